@@ -1,0 +1,1 @@
+"""Who does what, and when: the roles, their stores, and the Ray and simulated runtimes."""

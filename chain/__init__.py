@@ -1,0 +1,1 @@
+"""What every node must compute identically. No Ray, clock, socket, file or ambient randomness."""

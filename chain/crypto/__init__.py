@@ -1,0 +1,1 @@
+"""Hashes, signatures, threshold keys, the VRF and Merkle trees."""

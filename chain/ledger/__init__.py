@@ -1,0 +1,1 @@
+"""Transactions, blocks and the rules that take one ledger state to the next."""

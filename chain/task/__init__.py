@@ -1,0 +1,1 @@
+"""A task from definition to conclusion: its data, schedule, messages and history."""
