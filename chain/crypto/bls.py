@@ -1,0 +1,60 @@
+"""BLS12-381 signatures in the proof-of-possession ciphersuite, and the VRF that they give."""
+
+from typing import Annotated
+
+from blspy import G1Element, G2Element, PopSchemeMPL, PrivateKey
+from msgspec import Meta
+
+from chain.crypto.hashes import hash_of
+from chain.errors import Reason, require
+
+ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
+
+BlsKey = Annotated[bytes, Meta(min_length=48, max_length=48)]
+BlsSignature = Annotated[bytes, Meta(min_length=96, max_length=96)]
+
+
+def _private_key(secret: int) -> PrivateKey:
+    require(0 < secret < ORDER, Reason.BAD_KEY, "a BLS secret lies between 0 and the group order")
+    return PrivateKey.from_bytes(secret.to_bytes(32, "big"))
+
+
+def public_key(secret: int) -> bytes:
+    return bytes(_private_key(secret).get_g1())
+
+
+def sign(secret: int, message: bytes) -> bytes:
+    return bytes(PopSchemeMPL.sign(_private_key(secret), message))
+
+
+def parse_key(key: bytes) -> G1Element | None:
+    """The point that `key` encodes, if it is in the group."""
+    try:
+        return G1Element.from_bytes(key)
+    except (ValueError, RuntimeError):
+        return None
+
+
+def parse_signature(signature: bytes) -> G2Element | None:
+    try:
+        return G2Element.from_bytes(signature)
+    except (ValueError, RuntimeError):
+        return None
+
+
+def is_usable_key(key: bytes) -> bool:
+    """The identity is in the group, but one signature would verify under it for every message."""
+    point = parse_key(key)
+    return point is not None and point != G1Element()
+
+
+def verify(key: bytes, message: bytes, signature: bytes) -> bool:
+    key_point, signature_point = parse_key(key), parse_signature(signature)
+    if key_point is None or signature_point is None or key_point == G1Element():
+        return False
+    return bool(PopSchemeMPL.verify(key_point, message, signature_point))
+
+
+def vrf_output(proof: bytes) -> bytes:
+    """A key has one valid signature per message, so its hash is a verifiable random value."""
+    return hash_of("vrf", proof)

@@ -1,0 +1,68 @@
+"""Joint-Feldman distributed key generation. Every member deals; the group's secret key never exists."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from msgspec import Meta
+
+from chain.codec import Hash, Record
+from chain.crypto import bls
+from chain.crypto.bls import BlsKey
+from chain.crypto.hashes import as_number
+from chain.crypto.keys import Keys
+from chain.crypto.threshold import add_keys, compute_threshold, evaluate_public, evaluate_secret
+from chain.errors import Reason, require
+
+MAX_MEMBERS = 64
+
+SealedShare = Annotated[bytes, Meta(min_length=48, max_length=48)]
+
+
+class Deal(Record, frozen=True, tag="deal"):
+    """A dealer's public polynomial, and a share for each member that only that member can read."""
+
+    session: Hash
+    commitments: Annotated[tuple[BlsKey, ...], Meta(max_length=MAX_MEMBERS)]
+    sealed_shares: Annotated[tuple[SealedShare, ...], Meta(max_length=MAX_MEMBERS)]
+
+
+@dataclass(frozen=True)
+class KeyShare:
+    secret: int = field(repr=False)
+    commitments: tuple[bytes, ...]
+
+    @property
+    def group_key(self) -> bytes:
+        return self.commitments[0]
+
+    def is_share_of(self, rank: int, message: bytes, share: bytes) -> bool:
+        return bls.verify(evaluate_public(self.commitments, rank), message, share)
+
+
+def make_deal(keys: Keys, session: bytes, members: Sequence[bytes]) -> Deal:
+    degree_count = compute_threshold(len(members))
+    coefficients = [keys.derive_scalar("dkg", session, degree) for degree in range(degree_count)]
+    sealed = [
+        keys.seal(member, session, evaluate_secret(coefficients, rank).to_bytes(32, "big"))
+        for rank, member in enumerate(members)
+    ]
+    return Deal(session, tuple(map(bls.public_key, coefficients)), tuple(sealed))
+
+
+def open_deal(keys: Keys, members: Sequence[bytes], dealer: bytes, deal: Deal) -> int:
+    """This member's share from one dealer, checked against the dealer's public polynomial."""
+    require(dealer in members, Reason.BAD_DEAL, "the dealer is no member")
+    require(len(deal.commitments) == compute_threshold(len(members)), Reason.BAD_DEAL, "wrong degree")
+    require(len(deal.sealed_shares) == len(members), Reason.BAD_DEAL, "wrong number of shares")
+    rank = members.index(keys.node)
+    share = as_number(keys.unseal(dealer, deal.session, deal.sealed_shares[rank]))
+    matches = bls.public_key(share) == evaluate_public(deal.commitments, rank)
+    require(matches, Reason.BAD_DEAL, "the share is not on the polynomial")
+    return share
+
+
+def join_deals(keys: Keys, members: Sequence[bytes], deals: Mapping[bytes, Deal]) -> KeyShare:
+    secret = sum(open_deal(keys, members, dealer, deals[dealer]) for dealer in members) % bls.ORDER
+    by_degree = zip(*(deals[dealer].commitments for dealer in members), strict=True)
+    return KeyShare(secret, tuple(map(add_keys, by_degree)))

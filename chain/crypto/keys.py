@@ -1,0 +1,58 @@
+"""A node's keys, all derived from one seed. Its identity is its ECDSA public key."""
+
+from typing import Annotated
+
+from coincurve import PrivateKey
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from msgspec import Meta
+
+from chain.codec import encode
+from chain.crypto import bls
+from chain.crypto.hashes import as_number
+from chain.errors import Invalid, Reason
+
+NodeId = Annotated[bytes, Meta(min_length=33, max_length=33)]
+
+
+class Keys:
+    def __init__(self, seed: bytes) -> None:
+        self._seed = seed
+        self._ecdsa = PrivateKey(self.derive_secret("ecdsa")[:32])
+        self._vrf_secret = self.derive_scalar("vrf")
+        self.node: bytes = self._ecdsa.public_key.format()
+        self.vrf_key = bls.public_key(self._vrf_secret)
+
+    def __reduce__(self) -> str:
+        raise TypeError("private keys never leave their owner")
+
+    def derive_secret(self, *purpose: object) -> bytes:
+        """64 secret bytes. A restarted node derives the same ones, so it never contradicts itself."""
+        return _expand(self._seed, encode(purpose))
+
+    def derive_scalar(self, *purpose: object) -> int:
+        return as_number(self.derive_secret(*purpose)) % (bls.ORDER - 1) + 1
+
+    def sign_digest(self, digest: bytes) -> bytes:
+        return self._ecdsa.sign_recoverable(digest, hasher=None)
+
+    def prove_vrf(self, message: bytes) -> bytes:
+        return bls.sign(self._vrf_secret, message)
+
+    def seal(self, recipient: bytes, context: bytes, secret: bytes) -> bytes:
+        return self._cipher(recipient, context).encrypt(secret, [self.node])
+
+    def unseal(self, sender: bytes, context: bytes, sealed: bytes) -> bytes:
+        try:
+            return self._cipher(sender, context).decrypt(sealed, [sender])
+        except (InvalidTag, ValueError):
+            raise Invalid(Reason.BAD_SEAL) from None
+
+    def _cipher(self, peer: bytes, context: bytes) -> AESSIV:
+        return AESSIV(_expand(self._ecdsa.ecdh(peer), context))
+
+
+def _expand(secret: bytes, context: bytes) -> bytes:
+    return HKDF(SHA256(), length=64, salt=b"pouw-ray", info=context).derive(secret)

@@ -1,0 +1,55 @@
+"""A record with its author's ECDSA signature, good on one network only."""
+
+from functools import cached_property, lru_cache
+from typing import Annotated, Generic, TypeVar
+
+from coincurve import PublicKey
+from msgspec import Meta
+
+from chain.codec import Record, encode
+from chain.crypto.hashes import as_number, hash_bulk, sha256
+from chain.crypto.keys import Keys, NodeId
+from chain.errors import Reason, require
+
+_HALF_ORDER = 0x7FFFFFFFFFFFFFFFFFFFFFFFFFFFFFFF5D576E7357A4501DDFE92F46681B20A0
+
+Body = TypeVar("Body", bound=Record, covariant=True)
+Made = TypeVar("Made", bound=Record)
+
+
+class Signed(Record, Generic[Body], frozen=True, dict=True):
+    """Every body has a tag of its own, so a signature on one kind of record is none on another."""
+
+    body: Body
+    signer: NodeId
+    signature: Annotated[bytes, Meta(min_length=65, max_length=65)]
+
+    @cached_property
+    def id(self) -> bytes:
+        return _compute_id(self.body, self.signer)
+
+    def check(self, network: bytes) -> None:
+        signer = _recover(sha256(network + self.id), self.signature)
+        require(signer == self.signer, Reason.BAD_SIGNATURE)
+
+
+def sign(keys: Keys, network: bytes, body: Made) -> Signed[Made]:
+    body_id = _compute_id(body, keys.node)
+    signed = Signed(body, keys.node, keys.sign_digest(sha256(network + body_id)))
+    signed.__dict__["id"] = body_id
+    return signed
+
+
+def _compute_id(body: Record, signer: bytes) -> bytes:
+    return hash_bulk(encode((signer, body)))
+
+
+# A transaction is checked on arrival, after each new tip, and again inside its block.
+@lru_cache(maxsize=16_384)
+def _recover(digest: bytes, signature: bytes) -> bytes | None:
+    if as_number(signature[32:64]) > _HALF_ORDER or signature[64] > 1:
+        return None
+    try:
+        return PublicKey.from_signature_and_message(signature, digest, hasher=None).format()
+    except ValueError:
+        return None
