@@ -1,0 +1,1 @@
+"""Train models on a proof-of-useful-work network."""
