@@ -1,0 +1,27 @@
+"""Every kind of layer. A new kind is one subclass of BaseLayer, named in the union below."""
+
+from typing import get_args
+
+from chain.work.layers.activations import LeakyRelu, Relu, Sigmoid, Tanh
+from chain.work.layers.linear import Conv2d, Dense
+from chain.work.layers.regularizers import BatchNorm, Dropout
+from chain.work.layers.spatial import AvgPool, Flatten, MaxPool
+
+Layer = Dense | Conv2d | MaxPool | AvgPool | BatchNorm | Dropout | Flatten | Relu | LeakyRelu | Sigmoid | Tanh
+LAYERS: dict[str, type[Layer]] = {kind.kind(): kind for kind in get_args(Layer)}
+
+__all__ = [
+    "LAYERS",
+    "AvgPool",
+    "BatchNorm",
+    "Conv2d",
+    "Dense",
+    "Dropout",
+    "Flatten",
+    "Layer",
+    "LeakyRelu",
+    "MaxPool",
+    "Relu",
+    "Sigmoid",
+    "Tanh",
+]

@@ -1,0 +1,64 @@
+"""Functions of one value at a time."""
+
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+from msgspec import Meta
+
+from chain.work.functions import sigmoid, tanh
+from chain.work.layers.base import BaseLayer, Context, Shape
+
+if TYPE_CHECKING:
+    from chain.work.backends.arrays import Array
+
+
+class Relu(BaseLayer, frozen=True, tag="relu"):
+    torch_names: ClassVar[tuple[str, ...]] = ("ReLU",)
+
+    def forward(self, context: Context, x: "Array") -> "Array":
+        context.saved = context.backend.gate(x, x, 0.0)
+        return context.saved
+
+    def backward(self, context: Context, gradient: "Array") -> "Array":
+        return context.backend.gate(gradient, context.saved, 0.0)
+
+
+class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
+    slope: Annotated[float, Meta(ge=0, le=1)] = 0.01
+
+    torch_names: ClassVar[tuple[str, ...]] = ("LeakyReLU",)
+
+    def forward(self, context: Context, x: "Array") -> "Array":
+        context.saved = context.backend.gate(x, x, self.slope)
+        return context.saved
+
+    def backward(self, context: Context, gradient: "Array") -> "Array":
+        return context.backend.gate(gradient, context.saved, self.slope)
+
+    def to_torch(self, nn: Any, shape: Shape) -> Any:
+        return nn.LeakyReLU(self.slope)
+
+    @classmethod
+    def from_torch(cls, module: Any) -> Self:
+        return cls(float(module.negative_slope))
+
+
+class Sigmoid(BaseLayer, frozen=True, tag="sigmoid"):
+    torch_names: ClassVar[tuple[str, ...]] = ("Sigmoid",)
+
+    def forward(self, context: Context, x: "Array") -> "Array":
+        context.saved = sigmoid(context.backend, x)
+        return context.saved
+
+    def backward(self, context: Context, gradient: "Array") -> "Array":
+        return gradient * (context.saved * (1.0 - context.saved))
+
+
+class Tanh(BaseLayer, frozen=True, tag="tanh"):
+    torch_names: ClassVar[tuple[str, ...]] = ("Tanh",)
+
+    def forward(self, context: Context, x: "Array") -> "Array":
+        context.saved = tanh(context.backend, x)
+        return context.saved
+
+    def backward(self, context: Context, gradient: "Array") -> "Array":
+        return gradient * (1.0 - context.saved * context.saved)

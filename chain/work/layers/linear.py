@@ -1,0 +1,121 @@
+"""The layers that multiply by a matrix of weights."""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+from msgspec import Meta
+
+from chain.errors import Reason, require
+from chain.work.layers.base import (
+    BaseLayer,
+    Context,
+    Parameter,
+    Shape,
+    describe_shape,
+    require_image,
+    square_option,
+)
+
+if TYPE_CHECKING:
+    from chain.work.backends.arrays import Array
+    from chain.work.backends.reference import Operand
+
+
+class Dense(BaseLayer, frozen=True, tag="dense"):
+    units: Annotated[int, Meta(ge=1, le=1 << 20)]
+
+    torch_names: ClassVar[tuple[str, ...]] = ("Linear",)
+
+    def output_shape(self, shape: Shape) -> Shape:
+        detail = f"needs a flat row but gets {describe_shape(shape)}; put flatten before it"
+        require(len(shape) == 1, Reason.BAD_RECIPE, detail)
+        return (self.units,)
+
+    def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
+        weight = Parameter("weight", (self.units, shape[0]), fans=(shape[0], self.units))
+        return weight, Parameter("bias", (self.units,))
+
+    def forward(self, context: Context, x: "Array") -> "Array":
+        return _multiply(context, context.round_input(x))
+
+    def backward(self, context: Context, gradient: "Array") -> "Array":
+        return _multiply_back(context, *context.saved, gradient)
+
+    def to_torch(self, nn: Any, shape: Shape) -> Any:
+        return nn.Linear(shape[0], self.units)
+
+    @classmethod
+    def from_torch(cls, module: Any) -> Self:
+        _require_bias(module)
+        return cls(module.out_features)
+
+
+class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
+    filters: Annotated[int, Meta(ge=1, le=1 << 16)]
+    kernel: Annotated[int, Meta(ge=1, le=32)]
+    stride: Annotated[int, Meta(ge=1, le=32)] = 1
+    padding: Annotated[int, Meta(ge=0, le=32)] = 0
+
+    torch_names: ClassVar[tuple[str, ...]] = ("Conv2d",)
+    torch_options: ClassVar[dict[str, object]] = {"dilation": 1, "groups": 1, "padding_mode": "zeros"}
+
+    def output_shape(self, shape: Shape) -> Shape:
+        require_image(shape)
+        spare = [extent + 2 * self.padding - self.kernel for extent in shape[1:]]
+        detail = f"has a kernel of {self.kernel} but gets {describe_shape(shape)}"
+        require(min(spare) >= 0, Reason.BAD_RECIPE, f"{detail}; use a smaller kernel or more padding")
+        return self.filters, spare[0] // self.stride + 1, spare[1] // self.stride + 1
+
+    def scratch_size(self, shape: Shape) -> int:
+        padded = math.prod(extent + 2 * self.padding for extent in shape[1:])
+        return shape[0] * (padded + self.kernel**2 * math.prod(self.output_shape(shape)[1:]))
+
+    def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
+        fans = shape[0] * self.kernel**2, self.filters * self.kernel**2
+        weight = Parameter("weight", (self.filters, shape[0], self.kernel, self.kernel), fans)
+        return weight, Parameter("bias", (self.filters,))
+
+    def forward(self, context: Context, x: "Array") -> "Array":
+        image = context.round_input(x)
+        patches = context.backend.unfold(image.integers, self.kernel, self.stride, self.padding)
+        y = _multiply(context, image.holding(patches.reshape(x.shape[0] * self.kernel**2, -1)))
+        context.saved = *context.saved, tuple(x.shape), tuple(patches.shape)
+        return y.reshape(self.filters, *patches.shape[3:])
+
+    def backward(self, context: Context, gradient: "Array") -> "Array":
+        weight, patches, input_shape, patches_shape = context.saved
+        spread = _multiply_back(context, weight, patches, gradient.reshape(self.filters, -1))
+        if spread is None:
+            return None
+        return context.backend.fold(spread.reshape(patches_shape), input_shape, self.stride, self.padding)
+
+    def to_torch(self, nn: Any, shape: Shape) -> Any:
+        return nn.Conv2d(shape[0], self.filters, self.kernel, self.stride, self.padding)
+
+    @classmethod
+    def from_torch(cls, module: Any) -> Self:
+        _require_bias(module)
+        kernel = square_option(module, "kernel_size")
+        if module.padding == "valid" or (module.padding == "same" and kernel % 2):
+            padding = kernel // 2 if module.padding == "same" else 0
+        else:
+            padding = square_option(module, "padding")
+        return cls(module.out_channels, kernel, square_option(module, "stride"), padding)
+
+
+def _multiply(context: Context, columns: "Operand") -> "Array":
+    values, bias = context.weights
+    weight = context.backend.round_operand(values.reshape(len(bias), -1), context.levels)
+    context.saved = weight, columns
+    return context.backend.product(weight, columns, bias)
+
+
+def _multiply_back(context: Context, weight: "Operand", columns: "Operand", gradient: "Array") -> "Array":
+    backend = context.backend
+    rounded = backend.round_operand(gradient, context.levels)
+    context.gradients = [backend.product(rounded, columns.transposed()), backend.sum_operand(rounded)]
+    return backend.product(weight.transposed(), rounded) if context.needs_input_gradient else None
+
+
+def _require_bias(module: Any) -> None:
+    require(module.bias is not None, Reason.BAD_RECIPE, "has bias=False; use bias=True")

@@ -1,0 +1,17 @@
+"""Counter-based randomness: the BLAKE3 stream of a key that names what it is for."""
+
+import math
+
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+
+
+def random_words(key: bytes, shape: tuple[int, ...]) -> NDArray[np.uint16]:
+    return np.frombuffer(blake3(key).digest(length=2 * math.prod(shape)), "<u2").reshape(shape)
+
+
+def random_uniform(key: bytes, count: int, bound: float) -> NDArray[np.float32]:
+    """65,536 evenly spaced values, symmetric about zero, inside (-bound, bound)."""
+    centred = random_words(key, (count,)).astype(np.float32) - np.float32(32767.5)
+    return centred * np.float32(bound / 32768)
