@@ -1,7 +1,7 @@
 """Optimisers, with torch.optim's formulas and defaults. Each gives the direction that enters the residual.
 
-`direction` gets one tensor's gradient, that tensor's rows of the optimiser's averages, which it updates in
-place, and the number of this step, from 1.
+`direction` gets the whole model's gradient, weight decay included; the optimiser's averages, which it updates
+in place; and the number of this step, from 1.
 """
 
 import math

@@ -4,7 +4,8 @@ Activations have the batch on their last axis: [features, rows] or [channels, he
 channel is contiguous, flattening is free, and weights keep PyTorch's layout.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -38,6 +39,17 @@ class Statistics:
     variance: NDArray[np.float64]
     count: int = 1
 
+    @classmethod
+    def pool(cls, batches: Sequence["Statistics"]) -> "Statistics":
+        """Of all the batches together, added in the order given."""
+        count = sum(batch.count for batch in batches)
+        mean, variance = np.zeros((2, len(batches[0].mean)))
+        for batch in batches:
+            mean += batch.mean * (batch.count / count)
+        for batch in batches:
+            variance += (batch.variance + (batch.mean - mean) * (batch.mean - mean)) * (batch.count / count)
+        return cls(mean, variance, count)
+
 
 @dataclass(eq=False, slots=True)
 class Context:
@@ -46,7 +58,9 @@ class Context:
     backend: "Backend"
     # The largest integer that an operand is rounded to.
     levels: int
+    # Flat, one for each parameter. `backward` fills the gradients.
     weights: list["Array"]
+    gradients: list["Array"]
     # Names this layer's randomness in this iteration. None outside training.
     noise_key: tuple[object, ...] | None = None
     # Given for a finished model. Otherwise a layer that needs them leaves the batch's own here.
@@ -54,8 +68,6 @@ class Context:
     needs_input_gradient: bool = True
     # From `forward` for `backward`.
     saved: Any = None
-    # From `backward`, one for each weight.
-    gradients: list["Array"] = field(default_factory=list)
 
     def round_input(self, x: "Array") -> "Operand":
         """Outside training each row has its own scale, so that its result ignores the other rows."""

@@ -113,7 +113,9 @@ def _multiply(context: Context, columns: "Operand") -> "Array":
 def _multiply_back(context: Context, weight: "Operand", columns: "Operand", gradient: "Array") -> "Array":
     backend = context.backend
     rounded = backend.round_operand(gradient, context.levels)
-    context.gradients = [backend.product(rounded, columns.transposed()), backend.sum_operand(rounded)]
+    weight_gradient, bias_gradient = context.gradients
+    backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
+    backend.sum_operand(rounded, out=bias_gradient)
     return backend.product(weight.transposed(), rounded) if context.needs_input_gradient else None
 
 

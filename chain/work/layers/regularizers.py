@@ -49,7 +49,8 @@ class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
         flat = gradient.reshape(channels.shape)
         bias_gradient, products = backend.channel_sums(flat, channels)
         weight_gradient = (products - bias_gradient * statistics.mean) / _deviation(statistics)
-        context.gradients = [backend.upload_floats(weight_gradient), backend.upload_floats(bias_gradient)]
+        context.gradients[0][...] = backend.upload_floats(weight_gradient)
+        context.gradients[1][...] = backend.upload_floats(bias_gradient)
         slope = -gain * weight_gradient / (_deviation(statistics) * statistics.count)
         shift = -gain * bias_gradient / statistics.count - slope * statistics.mean
         return backend.affine_pair(flat, gain, channels, slope, shift).reshape(gradient.shape)

@@ -1,0 +1,115 @@
+"""Finding the back ends, and choosing one. They all give the same bits, so the choice is only about speed."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+
+from chain.work.backends.reference import Backend
+from chain.work.backends.self_test import CHECKS, Check, checks_for
+from chain.work.recipe import Recipe
+
+__all__ = [
+    "BACKEND_NAMES",
+    "Backend",
+    "BackendReport",
+    "Unavailable",
+    "choose_backend",
+    "get_backend",
+    "report_backends",
+]
+
+# Fastest first.
+BACKEND_NAMES = ("gpu", "cpu-int8", "cpu-float32", "numpy")
+# Below both, NumPy keeps up, and a process saves the seconds and memory that torch and Numba take to load.
+TINY_PARAMETERS = 20_000
+TINY_ACTIVATIONS = 2_000
+
+
+class Unavailable(Exception):
+    """A back end cannot be used on this machine."""
+
+
+@dataclass(frozen=True)
+class BackendReport:
+    name: str
+    available: bool
+    passed: bool
+    # Empty if it passed.
+    reason: str
+
+
+def report_backends() -> list[BackendReport]:
+    """Every back end, fastest first, after the whole self-test."""
+    return [_report(name, 1, CHECKS) for name in BACKEND_NAMES]
+
+
+def get_backend(name: str, threads: int = 1, recipe: Recipe | None = None) -> Backend:
+    """A back end that has passed the self-test: all of it, or the part that `recipe` depends on."""
+    return _first_passing([name], threads, CHECKS if recipe is None else checks_for(recipe))
+
+
+def choose_backend(recipe: Recipe | None = None, threads: int = 1) -> Backend:
+    names = BACKEND_NAMES
+    if recipe and recipe.parameter_count < TINY_PARAMETERS and recipe.activation_count < TINY_ACTIVATIONS:
+        names = ("numpy", *names[:-1])
+    return _first_passing(names, threads, checks_for(recipe))
+
+
+def _first_passing(names: Iterable[str], threads: int, checks: Iterable[Check]) -> Backend:
+    reasons = []
+    for name in names:
+        report = _report(name, threads, checks)
+        backend = _load(name, threads)
+        if report.passed and isinstance(backend, Backend):
+            return backend
+        reasons.append(f"{name}: {report.reason}")
+    raise Unavailable("; ".join(reasons))
+
+
+def _report(name: str, threads: int, checks: Iterable[Check]) -> BackendReport:
+    backend = _load(name, threads)
+    if isinstance(backend, str):
+        return BackendReport(name, available=False, passed=False, reason=backend)
+    reason = next(filter(None, (_failure(backend, check) for check in checks)), "")
+    return BackendReport(name, available=True, passed=not reason, reason=reason)
+
+
+@cache
+def _failure(backend: Backend, check: Check) -> str:
+    try:
+        return "" if check.digest(backend) == check.known_digest else f"wrong answers for {check.name}"
+    except Exception as error:
+        # A driver or compiler may fail in any way, and the next back end must still get its turn.
+        return f"{check.name} raised {_first_line(error)}"
+
+
+@cache
+def _load(name: str, threads: int) -> Backend | str:
+    """The back end, or why there is none."""
+    try:
+        return _construct(name, threads)
+    except Unavailable as error:
+        return str(error)
+    except Exception as error:
+        return _first_line(error)
+
+
+def _construct(name: str, threads: int) -> Backend:
+    if name == "numpy":
+        return Backend()
+    if name in ("cpu-int8", "cpu-float32"):
+        from chain.work.backends import cpu
+
+        return cpu.open_int8(threads) if name == "cpu-int8" else cpu.Float32Backend(threads)
+    if name != "gpu":
+        raise Unavailable(f"no such back end; use one of {', '.join(BACKEND_NAMES)}")
+    if find_spec("cupy") is None:
+        raise Unavailable("CuPy is not installed; it comes with the extra `gpu`")
+    from chain.work.backends import gpu
+
+    return gpu.open_gpu()
+
+
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0]

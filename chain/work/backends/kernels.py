@@ -1,0 +1,208 @@
+"""Numba forms of the reference's operations, each compiled on first use.
+
+Without fast-math LLVM neither fuses nor reorders float operations. Every float argument is a float32.
+Nothing here checks shapes; `cpu.py` does.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from chain.work.backends.arrays import Array
+from chain.work.backends.reference import FEATURE_LIMIT, SMALLEST_AVERAGE
+
+F = TypeVar("F", bound=Callable[..., Any])
+Float = np.float32
+
+# Entries that `drain` handles at a time, so that its second look at them finds them in the nearest cache.
+DRAIN_BLOCK = 2048
+
+
+def kernel(function: F) -> F:
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        # Numba found no folder that it may write to.
+        return cast(F, numba.njit(**options)(function))
+
+
+@kernel
+def peak_bits(bits: Array) -> int:
+    """Magnitudes order as their bit patterns do, with NaN last, and an integer maximum vectorises."""
+    peak = np.int32(0)
+    for i in range(len(bits)):
+        peak = max(peak, np.int32(bits[i] & 0x7FFFFFFF))
+    return int(peak)
+
+
+@kernel
+def round_scaled(x: Array, factor: Float, out: Array) -> None:
+    for i in range(len(x)):
+        out[i] = np.int32(np.rint(x[i] * factor))
+
+
+@kernel
+def rescale_in_place(exact: Array, step: Float, bias: Array) -> None:
+    """`exact` holds int32 on entry and the bits of float32 on return."""
+    for row in range(exact.shape[0]):
+        line, shift = exact[row], bias[row]
+        for i in range(len(line)):
+            line[i] = Float(Float(line[i]) * step + shift).view(np.int32)
+
+
+@kernel
+def sum_rows(integers: Array, step: Float, out: Array) -> None:
+    for row in range(integers.shape[0]):
+        line = integers[row]
+        total = 0
+        for i in range(len(line)):
+            total += np.int32(line[i])
+        out[row] = Float(total) * step
+
+
+@kernel
+def scale_features(raw: Array, offsets: Array, factors: Array, out: Array) -> None:
+    """`raw` is already [channels, values]."""
+    limit = Float(FEATURE_LIMIT)
+    for channel in range(raw.shape[0]):
+        line, scaled, offset, factor = raw[channel], out[channel], offsets[channel], factors[channel]
+        for i in range(len(line)):
+            x = (Float(line[i]) - offset) * factor
+            x = x if x == x else Float(0)
+            x = x if x > -limit else -limit
+            scaled[i] = x if x < limit else limit
+
+
+@kernel
+def gate(x: Array, control: Array, slope: Float, out: Array) -> None:
+    for i in range(len(x)):
+        value = x[i]
+        out[i] = value if control[i] > Float(0) else value * slope
+
+
+@kernel
+def look_ahead(origin: Array, tally: Array, step: Float, residual: Array, rate: Float, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = origin[i] - (Float(tally[i]) * step + residual[i] * rate)
+
+
+@kernel
+def add_votes(tally: Array, entries: Array) -> None:
+    for entry in entries:
+        index = entry & 0x7FFFFFFF
+        if index >= len(tally):
+            raise IndexError("a message map was not checked")
+        tally[index] += (entry >> 31) * 2 - 1
+
+
+@kernel
+def drain(
+    residual: Array, direction: Array, multiplier: Float, tau: Float, flags: Array, words: Array, out: Array
+) -> tuple[int, int]:
+    """Gives the count of entries and the bits of the peak. `words` is `flags` seen eight at a time."""
+    count, peak = 0, np.int32(0)
+    for start in range(0, len(residual), DRAIN_BLOCK):
+        block, added = residual[start : start + DRAIN_BLOCK], direction[start : start + DRAIN_BLOCK]
+        for i in range(len(block)):
+            value = block[i] + added[i] * multiplier
+            block[i] = value
+            flags[i] = abs(value) > tau
+            peak = max(peak, np.int32(Float(value).view(np.int32) & 0x7FFFFFFF))
+        for i in range(len(block), DRAIN_BLOCK):
+            flags[i] = 0
+        first = count
+        for word in range(DRAIN_BLOCK // 8):
+            if words[word]:
+                for i in range(8 * word, 8 * word + 8):
+                    out[count] = i
+                    count += flags[i]
+        for position in range(first, count):
+            i = out[position]
+            is_positive = block[i] > 0
+            block[i] -= tau if is_positive else -tau
+            out[position] = (start + i) | (is_positive << 31)
+    return count, int(peak)
+
+
+@kernel
+def blend(average: Array, keep: Float, x: Array, take: Float) -> None:
+    for i in range(len(x)):
+        blended = average[i] * keep + x[i] * take
+        average[i] = Float(0) if abs(blended) < Float(SMALLEST_AVERAGE) else blended
+
+
+@kernel
+def divide_by_root(x: Array, gain: Float, squares: Array, epsilon: Float, out: Array) -> None:
+    for i in range(len(x)):
+        out[i] = x[i] * gain / (np.sqrt(squares[i]) + epsilon)
+
+
+@kernel
+def channel_sums(a: Array, a_factor: Float, b: Array, b_factor: Float, out: Array) -> None:
+    for channel in range(a.shape[0]):
+        a_line, b_line = a[channel], b[channel]
+        total, products = 0, 0
+        for i in range(len(a_line)):
+            rounded = np.int32(np.rint(a_line[i] * a_factor))
+            total += rounded
+            products += np.int32(rounded * np.int32(np.rint(b_line[i] * b_factor)))
+        out[0, channel], out[1, channel] = total, products
+
+
+@kernel
+def affine(x: Array, gains: Array, shifts: Array, out: Array) -> None:
+    for channel in range(x.shape[0]):
+        line, result, gain, shift = x[channel], out[channel], gains[channel], shifts[channel]
+        for i in range(len(line)):
+            result[i] = line[i] * gain + shift
+
+
+@kernel
+def affine_pair(x: Array, gains: Array, other: Array, other_gains: Array, shifts: Array, out: Array) -> None:
+    for channel in range(x.shape[0]):
+        line, other_line, result = x[channel], other[channel], out[channel]
+        gain, other_gain, shift = gains[channel], other_gains[channel], shifts[channel]
+        for i in range(len(line)):
+            result[i] = line[i] * gain + (other_line[i] * other_gain + shift)
+
+
+@kernel
+def max_pool(image: Array, size: int, out: Array, winners: Array) -> None:
+    channels, height, width, rows = out.shape
+    for channel in range(channels):
+        for y in range(height):
+            for x in range(width):
+                best, winner = out[channel, y, x], winners[channel, y, x]
+                pixels = image[channel, y * size, x * size]
+                for i in range(rows):
+                    best[i], winner[i] = pixels[i], 0
+                for place in range(1, size * size):
+                    pixels = image[channel, y * size + place // size, x * size + place % size]
+                    for i in range(rows):
+                        pixel, so_far, leader = pixels[i], best[i], winner[i]
+                        best[i] = pixel if pixel > so_far else so_far
+                        winner[i] = np.int16(place) if pixel > so_far else leader
+
+
+@kernel
+def max_unpool(gradient: Array, winners: Array, size: int, out: Array) -> None:
+    channels, height, width, rows = out.shape
+    for channel in range(channels):
+        for y in range(height):
+            for x in range(width):
+                pixels = out[channel, y, x]
+                if y // size >= gradient.shape[1] or x // size >= gradient.shape[2]:
+                    for i in range(rows):
+                        pixels[i] = 0
+                    continue
+                shares, winner = (
+                    gradient[channel, y // size, x // size],
+                    winners[channel, y // size, x // size],
+                )
+                place = np.int16(y % size * size + x % size)
+                for i in range(rows):
+                    share = shares[i]
+                    pixels[i] = share if winner[i] == place else Float(0)

@@ -1,0 +1,190 @@
+"""The definition of every operation. Other back ends override some of them, and must match bit for bit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.work.backends.arrays import INT16_LEVELS, Array, Arrays
+from chain.work.divergence import OVERFLOW, VALUE_LIMIT, Diverged
+from chain.work.message_map import add_to_tally, pack_message_map
+
+# A smaller peak counts as this one, so that the product of two steps is a normal float32.
+SMALLEST_PEAK = 1 / (1 << 40)
+# A smaller average becomes zero: decay would end in subnormal numbers, which many processors crawl through.
+SMALLEST_AVERAGE = 1 / (1 << 100)
+FEATURE_LIMIT = float(1 << 15)
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(eq=False, slots=True)
+class Operand:
+    """Stands for `integers * step`. The step is one float32, or one for each row of the batch."""
+
+    integers: Array
+    step: Any
+    levels: int
+
+    def holding(self, integers: Array) -> "Operand":
+        return Operand(integers, self.step, self.levels)
+
+    def transposed(self) -> "Operand":
+        return self.holding(self.integers.T)
+
+
+class Backend(Arrays):
+    name = "numpy"
+
+    # Rounding and products
+
+    def grid(self, x: Array, levels: int) -> tuple[float, np.float32]:
+        """The factor that takes x's peak to `levels`, and the step that takes it back."""
+        peak = self.peak(x)
+        if not peak <= VALUE_LIMIT:
+            raise Diverged(OVERFLOW)
+        peak = max(peak, SMALLEST_PEAK)
+        return levels / peak, np.float32(peak / levels)
+
+    def round_operand(self, x: Array, levels: int) -> Operand:
+        factor, step = self.grid(x, levels)
+        return Operand(self.cast(self.rint(x * factor), self.operand_type(levels)), step, levels)
+
+    def round_each_row(self, x: Array, levels: int) -> Operand:
+        peaks = np.maximum(self.column_peaks(x.reshape(-1, x.shape[-1])).astype(np.float64), SMALLEST_PEAK)
+        integers = self.cast(self.rint(x * self.upload_floats(levels / peaks)), self.operand_type(levels))
+        return Operand(integers, (peaks / levels).astype(np.float32), levels)
+
+    def integer_product(self, a: Operand, b: Operand) -> Array:
+        terms, at_once = a.integers.shape[1], self.terms_at_once(a.levels)
+        if terms <= at_once:
+            return self.short_product(a.integers, b.integers)
+        total = self.zeros((a.integers.shape[0], b.integers.shape[1]), "int64")
+        for start in range(0, terms, at_once):
+            part = slice(start, start + at_once)
+            total += self.cast(self.short_product(a.integers[:, part], b.integers[part]), "int64")
+        return total
+
+    def product(self, a: Operand, b: Operand, bias: Array = None, out: Array = None) -> Array:
+        """float32(exact product) * (step * step) + bias. Adding a zero bias clears the sign of a zero."""
+        exact = self.cast(self.integer_product(a, b), "float32")
+        steps = (a.step * b.step).reshape(-1)
+        scaled = (exact.reshape(-1, len(steps)) * self.upload(steps)).reshape(exact.shape)
+        scaled += 0.0 if bias is None else bias.reshape(-1, 1)
+        if out is not None:
+            out[...] = scaled
+        return scaled
+
+    def sum_operand(self, x: Operand, out: Array) -> None:
+        out[...] = self.cast(self.integer_sums(x.integers), "float32") * float(x.step)
+
+    # Layers
+
+    def scale_features(self, features: NDArray[Any], offsets: NDArray[Any], factors: NDArray[Any]) -> Array:
+        """From raw [rows, channels, pixels] to [channels, pixels, rows]. What is missing becomes 0."""
+        raw = self.cast(self.upload(features.reshape(len(features), -1)).T, "float32")
+        x = (raw.reshape(len(offsets), -1) - self.upload(offsets[:, None])) * self.upload(factors[:, None])
+        return self.clip(self.where(x == x, x, 0.0), FEATURE_LIMIT)
+
+    def gate(self, x: Array, control: Array, slope: float) -> Array:
+        return self.where(control > 0, x, x * slope)
+
+    def windows(self, image: Array, size: int, stride: int) -> list[Array]:
+        """For each place in a window, row by row, a view of that pixel of every window."""
+        height, width = (extent - size + 1 for extent in image.shape[1:3])
+        places = [(down, across) for down in range(size) for across in range(size)]
+        return [image[:, y : y + height : stride, x : x + width : stride] for y, x in places]
+
+    def unfold(self, image: Array, size: int, stride: int, padding: int) -> Array:
+        """From [channels, height, width, rows] to [channels, size, size, new height, new width, rows]."""
+        dtype = str(image.dtype).removeprefix("torch.")
+        if padding:
+            padded = self.zeros(_padded(image.shape, padding), dtype)
+            padded[:, padding:-padding, padding:-padding] = image
+            image = padded
+        windows = self.windows(image, size, stride)
+        patches = self.zeros((len(image), size, size, *windows[0].shape[1:]), dtype)
+        for place, pixels in enumerate(windows):
+            patches[:, place // size, place % size] = pixels
+        return patches
+
+    def fold(self, patches: Array, shape: tuple[int, ...], stride: int, padding: int) -> Array:
+        """The gradient of `unfold`. Each pixel adds its shares in the order of `windows`."""
+        size = patches.shape[1]
+        image = self.zeros(_padded(shape, padding), "float32")
+        for place, pixels in enumerate(self.windows(image, size, stride)):
+            pixels += patches[:, place // size, place % size]
+        return self.copy(image[:, padding:-padding, padding:-padding]) if padding else image
+
+    def max_pool(self, image: Array, size: int) -> tuple[Array, Array]:
+        """Each window's largest pixel, and the first place that holds it."""
+        best, *others = self.windows(image, size, size)
+        winners = self.zeros(tuple(best.shape), "int16")
+        for place, pixels in enumerate(others, 1):
+            is_better = pixels > best
+            best, winners = self.where(is_better, pixels, best), self.where(is_better, place, winners)
+        return best, winners
+
+    def max_unpool(self, gradient: Array, winners: Array, shape: tuple[int, ...], size: int) -> Array:
+        image = self.zeros(shape, "float32")
+        for place, pixels in enumerate(self.windows(image, size, size)):
+            pixels[...] = self.where(winners == place, gradient, 0.0)
+        return image
+
+    def channel_sums(self, a: Array, b: Array) -> tuple[Floats, Floats]:
+        """For each channel, the sums of a and of a * b, both rounded to 16 bits first."""
+        a_factor, a_step = self.grid(a, INT16_LEVELS)
+        b_factor, b_step = (a_factor, a_step) if b is a else self.grid(b, INT16_LEVELS)
+        sums, products = self.integer_channel_sums(a, a_factor, b, b_factor)
+        return sums * float(a_step), products * (float(a_step) * float(b_step))
+
+    def integer_channel_sums(self, a: Array, a_factor: float, b: Array, b_factor: float) -> NDArray[np.int64]:
+        a, b = self.cast(self.rint(a * a_factor), "int32"), self.cast(self.rint(b * b_factor), "int32")
+        return np.stack([self.download(self.integer_sums(a)), self.download(self.integer_sums(a * b))])
+
+    def affine(self, x: Array, gain: Floats, shift: Floats) -> Array:
+        return x * self.upload_floats(gain[:, None]) + self.upload_floats(shift[:, None])
+
+    def affine_pair(self, x: Array, gain: Floats, other: Array, other_gain: Floats, shift: Floats) -> Array:
+        return x * self.upload_floats(gain[:, None]) + self.affine(other, other_gain, shift)
+
+    def saturate(self, x: Array) -> Array:
+        return x if self.peak(x) <= VALUE_LIMIT else self.clip(x, VALUE_LIMIT)
+
+    # Optimisers
+
+    def blend(self, average: Array, keep: float, x: Array, take: float) -> None:
+        blended = average * keep + x * take
+        average[...] = self.where(abs(blended) < SMALLEST_AVERAGE, 0.0, blended)
+
+    def divide_by_root(self, x: Array, gain: float, squares: Array, epsilon: float) -> Array:
+        return self.divide(x * gain, self.sqrt(squares) + epsilon)
+
+    def is_finite(self, x: Array) -> bool:
+        return math.prod(x.shape) == 0 or math.isfinite(self.peak(x))
+
+    # Algorithm 1
+
+    def look_ahead(
+        self, origin: Array, tally: Array, step: float, residual: Array, rate: float, out: Array
+    ) -> None:
+        out[...] = origin - (self.cast(tally, "float32") * step + residual * rate)
+
+    def add_votes(self, tally: Array, message_map: bytes) -> None:
+        add_to_tally(tally, message_map)
+
+    def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
+        """Add to the residual, and take one tau from each entry beyond tau: the map, and the peak before."""
+        residual += direction * multiplier
+        peak = self.peak(residual)
+        indices = np.flatnonzero(abs(residual) > tau)
+        crossed = residual[indices]
+        residual[indices] = crossed - np.copysign(np.float32(tau), crossed)
+        return pack_message_map(indices, crossed > 0), peak
+
+
+def _padded(shape: tuple[int, ...], padding: int) -> tuple[int, ...]:
+    channels, height, width, rows = shape
+    return channels, height + 2 * padding, width + 2 * padding, rows

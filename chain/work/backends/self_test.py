@@ -1,0 +1,126 @@
+"""Known answers. A back end does no work that it has not first shown to get right on this machine."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+
+from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, Array
+from chain.work.backends.reference import Backend
+from chain.work.functions import sigmoid, tanh
+from chain.work.noise import random_uniform
+from chain.work.recipe import Recipe
+
+Answers = Iterator[NDArray[Any]]
+
+
+def _noise(name: str, *shape: int) -> NDArray[np.float32]:
+    return random_uniform(name.encode(), int(np.prod(shape)), 1.7).reshape(shape)
+
+
+def _sample(backend: Backend, name: str, *shape: int) -> Array:
+    return backend.upload(_noise(name, *shape))
+
+
+def _products(backend: Backend, levels: int) -> Answers:
+    """Runs of the largest operands saturate 16-bit accumulators, and outgrow float32's whole numbers."""
+    for rows, terms, columns in (33, 1100, 40), (1, 70, 19), (19, 1, 3), (5, 9, 1):
+        a, b = _noise("a", rows, terms), _noise("b", terms, columns)
+        a[::4], a[1::4], b[:, ::4], b[:, 1::4] = 1.7, -1.7, 1.7, -1.7
+        left, right, left_turned, right_turned = (
+            backend.round_operand(backend.upload(matrix.copy()), levels) for matrix in (a, b, a.T, b.T)
+        )
+        yield backend.download(backend.product(left, right, _sample(backend, "bias", rows)))
+        yield backend.download(backend.product(left_turned.transposed(), right))
+        yield backend.download(backend.product(left, right_turned.transposed()))
+        yield backend.download(backend.product(left, backend.round_each_row(backend.upload(b), levels)))
+        sums = backend.zeros((rows,), "float32")
+        backend.sum_operand(left, sums)
+        yield backend.download(sums)
+
+
+def _iteration(backend: Backend) -> Answers:
+    """The first entries are subnormal, which a process that flushes them to zero gets wrong."""
+    count = 5003
+    small = np.where(np.arange(count) < 40, np.float32(1e-39), np.float32(1))
+    residual, direction = (backend.upload(_noise(name, count) * small) for name in ("residual", "direction"))
+    message_map, peak = backend.drain(residual, direction, 0.3, 0.9)
+    tally, weights = backend.zeros((count,), "int32"), backend.zeros((count,), "float32")
+    for _ in range(3):
+        backend.add_votes(tally, message_map)
+    backend.look_ahead(_sample(backend, "origin", count), tally, 0.07, residual, 0.11, weights)
+    yield np.frombuffer(message_map, np.uint8)
+    yield np.array([peak])
+    yield from map(backend.download, (residual, tally, weights, backend.gate(weights, residual, 0.01)))
+    pixels = (_noise("pixels", 9, 3, 25) * 75 + 128).astype(np.uint8)
+    offsets, factors = (np.frombuffer(_noise(name, 3).tobytes(), np.float32) for name in ("offset", "factor"))
+    yield backend.download(backend.scale_features(pixels, offsets, factors))
+
+
+def _averages(backend: Backend) -> Answers:
+    x, average = _sample(backend, "x", 1001), abs(_sample(backend, "average", 1001))
+    backend.blend(average, 0.9, x * x, 0.1)
+    yield from map(backend.download, (average, backend.divide_by_root(x, 0.3, average, 1e-8)))
+
+
+def _curves(backend: Backend) -> Answers:
+    x = _sample(backend, "x", 1001) * _sample(backend, "spread", 1001) * 20.0
+    yield from map(backend.download, (sigmoid(backend, x), tanh(backend, x)))
+
+
+def _patches(backend: Backend) -> Answers:
+    image = _sample(backend, "image", 2, 7, 6, 5)
+    patches = backend.unfold(image, 3, 2, 1)
+    yield from map(backend.download, (patches, backend.fold(patches, tuple(image.shape), 2, 1)))
+
+
+def _pooling(backend: Backend) -> Answers:
+    image = backend.rint(_sample(backend, "image", 2, 7, 5, 37)) + 3.0
+    best, winners = backend.max_pool(image, 2)
+    yield from map(backend.download, (best, backend.max_unpool(best, winners, tuple(image.shape), 2)))
+
+
+def _channels(backend: Backend) -> Answers:
+    a, b = _sample(backend, "a", 3, 1001), _sample(backend, "b", 3, 1001)
+    sums, products = backend.channel_sums(a, b)
+    yield from (sums, products, backend.download(backend.affine(a, sums, products)))
+    yield backend.download(backend.affine_pair(a, sums, b, products, sums))
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    compute: Callable[[Backend], Answers]
+    known_digest: str
+    # The layers, optimisers or precision that depend on it. Empty if everything does.
+    needed_by: tuple[str, ...] = ()
+
+    def digest(self, backend: Backend) -> str:
+        hasher = blake3()
+        for answer in self.compute(backend):
+            hasher.update(answer.tobytes())
+        return hasher.hexdigest(8)
+
+
+CHECKS = (
+    Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "caa9b9737008adcd"),
+    Check("residual updates", _iteration, "8997b2be48f16c1c"),
+    Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "89908832ad54d6e2", ("high",)),
+    Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
+    Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),
+    Check("convolution patches", _patches, "e53a5d8ca03d3900", ("conv2d",)),
+    Check("max pooling", _pooling, "28c3530151dd832b", ("max_pool",)),
+    Check("batch statistics", _channels, "42cc08d372045317", ("batch_norm",)),
+)
+
+
+def checks_for(recipe: Recipe | None) -> list[Check]:
+    """Running only these leaves the kernels that a task never uses uncompiled."""
+    uses: set[str] = set()
+    if recipe is not None:
+        uses = {recipe.precision, *(layer.kind() for layer in recipe.layers)}
+        uses |= {"averages"} if recipe.optimizer.average_count else set()
+    return [check for check in CHECKS if not check.needed_by or uses.intersection(check.needed_by)]

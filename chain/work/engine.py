@@ -1,0 +1,199 @@
+"""The paper's Algorithm 1. Miners, verifiers and auditors all run this one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.crypto.hashes import hash_of
+from chain.errors import Reason, require
+from chain.work.backends import Backend, choose_backend
+from chain.work.backends.arrays import Array
+from chain.work.divergence import (
+    LOSS_EXPLODED,
+    LOSS_LIMIT,
+    OVERFLOW,
+    RESIDUAL_LIMIT,
+    RESIDUAL_RUNAWAY,
+    VALUE_LIMIT,
+    Diverged,
+    explain_divergence,
+)
+from chain.work.inference import evaluate, measure, predict
+from chain.work.layers.base import Statistics
+from chain.work.losses import guess_classes, score_outputs
+from chain.work.metrics import Metrics, compute_accuracy, exact_mean
+from chain.work.model import Model
+from chain.work.network import Network, check_rows, initial_weights
+from chain.work.recipe import Recipe
+from chain.work.rows import Rows
+from chain.work.scaling import Scaling
+from chain.work.state import State, StateBytes, StateHashes, digest_array, hash_tally
+
+__all__ = ["Engine", "Moment", "Outcome", "evaluate", "explain_divergence", "predict", "warm_up"]
+
+_STEP_BYTES = 8
+_MAX_STEPS = 1 << 62
+
+
+@dataclass(frozen=True)
+class Moment:
+    """Where in a task an iteration stands. Epochs count from 0."""
+
+    miner: int
+    iteration: int
+    epoch: int
+    epochs: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    message_map: bytes
+    loss: float
+    accuracy: float
+    end: StateHashes
+    # Only whoever computed the iteration knows it: it covers the residual's secret digest.
+    precursor: bytes
+    # Empty, or a code for `explain_divergence`.
+    divergence: str
+
+
+def warm_up(recipe: Recipe | None = None) -> str:
+    """Choose the back end, load the kernels that `recipe` needs, and give the back end's name."""
+    return choose_backend(recipe).name
+
+
+class Engine:
+    """Serves any number of states, one call at a time."""
+
+    def __init__(self, recipe: Recipe, scaling: Scaling, seed: bytes, backend: Backend | None = None) -> None:
+        recipe.check()
+        scaling.check(recipe)
+        self.recipe, self.scaling, self.seed = recipe, scaling, seed
+        self.backend = backend or choose_backend(recipe)
+        self._network = Network(recipe, scaling, self.backend)
+        self._origin = self.backend.upload(initial_weights(recipe, seed))
+        self._count = recipe.parameter_count
+
+    @np.errstate(all="ignore")
+    def iterate(self, state: State, batch: Rows, peer_maps: Sequence[bytes], step: Moment) -> Outcome:
+        """Apply the peers' maps, train on the batch, and apply and return our own map.
+
+        If it diverges, the peers' maps stay applied, and the residual and the optimiser start afresh.
+        """
+        check_rows(self.recipe, batch)
+        for peer_map in peer_maps:
+            self.backend.add_votes(state.tally, peer_map)
+        try:
+            loss, accuracy = self._backpropagate(state, batch, step)
+            message_map, divergence = self._update_residual(state, step), ""
+            self.backend.add_votes(state.tally, message_map)
+        except Diverged as diverged:
+            state.residual[...], state.averages[...], state.steps = 0.0, 0.0, 0
+            message_map, divergence, loss, accuracy = b"", diverged.code, LOSS_LIMIT, 0.0
+        end, residual_digest = self._hash(state)
+        precursor = hash_of("nonce precursor", end.weights, message_map, residual_digest)
+        return Outcome(message_map, loss, accuracy, end, precursor, divergence)
+
+    def _backpropagate(self, state: State, batch: Rows, step: Moment) -> tuple[float, float]:
+        """The gradient is taken where the weights will be once the residual has been sent."""
+        backend, network = self.backend, self._network
+        self._set_weights(state.tally, state.residual, self.recipe.optimizer.learning_rate)
+        outputs, contexts = network.forward(batch.features, (self.seed, step.miner, step.iteration))
+        outputs = backend.download(outputs)
+        if not abs(outputs).max() <= VALUE_LIMIT:
+            raise Diverged(OVERFLOW)
+        score = score_outputs(self.recipe, self.scaling, outputs, batch.targets)
+        loss = exact_mean(score.losses)
+        if loss > LOSS_LIMIT:
+            raise Diverged(LOSS_EXPLODED)
+        network.backward(contexts, backend.upload(score.gradient))
+        return loss, compute_accuracy(guess_classes(outputs), batch.targets) if self.recipe.classes else 0.0
+
+    def _update_residual(self, state: State, step: Moment) -> bytes:
+        backend, optimizer, gradient = self.backend, self.recipe.optimizer, self._network.gradient
+        if optimizer.weight_decay:
+            backend.blend(gradient, 1.0, self._network.weights, optimizer.weight_decay)
+        state.steps += 1
+        direction = optimizer.direction(backend, gradient, state.averages, state.steps)
+        if not backend.is_finite(state.averages):
+            raise Diverged(OVERFLOW)
+        multiplier = self.recipe.schedule.multiplier(step.epoch, step.epochs)
+        message_map, peak = backend.drain(state.residual, direction, multiplier, self.recipe.tau)
+        if not peak <= RESIDUAL_LIMIT * self.recipe.tau:
+            raise Diverged(RESIDUAL_RUNAWAY)
+        return message_map
+
+    def _set_weights(self, tally: Array, residual: Array, residual_rate: float) -> None:
+        step = self.recipe.optimizer.learning_rate * self.recipe.tau
+        self.backend.look_ahead(self._origin, tally, step, residual, residual_rate, self._network.weights)
+
+    def _set_tally_weights(self, tally: Array) -> None:
+        """The origin stands in for a residual: any finite one does, at a rate of zero."""
+        self._set_weights(tally, self._origin, 0.0)
+        self._network.weights[...] = self.backend.saturate(self._network.weights)
+
+    def initial_state(self) -> State:
+        zeros, count = self.backend.zeros, self._count
+        averages = zeros((self.recipe.optimizer.average_count, count), "float32")
+        return State(self.backend, zeros((count,), "int32"), zeros((count,), "float32"), averages, 0)
+
+    def hash_state(self, state: State) -> StateHashes:
+        return self._hash(state)[0]
+
+    def _hash(self, state: State) -> tuple[StateHashes, bytes]:
+        download = self.backend.download
+        residual_digest = digest_array(download(state.residual))
+        optimizer = hash_of("optimizer", state.steps, digest_array(download(state.averages)))
+        weights = hash_tally(download(state.tally))
+        return StateHashes(weights, hash_of("residual", residual_digest), optimizer), residual_digest
+
+    def dump_state(self, state: State) -> StateBytes:
+        tally, residual, averages = map(self.backend.download, (state.tally, state.residual, state.averages))
+        return StateBytes(
+            tally.astype("<i4", copy=False).tobytes(),
+            residual.astype("<f4", copy=False).tobytes(),
+            state.steps.to_bytes(_STEP_BYTES, "little") + averages.astype("<f4", copy=False).tobytes(),
+        )
+
+    def load_state(self, data: StateBytes) -> State:
+        size, average_count = 4 * self._count, self.recipe.optimizer.average_count
+        sizes = len(data.tally), len(data.residual), len(data.optimizer)
+        fits = sizes == (size, size, _STEP_BYTES + average_count * size)
+        require(fits, Reason.BAD_STATE, "its sizes do not fit the model")
+        steps = int.from_bytes(data.optimizer[:_STEP_BYTES], "little")
+        require(steps < _MAX_STEPS, Reason.BAD_STATE, "its step count is impossible")
+        tally = self.backend.upload(np.frombuffer(data.tally, "<i4").astype(np.int32))
+        residual = self.backend.upload_floats(np.frombuffer(data.residual, "<f4"))
+        averages = self.backend.upload_floats(np.frombuffer(data.optimizer, "<f4", offset=_STEP_BYTES))
+        is_finite = self.backend.is_finite(residual) and self.backend.is_finite(averages)
+        require(is_finite, Reason.BAD_STATE, "it holds a number that is not finite")
+        return State(self.backend, tally, residual, averages.reshape(average_count, self._count), steps)
+
+    @np.errstate(all="ignore")
+    def validate(self, state: State, batches: Sequence[Rows]) -> Metrics:
+        """Score the state's tally model. Batch norm uses each batch's own statistics."""
+        require(batches, Reason.BAD_FRAGMENT, "there are no rows")
+        self._set_tally_weights(state.tally)
+        outputs = np.concatenate([self._infer(batch)[0] for batch in batches], axis=1)
+        targets = np.concatenate([batch.targets for batch in batches])
+        return measure(self.recipe, self.scaling, outputs, targets)
+
+    @np.errstate(all="ignore")
+    def build_model(self, tally: NDArray[np.int32], training_batches: Sequence[Rows]) -> Model:
+        """The batches are read only if there are batch norms, and then their order counts."""
+        fits = tally.shape == (self._count,) and tally.dtype == np.int32
+        require(fits, Reason.BAD_STATE, "the tally does not fit the model")
+        self._set_tally_weights(self.backend.upload(tally.copy()))
+        statistics = {}
+        if any(layer.keeps_statistics for layer in self.recipe.layers):
+            require(training_batches, Reason.BAD_FRAGMENT, "batch norm needs training rows")
+            seen = [self._infer(batch)[1] for batch in training_batches]
+            statistics = {index: Statistics.pool([each[index] for each in seen]) for index in seen[0]}
+        weights = self.backend.download(self._network.weights)
+        return Model.assemble(self.recipe, self.scaling, weights, statistics)
+
+    def _infer(self, batch: Rows) -> tuple[NDArray[np.float32], dict[int, Statistics]]:
+        check_rows(self.recipe, batch)
+        return self._network.infer(batch.features, {})

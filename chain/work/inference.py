@@ -1,0 +1,71 @@
+"""Using a finished model, exactly. A row's result never depends on the rows beside it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.work.backends import Backend, choose_backend, get_backend
+from chain.work.losses import class_probabilities, guess_classes, score_outputs
+from chain.work.metrics import Metrics, compute_accuracy, compute_errors, compute_macro_f1, exact_mean
+from chain.work.model import Model
+from chain.work.network import Network, check_features, check_rows
+from chain.work.recipe import Recipe
+from chain.work.rows import Rows
+from chain.work.scaling import Scaling
+
+# Rows go through in chunks of about this many activations, and at least this many rows where memory allows.
+_CHUNK_ACTIVATIONS = 1 << 21
+_CHUNK_ROWS = 64
+# An activation costs about as much as this many multiplications by a weight.
+_ACTIVATION_COST = 50
+# NumPy gets through this many multiplications sooner than torch and Numba load.
+_LIGHT_WORK = 4 * 10**10
+
+
+def predict(model: Model, features: NDArray[Any], backend: Backend | None = None) -> NDArray[np.float64]:
+    """Class probabilities, [rows, classes], or values in the target's own units, [rows]."""
+    check_features(model.recipe, features)
+    outputs = _compute_outputs(model, features, backend)
+    if model.recipe.classes:
+        return np.ascontiguousarray(class_probabilities(outputs).T)
+    return _restore_units(model.scaling, outputs)
+
+
+def evaluate(model: Model, rows: Rows, backend: Backend | None = None) -> Metrics:
+    check_rows(model.recipe, rows)
+    return measure(model.recipe, model.scaling, _compute_outputs(model, rows.features, backend), rows.targets)
+
+
+def measure(recipe: Recipe, scaling: Scaling, outputs: NDArray[np.float32], targets: NDArray[Any]) -> Metrics:
+    loss = exact_mean(score_outputs(recipe, scaling, outputs, targets).losses)
+    if not recipe.classes:
+        return {**compute_errors(_restore_units(scaling, outputs), targets), "loss": loss}
+    guesses = guess_classes(outputs)
+    f1 = compute_macro_f1(guesses, targets, recipe.classes)
+    return {"accuracy": compute_accuracy(guesses, targets), "loss": loss, "f1": f1}
+
+
+def _restore_units(scaling: Scaling, outputs: NDArray[np.float32]) -> NDArray[np.float64]:
+    values: NDArray[np.float64] = outputs[0].astype(np.float64) * scaling.target_scale + scaling.target_offset
+    return values
+
+
+@np.errstate(all="ignore")
+def _compute_outputs(model: Model, features: NDArray[Any], backend: Backend | None) -> NDArray[np.float32]:
+    model.check()
+    recipe = model.recipe
+    if len(features) == 0:
+        return np.zeros((recipe.shapes[-1][0], 0), np.float32)
+    network = Network(recipe, model.scaling, backend or _backend_for(recipe, len(features)))
+    network.weights[...] = network.backend.saturate(network.backend.upload(model.flat_weights()))
+    statistics = model.statistics()
+    rows = _CHUNK_ACTIVATIONS // recipe.activation_count
+    rows = max(rows, min(_CHUNK_ROWS, 8 * rows), 1)
+    chunks = (features[start : start + rows] for start in range(0, len(features), rows))
+    return np.concatenate([network.infer(chunk, statistics)[0] for chunk in chunks], axis=1)
+
+
+def _backend_for(recipe: Recipe, rows: int) -> Backend:
+    work = rows * (recipe.parameter_count + _ACTIVATION_COST * recipe.activation_count)
+    return get_backend("numpy", recipe=recipe) if work < _LIGHT_WORK else choose_backend(recipe)

@@ -1,0 +1,136 @@
+"""A finished model, and its tensors under the names that its plain PyTorch form gives them.
+
+That form is a Sequential: a batch norm that only scales the raw features, the recipe's layers, and for
+regression a Linear(1, 1) that restores the target's units.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from chain.codec import Record
+from chain.errors import Reason, require
+from chain.work.layers.base import Shape, Statistics
+from chain.work.network import place_parameters
+from chain.work.recipe import MAX_LAYERS, Recipe
+from chain.work.scaling import Scaling
+
+
+class Tensor(Record, frozen=True):
+    name: Annotated[str, Meta(max_length=32)]
+    # Little-endian float32. The recipe gives the shape.
+    data: bytes
+
+
+class Model(Record, frozen=True):
+    recipe: Recipe
+    scaling: Scaling
+    # The weights in the order of the flat vector, then the batch norms' statistics.
+    tensors: Annotated[tuple[Tensor, ...], Meta(max_length=4 * MAX_LAYERS)]
+
+    @classmethod
+    def assemble(
+        cls, recipe: Recipe, scaling: Scaling, weights: NDArray[Any], statistics: Mapping[int, Statistics]
+    ) -> "Model":
+        values = [weights[place.span] for place in place_parameters(recipe)]
+        for index in _normalizing_layers(recipe):
+            values += [statistics[index].mean, statistics[index].variance]
+        return cls(recipe, scaling, tuple(map(Tensor, _tensor_shapes(recipe), map(_pack, values))))
+
+    @classmethod
+    def from_tensors(cls, recipe: Recipe, tensors: Mapping[str, NDArray[Any]]) -> "Model":
+        """The inverse of `named_tensors`. It refuses anything that `named_tensors` would not give."""
+        recipe.check()
+
+        def take(name: str, shape: Shape) -> bytes:
+            fits = name in tensors and tensors[name].shape == shape and tensors[name].dtype == np.float32
+            require(fits, Reason.MALFORMED, f"the model needs a float32 tensor {name} of shape {shape}")
+            return _pack(tensors[name])
+
+        last = len(recipe.layers) + 1
+        target = b"" if recipe.classes else take(f"{last}.bias", (1,)) + take(f"{last}.weight", (1, 1))
+        features = (take(name, recipe.input_shape[:1]) for name in ("0.running_mean", "0.weight"))
+        scaling = Scaling(*features, *np.frombuffer(target, "<f4").tolist())
+        trained = (Tensor(name, take(name, shape)) for name, shape in _tensor_shapes(recipe).items())
+        model = cls(recipe, scaling, tuple(trained))
+        expected = named_tensors(model)
+        for name in sorted({*expected, *tensors}):
+            is_right = name in expected and name in tensors and _are_same(tensors[name], expected[name])
+            require(is_right, Reason.MALFORMED, f"the model's tensor {name} is missing, altered or unknown")
+        return model
+
+    def check(self) -> None:
+        self.recipe.check()
+        self.scaling.check(self.recipe)
+        sizes = [(name, 4 * math.prod(shape)) for name, shape in _tensor_shapes(self.recipe).items()]
+        found = [(tensor.name, len(tensor.data)) for tensor in self.tensors]
+        require(found == sizes, Reason.MALFORMED, "the model's tensors do not fit its layers")
+        for name, values in self._arrays().items():
+            is_usable = np.isfinite(values).all() and not (name.endswith("_var") and values.min() < 0)
+            require(is_usable, Reason.MALFORMED, f"the model's tensor {name} holds an unusable number")
+
+    def flat_weights(self) -> NDArray[np.float32]:
+        trained = self.tensors[: len(place_parameters(self.recipe))]
+        return np.concatenate([np.frombuffer(tensor.data, "<f4") for tensor in trained])
+
+    def statistics(self) -> dict[int, Statistics]:
+        arrays = self._arrays()
+        return {
+            index: Statistics(*(arrays[name].astype(np.float64) for name in _statistics_names(index)))
+            for index in _normalizing_layers(self.recipe)
+        }
+
+    def _arrays(self) -> dict[str, NDArray[np.float32]]:
+        shapes = _tensor_shapes(self.recipe)
+        return {
+            each.name: np.frombuffer(each.data, "<f4").reshape(shapes[each.name]) for each in self.tensors
+        }
+
+
+def named_tensors(model: Model) -> dict[str, NDArray[Any]]:
+    """The state_dict of `torch_bridge.to_module(model)`, in fresh arrays."""
+    model.check()
+    offsets, factors = model.scaling.arrays()
+    tensors: dict[str, NDArray[Any]] = {
+        "0.weight": factors,
+        "0.bias": np.zeros_like(factors),
+        "0.running_mean": offsets,
+        "0.running_var": np.ones_like(factors),
+        **model._arrays(),
+    }
+    for position in (0, *(index + 1 for index in _normalizing_layers(model.recipe))):
+        tensors[f"{position}.num_batches_tracked"] = np.zeros((), np.int64)
+    if not model.recipe.classes:
+        last = len(model.recipe.layers) + 1
+        tensors[f"{last}.weight"] = np.array([[model.scaling.target_scale]], np.float32)
+        tensors[f"{last}.bias"] = np.array([model.scaling.target_offset], np.float32)
+    return {name: tensors[name].copy() for name in sorted(tensors, key=lambda name: int(name.split(".")[0]))}
+
+
+def _normalizing_layers(recipe: Recipe) -> list[int]:
+    return [index for index, layer in enumerate(recipe.layers) if layer.keeps_statistics]
+
+
+def _statistics_names(index: int) -> tuple[str, str]:
+    return f"{index + 1}.running_mean", f"{index + 1}.running_var"
+
+
+def _tensor_shapes(recipe: Recipe) -> dict[str, Shape]:
+    shapes = {
+        f"{each.layer + 1}.{each.parameter.name}": each.parameter.shape for each in place_parameters(recipe)
+    }
+    for index in _normalizing_layers(recipe):
+        shapes |= dict.fromkeys(_statistics_names(index), recipe.shapes[index][:1])
+    return shapes
+
+
+def _pack(values: NDArray[Any]) -> bytes:
+    return values.astype("<f4").tobytes()
+
+
+def _are_same(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    return (a.shape, a.dtype, a.tobytes()) == (b.shape, b.dtype, b.tobytes())
