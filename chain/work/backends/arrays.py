@@ -37,6 +37,9 @@ class Arrays:
     def copy(self, x: Array) -> Array:
         return x.copy()
 
+    def type_of(self, x: Array) -> str:
+        return str(x.dtype.name)
+
     def cast(self, x: Array, dtype: str) -> Array:
         return x.astype(dtype, order="C", copy=False)
 

@@ -99,7 +99,7 @@ class Backend(Arrays):
 
     def unfold(self, image: Array, size: int, stride: int, padding: int) -> Array:
         """From [channels, height, width, rows] to [channels, size, size, new height, new width, rows]."""
-        dtype = str(image.dtype).removeprefix("torch.")
+        dtype = self.type_of(image)
         if padding:
             padded = self.zeros(_padded(image.shape, padding), dtype)
             padded[:, padding:-padding, padding:-padding] = image

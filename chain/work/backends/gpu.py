@@ -1,0 +1,132 @@
+"""The GPU back end: the reference's operations on torch tensors, and CuPy kernels on the same memory.
+
+Each torch call is one IEEE operation in a kernel of its own, so nothing is fused.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from chain.work.backends import Unavailable
+from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
+from chain.work.backends.gpu_kernels import OPTIONS, SOURCE, THREADS_PER_BLOCK
+from chain.work.backends.reference import Backend
+from chain.work.message_map import unpack_message_map
+
+# Takes a kernel's name, a count of blocks, and its arguments: tensors and NumPy scalars.
+Launch = Callable[[str, int, tuple[Any, ...]], None]
+
+# On CUDA torch._int_mm wants more than 16 rows and multiples of 8 elsewhere, and cuBLAS favours more still.
+_ALIGNMENT = 32
+
+
+class GpuBackend(Backend):
+    name = "gpu"
+
+    def __init__(self, device: torch.device, launch: Launch) -> None:
+        self.device, self._launch = device, launch
+
+    def upload(self, values: NDArray[Any]) -> Array:
+        return torch.from_numpy(np.require(values, requirements=["C", "W"])).to(self.device)
+
+    def download(self, x: Array) -> NDArray[Any]:
+        return np.asarray(x.cpu().numpy())
+
+    def zeros(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return torch.zeros(shape, dtype=getattr(torch, dtype), device=self.device)
+
+    def copy(self, x: Array) -> Array:
+        return x.clone(memory_format=torch.contiguous_format)
+
+    def type_of(self, x: Array) -> str:
+        return str(x.dtype).removeprefix("torch.")
+
+    def cast(self, x: Array, dtype: str) -> Array:
+        return x.to(getattr(torch, dtype)).contiguous()
+
+    def rint(self, x: Array) -> Array:
+        return torch.round(x)
+
+    def where(self, condition: Array, x: Array, otherwise: Array) -> Array:
+        return torch.where(condition, x, otherwise)
+
+    def clip(self, x: Array, limit: float) -> Array:
+        return torch.clamp(x, -limit, limit)
+
+    def sqrt(self, x: Array) -> Array:
+        """torch's float32 root is not always correctly rounded. A float64 root, rounded again, is."""
+        return x.double().sqrt().float()
+
+    def power_of_two(self, exponents: Array) -> Array:
+        return ((exponents.int() + 127) << 23).view(torch.float32)
+
+    def column_peaks(self, x: Array) -> NDArray[np.float32]:
+        return self.download(x.abs().amax(dim=0))
+
+    def integer_sums(self, x: Array) -> Array:
+        return x.sum(dim=-1, dtype=torch.int64)
+
+    def operand_type(self, levels: int) -> str:
+        return "int8" if levels == INT8_LEVELS else super().operand_type(levels)
+
+    def terms_at_once(self, levels: int) -> int:
+        return INT32_TERMS if levels == INT8_LEVELS else super().terms_at_once(levels)
+
+    def short_product(self, a: Array, b: Array) -> Array:
+        if a.dtype != torch.int8:
+            return a @ b
+        # Rows by columns is the one layout that cuBLAS multiplies in int8 on every architecture.
+        return torch._int_mm(_align(a), _align(b.T).T)[: a.shape[0], : b.shape[1]]
+
+    def add_votes(self, tally: Array, message_map: bytes) -> None:
+        indices, votes = unpack_message_map(message_map)
+        # On the device, an index out of range would poison the whole process's CUDA context.
+        if len(indices) and indices.max() >= len(tally):
+            raise IndexError("a message map was not checked")
+        tally.index_add_(0, self.upload(indices), self.upload(votes))
+
+    def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
+        if direction.shape != residual.shape or not residual.is_contiguous():
+            raise ValueError("the kernels need a contiguous residual, and a direction of the same shape")
+        blocks = -(-len(residual) // THREADS_PER_BLOCK)
+        limits = np.float32(tau), np.int32(len(residual))
+        crossed = torch.empty_like(residual, dtype=torch.int32)
+        arguments = residual, direction.contiguous(), crossed, np.float32(multiplier), *limits
+        self._launch("accumulate", blocks, arguments)
+        peak = self.peak(residual)
+        ranks = torch.cumsum(crossed, 0, dtype=torch.int32)
+        entries = crossed.new_empty(int(ranks[-1]))
+        if len(entries):
+            self._launch("pack", blocks, (residual, crossed, ranks, entries, *limits))
+        return self.download(entries).astype("<i4", copy=False).tobytes(), peak
+
+
+def _align(matrix: Array) -> Array:
+    """Zeros add nothing to a product."""
+    rows, columns = matrix.shape
+    aligned = matrix.new_zeros((rows + -rows % _ALIGNMENT, columns + -columns % _ALIGNMENT))
+    aligned[:rows, :columns] = matrix
+    return aligned
+
+
+def open_gpu() -> GpuBackend:
+    if not torch.cuda.is_available():
+        raise Unavailable("torch sees no CUDA device")
+    import cupy
+
+    device = torch.device("cuda", torch.cuda.current_device())
+    module = cupy.RawModule(code=SOURCE, options=OPTIONS)
+
+    def launch(name: str, blocks: int, arguments: tuple[Any, ...]) -> None:
+        # On torch's own stream the kernel is ordered with torch's work, and with its reuse of freed memory.
+        with (
+            cupy.cuda.Device(device.index),
+            cupy.cuda.Stream.from_external(torch.cuda.current_stream(device)),
+        ):
+            shared = tuple(cupy.from_dlpack(each) if torch.is_tensor(each) else each for each in arguments)
+            module.get_function(name)((blocks,), (THREADS_PER_BLOCK,), shared)
+
+    return GpuBackend(device, launch)
