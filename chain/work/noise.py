@@ -15,3 +15,8 @@ def random_uniform(key: bytes, count: int, bound: float) -> NDArray[np.float32]:
     """65,536 evenly spaced values, symmetric about zero, inside (-bound, bound)."""
     centred = random_words(key, (count,)).astype(np.float32) - np.float32(32767.5)
     return centred * np.float32(bound / 32768)
+
+
+def random_indices(key: bytes, count: int, limit: int) -> NDArray[np.intp]:
+    """Below `limit`, with repeats."""
+    return (np.frombuffer(blake3(key).digest(length=8 * count), "<u8") % np.uint64(limit)).astype(np.intp)

@@ -18,6 +18,7 @@ MAX_LAYERS = 128
 MAX_CLASSES = 1 << 16
 MAX_PARAMETERS = 1 << 26
 MAX_ACTIVATIONS = 1 << 24
+MAX_TAU = 1e12
 
 Extent = Annotated[int, Meta(ge=1, le=1 << 20)]
 LossName = Literal["cross_entropy", "binary_cross_entropy", "mean_squared_error"]
@@ -35,7 +36,7 @@ class Recipe(Record, frozen=True):
     initializer: Initializer
     optimizer: Optimizer
     schedule: Schedule
-    tau: Annotated[float, Meta(ge=1e-12, le=1e12)]
+    tau: Annotated[float, Meta(ge=1e-12, le=MAX_TAU)]
     precision: Precision
     arithmetic: U16 = ARITHMETIC_VERSION
 

@@ -1,5 +1,6 @@
 """The fast CPU back ends: Numba for the passes over memory, torch for the products."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,9 +42,15 @@ class Float32Backend(Backend):
         return out
 
     def round_operand(self, x: Array, levels: int) -> Operand:
+        return self._round(kernels.round_scaled, x, levels)
+
+    def round_gradient(self, x: Array, levels: int) -> Operand:
+        return self._round(kernels.round_dithered, x, levels)
+
+    def _round(self, kernel: Callable[[Array, Float, Array], None], x: Array, levels: int) -> Operand:
         factor, step = self.grid(x, levels)
         integers = np.empty(x.shape, self.operand_type(levels))
-        kernels.round_scaled(x.ravel(), Float(factor), integers.ravel())
+        kernel(x.ravel(), Float(factor), integers.ravel())
         return Operand(integers, step, levels)
 
     def sum_operand(self, x: Operand, out: Array) -> None:

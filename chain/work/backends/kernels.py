@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from chain.work.backends.arrays import Array
-from chain.work.backends.reference import FEATURE_LIMIT, SMALLEST_AVERAGE
+from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE
 
 F = TypeVar("F", bound=Callable[..., Any])
 Float = np.float32
@@ -42,6 +42,13 @@ def peak_bits(bits: Array) -> int:
 def round_scaled(x: Array, factor: Float, out: Array) -> None:
     for i in range(len(x)):
         out[i] = np.int32(np.rint(x[i] * factor))
+
+
+@kernel
+def round_dithered(x: Array, factor: Float, out: Array) -> None:
+    for i in range(len(x)):
+        top_bits = np.int32(np.uint32(np.uint32(i) * np.uint32(GOLDEN_RATIO)) >> np.uint32(20))
+        out[i] = np.int32(np.rint(x[i] * factor + (Float(top_bits) - Float(2047.5)) * Float(1 / 4096)))
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ SMALLEST_PEAK = 1 / (1 << 40)
 # A smaller average becomes zero: decay would end in subnormal numbers, which many processors crawl through.
 SMALLEST_AVERAGE = 1 / (1 << 100)
 FEATURE_LIMIT = float(1 << 15)
+# Its fractional part, times 2^32.
+GOLDEN_RATIO = 0x9E3779B9
 
 Floats = NDArray[np.float64]
 
@@ -51,6 +54,16 @@ class Backend(Arrays):
     def round_operand(self, x: Array, levels: int) -> Operand:
         factor, step = self.grid(x, levels)
         return Operand(self.cast(self.rint(x * factor), self.operand_type(levels)), step, levels)
+
+    def round_gradient(self, x: Array, levels: int) -> Operand:
+        """Dithered, so that values far below one step still count on average.
+
+        A gradient has a few large values among many small ones, and behind a batch norm the small ones
+        cancel most of what the large ones add up to.
+        """
+        factor, step = self.grid(x, levels)
+        dither = self.upload(_dither(math.prod(x.shape))).reshape(x.shape)
+        return Operand(self.cast(self.rint(x * factor + dither), self.operand_type(levels)), step, levels)
 
     def round_each_row(self, x: Array, levels: int) -> Operand:
         peaks = np.maximum(self.column_peaks(x.reshape(-1, x.shape[-1])).astype(np.float64), SMALLEST_PEAK)
@@ -183,6 +196,13 @@ class Backend(Arrays):
         crossed = residual[indices]
         residual[indices] = crossed - np.copysign(np.float32(tau), crossed)
         return pack_message_map(indices, crossed > 0), peak
+
+
+@lru_cache(maxsize=16)
+def _dither(count: int) -> NDArray[np.float32]:
+    """The golden-ratio sequence, on 4,096 points strictly inside (-0.5, 0.5)."""
+    top_bits = np.arange(count, dtype=np.uint32) * np.uint32(GOLDEN_RATIO) >> np.uint32(20)
+    return (top_bits.astype(np.float32) - np.float32(2047.5)) * np.float32(1 / 4096)
 
 
 def _padded(shape: tuple[int, ...], padding: int) -> tuple[int, ...]:

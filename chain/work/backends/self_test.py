@@ -38,7 +38,7 @@ def _products(backend: Backend, levels: int) -> Answers:
         yield backend.download(backend.product(left, right_turned.transposed()))
         yield backend.download(backend.product(left, backend.round_each_row(backend.upload(b), levels)))
         sums = backend.zeros((rows,), "float32")
-        backend.sum_operand(left, sums)
+        backend.sum_operand(backend.round_gradient(backend.upload(a), levels), sums)
         yield backend.download(sums)
 
 
@@ -106,9 +106,9 @@ class Check:
 
 
 CHECKS = (
-    Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "caa9b9737008adcd"),
+    Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
     Check("residual updates", _iteration, "8997b2be48f16c1c"),
-    Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "89908832ad54d6e2", ("high",)),
+    Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)),
     Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
     Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),
     Check("convolution patches", _patches, "e53a5d8ca03d3900", ("conv2d",)),

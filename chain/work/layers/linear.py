@@ -112,7 +112,7 @@ def _multiply(context: Context, columns: "Operand") -> "Array":
 
 def _multiply_back(context: Context, weight: "Operand", columns: "Operand", gradient: "Array") -> "Array":
     backend = context.backend
-    rounded = backend.round_operand(gradient, context.levels)
+    rounded = backend.round_gradient(gradient, context.levels)
     weight_gradient, bias_gradient = context.gradients
     backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
     backend.sum_operand(rounded, out=bias_gradient)
