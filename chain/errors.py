@@ -22,6 +22,88 @@ class Reason(Enum):
     # Iterations
     BAD_MESSAGE_MAP = auto()
     BAD_STATE = auto()
+    WRONG_BATCH = auto()
+    WRONG_MESSAGE_MAP = auto()
+    WRONG_METRICS = auto()
+    ALTERED_WEIGHTS = auto()
+    ALTERED_RESIDUAL = auto()
+    ALTERED_OPTIMIZER = auto()
+    FORGED_NONCE = auto()
+    NO_PROGRESS = auto()
+
+    # Histories
+    WRONG_SESSION = auto()
+    WRONG_RUN = auto()
+    BROKEN_SEQUENCE = auto()
+    BAD_SPAN = auto()
+    UNKNOWN_MESSAGE = auto()
+    BAD_SLOT = auto()
+    FALSE_BEACON = auto()
+    HISTORY_CLOSED = auto()
+    INQUIRY_OPEN = auto()
+    NOT_IN_HISTORY = auto()
+
+    # Who may speak
+    NOT_A_MEMBER = auto()
+    NOT_THE_CLIENT = auto()
+    NOT_ASKED = auto()
+    DUPLICATE = auto()
+    STALE_MOTION = auto()
+    TOO_FEW_VOTES = auto()
+    NO_CONFLICT = auto()
+    OVER_BUDGET = auto()
+
+    # Blocks
+    UNKNOWN_PARENT = auto()
+    WRONG_HEIGHT = auto()
+    TIME_TOO_EARLY = auto()
+    TIME_IN_FUTURE = auto()
+    WRONG_TARGET = auto()
+    INSUFFICIENT_WORK = auto()
+    NONCE_PAST_LIMIT = auto()
+    CHANGED_ZERO_NONCE_BLOCK = auto()
+    TOO_MANY_BLOCKS = auto()
+    TOO_LARGE = auto()
+    BAD_MERKLE_ROOT = auto()
+    MISSING_COINBASE = auto()
+    EXTRA_COINBASE = auto()
+    COINBASE_OVERPAYS = auto()
+    WRONG_COINBASE = auto()
+    BELOW_CHECKPOINT = auto()
+
+    # Verification
+    UNKNOWN_BLOCK = auto()
+    NOT_COLLECTED = auto()
+    WRONG_PRECURSOR = auto()
+    TOO_FEW_APPROVALS = auto()
+
+    # Coins
+    NO_INPUTS = auto()
+    UNKNOWN_INPUT = auto()
+    DUPLICATE_INPUT = auto()
+    DOUBLE_SPEND = auto()
+    IMMATURE_SPEND = auto()
+    BAD_AMOUNT = auto()
+    OVERSPENT = auto()
+    FEE_TOO_LOW = auto()
+    UNBALANCED = auto()
+
+    # Tickets and seats
+    WRONG_TICKET_PRICE = auto()
+    TOO_MANY_TICKETS = auto()
+    UNKNOWN_TICKET = auto()
+    TICKET_NOT_LIVE = auto()
+    WRONG_SEED = auto()
+    NOT_SELECTED = auto()
+    BAD_VRF = auto()
+
+    # A task on the chain
+    UNKNOWN_TASK = auto()
+    WRONG_PHASE = auto()
+    TOO_MANY_MINERS = auto()
+    WRONG_SUPERVISOR_COUNT = auto()
+    WRONG_DIGEST = auto()
+    WRONG_PAYOUTS = auto()
 
 
 class Invalid(Exception):

@@ -1,6 +1,6 @@
 """Joint-Feldman distributed key generation. Every member deals; the group's secret key never exists."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -41,8 +41,7 @@ class KeyShare:
 
 
 def make_deal(keys: Keys, session: bytes, members: Sequence[bytes]) -> Deal:
-    degree_count = compute_threshold(len(members))
-    coefficients = [keys.derive_scalar("dkg", session, degree) for degree in range(degree_count)]
+    coefficients = _derive_polynomial(keys, session, len(members))
     sealed = [
         keys.seal(member, session, evaluate_secret(coefficients, rank).to_bytes(32, "big"))
         for rank, member in enumerate(members)
@@ -50,19 +49,37 @@ def make_deal(keys: Keys, session: bytes, members: Sequence[bytes]) -> Deal:
     return Deal(session, tuple(map(bls.public_key, coefficients)), tuple(sealed))
 
 
-def open_deal(keys: Keys, members: Sequence[bytes], dealer: bytes, deal: Deal) -> int:
+def _derive_polynomial(keys: Keys, session: bytes, members: int) -> list[int]:
+    return [keys.derive_scalar("dkg", session, degree) for degree in range(compute_threshold(members))]
+
+
+def disclose_share(keys: Keys, session: bytes, members: Sequence[bytes], recipient: bytes) -> int:
+    return evaluate_secret(_derive_polynomial(keys, session, len(members)), members.index(recipient))
+
+
+def check_deal(deal: Deal, members: int) -> None:
+    require(len(deal.commitments) == compute_threshold(members), Reason.BAD_DEAL, "wrong degree")
+    require(len(deal.sealed_shares) == members, Reason.BAD_DEAL, "wrong number of shares")
+    require(all(map(bls.is_usable_key, deal.commitments)), Reason.BAD_DEAL, "not a curve point")
+
+
+def check_share(deal: Deal, rank: int, share: int) -> None:
+    matches = 0 < share < bls.ORDER and bls.public_key(share) == evaluate_public(deal.commitments, rank)
+    require(matches, Reason.BAD_DEAL, "the share is not on the polynomial")
+
+
+def open_share(keys: Keys, members: Sequence[bytes], dealer: bytes, deal: Deal) -> int:
     """This member's share from one dealer, checked against the dealer's public polynomial."""
-    require(dealer in members, Reason.BAD_DEAL, "the dealer is no member")
-    require(len(deal.commitments) == compute_threshold(len(members)), Reason.BAD_DEAL, "wrong degree")
-    require(len(deal.sealed_shares) == len(members), Reason.BAD_DEAL, "wrong number of shares")
     rank = members.index(keys.node)
     share = as_number(keys.unseal(dealer, deal.session, deal.sealed_shares[rank]))
-    matches = bls.public_key(share) == evaluate_public(deal.commitments, rank)
-    require(matches, Reason.BAD_DEAL, "the share is not on the polynomial")
+    check_share(deal, rank, share)
     return share
 
 
-def join_deals(keys: Keys, members: Sequence[bytes], deals: Mapping[bytes, Deal]) -> KeyShare:
-    secret = sum(open_deal(keys, members, dealer, deals[dealer]) for dealer in members) % bls.ORDER
-    by_degree = zip(*(deals[dealer].commitments for dealer in members), strict=True)
-    return KeyShare(secret, tuple(map(add_keys, by_degree)))
+def compute_group_key(deals: Sequence[Deal]) -> bytes:
+    return add_keys([deal.commitments[0] for deal in deals])
+
+
+def join_shares(shares: Sequence[int], deals: Sequence[Deal]) -> KeyShare:
+    by_degree = zip(*(deal.commitments for deal in deals), strict=True)
+    return KeyShare(sum(shares) % bls.ORDER, tuple(map(add_keys, by_degree)))

@@ -10,13 +10,12 @@ from msgspec import Meta
 from chain.codec import Hash, Record
 from chain.crypto.hashes import hash_bulk, hash_of, permutation
 from chain.errors import Reason, require
-from chain.task.definition import DataDeclaration, TaskDefinition, held_out_batches
+from chain.task.definition import MAX_BATCHES, DataDeclaration, TaskDefinition, held_out_batches
 from chain.work.rows import Rows
 from chain.work.scaling import Scaling, fit_scaling
 
 # Fifty fragments let the test fraction be met to a point or two.
 FRAGMENTS_WANTED = 50
-MAX_BATCHES = 1 << 20
 
 
 class Manifest(Record, frozen=True, dict=True):

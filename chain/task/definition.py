@@ -14,6 +14,8 @@ MIN_FRAGMENTS = 10
 MAX_FRAGMENTS = 128
 MAX_MINERS = 1024
 MAX_BATCH_SIZE = 65_536
+MAX_BATCH_ACTIVATIONS = 1 << 28
+MAX_BATCHES = 1 << 20
 MAX_EPOCHS = (1 << 32) - 1
 
 Fraction = Annotated[int, Meta(gt=0, lt=PPM)]
@@ -60,6 +62,7 @@ class TaskDefinition(Record, frozen=True):
     miners: Annotated[int, Meta(ge=2, le=MAX_MINERS)]
     hardware: Hardware
     expected_seconds: U32
+    storage: Literal["replicas", "reed_solomon"] = "replicas"
 
     @property
     def test_fragments(self) -> int:
@@ -96,6 +99,10 @@ def _check_fragments(data: DataDeclaration) -> None:
 
 
 def _check_batches(definition: TaskDefinition) -> None:
+    fits = definition.batch_size * definition.recipe.activation_count <= MAX_BATCH_ACTIVATIONS
+    require(fits, Reason.BAD_DEFINITION, "one batch of this model takes too much memory; lower batch_size")
+    is_few = definition.data.rows <= MAX_BATCHES * definition.batch_size
+    require(is_few, Reason.BAD_DEFINITION, f"the data makes over {MAX_BATCHES} batches; raise batch_size")
     fewest_rows = definition.data.rows - definition.test_fragments * definition.data.fragment_rows
     batches = -(-fewest_rows // definition.batch_size)
     trained = batches - max(len(held) for held in held_out_batches(definition.validation, batches))

@@ -1,0 +1,65 @@
+"""The genesis block: a network's constants, its first coins, and those who keep it going at first."""
+
+from functools import cached_property
+
+from chain.codec import U16, U63, Record
+from chain.crypto.hashes import hash_of
+from chain.crypto.keys import NodeId
+from chain.ledger.records import Coin, Head, Stamp
+from chain.ledger.state import COINS, HEAD, OPEN_TASKS, STAMPS, Overlay, coin_key, height_key
+from chain.ledger.task_record import Keying, TaskRecord
+from chain.ledger.transactions import OutPoint, Output
+from chain.params import Params
+from chain.task.assignment import Assignment, Committee
+
+GENESIS_VERSION = 1
+
+
+class Genesis(Record, frozen=True, dict=True):
+    version: U16
+    params: Params
+    time_ms: U63
+    coins: tuple[Output, ...]
+    standing: Assignment
+    standing_keying: Keying
+    standing_committee: Committee
+    # They stand in when too few verifier tickets are live.
+    verifiers: tuple[NodeId, ...]
+
+    @cached_property
+    def hash(self) -> bytes:
+        """Also the network's name in every signature."""
+        return hash_of("genesis", self)
+
+
+def make_genesis_state(genesis: Genesis) -> Overlay:
+    state, params, standing = Overlay(), genesis.params, genesis.standing
+    for index, output in enumerate(genesis.coins):
+        COINS.put(state, coin_key(output.owner, OutPoint(genesis.hash, index)), Coin(output.atoms))
+    task = TaskRecord(
+        id=standing.task,
+        client=b"",
+        fee_atoms=0,
+        definition=standing.definition,
+        phase="training",
+        supervisors=len(genesis.standing_committee.members),
+        assignment=standing,
+        ceremonies=(genesis.standing_keying,),
+        committees=(genesis.standing_committee,),
+    )
+    OPEN_TASKS.put(state, task.id, task)
+    stamp = Stamp(genesis.hash, 0, genesis.time_ms, params.easiest_bits, b"", params.easiest_bits)
+    STAMPS.put(state, height_key(0), stamp)
+    head = Head(
+        recent=(stamp,),
+        clock_ms=0,
+        work=bytes(32),
+        supply_atoms=sum(output.atoms for output in genesis.coins),
+        forfeit_atoms=0,
+        ticket_price_atoms=params.min_ticket_atoms,
+        previous_ticket_pool=0,
+        checkpoint_height=0,
+        ballot=None,
+    )
+    HEAD.put(state, b"", head)
+    return state

@@ -1,0 +1,54 @@
+"""The ledger while a block is being applied to it."""
+
+from copy import copy
+from typing import Self
+
+from chain.crypto.hashes import hash_of
+from chain.errors import Invalid, Reason, require
+from chain.ledger.genesis import Genesis
+from chain.ledger.records import Coin
+from chain.ledger.state import COINS, OPEN_TASKS, Overlay, Source, coin_key, read_head
+from chain.ledger.task_record import Phase, TaskRecord
+from chain.ledger.transactions import OutPoint
+
+
+class Ledger:
+    """Transactions see the parent's head, so what is valid in the mempool is valid in any next block."""
+
+    def __init__(self, genesis: Genesis, parent: Source) -> None:
+        self.genesis, self.network, self.params = genesis, genesis.hash, genesis.params
+        self.state = Overlay(parent)
+        self._block_writes = self.state.writes
+        self.head = read_head(parent)
+        self.height = self.head.tip.height + 1
+        self.fee_atoms = 0
+        self.tickets_bought = 0
+
+    def fork(self) -> Self:
+        """A scratch copy to try a transaction on."""
+        fork = copy(self)
+        fork.state = Overlay(self.state)
+        return fork
+
+    def adopt(self, fork: Self) -> None:
+        self.state.writes.update(fork.state.writes)
+        self.head, self.fee_atoms, self.tickets_bought = fork.head, fork.fee_atoms, fork.tickets_bought
+
+    def has_deleted(self, key: bytes) -> bool:
+        """Whether an earlier transaction of this same block did."""
+        return self._block_writes.get(key, b"") is None
+
+    def load_task(self, task_id: bytes, *phases: Phase) -> TaskRecord:
+        task = OPEN_TASKS.get(self.state, task_id)
+        if task is None:
+            raise Invalid(Reason.UNKNOWN_TASK)
+        require(not phases or task.phase in phases, Reason.WRONG_PHASE)
+        return task
+
+    def save_task(self, task: TaskRecord) -> None:
+        OPEN_TASKS.put(self.state, task.id, task)
+
+    def refund(self, owner: bytes, atoms: int, source: bytes) -> None:
+        """Pay without a transaction. `source` is what ends with this payment, so it can be used only once."""
+        if atoms:
+            COINS.put(self.state, coin_key(owner, OutPoint(hash_of("refund", source), 0)), Coin(atoms))

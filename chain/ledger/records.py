@@ -1,0 +1,93 @@
+"""What the ledger remembers, other than tasks."""
+
+from chain.codec import Record
+from chain.task.selection import Preferences, Role
+
+
+class Coin(Record, frozen=True):
+    atoms: int
+    spendable_height: int = 0
+
+
+class Ticket(Record, frozen=True):
+    id: bytes
+    owner: bytes
+    role: Role
+    preferences: Preferences
+    vrf_key: bytes
+    stake_atoms: int
+    live_height: int
+    expiry_height: int
+
+
+class Stamp(Record, frozen=True):
+    """What later rules need to know of a block on the active chain."""
+
+    hash: bytes
+    height: int
+    time_ms: int
+    bits: int
+    miner: bytes
+    # The target for its child, before any easing.
+    next_bits: int
+
+
+class Juror(Record, frozen=True):
+    node: bytes
+    # None for a genesis verifier who stands in.
+    ticket: bytes | None
+
+
+class Review(Record, frozen=True):
+    """A block's verification. It stays in the ledger until every juror has answered or is called absent."""
+
+    block: bytes
+    height: int
+    clock_ms: int
+    miner: bytes
+    nonce: bytes
+    jurors: tuple[Juror, ...]
+    collection: bytes | None = None
+    digests: tuple[tuple[bytes, bytes], ...] = ()
+    precursor: bytes | None = None
+    approvals: tuple[bytes, ...] = ()
+    answered: tuple[bytes, ...] = ()
+
+    @property
+    def verifiers(self) -> list[bytes]:
+        return [juror.node for juror in self.jurors]
+
+    @property
+    def majority(self) -> int:
+        return len(self.jurors) // 2 + 1
+
+    @property
+    def is_approved(self) -> bool:
+        return len(self.approvals) >= self.majority
+
+
+class Ballot(Record, frozen=True):
+    """The vote on a checkpoint. Where verifiers are few, one of them holds several seats."""
+
+    height: int
+    block: bytes
+    seats: tuple[bytes, ...]
+    voters: tuple[bytes, ...] = ()
+
+
+class Head(Record, frozen=True):
+    recent: tuple[Stamp, ...]
+    # Block times with long gaps cut short. Deadlines run on it, so none passes while the network is down.
+    clock_ms: int
+    work: bytes
+    supply_atoms: int
+    # Forfeited stakes, which the next block pays out with its fees.
+    forfeit_atoms: int
+    ticket_price_atoms: int
+    previous_ticket_pool: int
+    checkpoint_height: int
+    ballot: Ballot | None
+
+    @property
+    def tip(self) -> Stamp:
+        return self.recent[-1]

@@ -1,0 +1,190 @@
+"""The state transition: one transaction, and one block, from top to bottom."""
+
+from typing import assert_never
+
+from msgspec.structs import replace
+
+from chain.codec import check_version, encode
+from chain.crypto.hashes import as_number
+from chain.errors import Invalid, Reason, require
+from chain.ledger import (
+    checkpoints,
+    draws,
+    evaluation,
+    keying,
+    lifecycle,
+    pausing,
+    registration,
+    reviews,
+    tickets,
+    training,
+)
+from chain.ledger import transactions as tx
+from chain.ledger.block import Block, compute_merkle_root
+from chain.ledger.coinbase import check_coinbase, compute_reward, make_coinbase
+from chain.ledger.coins import create_outputs, spend_inputs
+from chain.ledger.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
+from chain.ledger.genesis import Genesis
+from chain.ledger.header import BLOCK_VERSION, ZeroNonceHeader
+from chain.ledger.ledger import Ledger
+from chain.ledger.records import Head, Stamp
+from chain.ledger.state import HEAD, STAMPS, Overlay, Source, height_key
+from chain.ledger.work_proof import check_work_proof
+from chain.params import Params
+
+
+def apply_transaction(ledger: Ledger, transaction: tx.Transaction) -> int:
+    """Returns its fee. After a rejection the ledger is of no use, so try doubtful ones on a fork."""
+    transaction.check(ledger.network)
+    paid_in_atoms = spend_inputs(ledger, transaction)
+    fee_atoms = paid_in_atoms - _process_payload(ledger, transaction) - create_outputs(ledger, transaction)
+    require(fee_atoms >= 0, Reason.OVERSPENT)
+    ledger.fee_atoms += fee_atoms
+    return fee_atoms
+
+
+def _process_payload(ledger: Ledger, transaction: tx.Transaction) -> int:
+    """Returns the atoms that the payload locks, or minus those that it releases."""
+    signer, body = transaction.signer, transaction.body
+    match body.payload:
+        case tx.Coinbase():
+            raise Invalid(Reason.EXTRA_COINBASE)
+        case tx.RevokeTask(task):
+            return -registration.process_revoke(ledger, signer, task)
+        case tx.ChargeForTask(task):
+            return -lifecycle.process_charge(ledger, transaction, task)
+        case tx.Transfer():
+            require(body.inputs, Reason.NO_INPUTS)
+            return 0
+        case tx.BuyTickets() as order:
+            return tickets.process_buy_tickets(ledger, transaction, order)
+        case tx.PayForTask() as order:
+            return registration.process_pay_for_task(ledger, transaction, order)
+        case duty:
+            _process_duty(ledger, transaction, duty)
+            return 0
+
+
+def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) -> None:  # noqa: C901
+    signer = transaction.signer
+    match duty:
+        case tx.JoinTask():
+            draws.process_join(ledger, signer, duty)
+        case tx.DkgDeal():
+            keying.process_deal(ledger, signer, duty)
+        case tx.DkgComplaint():
+            keying.process_complaint(ledger, signer, duty)
+        case tx.DkgAnswer():
+            keying.process_answer(ledger, signer, duty)
+        case tx.DkgSuccessful():
+            keying.process_successful(ledger, signer, duty)
+        case tx.DataMismatch():
+            training.process_data_mismatch(ledger, signer, duty.task)
+        case tx.MessageHistory():
+            training.process_message_history(ledger, signer, duty)
+        case tx.RecruitWorkerNode():
+            training.process_recruit(ledger, signer, duty)
+        case tx.ReportBlock():
+            training.process_report_block(ledger, duty)
+        case tx.ConsiderPause() | tx.ConsiderResume():
+            pausing.process_consideration(ledger, signer, duty)
+        case tx.Pause() | tx.Resume():
+            pausing.process_switch(ledger, signer, duty)
+        case tx.CommitConclusion():
+            evaluation.process_commit(ledger, signer, duty)
+        case tx.RevealConclusion():
+            evaluation.process_reveal_conclusion(ledger, signer, duty)
+        case tx.CollectVerifications():
+            reviews.process_collection(ledger, transaction, duty)
+        case tx.RevealPrecursor():
+            reviews.process_reveal(ledger, signer, duty)
+        case tx.CheckpointVote():
+            checkpoints.process_checkpoint_vote(ledger, signer, duty)
+        case _:
+            assert_never(duty)
+
+
+def apply_block(genesis: Genesis, parent: Source, block: Block) -> Overlay:
+    """The state after a block. Whether its own verifiers approve it is for its child to show."""
+    ledger = Ledger(genesis, parent)
+    _check_header(ledger.params, ledger.head, block.header.zero_nonce, block.miner)
+    _check_body(ledger.params, block)
+    task = ledger.load_task(block.work.task, "training")
+    check_work_proof(ledger.network, ledger.params, task, block.header, block.work)
+    require(task.is_standing or block.miner in task.list_seated("miner"), Reason.NOT_A_MEMBER)
+    ledger.save_task(replace(task, blocks=task.blocks + 1))
+
+    for transaction in block.transactions[1:]:
+        apply_transaction(ledger, transaction)
+    _apply_coinbase(ledger, block)
+
+    _advance_head(ledger, block)
+    reviews.advance_reviews(ledger)
+    lifecycle.advance_tasks(ledger)
+    tickets.advance_tickets(ledger)
+    checkpoints.advance_checkpoints(ledger)
+    reviews.open_review(ledger, block)
+    HEAD.put(ledger.state, b"", ledger.head)
+    return ledger.state
+
+
+def _check_header(params: Params, head: Head, header: ZeroNonceHeader, miner: bytes) -> None:
+    check_version("the block", header.version, BLOCK_VERSION)
+    require(header.parent == head.tip.hash, Reason.UNKNOWN_PARENT)
+    require(header.height == head.tip.height + 1, Reason.WRONG_HEIGHT)
+    require(header.time_ms > head.tip.time_ms, Reason.TIME_TOO_EARLY)
+    require(header.bits == compute_bits(params, head.tip, header.time_ms), Reason.WRONG_TARGET)
+    require(may_mine(params, head, miner, header.time_ms), Reason.TOO_MANY_BLOCKS)
+
+
+def may_mine(params: Params, head: Head, miner: bytes, time_ms: int) -> bool:
+    since_ms = time_ms - params.miner_block_window_ms
+    return (
+        sum(stamp.miner == miner and stamp.time_ms > since_ms for stamp in head.recent)
+        < params.miner_block_limit
+    )
+
+
+def check_not_from_future(params: Params, block: Block, now_ms: int) -> None:
+    """The one rule that needs a clock, and so the one that a block can outgrow."""
+    require(block.header.zero_nonce.time_ms <= now_ms + params.max_future_ms, Reason.TIME_IN_FUTURE)
+
+
+def _check_body(params: Params, block: Block) -> None:
+    require(len(encode(block)) <= params.max_block_bytes, Reason.TOO_LARGE, "the block")
+    root = compute_merkle_root(block.transactions)
+    require(root == block.header.zero_nonce.merkle_root, Reason.BAD_MERKLE_ROOT)
+    has_coinbase = block.transactions and isinstance(block.transactions[0].body.payload, tx.Coinbase)
+    require(has_coinbase, Reason.MISSING_COINBASE)
+
+
+def _apply_coinbase(ledger: Ledger, block: Block) -> None:
+    coinbase, reward = block.transactions[0], compute_reward(ledger)
+    require(coinbase.signer == block.miner, Reason.WRONG_COINBASE)
+    coinbase.check(ledger.network)
+    check_coinbase(
+        coinbase.body, make_coinbase(ledger.genesis, ledger.height, reward, block.miner, block.work.task)
+    )
+    create_outputs(ledger, coinbase, ledger.height + ledger.params.coinbase_maturity_blocks)
+    ledger.head = replace(
+        ledger.head, supply_atoms=ledger.head.supply_atoms + reward.subsidy_atoms, forfeit_atoms=0
+    )
+
+
+def _advance_head(ledger: Ledger, block: Block) -> None:
+    head, params, header = ledger.head, ledger.params, block.header.zero_nonce
+    stamp = Stamp(block.hash, header.height, header.time_ms, header.bits, block.miner, 0)
+    stamp = replace(stamp, next_bits=compute_next_bits(params, (*head.recent, stamp)))
+    STAMPS.put(ledger.state, height_key(stamp.height), stamp)
+    remembered = max(params.retarget_blocks, 4 * params.miner_block_limit)
+    ledger.head = replace(
+        head,
+        recent=(*head.recent, stamp)[-remembered:],
+        clock_ms=head.clock_ms + cap_gap(params, header.time_ms - head.tip.time_ms),
+        work=(as_number(head.work) + compute_work(header.bits)).to_bytes(32, "big"),
+    )
+
+
+def is_better_chain(head: Head, other: Head) -> bool:
+    """Most work wins. The lower hash settles a tie, so that replicas agree without waiting for a block."""
+    return (head.work, other.tip.hash) > (other.work, head.tip.hash)

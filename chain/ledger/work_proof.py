@@ -1,0 +1,47 @@
+"""The checks on a block's work that need no replay. Every replica runs them, and verifiers run them first."""
+
+from itertools import pairwise
+
+from chain.codec import encode
+from chain.crypto import merkle
+from chain.crypto.hashes import as_number
+from chain.errors import Reason, require
+from chain.ledger.difficulty import expand_bits
+from chain.ledger.header import Header, WorkProof, compute_nonce_index
+from chain.ledger.task_record import TaskRecord
+from chain.params import Params
+from chain.task.assignment import count_nonces
+from chain.task.messages import follows
+from chain.task.slots import Entry, check_beacon
+
+
+def meets_target(header: Header) -> bool:
+    return as_number(header.hash) <= expand_bits(header.zero_nonce.bits)
+
+
+def check_work_proof(
+    network: bytes, params: Params, task: TaskRecord, header: Header, work: WorkProof
+) -> None:
+    """Cheapest first: hashes, then ECDSA, then a pairing."""
+    assignment, lucky, slot = task.terms, work.lucky, work.slot
+    require(meets_target(header), Reason.INSUFFICIENT_WORK)
+    require(header.message == lucky.id and header.history == slot.hash, Reason.NOT_IN_HISTORY)
+    require(lucky.body.session == assignment.session, Reason.WRONG_SESSION)
+    within_limit = compute_nonce_index(header, work) < count_nonces(params, assignment.definition)
+    require(within_limit, Reason.NONCE_PAST_LIMIT)
+    _check_commitment(params, header, work)
+    entry = encode(Entry.of(lucky))
+    require(
+        merkle.is_included(entry, work.inclusion, slot.entry_count, slot.entries_root), Reason.NOT_IN_HISTORY
+    )
+    for message in work.messages:
+        message.check(network)
+    check_beacon(slot, header.beacon, assignment.session, task.committees)
+
+
+def _check_commitment(params: Params, header: Header, work: WorkProof) -> None:
+    require(len(work.messages) == params.commitment_iterations + 1, Reason.BROKEN_SEQUENCE)
+    require(
+        all(follows(later, earlier) for earlier, later in pairwise(work.messages)), Reason.BROKEN_SEQUENCE
+    )
+    require(work.messages[0].body.zero_nonce_block == header.zero_nonce.hash, Reason.CHANGED_ZERO_NONCE_BLOCK)

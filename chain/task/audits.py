@@ -1,0 +1,35 @@
+"""The beacon picks iterations to replay, so that a miner who never claims a block is checked too."""
+
+from collections import defaultdict
+
+from chain.crypto.hashes import as_number, sha256
+from chain.params import Params
+from chain.task.assignment import Assignment
+from chain.task.schedule import Schedule
+from chain.task.slots import Entry, SlotSummary
+
+
+def pick_audits(
+    params: Params, assignment: Assignment, schedule: Schedule, slot: SlotSummary
+) -> dict[Entry, bytes]:
+    """Each audited entry of a slot, with its auditor."""
+    if not assignment.auditors:
+        return {}
+    draws: dict[bytes, list[tuple[int, Entry]]] = defaultdict(list)
+    for entry in slot.entries:
+        # A first iteration may apply a whole history, which is too much to send.
+        if entry.number > 0:
+            draws[entry.miner].append((as_number(sha256(slot.seal.beacon + entry.message)), entry))
+    picks = {}
+    for own in draws.values():
+        owed = sum(_is_milestone(params, assignment, schedule, entry.number) for _, entry in own)
+        for place, (draw, entry) in enumerate(sorted(own, key=lambda pair: pair[0])):
+            if place < owed or draw % params.audit_one_in == 0:
+                picks[entry] = assignment.auditors[(draw >> 128) % len(assignment.auditors)]
+    return picks
+
+
+def _is_milestone(params: Params, assignment: Assignment, schedule: Schedule, number: int) -> bool:
+    """A slot that holds a miner's milestone owes it an audit. That gives every miner its minimum."""
+    stride = max(schedule.epoch_steps // len(assignment.miners) // params.min_audits, 1)
+    return number % stride == 0 and number // stride <= params.min_audits

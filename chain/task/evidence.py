@@ -1,0 +1,66 @@
+"""What a miner hands over to have one iteration replayed, and the checks on it, cheapest first."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+from msgspec import Meta
+
+from chain.codec import Record
+from chain.crypto.hashes import hash_bulk
+from chain.crypto.signed import Signed
+from chain.errors import Reason, require
+from chain.task.assignment import Assignment, Committee
+from chain.task.data import Manifest, decode_rows
+from chain.task.messages import MAX_APPLIED, Iteration, ItRes, follows
+from chain.task.replay import Run
+from chain.task.roll import Member
+from chain.task.slots import Entry, SlotSummary
+from chain.work.scaling import Scaling
+from chain.work.state import StateBytes
+
+
+class Evidence(Record, frozen=True):
+    """Everything in it is tied to the slot's certificate, so the verifier needs nothing of its own."""
+
+    slot: SlotSummary
+    manifest: Manifest
+    previous: Signed[Iteration]
+    message: Signed[Iteration]
+    applied: Annotated[tuple[ItRes, ...], Meta(max_length=MAX_APPLIED)]
+    batch: bytes
+    state: StateBytes
+
+
+def verify_iteration(
+    network: bytes,
+    assignment: Assignment,
+    committees: Sequence[Committee],
+    evidence: Evidence,
+    open_run: Callable[[Assignment, Scaling, int], Run] = Run,
+) -> bytes:
+    """Recompute the whole iteration from its inputs, and return the nonce precursor."""
+    message, previous, roll = evidence.message, evidence.previous, evidence.slot.seal.roll
+    require(Entry.of(message) in evidence.slot.entries, Reason.NOT_IN_HISTORY)
+    require(follows(message, previous), Reason.BROKEN_SEQUENCE)
+    require(evidence.manifest.hash == evidence.slot.seal.header.manifest_hash, Reason.WRONG_BATCH, "manifest")
+    evidence.slot.check(assignment.session, committees)
+
+    run = open_run(assignment, evidence.manifest.scaling, message.body.run)
+    batch_hash = evidence.manifest.batch_hashes[roll.check_turn(run.schedule, message, previous)]
+    require(hash_bulk(evidence.batch) == message.body.batch_hash == batch_hash, Reason.WRONG_BATCH)
+    for peer in evidence.applied:
+        peer.check(network, assignment.session, assignment.definition.recipe.parameter_count)
+
+    state = run.engine.load_state(evidence.state)
+    start = run.engine.hash_state(state)
+    require(start.weights == previous.body.end.weights, Reason.ALTERED_WEIGHTS)
+    require(start.residual == previous.body.end.residual, Reason.ALTERED_RESIDUAL)
+    require(start.optimizer == previous.body.end.optimizer, Reason.ALTERED_OPTIMIZER)
+    batch = decode_rows(assignment.definition, evidence.batch)
+    return run.replay(state, roll, message, batch, {peer.signed.id: peer for peer in evidence.applied})
+
+
+def check_progress(member: Member) -> None:
+    """The paper's check that metrics improve. A plateau passes: only a loss well above where it began fails."""
+    has_regressed = member.first_loss is not None and member.recent_loss > 2 * member.first_loss + 0.1
+    require(not has_regressed, Reason.NO_PROGRESS)

@@ -1,0 +1,66 @@
+"""One slot's step of the history, from top to bottom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from chain.errors import Reason, require
+from chain.task.assignment import Committee
+from chain.task.events import AuditReport, DoubleVote, Event, Finding, Resolution, Suspicion
+from chain.task.history import History
+from chain.task.inquiries import process_audit_report, process_finding, process_suspicion
+from chain.task.resolutions import count_missed, process_double_vote, process_resolution
+from chain.task.slots import Seal, Slot, SlotBody, SlotHeader, SlotSummary
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A slot that lacks only its beacon, with the history that it would lead to."""
+
+    history: History
+    header: SlotHeader
+    body: SlotBody
+
+    def seal(self, beacon: bytes) -> Slot:
+        summary = SlotSummary(Seal(self.header, beacon, self.history.roll), tuple(self.history.entries))
+        self.history.seal_slot(summary)
+        return Slot(summary, self.body)
+
+
+def add_event(history: History, committees: Sequence[Committee], event: Event) -> None:
+    """A refused event leaves the history as it was."""
+    require(not history.roll.ending, Reason.HISTORY_CLOSED)
+    require(event.body.session == history.assignment.session, Reason.WRONG_SESSION)
+    event.check(history.network)
+    match event.body:
+        case AuditReport() as report:
+            process_audit_report(history, event.signer, report)
+        case Finding() as finding:
+            process_finding(history, event.signer, finding)
+        case Suspicion() as suspicion:
+            require(event.signer in committees[history.committee].members, Reason.NOT_A_MEMBER)
+            process_suspicion(history, event.signer, suspicion)
+        case Resolution() as resolution:
+            process_resolution(history, committees, resolution)
+        case DoubleVote() as proof:
+            process_double_vote(history, committees, proof)
+
+
+def draft_slot(history: History, committees: Sequence[Committee], body: SlotBody) -> Draft:
+    require(not history.roll.ending, Reason.HISTORY_CLOSED)
+    fork = history.fork()
+    for message in body.messages:
+        fork.check_message(message)
+        fork.add_message(message.signed)
+    count_missed(fork)
+    for event in body.events:
+        add_event(fork, committees, event)
+    return Draft(fork, fork.close_slot(body), body)
+
+
+def follow_slot(history: History, committees: Sequence[Committee], slot: Slot) -> History:
+    """Check a sealed slot by every rule, and return the history after it."""
+    slot.check(history.assignment.session, committees)
+    draft = draft_slot(history, committees, slot.body)
+    require(draft.header == slot.header, Reason.BAD_SLOT, "it does not follow from the history before it")
+    draft.seal(slot.summary.seal.beacon)
+    return draft.history

@@ -1,0 +1,95 @@
+"""Running an announced iteration again. Miners, verifiers, auditors and `pouw audit` all come through here."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from chain.crypto.hashes import hash_bulk
+from chain.errors import Invalid, Reason, require
+from chain.task.assignment import Assignment
+from chain.task.data import TrainingData
+from chain.task.messages import Announcement, ItRes, Span, compute_nonce, resolve_span
+from chain.task.roll import Roll
+from chain.task.schedule import Schedule
+from chain.work.engine import Engine, Moment, Outcome
+from chain.work.message_map import ENTRY, POSITIVE
+from chain.work.rows import Rows
+from chain.work.scaling import Scaling
+from chain.work.state import State
+
+
+class Run:
+    """The engine and the schedule of one run of a task."""
+
+    def __init__(self, assignment: Assignment, scaling: Scaling, number: int) -> None:
+        self.number = number
+        self.definition = assignment.definition
+        self.schedule = Schedule(assignment, number)
+        self.engine = Engine(self.definition.recipe, scaling, assignment.compute_run_seed(number))
+
+    def iterate(
+        self, state: State, batch: Rows, peers: Sequence[ItRes], undone: Sequence[ItRes], moment: Moment
+    ) -> Outcome:
+        maps = [peer.message_map for peer in peers] + [_negate(peer.message_map) for peer in undone]
+        return self.engine.iterate(state, batch, maps, moment)
+
+    def make_moment(self, member: int, number: int, step: int) -> Moment:
+        return Moment(member, number, step // self.schedule.epoch_steps, self.definition.stop.epochs)
+
+    def validate(self, state: State, data: TrainingData) -> float:
+        return self.engine.validate(state, data.validation_batches(self.number))[self.definition.metrics[0]]
+
+    def replay(
+        self, state: State, roll: Roll, message: Announcement, batch: Rows, messages: Mapping[bytes, ItRes]
+    ) -> bytes:
+        """Take `state` through the iteration, check all that the message claims, and return its precursor."""
+        body = message.body
+        moment = self.make_moment(roll.indices[message.signer], body.number, body.step)
+        outcome = self.iterate(state, batch, *collect_applied(roll, body.applied, messages), moment)
+        require(hash_bulk(outcome.message_map) == body.map_hash, Reason.WRONG_MESSAGE_MAP)
+        require(outcome.end.weights == body.end.weights, Reason.ALTERED_WEIGHTS)
+        require(outcome.end.residual == body.end.residual, Reason.ALTERED_RESIDUAL)
+        require(outcome.end.optimizer == body.end.optimizer, Reason.ALTERED_OPTIMIZER)
+        claimed = (body.loss, body.accuracy, body.divergence)
+        require((outcome.loss, outcome.accuracy, outcome.divergence) == claimed, Reason.WRONG_METRICS)
+        require(compute_nonce(outcome.precursor) == body.nonce, Reason.FORGED_NONCE)
+        return outcome.precursor
+
+    def replay_on_data(
+        self,
+        state: State,
+        roll: Roll,
+        message: Announcement,
+        data: TrainingData,
+        messages: Mapping[bytes, ItRes],
+    ) -> bytes:
+        """As `replay`, for one who holds all the data and so can check the validation report too."""
+        body = message.body
+        batch = data.batches[self.schedule.find_batch(roll.list_miners(body.roster), body.step)]
+        precursor = self.replay(state, roll, message, batch, messages)
+        if body.validation is not None:
+            require(self.validate(state, data) == body.validation, Reason.WRONG_METRICS, "validation")
+        return precursor
+
+
+def collect_applied(
+    roll: Roll, spans: Sequence[Span], messages: Mapping[bytes, ItRes]
+) -> tuple[list[ItRes], list[ItRes]]:
+    """The peers' messages that these spans put into the tally, and those that they take out."""
+
+    def lookup(message_id: bytes) -> Announcement | None:
+        found = messages.get(message_id)
+        return found.signed if found else None
+
+    applied: list[ItRes] = []
+    undone: list[ItRes] = []
+    for span in spans:
+        if span.member >= len(roll.members):
+            raise Invalid(Reason.BAD_SPAN)
+        named = resolve_span(span, roll.members[span.member].node, lookup)
+        (undone if span.is_undone else applied).extend(messages[message.id] for message in named)
+    return applied, undone
+
+
+def _negate(message_map: bytes) -> bytes:
+    return (np.frombuffer(message_map, ENTRY) ^ POSITIVE).astype(ENTRY).tobytes()
