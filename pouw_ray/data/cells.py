@@ -37,4 +37,4 @@ def why_no_number(cell: str) -> str:
         return f"the value is missing ({quoted(cell)}); fill it in or remove the row"
     if is_dressed_number(cell):
         return f"{quoted(cell)} is not a plain number; write it like 1234.5, without grouping or unit"
-    return f"{quoted(cell)} is not a number; features must be numbers, so encode or remove the column"
+    return f"{quoted(cell)} is not a number; encode or remove the column, or name it with --target"

@@ -88,7 +88,8 @@ class Targets:
             )
         seen: dict[str, str] = {}
         for label in labels:
-            twin = seen.setdefault(" ".join(label.casefold().split()), label)
+            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+            twin = seen.setdefault(" ".join(plain.split()), label)
             # Single letters may well be different classes, as in handwriting.
             if twin != label and len(label) > 1:
                 rarer = min(twin, label, key=self.cells.count)

@@ -92,6 +92,7 @@ def test_a_delimiter_inside_a_name_does_not_count(write):
         ("1,?,red\n" + BODY, "line 1, column 2: the value is missing"),
         ("1,2x,red\n" + BODY, "line 1, column 2: '2x' is not a number"),
         ("1,5;2,5;red\n3,5;4,5;red\n", "line 1, column 1: '1,5' is not a plain number"),
+        ("a;b\n1.200;0\n950;1\n", "the dot in 1.200 may group thousands"),
         ("a,a,c\n" + BODY, "2 columns are called 'a'"),
         ("a,,c\n" + BODY, "a column has no name"),
         (b"PK\x03\x04rest", "is a ZIP archive"),

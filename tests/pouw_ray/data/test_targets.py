@@ -47,6 +47,7 @@ def test_the_kind_can_be_stated():
         ([0.5, 1.5, "unknown"], "row 2: the target 'unknown' is not a number"),
         ([0.5, 1e39], "row 1: .* below 3e38"),
         (["yes", "no", "Yes", "yes"], "row 2: the classes 'Yes' and 'yes' look alike"),
+        (["low", "high", "low."], "look alike"),
         (["a", "a"], "nothing to learn"),
         ([f"id{row}" for row in range(30)], "look like names, not classes"),
     ],
