@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from chain.task.data import Split, TrainingData
+from chain.work.engine import Engine, Moment, evaluate
+
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 
 
@@ -31,3 +34,28 @@ def fashion_mnist():
     if not FASHION_MNIST.is_dir():
         pytest.skip("Debian's package dataset-fashion-mnist is not installed")
     return FASHION_MNIST
+
+
+def train_in_process(task, dataset, seed=0, miners=3, lag=4):
+    """Miners take turns, and hear each other `lag` rounds late. Gives the model and its test metrics."""
+    order = task.define(dataset, miners, seed)
+    definition, split = order.definition, Split(order.definition, order.shuffle_seed)
+    data = TrainingData(definition, split, [order.fragments[index] for index in split.training])
+    engine = Engine(definition.recipe, data.manifest.scaling, order.shuffle_seed)
+    states, maps = [engine.initial_state() for _ in range(miners)], []
+    for epoch in range(definition.stop.epochs):
+        for batch in data.delivered_run_batches:
+            turn, miner = divmod(len(maps), miners)
+            heard = maps[(turn - lag) * miners :][:miners] if turn >= lag else []
+            moment = Moment(miner, turn, epoch, definition.stop.epochs)
+            outcome = engine.iterate(states[miner], batch, heard[:miner] + heard[miner + 1 :], moment)
+            assert not outcome.divergence
+            maps.append(outcome.message_map)
+    model = engine.build_model(engine.backend.download(states[0].tally), data.delivered_run_batches)
+    test_rows = split.open_fragments(split.test, [order.fragments[index] for index in split.test])
+    return model, evaluate(model, test_rows)
+
+
+@pytest.fixture(scope="session")
+def train():
+    return train_in_process

@@ -1,0 +1,61 @@
+"""What a task leaves out is chosen here, from the size and kind of its data."""
+
+import math
+
+from chain.task.definition import PPM, Holdout, KFold
+from chain.work.layers import Dense, Flatten, Layer, Relu
+from chain.work.metrics import MetricName
+from chain.work.optimizers import Adam
+from chain.work.recipe import LossName, Recipe
+from chain.work.schedules import Cosine
+
+OPTIMIZER = Adam(learning_rate=0.003)
+# It goes with the optimiser above. A task that names its own optimiser gets no schedule unasked.
+SCHEDULE = Cosine()
+
+_SMALL_ROWS, _LARGE_ROWS = 10_000, 200_000
+_FEWEST_BATCHES = 10
+_BATCHES_PER_MINER = 3
+_ITERATIONS_WANTED = 2_000
+_FEWEST_EPOCHS, _MOST_EPOCHS = 10, 60
+# Rough costs on one CPU core.
+_ITERATION_SECONDS = 0.003
+_SECONDS_PER_VALUE = 2e-10
+
+
+def choose_layers(input_shape: tuple[int, ...], outputs: int, rows: int) -> tuple[Layer, ...]:
+    """A perceptron: one hidden layer for small data, which a deeper one would only memorise, else two."""
+    layers: list[Layer] = [Flatten()] if len(input_shape) > 1 else []
+    for units in (64,) if rows < _SMALL_ROWS else (128, 64):
+        layers += [Dense(units), Relu()]
+    return (*layers, Dense(outputs))
+
+
+def choose_loss(classes: int, layers: tuple[Layer, ...]) -> LossName:
+    if classes == 0:
+        return "mean_squared_error"
+    return "binary_cross_entropy" if classes == 2 and layers[-1:] == (Dense(1),) else "cross_entropy"
+
+
+def choose_metrics(classes: int) -> tuple[MetricName, ...]:
+    return ("accuracy", "loss") if classes else ("rmse", "mae")
+
+
+def choose_batch_size(training_rows: int, validation: Holdout | KFold, miners: int) -> int:
+    """Validation takes whole batches and every miner needs some, so small data gets small batches."""
+    held_share = validation.fraction_ppm / PPM if isinstance(validation, Holdout) else 1 / validation.folds
+    batches = max(_FEWEST_BATCHES, _BATCHES_PER_MINER * miners / (1 - held_share))
+    if isinstance(validation, KFold):
+        batches = max(batches, 2 * validation.folds)
+    largest = 32 if training_rows < _SMALL_ROWS else 128 if training_rows < _LARGE_ROWS else 512
+    return min(max(int(training_rows / batches), 1), largest)
+
+
+def choose_epochs(batches: int) -> int:
+    return min(max(math.ceil(_ITERATIONS_WANTED / batches), _FEWEST_EPOCHS), _MOST_EPOCHS)
+
+
+def estimate_seconds(recipe: Recipe, batch_size: int, iterations_per_miner: float) -> int:
+    values = batch_size * (recipe.parameter_count + 100 * recipe.activation_count)
+    seconds = iterations_per_miner * (_ITERATION_SECONDS + _SECONDS_PER_VALUE * values)
+    return min(math.ceil(seconds), (1 << 32) - 1)

@@ -1,0 +1,53 @@
+"""The list of layers as the user writes it, where an activation may be an option of the layer before it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from chain.work.layers import LAYERS, Layer, activations
+from pouw_ray.errors import InputError
+from pouw_ray.task.section import Section, choose
+
+_ACTIVATIONS = {name: kind for name, kind in LAYERS.items() if kind.__module__ == activations.__name__}
+_TAKE_AN_ACTIVATION = ("dense", "conv2d")
+
+
+@dataclass(frozen=True)
+class LayerList:
+    layers: tuple[Layer, ...]
+    # For each of the engine's layers, the entry that it came from, such as "layer 2 (dense)".
+    origins: tuple[str, ...]
+
+    def in_users_terms(self, message: str) -> str:
+        """Renumber the layers in one of the engine's messages."""
+        return re.sub(r"layer (\d+) \(\w+\)", lambda match: self.origins[int(match[1]) - 1], message)
+
+
+def parse_layers(entries: Sequence[object], source: str) -> LayerList:
+    layers: list[Layer] = []
+    origins: list[str] = []
+    for number, entry in enumerate(entries, 1):
+        name, options = _split_entry(entry, f"{source}: layer {number}")
+        origin = f"layer {number} ({name})"
+        expanded = _expand(name, Section(options, f"{source}: {origin}"))
+        layers += expanded
+        origins += [origin] * len(expanded)
+    return LayerList(tuple(layers), tuple(origins))
+
+
+def _split_entry(entry: object, heading: str) -> tuple[str, object]:
+    if not isinstance(entry, Mapping):
+        return choose(entry, LAYERS, "layer", heading), None
+    if len(entry) != 1:
+        raise InputError(f"{heading} has {len(entry)} keys; nest its options, as in dense: {{units: 10}}")
+    [(name, options)] = entry.items()
+    return choose(name, LAYERS, "layer", heading), options
+
+
+def _expand(name: str, options: Section) -> list[Layer]:
+    layer = options.build(LAYERS[name], ["activation"] if name in _TAKE_AN_ACTIVATION else [])
+    activation = options.values.get("activation")
+    if activation is None:
+        return [layer]
+    kind = _ACTIVATIONS[choose(activation, _ACTIVATIONS, "activation", options.heading)]
+    return [layer, Section(None, options.heading).build(kind)]

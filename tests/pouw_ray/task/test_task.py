@@ -1,0 +1,174 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+from torch import nn
+
+from chain.codec import decode, encode
+from chain.task.data import cut_fragments
+from chain.task.definition import Holdout, KFold, Stop, TaskDefinition
+from chain.work.layers import Conv2d, Dense, Flatten, Relu, Tanh
+from chain.work.optimizers import Rmsprop
+from chain.work.schedules import Constant, Step
+from pouw_ray.data import Dataset
+from pouw_ray.errors import InputError
+from pouw_ray.task import Task
+
+SHARED_TASKS = Path(__file__).parents[4] / "shared" / "tasks"
+
+
+def table(rows, classes=3):
+    features = np.random.default_rng(0).normal(size=(rows, 4))
+    return Dataset.from_arrays(features, np.arange(rows) % classes if classes else features.sum(axis=1))
+
+
+def define(dataset, miners=3, **keys):
+    return Task.from_dict({"tau": 0.1, **keys}).define(dataset, miners, 0).definition
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"), [("reference", 109_386), ("wide", 1_863_690), ("cnn", 12_906)]
+)
+def test_the_shared_tasks_run_unchanged(fashion_mnist, monkeypatch, name, parameters):
+    if not SHARED_TASKS.is_dir():
+        pytest.skip("the shared task files are not beside this clone")
+    monkeypatch.setattr("chain.work.pilot.choose_tau", lambda *_: 0.5)
+    dataset = Dataset.read(fashion_mnist / "t10k-images-idx3-ubyte.gz")
+    definition = Task.read(SHARED_TASKS / f"{name}.yaml").define(dataset, 2, 0).definition
+    assert (definition.name, definition.recipe.parameter_count) == (name, parameters)
+    assert (definition.test_fraction_ppm, definition.validation) == (300_000, Holdout(100_000))
+    assert definition.recipe.schedule == Constant()
+
+
+def test_every_key_reaches_the_definition():
+    definition = define(
+        table(200),
+        name="all",
+        model={
+            "layers": [{"dense": {"units": 5, "activation": "tanh"}}, {"dense": {"units": 3}}],
+            "initializer": "he",
+        },
+        optimizer={"type": "rmsprop", "learning_rate": 1},
+        schedule={"type": "step", "every": 2},
+        tau=2,
+        precision="high",
+        batch_size=7,
+        stop={"epochs": 9, "patience": 2, "target": 1},
+        test_fraction=0.25,
+        validation={"type": "k_fold", "folds": 4},
+        assignment="consistent_hashing",
+        metrics=["f1", "loss"],
+        hardware="cpu",
+        expected_seconds=12,
+        storage="reed_solomon",
+    )
+    recipe = definition.recipe
+    assert recipe.layers == (Dense(5), Tanh(), Dense(3))
+    assert (recipe.initializer, recipe.optimizer, recipe.schedule) == ("he", Rmsprop(1.0), Step(every=2))
+    assert (recipe.tau, recipe.precision) == (2.0, "high")
+    assert definition == TaskDefinition(
+        "all", recipe, definition.data, 7, Stop(9, 2, 1.0), 250_000, KFold(4), "consistent_hashing",
+        ("f1", "loss"), 3, "cpu", 12, "reed_solomon",
+    )  # fmt: skip
+    assert decode(TaskDefinition, encode(definition)) == definition
+
+
+@pytest.mark.parametrize(
+    "validation", ["holdout", {"type": "k_fold", "folds": 20}, {"type": "k_fold", "folds": 2}]
+)
+@pytest.mark.parametrize(("rows", "miners"), [(50, 2), (150, 3), (150, 16), (1797, 8), (30_000, 64)])
+def test_the_default_batch_size_leaves_every_miner_work(rows, miners, validation):
+    assert define(table(rows), miners, validation=validation).batch_size * miners < rows * 0.8
+
+
+@pytest.mark.parametrize(
+    ("classes", "keys", "loss", "outputs", "metric"),
+    [
+        (3, {}, "cross_entropy", 3, "accuracy"),
+        (0, {}, "mean_squared_error", 1, "rmse"),
+        (2, {"loss": "binary_cross_entropy"}, "binary_cross_entropy", 1, "accuracy"),
+        (2, {"layers": [{"dense": {"units": 1}}]}, "binary_cross_entropy", 1, "accuracy"),
+    ],
+)
+def test_the_default_model_suits_the_target(classes, keys, loss, outputs, metric):
+    definition = define(table(100, classes), model=keys)
+    recipe = definition.recipe
+    assert (recipe.loss, recipe.layers[-1], definition.metrics[0]) == (loss, Dense(outputs), metric)
+
+
+def test_the_seed_decides_the_order_and_the_fragments_can_be_cut_again():
+    dataset, task = Dataset.digits(), Task.demo()
+    order = task.define(dataset, 3, 1)
+    assert order == task.define(dataset, 3, 1)
+    assert order.fragments != task.define(dataset, 3, 2).fragments
+    assert cut_fragments(dataset.rows, order.shuffle_seed) == (order.definition.data, order.fragments)
+    assert order.definition.recipe.parameter_count < 20_000
+
+
+def test_the_pilot_chooses_tau_and_nothing_else():
+    dataset = table(150)
+    chosen = Task().define(dataset, 3, 0).definition
+    assert chosen.recipe.tau != define(dataset, tau="auto", optimizer="sgd").recipe.tau
+    assert replace(chosen, recipe=replace(chosen.recipe, tau=0.1)) == define(dataset)
+
+
+HIDDEN = {"dense": {"units": 8, "activation": "relu"}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"model": {"layers": [HIDDEN, HIDDEN, "max_pool"]}}, r"layer 3 \(max_pool\) needs channels"),
+        ({"model": {"layers": [HIDDEN, HIDDEN]}}, r"layer 2 \(dense\) gives 8 values"),
+        ({"model": {"loss": "mean_squared_error"}}, "the loss mean_squared_error does not suit"),
+        ({"metrics": ["rmse"]}, "the metric rmse does not suit"),
+        ({"batch_size": 100}, ".*lower batch_size"),
+    ],
+)
+def test_a_task_that_cannot_run_is_refused_before_the_pilot(monkeypatch, keys, message):
+    monkeypatch.delattr("chain.work.pilot.choose_tau")
+    with pytest.raises(InputError, match=f"^the task: {message}"):
+        define(table(150), tau="auto", **keys)
+
+
+@pytest.mark.parametrize(
+    ("rows", "miners", "seed", "message"),
+    [(9, 2, 0, "at least 10 rows"), (99, 1, 0, "the number of miners is 1"), (99, 2, 1 << 64, "the seed is")],
+)
+def test_rows_miners_and_seed_are_checked(rows, miners, seed, message):
+    with pytest.raises(InputError, match=message):
+        Task().define(table(rows), miners, seed)
+
+
+def test_a_module_gives_its_layers():
+    module = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Flatten(), nn.Linear(144, 10))
+    with pytest.warns(UserWarning, match="starts from the chain's seed"):
+        task = Task.from_module(module, tau=0.1, fee=3, model={"initializer": "he"})
+    recipe = task.define(Dataset.digits(), 2, 0).definition.recipe
+    assert recipe.layers == (Conv2d(4, 3), Relu(), Flatten(), Dense(10))
+    assert (recipe.initializer, task.fee, Task().fee) == ("he", 3.0, None)
+
+
+def test_an_unsupported_module_is_named():
+    with pytest.raises(InputError, match="GELU"):
+        Task.from_module(nn.Sequential(nn.Linear(4, 3), nn.GELU()))
+    with pytest.raises(InputError, match="Sequential"):
+        Task.from_module(nn.Linear(4, 3))
+
+
+def test_reading_and_checking_input_loads_neither_torch_nor_ray():
+    script = (
+        "import sys; from pouw_ray.data import Dataset; from pouw_ray.task import Task;"
+        "Task.demo().define(Dataset.digits(), 3, 0); print({'torch', 'ray'} & set(sys.modules))"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b"set()\n"
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_demo_learns_the_digits_despite_stale_updates(train, seed):
+    assert train(Task.demo(), Dataset.digits(), seed)[1]["accuracy"] >= 0.95
