@@ -1,7 +1,7 @@
 """The ledger's state as typed tables over any ordered store of bytes. Changes stay in memory until taken."""
 
 from collections.abc import Iterable, Iterator
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
 
@@ -89,6 +89,7 @@ CLOSED_TASKS = Table(b"x", TaskRecord)
 REVIEWS = Table(b"r", Review)
 STAMPS = Table(b"s", Stamp)
 HEAD = Table(b"h", Head)
+LEDGER_TABLES: tuple[Table[Any], ...] = (COINS, TICKETS, OPEN_TASKS, CLOSED_TASKS, REVIEWS, STAMPS, HEAD)
 
 
 def coin_key(owner: bytes, outpoint: OutPoint) -> bytes:

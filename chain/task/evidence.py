@@ -60,7 +60,6 @@ def verify_iteration(
     return run.replay(state, roll, message, batch, {peer.signed.id: peer for peer in evidence.applied})
 
 
-def check_progress(member: Member) -> None:
-    """The paper's check that metrics improve. A plateau passes: only a loss well above where it began fails."""
-    has_regressed = member.first_loss is not None and member.recent_loss > 2 * member.first_loss + 0.1
-    require(not has_regressed, Reason.NO_PROGRESS)
+def has_regressed(member: Member) -> bool:
+    """The paper's check that metrics improve. Only a loss well above its start fails it, never a plateau."""
+    return member.first_loss is not None and member.recent_loss > 2 * member.first_loss + 0.1

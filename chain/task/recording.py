@@ -1,15 +1,18 @@
 """One slot's step of the history, from top to bottom."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
-from chain.errors import Reason, require
+from chain.errors import Invalid, Reason, require
 from chain.task.assignment import Committee
 from chain.task.events import AuditReport, DoubleVote, Event, Finding, Resolution, Suspicion
 from chain.task.history import History
 from chain.task.inquiries import process_audit_report, process_finding, process_suspicion
+from chain.task.messages import ItRes
 from chain.task.resolutions import count_missed, process_double_vote, process_resolution
-from chain.task.slots import Seal, Slot, SlotBody, SlotHeader, SlotSummary
+from chain.task.slots import MAX_SLOT_EVENTS, Seal, Slot, SlotBody, SlotHeader, SlotSummary
 
 
 @dataclass(frozen=True)
@@ -45,16 +48,29 @@ def add_event(history: History, committees: Sequence[Committee], event: Event) -
             process_double_vote(history, committees, proof)
 
 
-def draft_slot(history: History, committees: Sequence[Committee], body: SlotBody) -> Draft:
+def compose_slot(
+    history: History, committees: Sequence[Committee], messages: Sequence[ItRes], events: Iterable[Event]
+) -> Draft:
+    """A slot of these checked messages, and of those among the events that the rules admit."""
     require(not history.roll.ending, Reason.HISTORY_CLOSED)
-    fork = history.fork()
-    for message in body.messages:
-        fork.check_message(message)
+    fork, admitted = history.fork(), []
+    for message in messages:
         fork.add_message(message.signed)
     count_missed(fork)
-    for event in body.events:
-        add_event(fork, committees, event)
+    for event in islice(events, MAX_SLOT_EVENTS):
+        with suppress(Invalid):
+            add_event(fork, committees, event)
+            admitted.append(event)
+    body = SlotBody(tuple(messages), tuple(admitted))
     return Draft(fork, fork.close_slot(body), body)
+
+
+def draft_slot(history: History, committees: Sequence[Committee], body: SlotBody) -> Draft:
+    for message in body.messages:
+        history.check_message(message)
+    draft = compose_slot(history, committees, body.messages, body.events)
+    require(len(draft.body.events) == len(body.events), Reason.BAD_SLOT, "an event breaks the rules")
+    return draft
 
 
 def follow_slot(history: History, committees: Sequence[Committee], slot: Slot) -> History:

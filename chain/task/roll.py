@@ -98,6 +98,10 @@ class Roll(Record, frozen=True, dict=True):
     def indices(self) -> dict[bytes, int]:
         return {member.node: index for index, member in enumerate(self.members)}
 
+    @cached_property
+    def _miners(self) -> list[tuple[bytes, ...]]:
+        return [tuple(self.members[index].node for index in roster.members) for roster in self.rosters]
+
     @property
     def roster(self) -> int:
         return len(self.rosters) - 1
@@ -122,7 +126,7 @@ class Roll(Record, frozen=True, dict=True):
         )
 
     def list_miners(self, roster: int = -1) -> tuple[bytes, ...]:
-        return tuple(self.members[index].node for index in self.rosters[roster].members)
+        return self._miners[roster]
 
     def find_next_step(self, schedule: Schedule, roster: int, miner: bytes, last: Announcement | None) -> int:
         index = self.indices[miner]

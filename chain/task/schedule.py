@@ -9,6 +9,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 from chain.crypto.hashes import as_number, hash_of, permutation
+from chain.params import Params
 from chain.task.assignment import Assignment
 from chain.task.data import Split
 from chain.task.definition import held_out_batches
@@ -104,3 +105,8 @@ def count_planned_iterations(assignment: Assignment) -> int:
     count = Split(definition, assignment.seed).batch_count
     per_epoch = sum(count - len(held) for held in held_out_batches(definition.validation, count))
     return per_epoch * definition.stop.epochs
+
+
+def count_lead_steps(params: Params, assignment: Assignment, schedule: Schedule) -> int:
+    """How far a miner may run ahead. On a small data set the full lead would be most of an epoch."""
+    return max(min(params.max_lead_steps, schedule.epoch_steps // 3), 2 * len(assignment.miners))

@@ -1,0 +1,58 @@
+"""What the client's agent stores about a task, and what it tells its owner."""
+
+from typing import Literal
+
+from chain.codec import Record
+from chain.crypto.signed import Signed
+from chain.ledger.state import Table
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.transactions import PayForTask, Statement
+from chain.task.roll import Roll
+from chain.task.slots import Slot
+from chain.work.model import Model
+
+
+class Job(Record, frozen=True):
+    """A task as its client knows it. Its key is known at once, and its ID once it is paid for."""
+
+    key: bytes
+    order: PayForTask
+    # The owner's own notes, such as its labels. They never go to another node.
+    memo: bytes
+    submitted_ms: int
+    payment: Signed[Statement] | None = None
+    wants_revoke: bool = False
+    error: str = ""
+    # Set once the task is closed and all that it yields is stored.
+    record: TaskRecord | None = None
+
+    @property
+    def is_over(self) -> bool:
+        return self.record is not None or bool(self.error)
+
+
+class Training(Record, frozen=True):
+    """A running summary of a task's history."""
+
+    slots: int = 0
+    roll: Roll | None = None
+    loss: float | None = None
+    accuracy: float | None = None
+
+
+class JobStatus(Record, frozen=True):
+    key: bytes
+    task_id: bytes | None
+    state: Literal["waiting", "posted", "delivering", "over"]
+    error: str
+    task: TaskRecord | None
+    training: Training
+    height: int
+
+
+JOBS = Table(b"J", Job)
+FRAGMENTS = Table(b"F", tuple[bytes, ...])
+# These three are filed by session, since a fork can seat a task anew.
+TRAININGS = Table(b"T", Training)
+SLOTS = Table(b"H", Slot)
+MODELS = Table(b"M", Model)

@@ -1,0 +1,133 @@
+"""The evaluator: it tests each miner's model, commits to a conclusion, reveals it, and delivers the best."""
+
+from actors import wire
+from actors.context import Context
+from actors.participant.fetching import DataFetcher, SlotFetcher, compute_patience_ms
+from actors.participant.link import ChainLink
+from actors.participant.role import RETENTION_MS, SESSION_PREFIX, Participant
+from chain.codec import Record
+from chain.errors import Invalid
+from chain.ledger.evaluation import compute_conclusion_digest
+from chain.ledger.state import Table
+from chain.ledger.task_record import Evaluation, TaskRecord
+from chain.ledger.transactions import CommitConclusion, RevealConclusion
+from chain.task.archive import Archive
+from chain.task.conclusion import Conclusion, conclude
+from chain.task.data import Split
+from chain.work.model import Model
+from chain.work.rows import Rows
+
+
+class Report(Record, frozen=True):
+    """Stored before it is committed to, so that a restarted evaluator can still reveal it."""
+
+    round: int
+    conclusion: Conclusion
+    model: Model | None
+
+
+class EvaluatorSession:
+    def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
+        self.context, self.link, self.task, self.id = context, link, task, task.terms.session
+        self._reports = Table(SESSION_PREFIX + self.id, Report)
+        self.report = self._reports.get(context.store, b"")
+        self._archive = Archive(task.terms)
+        self._data = DataFetcher(context, task)
+        self._slots = SlotFetcher(
+            context,
+            lambda slot: self._archive.add_slot(self.task.committees, slot),
+            lambda: self._archive.next_number,
+        )
+        self._test: Rows | None = None
+        self._has_mismatch = self._is_received = False
+        self._asked_ms: int | None = None
+        self._closed_ms: int | None = None
+
+    def is_finished(self, view: wire.View) -> bool:
+        if self.task.phase != "closed":
+            return False
+        self._closed_ms = self._closed_ms or view.head.clock_ms
+        has_model = (
+            self.report is not None and self.report.model is not None and self.task.outcome == "evaluated"
+        )
+        return self._is_received or not has_model or view.head.clock_ms > self._closed_ms + RETENTION_MS
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None:
+        task = self.task
+        match message:
+            case wire.SlotData(_, slot):
+                self._slots.receive(task, slot)
+            case wire.Shard():
+                self._data.receive(task, sender, message)
+            case wire.Fragments(_, fragments) if sender == task.client and self._test is None:
+                split = Split(task.terms.definition, task.terms.seed)
+                try:
+                    self._test = split.open_fragments(split.test, fragments)
+                except Invalid:
+                    self._has_mismatch = True
+            case wire.WantModel() if (
+                sender == task.client and task.conclusion and self.report and self.report.model
+            ):
+                self.context.send([sender], wire.Delivery(self.id, self.report.model))
+            case wire.Received() if sender == task.client:
+                self._is_received = True
+
+    def _find_own_round(self) -> Evaluation | None:
+        evaluation = self.task.evaluation
+        return evaluation if evaluation and self.context.node in evaluation.members else None
+
+    def act(self) -> None:
+        evaluation = self._find_own_round()
+        if (
+            evaluation is None
+            or evaluation.is_revealing
+            or (self.report and self.report.round == evaluation.round)
+        ):
+            return
+        if found := self.evaluate():
+            self.report = Report(evaluation.round, *found)
+            self._reports.put(self.context.store, b"", self.report)
+            self._post(evaluation, self.report)
+
+    def evaluate(self) -> tuple[Conclusion, Model | None] | None:
+        """None while something is still on its way."""
+        context, task = self.context, self.task
+        if task.history and task.history.roll.ending == "diverged":
+            return Conclusion("diverged"), None
+        self._data.act(task)
+        if not self._archive.roll.ending:
+            self._slots.ask(task, context.params.probe_ms)
+        if self._test is not None:
+            data = self._data.data
+            return conclude(self._archive, data, self._test) if data and self._archive.roll.ending else None
+        if self._has_mismatch:
+            return Conclusion("test_mismatch"), None
+        if context.attempt(("test", self.id), compute_patience_ms(task)):
+            context.send([task.client], wire.WantData(self.id))
+        self._asked_ms = self._asked_ms or context.now_ms
+        is_withheld = context.has_reached(self._asked_ms + context.params.step_timeout_ms)
+        return (Conclusion("test_withheld"), None) if is_withheld else None
+
+    def follow(self, view: wire.View) -> None:
+        evaluation = self._find_own_round()
+        if evaluation and self.report and self.report.round == evaluation.round:
+            self._post(evaluation, self.report)
+
+    def _post(self, evaluation: Evaluation, report: Report) -> None:
+        node, task_id = self.context.node, self.task.id
+        salt = self.context.keys.derive_secret("conclusion", self.id, report.round)[:32]
+        has_committed = node in dict(evaluation.digests)
+        if not evaluation.is_revealing and not has_committed:
+            digest = compute_conclusion_digest(node, task_id, report.conclusion, salt)
+            self.link.post(CommitConclusion(task_id, report.round, digest))
+        elif evaluation.is_revealing and has_committed and node not in dict(evaluation.conclusions):
+            self.link.post(RevealConclusion(task_id, report.conclusion, salt))
+
+
+class Evaluator(Participant[EvaluatorSession]):
+    ticket_role = "evaluator"
+    session_class: type[EvaluatorSession] = EvaluatorSession
+
+    def open_session(self, task: TaskRecord) -> EvaluatorSession | None:
+        is_seated = any(seat.node == self.context.node for seat in task.seats)
+        return self.session_class(self.context, self.link, task) if is_seated else None

@@ -1,0 +1,1 @@
+"""The miner: it trains, and draws for blocks with the nonces that training earns."""

@@ -1,0 +1,188 @@
+"""Committing to zero-nonce blocks, drawing with the beacon, and seeing a won block through verification."""
+
+import logging
+from dataclasses import dataclass, field
+
+from actors import wire
+from actors.context import Context
+from actors.miner.trainer import Trainer
+from actors.participant.link import ChainLink
+from chain.codec import ZERO_HASH, encode
+from chain.crypto import merkle
+from chain.crypto.signed import Signed
+from chain.errors import Reason, require
+from chain.ledger.block import compute_merkle_root
+from chain.ledger.coinbase import make_coinbase
+from chain.ledger.difficulty import compute_bits
+from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader, add_to_nonce
+from chain.ledger.records import Review
+from chain.ledger.transactions import Claim, CollectVerifications, Digest, Statement, Transaction
+from chain.ledger.transition import may_mine
+from chain.ledger.work_proof import meets_target
+from chain.task.assignment import count_nonces
+from chain.task.evidence import Evidence, has_regressed
+from chain.task.slots import Entry, SlotSummary
+
+logger = logging.getLogger(__name__)
+
+_MAX_COMMITTED = 256
+
+
+@dataclass(frozen=True)
+class ZeroNonceBlock:
+    header: ZeroNonceHeader
+    transactions: tuple[Transaction, ...]
+    template: wire.Template
+
+
+@dataclass
+class Win:
+    announcement: wire.NewBlock
+    evidence: Evidence
+    until_ms: int
+    review: Review | None = None
+    digests: dict[bytes, Signed[Digest]] = field(default_factory=dict)
+    majority_ms: int | None = None
+    collection: Transaction | None = None
+
+    @property
+    def header(self) -> Header:
+        return self.announcement.claim.body.header
+
+
+class Prospector:
+    def __init__(self, context: Context, link: ChainLink) -> None:
+        self.context, self.link = context, link
+        self.template: wire.Template | None = None
+        self.committed: dict[bytes, ZeroNonceBlock] = {}
+        self._latest: dict[bytes, ZeroNonceBlock] = {}
+        self._win: Win | None = None
+        # While a block is being verified, a rival for the same height would only waste the verifiers' time.
+        self._contested = (b"", 0)
+        self._patience_ms = max(context.params.block_interval_ms, 10 * context.params.slot_interval_ms)
+
+    def receive(self, sender: bytes, message: wire.Template | wire.Candidate | wire.Commitment) -> None:
+        win = self._win
+        if isinstance(message, wire.Commitment):
+            if win and win.review and sender in win.review.verifiers and message.digest.signer == sender:
+                require(message.digest.body.block == win.header.hash, Reason.UNKNOWN_BLOCK)
+                message.digest.check(self.context.network)
+                win.digests[sender] = message.digest
+        elif sender != self.link.replica:
+            return
+        elif isinstance(message, wire.Template):
+            old = self.template
+            if old is None or old.parent != message.parent or old.made_ms <= message.made_ms:
+                self.template = message
+        else:
+            self._hold_off(message.header)
+            if win and win.header.hash == message.header.hash:
+                win.review = message.review
+
+    def _hold_off(self, header: Header) -> None:
+        """Once for each height, so that blocks which are never verified cannot keep others from mining."""
+        view, parent = self.link.view, header.zero_nonce.parent
+        if view and parent == view.head.tip.hash and self._contested[0] != parent:
+            self._contested = (parent, self.context.now_ms + self._patience_ms)
+
+    def commit(self, task: bytes) -> bytes:
+        """The hash of the block that an iteration soon to come will mine."""
+        context, view, template = self.context, self.link.view, self.template
+        if view is None or template is None or template.parent != view.head.tip.hash:
+            return ZERO_HASH
+        tip, block = view.head.tip, self._latest.get(task)
+        time_ms = max(context.now_ms, tip.time_ms + 1)
+        if block is None or block.template is not template:
+            coinbase = make_coinbase(context.genesis, tip.height + 1, template.reward, context.node, task)
+            transactions = (context.sign(coinbase), *template.transactions)
+            root = compute_merkle_root(transactions)
+        elif time_ms - block.header.time_ms < context.params.block_interval_ms // 16:
+            return block.header.hash
+        else:
+            transactions, root = block.transactions, block.header.merkle_root
+        if not may_mine(context.params, view.head, context.node, time_ms):
+            return ZERO_HASH
+        bits = compute_bits(context.params, tip, time_ms)
+        header = ZeroNonceHeader(BLOCK_VERSION, tip.hash, tip.height + 1, root, time_ms, bits)
+        self._latest = {key: it for key, it in self._latest.items() if it.template is template}
+        self._latest[task] = self.committed[header.hash] = ZeroNonceBlock(header, transactions, template)
+        while (
+            len(self.committed) > _MAX_COMMITTED
+            or next(iter(self.committed.values())).header.parent != tip.hash
+        ):
+            del self.committed[next(iter(self.committed))]
+        return header.hash
+
+    def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[Entry]) -> None:
+        """Algorithm 2, for this miner's entries in a slot that has just been sealed."""
+        context, view, lag = self.context, self.link.view, self.context.params.commitment_iterations
+        if view is None or (self._contested[0] == view.head.tip.hash and context.now_ms < self._contested[1]):
+            return
+        if self._win or has_regressed(slot.seal.roll.members[trainer.member]):
+            return
+        # The latest first, since its block is likely to hold most transactions.
+        for entry in reversed([entry for entry in entries if entry.number >= lag]):
+            commitment = trainer.log.read(context.node, entry.number - lag).signed.body.zero_nonce_block
+            block = self.committed.get(commitment)
+            is_current = block is not None and block.header.parent == view.head.tip.hash
+            if block and is_current and (header := self.find_nonce(trainer, slot, entry, block.header)):
+                self._publish(trainer, slot, entry, header, block.transactions)
+                return
+
+    def find_nonce(
+        self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
+    ) -> Header | None:
+        nonce, seal = trainer.log[entry.message].signed.body.nonce, slot.seal
+        for index in range(count_nonces(self.context.params, trainer.assignment.definition)):
+            header = Header(chosen, entry.message, seal.header.hash, seal.beacon, add_to_nonce(nonce, index))
+            if meets_target(header):
+                return header
+        return None
+
+    def _publish(
+        self,
+        trainer: Trainer,
+        slot: SlotSummary,
+        entry: Entry,
+        header: Header,
+        transactions: tuple[Transaction, ...],
+    ) -> None:
+        context, evidence = self.context, trainer.make_evidence(slot, entry.number)
+        if evidence is None:
+            return
+        numbers = range(entry.number - context.params.commitment_iterations, entry.number + 1)
+        messages = tuple(trainer.log.read(context.node, number).signed for number in numbers)
+        inclusion = merkle.make_proof([encode(other) for other in slot.entries], slot.entries.index(entry))
+        work = WorkProof(trainer.assignment.task, messages, slot.seal.header, inclusion)
+        announcement = wire.NewBlock(context.sign(Claim(header, work)), transactions)
+        self._win = Win(announcement, evidence, context.now_ms + 5 * self._patience_ms)
+        logger.info("won height %d with iteration %d", header.zero_nonce.height, entry.number)
+
+    def act(self) -> None:
+        context, win, view = self.context, self._win, self.link.view
+        if win is None or view is None:
+            return
+        if view.head.tip.hash != win.header.zero_nonce.parent or context.has_reached(win.until_ms):
+            self._win = None
+            return
+        block_hash, retry_ms = win.header.hash, self._patience_ms // 2
+        if attempt := context.attempt(("block", block_hash), retry_ms):
+            context.send([self.link.replica] if attempt == 1 else context.setup.replicas, win.announcement)
+        if win.review is None:
+            return
+        if win.collection is None:
+            self._collect(win, win.review, retry_ms)
+        if win.collection and context.attempt(("collection", block_hash), retry_ms // 2):
+            context.send(win.review.verifiers, wire.Collected(win.collection))
+
+    def _collect(self, win: Win, review: Review, retry_ms: int) -> None:
+        """Each approval raises the next subsidy, so wait a little for the last ones."""
+        context, silent = self.context, [node for node in review.verifiers if node not in win.digests]
+        if context.attempt(("evidence", review.block), retry_ms):
+            context.send(silent, wire.BlockEvidence(review.block, win.evidence))
+        if len(win.digests) < review.majority:
+            return
+        win.majority_ms = win.majority_ms or context.now_ms
+        if not silent or context.has_reached(win.majority_ms + context.params.slot_interval_ms):
+            collection = CollectVerifications(review.block, tuple(win.digests.values()))
+            win.collection = context.sign(Statement(collection))

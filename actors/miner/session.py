@@ -1,0 +1,256 @@
+"""A miner's part in one task: when to iterate, whom to tell, and what to do with sealed slots."""
+
+from collections.abc import Sequence
+
+from actors import wire
+from actors.context import Context
+from actors.miner.log import MessageLog
+from actors.miner.outbox import Outbox
+from actors.miner.prospector import Prospector
+from actors.miner.trainer import Computed, Trainer
+from actors.participant.fetching import DataFetcher, SlotFetcher, list_custodians
+from actors.participant.link import ChainLink
+from actors.participant.liveness import Liveness
+from actors.participant.role import SESSION_PREFIX
+from chain.codec import Record
+from chain.ledger.state import Table
+from chain.ledger.task_record import TaskRecord
+from chain.task.audits import pick_audits
+from chain.task.messages import ItRes
+from chain.task.replay import collect_applied
+from chain.task.roll import Roll, make_first_roll
+from chain.task.schedule import Schedule, count_lead_steps
+from chain.task.slots import MAX_SLOT_MESSAGES, Slot, SlotSummary
+from chain.work.engine import warm_up
+
+_PEER_WAIT_MS = 10
+
+
+class Place(Record, frozen=True):
+    """How far the miner has followed the history."""
+
+    roll: Roll
+    roll_slot: int
+    next_slot: int
+    sealed: int
+
+
+class MinerSession:
+    trainer_class: type[Trainer] = Trainer
+
+    def __init__(self, context: Context, link: ChainLink, prospector: Prospector, task: TaskRecord) -> None:
+        self.context, self.link, self.prospector, self.task = context, link, prospector, task
+        self.assignment, self.id = task.terms, task.terms.session
+        self._prefix = SESSION_PREFIX + self.id
+        self._place = Table(self._prefix + b"P", Place)
+        place = self._place.get(context.store, b"") or Place(make_first_roll(self.assignment), -1, 0, 0)
+        self.roll, self._roll_slot, self._next_slot, self._sealed = (
+            place.roll,
+            place.roll_slot,
+            place.next_slot,
+            place.sealed,
+        )
+        self.liveness = Liveness(context, link, self.id)
+        self._data = DataFetcher(context, task)
+        self._slots = SlotFetcher(context, self._take_slot, lambda: self._next_slot)
+        self._parameter_count = self.assignment.definition.recipe.parameter_count
+        self._sealed_ms = self._iterated_ms = context.now_ms
+        self._open_run()
+
+    def _open_run(self) -> None:
+        context, miners = self.context, len(self.assignment.miners)
+        self.log = MessageLog(context, self._prefix + b"RM")
+        self.trainer: Trainer | None = None
+        self._computed: Computed | None = None
+        self._lead_steps = count_lead_steps(
+            context.params, self.assignment, Schedule(self.assignment, self.roll.run)
+        )
+        peer_wait_ms = context.params.slot_interval_ms if self.task.is_standing else _PEER_WAIT_MS
+        self._to_peers = Outbox(context, self.id, max(self._lead_steps // miners // 2, 1), peer_wait_ms)
+        self._to_supervisors = Outbox(context, self.id, 256, context.params.slot_interval_ms // 3)
+
+    def is_finished(self, view: wire.View) -> bool:
+        return self.task.phase == "closed"
+
+    def follow(self, view: wire.View) -> None:
+        node = self.context.node
+        if self.task.phase in ("keying", "training"):
+            warm_up(self.assignment.definition.recipe)
+        is_out = node not in self.roll.list_miners() and not self.roll.find_offence(node)
+        is_ready = self._data.data is not None and self._next_slot > self._roll_slot >= 0
+        self.liveness.follow(self.task, view.head.clock_ms, wants_in=is_out and is_ready)
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None:
+        self.liveness.receive(self.task, sender, message)
+        match message:
+            case wire.Results(_, messages):
+                self._take_messages(messages)
+            case wire.Sealed(_, summary):
+                summary.check(self.id, self.task.committees)
+                self._take_summary(summary)
+            case wire.SlotData(_, slot):
+                self._slots.receive(self.task, slot)
+            case wire.Shard():
+                self._data.receive(self.task, sender, message)
+
+    def _take_messages(self, messages: Sequence[ItRes]) -> None:
+        for message in messages:
+            signed = message.signed
+            is_wanted = signed.body.run == self.roll.run and signed.signer in self.roll.indices
+            if is_wanted and signed.signer != self.context.node and signed.id not in self.log:
+                message.check(self.context.network, self.id, self._parameter_count)
+                if (other := self.log.add(message)) and not self.roll.find_offence(signed.signer):
+                    self.context.send(self._list_supervisors(), wire.Results(self.id, (other, message)))
+
+    def _take_slot(self, slot: Slot) -> None:
+        self._take_roll(slot.summary)
+        self._take_messages(slot.body.messages)
+        if slot.header.number == self._next_slot:
+            self._pass_slot(slot.summary)
+
+    def _take_summary(self, summary: SlotSummary) -> None:
+        self._take_roll(summary)
+        if summary.seal.header.number == self._next_slot and all(
+            e.message in self.log for e in summary.entries
+        ):
+            self._pass_slot(summary)
+
+    def _take_roll(self, summary: SlotSummary) -> None:
+        number, roll = summary.seal.header.number, summary.seal.roll
+        if number <= self._roll_slot:
+            return
+        is_new_run = roll.run != self.roll.run
+        self.roll, self._roll_slot, self.liveness.progress_ms = roll, number, self.context.now_ms
+        if is_new_run:
+            self.context.erase(self._prefix + b"R")
+            self._next_slot, self._sealed = roll.run_first_slot, 0
+            self._open_run()
+        self._save_place()
+
+    def _save_place(self) -> None:
+        self._place.put(
+            self.context.store, b"", Place(self.roll, self._roll_slot, self._next_slot, self._sealed)
+        )
+
+    def _pass_slot(self, summary: SlotSummary) -> None:
+        context = self.context
+        own = [
+            entry for entry in summary.entries if entry.miner == context.node and entry.message in self.log
+        ]
+        if own and self.trainer:
+            self.prospector.draw(self.trainer, summary, own)
+            self.answer_audits(self.trainer, summary)
+            self.trainer.forget_before(own[-1].number + 1)
+        if own:
+            self._sealed, self._sealed_ms = own[-1].number + 1, context.now_ms
+        self._next_slot += 1
+        self._save_place()
+
+    def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
+        picks = pick_audits(self.context.params, self.assignment, trainer.run.schedule, summary)
+        for entry, auditor in picks.items():
+            is_own = entry.miner == self.context.node and entry.message in self.log
+            if is_own and (evidence := trainer.make_evidence(summary, entry.number)):
+                self.context.send([auditor], wire.AuditEvidence(self.id, evidence))
+
+    def act(self) -> None:
+        if self.task.phase not in ("keying", "training") or self.roll.ending:
+            return
+        self._data.act(self.task)
+        data, context = self._data.data, self.context
+        if self.trainer is None and data is not None and context.node in self.roll.indices:
+            self.trainer = self.trainer_class(
+                context, self.assignment, data, self.roll, self.log, self._prefix + b"RS"
+            )
+        if self.task.phase == "training":
+            if self.trainer and not self.roll.find_offence(context.node):
+                self._train(self.trainer)
+                self._resend(self.trainer)
+            self._catch_up()
+
+    def _train(self, trainer: Trainer) -> None:
+        """One step computes and the next one signs, so that the message can carry its finishing time."""
+        context, has_signed = self.context, self._computed is not None
+        if self._computed is not None:
+            if trainer.count == self._sealed:
+                self._sealed_ms = context.now_ms
+            self.publish(trainer.announce(self._computed, self.prospector.commit(self.task.id)))
+            self._computed = None
+        step = self.roll.find_next_step(trainer.run.schedule, self.roll.roster, context.node, trainer.head)
+        is_done = step >= self.roll.horizon * trainer.run.schedule.epoch_steps
+        may_iterate = not is_done and self._may_iterate(trainer, step)
+        is_sending = self._flush(is_blocked=not may_iterate and not self.task.is_standing, is_done=is_done)
+        if may_iterate:
+            context.wake_at(context.now_ms)
+            if not (has_signed and is_sending):
+                self._computed, self._iterated_ms = trainer.compute(self.roll, step), context.now_ms
+
+    def publish(self, message: ItRes) -> None:
+        self._to_peers.add(message)
+        self._to_supervisors.add(message)
+
+    def _flush(self, is_blocked: bool, is_done: bool) -> bool:
+        to_peers, to_supervisors = self._to_peers.is_due(is_blocked), self._to_supervisors.is_due(is_done)
+        if to_peers:
+            self._to_peers.flush([member.node for member in self.roll.members if not member.offence])
+        if to_supervisors:
+            self._to_supervisors.flush(self._list_supervisors())
+        return to_peers or to_supervisors
+
+    def _list_supervisors(self) -> list[bytes]:
+        return [node for node in list_custodians(self.task) if not self.roll.find_offence(node)]
+
+    def _may_iterate(self, trainer: Trainer, step: int) -> bool:
+        head, roll = trainer.head, self.roll
+        if (
+            self.task.is_paused
+            or (head and head.body.divergence)
+            or trainer.count - self._sealed >= trainer.max_unsealed
+        ):
+            return False
+        if self.task.is_standing:
+            pace_ms = self.context.params.standing_iteration_ms
+            return self._is_block_wanted() and self.context.has_reached(self._iterated_ms + pace_ms)
+        schedule, heads = trainer.run.schedule, self.log.heads
+        steps = (
+            roll.find_next_step(schedule, roll.roster, node, heads.get(node)) for node in roll.list_miners()
+        )
+        return step < min(steps) + self._lead_steps
+
+    def _is_block_wanted(self) -> bool:
+        """The standing task gives way to clients' tasks, unless they fail to bring a block."""
+        params, view, template = self.context.params, self.link.view, self.prospector.template
+        if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
+            return False
+        has_clients = any(
+            it.phase == "training" and not it.is_standing and not it.is_paused for it in view.tasks
+        )
+        return not has_clients or self.context.has_reached(
+            view.head.tip.time_ms + 2 * params.block_interval_ms
+        )
+
+    def _resend(self, trainer: Trainer) -> None:
+        """A message is sealed only after those that it applied, so they are forwarded along with it."""
+        context, wait_ms = self.context, self.context.params.leader_timeout_ms // 3
+        if trainer.count == self._sealed or not context.has_reached(self._sealed_ms + wait_ms):
+            return
+        if context.attempt(("resend", self.id), wait_ms):
+            messages: list[ItRes] = []
+            for number in range(self._sealed, min(trainer.count, self._sealed + 64)):
+                own = self.log.read(context.node, number)
+                messages += [*collect_applied(self.roll, own.signed.body.applied, self.log)[0][-256:], own]
+            context.send(self._list_supervisors(), wire.Results(self.id, tuple(messages[:MAX_SLOT_MESSAGES])))
+
+    def _catch_up(self) -> None:
+        context, interval_ms = self.context, self.context.params.slot_interval_ms
+        is_waiting = (
+            not self.task.is_standing
+            or self._sealed < len(self.log.chains[context.node])
+            or self._is_block_wanted()
+        )
+        if self._next_slot <= self._roll_slot:
+            self._slots.ask(self.task, interval_ms)
+        elif is_waiting and context.has_reached(
+            max(self.liveness.progress_ms, self._sealed_ms) + 4 * interval_ms
+        ):
+            self._slots.ask(self.task, 2 * interval_ms)

@@ -1,0 +1,185 @@
+"""A miner's own iterations in one run: computing them, signing them, and proving them later."""
+
+from dataclasses import dataclass
+
+from actors.context import Context
+from actors.miner.log import MessageLog
+from chain.codec import ZERO_HASH, Record
+from chain.crypto.hashes import hash_bulk
+from chain.ledger.state import Table
+from chain.task.assignment import Assignment
+from chain.task.data import TrainingData, encode_rows
+from chain.task.evidence import Evidence
+from chain.task.messages import MAX_APPLIED, Announcement, Iteration, ItRes, Span, compute_nonce
+from chain.task.replay import Run, collect_applied
+from chain.task.roll import Roll
+from chain.task.slots import SlotSummary
+from chain.work.engine import Outcome
+from chain.work.rows import Rows
+from chain.work.state import State, StateBytes
+
+# An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
+CHECKPOINT_ITERATIONS = 8
+_CHECKPOINT_BYTES = 256 << 20
+_SAVE_INTERVAL_MS = 5_000
+
+
+class Saved(Record, frozen=True):
+    count: int
+    state: StateBytes
+
+
+@dataclass(frozen=True)
+class Computed:
+    """An iteration that lacks only its finishing time, its zero-nonce block and its signature."""
+
+    roster: int
+    step: int
+    batch: int
+    spans: tuple[Span, ...]
+    outcome: Outcome
+    validation: float | None
+    started_ms: int
+
+
+class Trainer:
+    def __init__(
+        self,
+        context: Context,
+        assignment: Assignment,
+        data: TrainingData,
+        roll: Roll,
+        log: MessageLog,
+        prefix: bytes,
+    ) -> None:
+        self.context, self.assignment, self.data, self.log = context, assignment, data, log
+        self.run = Run(assignment, data.manifest.scaling, roll.run)
+        self.member = roll.indices[context.node]
+        self._saved = Table(prefix, Saved)
+        self._saved_ms = context.now_ms
+        self._checkpoints: dict[int, State] = {}
+        self._applied: dict[int, int] = {}
+        copies = _CHECKPOINT_BYTES // (16 * assignment.definition.recipe.parameter_count)
+        self.max_unsealed = min(max(copies, 8), 256) * CHECKPOINT_ITERATIONS
+        self.state = self._recover(roll)
+
+    @property
+    def count(self) -> int:
+        return len(self.log.chains[self.context.node])
+
+    @property
+    def head(self) -> Announcement | None:
+        return self.log.heads.get(self.context.node)
+
+    def _recover(self, roll: Roll) -> State:
+        """After a restart, run again what was signed since the last saved state, and sign none of it anew."""
+        saved = self._saved.get(self.context.store, b"")
+        state = self.run.engine.load_state(saved.state) if saved else self.run.engine.initial_state()
+        for number in range(self.count):
+            message = self.log.read(self.context.node, number).signed
+            self._note_applied(message.body.applied)
+            if number >= (saved.count if saved else 0):
+                if number >= self.count - self.max_unsealed:
+                    self._keep_checkpoint(number, state)
+                self._repeat(state, roll, message)
+        return state
+
+    def _note_applied(self, spans: tuple[Span, ...]) -> None:
+        for span in spans:
+            self._applied[span.member] = span.start if span.is_undone else span.stop
+
+    def _keep_checkpoint(self, number: int, state: State) -> None:
+        if number % CHECKPOINT_ITERATIONS == 0 or not self._checkpoints:
+            self._checkpoints[number] = state.copy()
+
+    def forget_before(self, number: int) -> None:
+        keep_from = max((kept for kept in self._checkpoints if kept <= number), default=0)
+        self._checkpoints = {kept: state for kept, state in self._checkpoints.items() if kept >= keep_from}
+        if keep_from and self.context.now_ms >= self._saved_ms + _SAVE_INTERVAL_MS:
+            state = self.run.engine.dump_state(self._checkpoints[keep_from])
+            self._saved.put(self.context.store, b"", Saved(keep_from, state))
+            self._saved_ms = self.context.now_ms
+
+    def choose_spans(self, roll: Roll) -> tuple[Span, ...]:
+        """All that peers have sent. What a removed miner sent after its last kept message is taken out again."""
+        spans, budget = [], MAX_APPLIED if self.count else 1 << 32
+        for index, member in enumerate(roll.members):
+            chain, held = self.log.chains[member.node], self._applied.get(index, 0)
+            wanted = len(chain) if member.kept is None else min(len(chain), member.kept)
+            wanted = min(max(wanted, held - budget), held + budget)
+            if index != self.member and wanted != held:
+                start, stop = sorted((held, wanted))
+                spans.append(Span(index, start, stop, chain[stop - 1], is_undone=wanted < held))
+                budget -= stop - start
+        return tuple(spans)
+
+    def compute(self, roll: Roll, step: int) -> Computed:
+        schedule, miners = self.run.schedule, roll.list_miners()
+        batch, spans = schedule.find_batch(miners, step), self.choose_spans(roll)
+        self._keep_checkpoint(self.count, self.state)
+        outcome = self.iterate(roll, step, self.data.batches[batch], spans)
+        is_validated = schedule.is_validated(miners, self.context.node, step) and not outcome.divergence
+        validation = self.run.validate(self.state, self.data) if is_validated else None
+        return Computed(roll.roster, step, batch, spans, outcome, validation, self.context.now_ms)
+
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        moment = self.run.make_moment(self.member, self.count, step)
+        return self.run.iterate(self.state, batch, *collect_applied(roll, spans, self.log), moment)
+
+    def announce(self, computed: Computed, zero_nonce_block: bytes) -> ItRes:
+        outcome, head = computed.outcome, self.head
+        iteration = Iteration(
+            version=1,
+            session=self.assignment.session,
+            run=self.run.number,
+            number=self.count,
+            previous=head.id if head else ZERO_HASH,
+            roster=computed.roster,
+            step=computed.step,
+            batch_hash=self.data.manifest.batch_hashes[computed.batch],
+            applied=computed.spans,
+            map_hash=hash_bulk(outcome.message_map),
+            loss=outcome.loss,
+            accuracy=outcome.accuracy,
+            validation=computed.validation,
+            divergence=outcome.divergence,
+            started_ms=computed.started_ms,
+            finished_ms=self.context.now_ms,
+            end=outcome.end,
+            nonce=compute_nonce(outcome.precursor),
+            zero_nonce_block=zero_nonce_block,
+        )
+        message = ItRes(self.context.sign(iteration), outcome.message_map)
+        self.log.add(message)
+        self._note_applied(computed.spans)
+        return message
+
+    def _find_batch(self, roll: Roll, message: Announcement) -> Rows:
+        return self.data.batches[
+            self.run.schedule.find_batch(roll.list_miners(message.body.roster), message.body.step)
+        ]
+
+    def _repeat(self, state: State, roll: Roll, message: Announcement) -> None:
+        moment = self.run.make_moment(self.member, message.body.number, message.body.step)
+        peers, undone = collect_applied(roll, message.body.applied, self.log)
+        self.run.iterate(state, self._find_batch(roll, message), peers, undone, moment)
+
+    def make_evidence(self, slot: SlotSummary, number: int) -> Evidence | None:
+        """None if the state is no longer at hand. Auditors then rebuild it from the history."""
+        start = max((kept for kept in self._checkpoints if kept <= number), default=None)
+        if start is None:
+            return None
+        node, roll, state = self.context.node, slot.seal.roll, self._checkpoints[start].copy()
+        for earlier in range(start, number):
+            self._repeat(state, roll, self.log.read(node, earlier).signed)
+        message = self.log.read(node, number).signed
+        peers, undone = collect_applied(roll, message.body.applied, self.log)
+        return Evidence(
+            slot=slot,
+            manifest=self.data.manifest,
+            previous=self.log.read(node, number - 1).signed,
+            message=message,
+            applied=(*peers, *undone),
+            batch=encode_rows(self._find_batch(roll, message)),
+            state=self.run.engine.dump_state(state),
+        )

@@ -1,0 +1,130 @@
+"""The common frame of the roles that follow the chain."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+from actors import wire
+from actors.context import Setup
+from actors.participant.link import ChainLink
+from actors.participant.tickets import TicketHolder
+from actors.participant.wallet import Wallet
+from actors.role import Role
+from chain.ledger.payouts import compute_payouts
+from chain.ledger.state import Table
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.transactions import ChargeForTask
+from chain.task import selection
+
+_DUTY_INTERVAL_MS = 500
+# How long, on the chain's clock, a closed task's result is kept for a client who has not fetched it.
+RETENTION_MS = 7 * 24 * 3_600_000
+# A session's own records are filed under this prefix and its ID, so they are erased together.
+SESSION_PREFIX = b"S"
+_SESSIONS = Table(b"L", bytes)
+
+
+class Session(Protocol):
+    """A role's part in one task."""
+
+    task: TaskRecord
+
+    def follow(self, view: wire.View) -> None: ...
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None: ...
+
+    def act(self) -> None: ...
+
+    def is_finished(self, view: wire.View) -> bool: ...
+
+
+S = TypeVar("S", bound=Session)
+
+
+class Participant(Role, Generic[S]):
+    ticket_role: ClassVar[selection.Role | None] = None
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.link = ChainLink(self.context, is_miner=self.ticket_role == "miner")
+        self.wallet = Wallet(self.context, self.link)
+        self.tickets = self.ticket_role and TicketHolder(
+            self.context, self.link, self.wallet, self.ticket_role
+        )
+        self.sessions: dict[bytes, S] = {}
+        # The task of each session that has records in the store, running or not.
+        self._stored = dict(_SESSIONS.items(self.context.store))
+
+    @abstractmethod
+    def open_session(self, task: TaskRecord) -> S | None:
+        """This node's part in a task that has its workers, if it has one."""
+
+    def list_watched(self) -> Iterable[bytes]:
+        """The tasks to keep hearing of once they are closed."""
+        return self._stored.values()
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        if isinstance(message, wire.InSession):
+            if session := self.sessions.get(message.session):
+                session.receive(sender, message)
+        elif isinstance(message, wire.View | wire.Tip):
+            self.link.receive(sender, message)
+        elif isinstance(message, wire.Refusal) and sender == self.link.replica:
+            self.take_refusal(message)
+
+    def take_refusal(self, refusal: wire.Refusal) -> None:
+        self.wallet.release(refusal.transaction)
+
+    def act(self) -> None:
+        view = self.link.view
+        if view and (self.context.attempt("duties", _DUTY_INTERVAL_MS) or self.link.has_news):
+            self.link.has_news = False
+            self.follow(view)
+            self.link.watched = tuple(sorted(set(self.list_watched())))[:1_024]
+        self.link.act()
+        for session in self.sessions.values():
+            session.act()
+
+    def follow(self, view: wire.View) -> None:
+        """Do what the chain asks of this node now."""
+        self.wallet.follow(view)
+        if self.tickets:
+            self.tickets.follow(view)
+        for task in view.tasks:
+            self._follow_task(view, task)
+            if task.phase == "settling" and task.is_party(self.context.node):
+                self._charge(view, task)
+
+    def _follow_task(self, view: wire.View, task: TaskRecord) -> None:
+        """A fork may take a task back for a while. Its session goes on, unless the task is seated anew."""
+        session_id = task.assignment.session if task.assignment else None
+        if session_id is None and task.phase != "closed":
+            return
+        for stale in [
+            key for key, task_id in self._stored.items() if task_id == task.id and key != session_id
+        ]:
+            self._close_session(stale)
+        if session_id is None:
+            return
+        is_known = task.phase != "closed" or session_id in self._stored
+        if session_id not in self.sessions and is_known and (opened := self.open_session(task)):
+            self.sessions[session_id], self._stored[session_id] = opened, task.id
+            _SESSIONS.put(self.context.store, session_id, task.id)
+        if session := self.sessions.get(session_id):
+            session.task = task
+            session.follow(view)
+        if session_id in self._stored and (session.is_finished(view) if session else task.phase == "closed"):
+            self._close_session(session_id)
+
+    def _close_session(self, session_id: bytes) -> None:
+        self.sessions.pop(session_id, None)
+        del self._stored[session_id]
+        _SESSIONS.delete(self.context.store, session_id)
+        self.context.erase(SESSION_PREFIX + session_id)
+        self.context.unshelve(session_id)
+
+    def _charge(self, view: wire.View, task: TaskRecord) -> None:
+        """It falls to the evaluators. But the rules fix every amount, so any party may step in."""
+        is_overdue = self.context.attempt(("charge", task.id), self.link.repost_ms) > 1
+        if self.context.node in task.agreeing or not task.agreeing or is_overdue:
+            self.link.post(ChargeForTask(task.id), compute_payouts(self.context.params, task))

@@ -1,0 +1,52 @@
+"""A block that waits for its verifiers."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from actors.wire import VerifiedBlock
+from chain.errors import Invalid, Reason, require
+from chain.ledger.block import Block
+from chain.ledger.genesis import Genesis
+from chain.ledger.ledger import Ledger
+from chain.ledger.records import Review
+from chain.ledger.state import HEAD, REVIEWS, Overlay, Source, read_head
+from chain.ledger.transactions import CollectVerifications, RevealPrecursor, Transaction
+from chain.ledger.transition import apply_block, apply_transaction
+
+
+def find_reviewed_block(transaction: Transaction) -> bytes | None:
+    payload = transaction.body.payload
+    return payload.block if isinstance(payload, CollectVerifications | RevealPrecursor) else None
+
+
+class PendingBlock:
+    def __init__(self, genesis: Genesis, parent_state: Source, block: Block) -> None:
+        state = apply_block(genesis, parent_state, block)
+        self.block, self.changes = block, state.list_changes()
+        # A copy of the little that a review needs, so that it outlasts moves of the tip.
+        kept = Overlay()
+        HEAD.put(kept, b"", read_head(state))
+        kept.writes[REVIEWS.prefix + block.hash] = state.get(REVIEWS.prefix + block.hash)
+        self._ledger = Ledger(genesis, kept)
+        self._approval: list[Transaction] = []
+
+    @property
+    def review(self) -> Review:
+        return REVIEWS.values(self._ledger.state)[0]
+
+    def add_verification(self, transaction: Transaction) -> None:
+        require(find_reviewed_block(transaction) == self.block.hash, Reason.UNKNOWN_BLOCK)
+        fork = self._ledger.fork()
+        apply_transaction(fork, transaction)
+        self._ledger.adopt(fork)
+        self._approval.append(transaction)
+
+    def add_verifications(self, transactions: Iterable[Transaction]) -> None:
+        """Those of them that apply."""
+        for transaction in transactions:
+            with suppress(Invalid):
+                self.add_verification(transaction)
+
+    def to_verified(self) -> VerifiedBlock:
+        require(self.review.is_approved, Reason.TOO_FEW_APPROVALS)
+        return VerifiedBlock(self.block, tuple(self._approval))

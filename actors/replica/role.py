@@ -1,0 +1,175 @@
+"""What a replica does with blocks, transactions and its peers."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+
+from actors import wire
+from actors.context import Setup
+from actors.replica.candidates import PendingBlock, find_reviewed_block
+from actors.replica.chain_store import ChainStore, Reorganisation, read_active_block
+from actors.replica.followers import Followers
+from actors.replica.mempool import Mempool
+from actors.role import Role
+from chain.codec import encode
+from chain.errors import Invalid, Reason, require
+from chain.ledger.block import Block
+from chain.ledger.state import find_task
+from chain.ledger.transactions import ReportBlock, Statement, Transaction
+from chain.ledger.transition import check_not_from_future, is_better_chain
+
+logger = logging.getLogger(__name__)
+
+_TIP_INTERVAL_MS = 1_000
+_SYNC_BYTES = 4 << 20
+_SYNC_BLOCKS = 128
+_MAX_PENDING = 64
+
+
+class Replica(Role):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.chain = ChainStore(setup.genesis, self.context.store)
+        self.mempool = Mempool(setup.genesis, self.context.store)
+        tip = read_active_block(self.context.store, self.chain.head.tip.height)
+        self.mempool.refill(tip.approval if tip else ())
+        self.followers = Followers(self.context, self.chain, self.mempool)
+        self.pending: dict[bytes, PendingBlock] = {}
+        self.rejections: Counter[Reason] = Counter()
+        self._fresh: list[Transaction] = []
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        is_peer = sender in self.context.setup.replicas
+        match message:
+            case wire.Follow():
+                self.followers.add(sender, message)
+            case wire.WantTip():
+                self.context.send([sender], wire.Tip(self.chain.head))
+            case wire.Submit(transactions):
+                self._receive_transactions(sender, transactions, is_peer)
+            case wire.NewBlock():
+                self._receive_block(sender, message, is_peer)
+            case wire.Tip(head) if is_peer and is_better_chain(head, self.chain.head):
+                self._ask_for_blocks(sender)
+            case wire.WantBlocks(locator):
+                self._serve_blocks(sender, locator)
+            case wire.Blocks(blocks):
+                self._receive_verified(sender, blocks)
+
+    def act(self) -> None:
+        if self._fresh:
+            self.context.gossip(wire.Submit(tuple(self._fresh)))
+            self._fresh = []
+        if self.context.attempt("tip", _TIP_INTERVAL_MS):
+            self.context.send(self.context.setup.replicas, wire.Tip(self.chain.head))
+        self.followers.act()
+
+    def _receive_transactions(
+        self, sender: bytes, transactions: Sequence[Transaction], is_peer: bool
+    ) -> None:
+        for transaction in transactions:
+            try:
+                self.add_transaction(transaction)
+            except Invalid as error:
+                if transaction.body.inputs and not is_peer and error.reason is not Reason.DUPLICATE:
+                    self.context.send([sender], wire.Refusal(transaction.id, str(error)))
+            else:
+                self._fresh += [] if is_peer else [transaction]
+
+    def add_transaction(self, transaction: Transaction) -> None:
+        pending = self.pending.get(find_reviewed_block(transaction) or b"")
+        if pending is None:
+            self.mempool.add(transaction)
+            self.followers.is_template_stale = True
+            return
+        pending.add_verification(transaction)
+        if pending.review.is_approved:
+            self._connect(pending)
+
+    def _receive_block(self, sender: bytes, message: wire.NewBlock, is_peer: bool) -> None:
+        claim = message.claim
+        block = Block(claim.body.header, claim.body.work, message.transactions)
+        if self.chain.has_block(block.hash):
+            return
+        try:
+            pending = self.pending.get(block.hash) or self._add_candidate(block)
+        except Invalid as error:
+            self.rejections[error.reason] += 1
+            logger.info("rejected block %s at height %d: %s", block.hash.hex()[:12], block.height, error)
+            if error.reason is Reason.UNKNOWN_PARENT and is_peer:
+                self._ask_for_blocks(sender)
+            self._receive_transactions(
+                sender, [self.context.sign(Statement(ReportBlock(claim)))], is_peer=False
+            )
+            return
+        if not is_peer:
+            self.context.gossip(message)
+        if task := find_task(self.chain.open_state(block.parent), block.work.task):
+            self.followers.announce(wire.Candidate(block.header, block.work, task, pending.review))
+
+    def _add_candidate(self, block: Block) -> PendingBlock:
+        if parent := self.pending.get(block.parent):
+            # Its child holds the proof that it was verified.
+            parent.add_verifications(block.transactions)
+            require(parent.review.is_approved, Reason.UNKNOWN_PARENT)
+            self._connect(parent)
+        pending = self.pending[block.hash] = self._check_block(block)
+        if len(self.pending) > _MAX_PENDING:
+            del self.pending[next(iter(self.pending))]
+        return pending
+
+    def _check_block(self, block: Block) -> PendingBlock:
+        check_not_from_future(self.context.params, block, self.context.now_ms)
+        return PendingBlock(self.context.genesis, self.chain.open_state(block.parent), block)
+
+    def _connect(self, pending: PendingBlock) -> None:
+        verified = pending.to_verified()
+        self.pending.pop(verified.block.hash, None)
+        change = self.chain.add_block(verified, pending.changes)
+        for stored in change.undone if change else [verified]:
+            self.followers.note_side_block(stored.block)
+        if change is not None:
+            self._follow(change)
+
+    def _follow(self, change: Reorganisation) -> None:
+        """Displaced transactions return to the mempool, after the new tip's approval."""
+        tip = change.applied[-1]
+        logger.info(
+            "height %d is %s, undoing %d", tip.block.height, tip.block.hash.hex()[:12], len(change.undone)
+        )
+        mined = {transaction.id for stored in change.applied for transaction in stored.block.transactions}
+        displaced = [transaction for stored in change.undone for transaction in stored.block.transactions[1:]]
+        waiting = [*tip.approval, *displaced, *self.mempool.list_transactions()]
+        self.mempool.refill(transaction for transaction in waiting if transaction.id not in mined)
+
+    def _ask_for_blocks(self, peer: bytes, newest: tuple[bytes, ...] = ()) -> None:
+        if newest or self.context.attempt(("sync", peer), _TIP_INTERVAL_MS // 2):
+            self.context.send([peer], wire.WantBlocks(newest + self.chain.make_locator()))
+
+    def _serve_blocks(self, peer: bytes, locator: Sequence[bytes]) -> None:
+        shared = next((height for height in map(self.chain.find_height, locator) if height is not None), 0)
+        blocks: list[wire.VerifiedBlock] = []
+        size = 0
+        for stored in self.chain.list_active(shared + 1):
+            blocks.append(stored)
+            size += len(encode(stored))
+            if size >= _SYNC_BYTES or len(blocks) >= _SYNC_BLOCKS:
+                break
+        if blocks:
+            self.context.send([peer], wire.Blocks(tuple(blocks)))
+
+    def _receive_verified(self, peer: bytes, blocks: Sequence[wire.VerifiedBlock]) -> None:
+        require(blocks, Reason.MALFORMED)
+        for stored in blocks:
+            if not self.chain.has_block(stored.block.hash):
+                self.add_verified(stored)
+        self._ask_for_blocks(peer, (blocks[-1].block.hash,))
+
+    def add_verified(self, stored: wire.VerifiedBlock) -> None:
+        try:
+            pending = self._check_block(stored.block)
+            pending.add_verifications(stored.approval)
+            self._connect(pending)
+        except Invalid as error:
+            self.rejections[error.reason] += 1
+            raise

@@ -1,0 +1,188 @@
+"""The event loop that stands in for Ray, the network and the clock."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from random import Random
+from typing import TypeVar
+
+from blake3 import blake3
+
+from actors.catalogue import ROLES, Population, find_role
+from actors.context import Gossip, Output, Send, SendShelved, Setup, Shelve
+from actors.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony
+from actors.role import Role
+from actors.simulator.disk import MemoryStore
+from chain.crypto.dkg import make_deal
+from chain.crypto.hashes import hash_of
+from chain.crypto.keys import Keys
+from chain.params import LOCAL, Params
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Role)
+
+START_MS = 1_800_000_000_000
+
+
+@dataclass
+class Weather:
+    """What the network does to each packet. Uneven delays reorder them."""
+
+    delay_ms: tuple[int, int] = (1, 5)
+    loss: float = 0.0
+    duplication: float = 0.0
+
+
+@dataclass(eq=False)
+class Host:
+    name: str
+    keys: Keys
+    make_role: Callable[[Setup], Role]
+    disk: MemoryStore = field(default_factory=MemoryStore)
+    role: Role | None = None
+    shelf: dict[bytes, bytes] = field(default_factory=dict)
+    inbox: list[bytes] = field(default_factory=list)
+    step_ms: int | None = None
+    free_ms: int = 0
+    # Hosts hear only those on their own side of a partition.
+    side: int = 0
+    sent: Counter[str] = field(default_factory=Counter)
+
+
+class World:
+    def __init__(
+        self,
+        seed: int,
+        population: Population = Population(),  # noqa: B008
+        params: Params = LOCAL,
+        overrides: Mapping[str, Callable[[Setup], Role]] | None = None,
+        step_cost_ms: int = 4,
+    ) -> None:
+        self.random, self.weather, self.now_ms = Random(seed), Weather(), START_MS
+        self._step_cost_ms = step_cost_ms
+        self._queue: list[tuple[int, int, Callable[[], None]]] = []
+        self._order = count()
+        self._trace = blake3()
+        self.hosts = {
+            name: Host(
+                name,
+                Keys(hash_of("simulated key", seed, name)),
+                (overrides or {}).get(name, ROLES[find_role(name)]),
+            )
+            for name in population.list_names()
+        }
+        self._by_node = {host.keys.node: host for host in self.hosts.values()}
+        nodes = {role: [host.keys.node for host in self.list_hosts(role)] for role in ROLES}
+        salt, founders = hash_of("simulated salt", seed), sorted(nodes["supervisor"][:STANDING_SUPERVISORS])
+        deals = {
+            node: make_deal(self._by_node[node].keys, name_ceremony(salt), founders) for node in founders
+        }
+        self.genesis = make_genesis(params, self.now_ms, salt, nodes, deals)
+        self._replicas = tuple(nodes["replica"])
+        for name in self.hosts:
+            self.start(name)
+
+    @property
+    def trace_hash(self) -> bytes:
+        return self._trace.digest()
+
+    def list_hosts(self, role: str) -> list[Host]:
+        return [host for name, host in self.hosts.items() if find_role(name) == role]
+
+    def name_node(self, node: bytes) -> str:
+        return self._by_node[node].name
+
+    def get_role(self, name: str, kind: type[R]) -> R:
+        role = self.hosts[name].role
+        if not isinstance(role, kind):
+            raise LookupError(f"{name} is not a running {kind.__name__}")
+        return role
+
+    def start(self, name: str) -> None:
+        host = self.hosts[name]
+        host.role = host.make_role(
+            Setup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
+        )
+        self._schedule_step(host, self.now_ms)
+
+    def crash(self, name: str) -> None:
+        host = self.hosts[name]
+        host.role, host.shelf, host.inbox, host.step_ms = None, {}, [], None
+
+    def partition(self, names: Iterable[str]) -> None:
+        """Cut these hosts off from all others. With none, heal."""
+        apart = set(names)
+        for name, host in self.hosts.items():
+            host.side = name in apart
+
+    def command(self, name: str, order: Callable[[], T]) -> T:
+        host = self.hosts[name]
+        result, output = self.get_role(name, Role).command(self.now_ms, order)  # type: ignore[type-abstract]
+        self._perform(host, output)
+        return result
+
+    def at(self, time_ms: int, action: Callable[[], None]) -> None:
+        heapq.heappush(self._queue, (time_ms, next(self._order), action))
+
+    def run_until(self, condition: Callable[[], object], limit_ms: int, check_every_ms: int = 50) -> bool:
+        deadline_ms = self.now_ms + limit_ms
+        while not condition():
+            if self.now_ms >= deadline_ms:
+                return False
+            self.run_for(check_every_ms)
+        return True
+
+    def run_for(self, duration_ms: int) -> None:
+        end_ms = self.now_ms + duration_ms
+        while self._queue and self._queue[0][0] <= end_ms:
+            time_ms, _, action = heapq.heappop(self._queue)
+            self.now_ms = max(self.now_ms, time_ms)
+            action()
+        self.now_ms = end_ms
+
+    def _schedule_step(self, host: Host, time_ms: int) -> None:
+        time_ms = max(time_ms, host.free_ms, self.now_ms)
+        if host.step_ms is None or time_ms < host.step_ms:
+            host.step_ms = time_ms
+            self.at(time_ms, partial(self._step, host, time_ms))
+
+    def _step(self, host: Host, time_ms: int) -> None:
+        if host.role is not None and host.step_ms == time_ms:
+            packets, host.inbox, host.step_ms = host.inbox, [], None
+            self._perform(host, host.role.handle(self.now_ms, packets))
+
+    def _perform(self, host: Host, output: Output) -> None:
+        host.disk.commit(output.writes)
+        for effect in output.effects:
+            match effect:
+                case Send(to, packet):
+                    self._transmit(host, to, packet)
+                case Gossip(packet):
+                    self._transmit(host, [node for node in self._replicas if node != host.keys.node], packet)
+                case Shelve(key, None):
+                    del host.shelf[key]
+                case Shelve(key, bytes() as packet):
+                    host.shelf[key] = packet
+                case SendShelved(to, key):
+                    self._transmit(host, [to], host.shelf[key])
+        # A role that wants to go on at once is computing, and that takes time.
+        host.free_ms = self.now_ms + (self._step_cost_ms if output.wake_ms <= self.now_ms else 1)
+        self._schedule_step(host, self.now_ms if host.inbox else output.wake_ms)
+
+    def _transmit(self, source: Host, to: Iterable[bytes], packet: bytes) -> None:
+        # The signature at a packet's end covers all of it.
+        self._trace.update(self.now_ms.to_bytes(8, "big") + packet[-65:])
+        for target in filter(None, map(self._by_node.get, to)):
+            source.sent.update(packets=1, bytes=len(packet))
+            if self.random.random() >= self.weather.loss:
+                for _ in range(1 + (self.random.random() < self.weather.duplication)):
+                    arrival_ms = self.now_ms + self.random.randint(*self.weather.delay_ms)
+                    self.at(arrival_ms, partial(self._deliver, source, target, packet))
+
+    def _deliver(self, source: Host, target: Host, packet: bytes) -> None:
+        if target.role is not None and source.side == target.side:
+            target.inbox.append(packet)
+            self._schedule_step(target, self.now_ms)

@@ -1,0 +1,75 @@
+"""A role's LMDB store."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import lmdb
+
+from chain.codec import check_version
+from chain.errors import Invalid
+
+STORE_VERSION = 1
+_VERSION_KEY = b"\0version"
+_FIRST_MAP_BYTES = 64 << 20
+
+
+class StoreError(Exception):
+    """The store cannot be read or written. What it held is unharmed."""
+
+
+class LmdbStore:
+    def __init__(self, path: Path, *, is_durable: bool = True, is_read_only: bool = False) -> None:
+        """A store that is not durable outlives its process, but may lose its last writes with the machine."""
+        self._path = path
+        try:
+            self._environment = lmdb.open(
+                str(path), map_size=_FIRST_MAP_BYTES, sync=is_durable, readonly=is_read_only, mode=0o700
+            )
+            # A read-only store may be another process's live one, so all of it is read from one snapshot.
+            self._reader = self._environment.begin()
+            version = self.get(_VERSION_KEY)
+            if version is not None:
+                check_version("it", int.from_bytes(version, "big"), STORE_VERSION)
+        except (lmdb.Error, OSError, Invalid) as error:
+            raise StoreError(f"cannot open the store {path}: {error}") from None
+        if version is None and not is_read_only:
+            self.commit({_VERSION_KEY: STORE_VERSION.to_bytes(2, "big")})
+
+    def get(self, key: bytes) -> bytes | None:
+        return self._reader.get(key)
+
+    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+        with self._reader.cursor() as cursor:
+            if cursor.set_range(prefix):
+                for key, value in cursor:
+                    if not key.startswith(prefix):
+                        return
+                    yield key, value
+
+    def commit(self, writes: Mapping[bytes, bytes | None]) -> None:
+        """All of them in one transaction, or none."""
+        if not writes:
+            return
+        self._reader.abort()
+        try:
+            while not self._try_commit(writes):
+                self._environment.set_mapsize(2 * self._environment.info()["map_size"])
+        except (lmdb.Error, OSError) as error:
+            raise StoreError(f"cannot write to the store {self._path} (is the disk full?): {error}") from None
+        finally:
+            self._reader = self._environment.begin()
+
+    def _try_commit(self, writes: Mapping[bytes, bytes | None]) -> bool:
+        try:
+            with self._environment.begin(write=True) as transaction:
+                for key, value in writes.items():
+                    if value is None:
+                        transaction.delete(key)
+                    else:
+                        transaction.put(key, value)
+        except lmdb.MapFullError:
+            return False
+        return True
+
+    def close(self) -> None:
+        self._environment.close()

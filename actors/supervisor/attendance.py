@@ -1,0 +1,139 @@
+"""Finding absent workers with the paper's Byzantine SWIM probe, and voting them out and back in."""
+
+from dataclasses import dataclass, field
+
+from actors import wire
+from actors.context import Context
+from actors.participant.liveness import Liveness
+from actors.supervisor.recorder import Recorder
+from chain.crypto.hashes import hash_of
+from chain.ledger.task_record import TaskRecord
+from chain.task.assignment import Committee
+from chain.task.events import Business
+from chain.task.schedule import count_lead_steps
+
+# A miner who answers pings, or has yet to load its data, gets this many times the usual patience.
+_SLOW_FACTOR = 4
+
+
+@dataclass
+class Probe:
+    started_ms: int
+    # Another supervisor has done the indirect probe, and asks for this one's own ping and vote.
+    is_check: bool = False
+    witnesses: set[bytes] = field(default_factory=set)
+
+
+class Attendance:
+    def __init__(self, context: Context, recorder: Recorder, liveness: Liveness) -> None:
+        self._context, self._recorder, self._liveness = context, recorder, liveness
+        self._probes: dict[bytes, Probe] = {}
+        # For each miner whom the task waits for: its count of messages, and since when.
+        self._awaited: dict[bytes, tuple[int, int]] = {}
+
+    def receive(self, task: TaskRecord, sender: bytes, message: wire.InSession) -> None:
+        committee, roll = self._recorder.committee, self._recorder.history.roll
+        if committee is None:
+            return
+        if isinstance(message, wire.PingReport) and message.target in self._probes:
+            self._probes[message.target].witnesses.add(sender)
+        elif isinstance(message, wire.CheckNode) and sender in committee.members:
+            if message.target in task.list_workers() and message.target != self._context.node:
+                self._probes.setdefault(message.target, Probe(self._context.now_ms, is_check=True))
+                self._context.send([message.target], wire.Ping(message.session))
+        elif isinstance(message, wire.Heartbeat) and message.wants_in:
+            is_recruit = sender in task.list_seated("miner") and sender not in roll.indices
+            if is_recruit or (roll.find_presence(sender).is_offline and not roll.find_offence(sender)):
+                self._move(committee, "online", sender)
+
+    def _move(self, committee: Committee, business: Business, node: bytes) -> None:
+        if self._context.node in committee.members:
+            self._recorder.motions.move(self._recorder.history, committee, business, node)
+
+    def follow(self, task: TaskRecord) -> None:
+        committee, roll = self._recorder.committee, self._recorder.history.roll
+        if committee is None:
+            return
+        if len(task.committees) > roll.committee + 1:
+            self._move(committee, "hand_over", committee.members[0])
+        for seat in task.seats:
+            if seat.forfeit_percent == 100 and seat.node in roll.indices and not roll.find_offence(seat.node):
+                self._move(committee, "expel", seat.node)
+        self._watch_miners(committee)
+        self._watch_supervisors(committee)
+        for target, probe in list(self._probes.items()):
+            self._advance(task, committee, target, probe)
+
+    def _watch_miners(self, committee: Committee) -> None:
+        context, outlook = self._context, self._recorder.inbox.outlook
+        holding_up, forging = self._find_hold_ups()
+        counts = {node: outlook.find_track(outlook.roll.indices[node]).count for node in holding_up + forging}
+        self._awaited = {
+            node: self._awaited[node]
+            if self._awaited.get(node, (-1,))[0] == count
+            else (count, context.now_ms)
+            for node, count in counts.items()
+        }
+        for node, (count, since_ms) in self._awaited.items():
+            waited_ms = context.now_ms - max(since_ms, self._liveness.calm_ms)
+            if waited_ms > _SLOW_FACTOR * context.params.offline_ms:
+                self._move(committee, "expel" if node in forging else "offline", node)
+            elif waited_ms > context.params.offline_ms * (1 if count else _SLOW_FACTOR // 2):
+                self._probe(node)
+
+    def _find_hold_ups(self) -> tuple[list[bytes], list[bytes]]:
+        """Miners whose turn it is, and miners who hold others up by naming messages that nobody has."""
+        inbox, outlook = self._recorder.inbox, self._recorder.inbox.outlook
+        roll, blocked = outlook.roll, inbox.list_blocked()
+        lacks = {message.signed.id: inbox.find_missing_cause(message) for message in blocked}
+        roots = {message.signed.signer for message in blocked if lacks[message.signed.id] not in inbox.held}
+        victims = {message.signed.signer for message in blocked} - roots
+        forging = [node for node in sorted(roots) if victims and not roll.find_offence(node)]
+        steps = {
+            roll.members[index].node: outlook.find_next_step(index) for index in roll.rosters[-1].members
+        }
+        lead = count_lead_steps(outlook.params, outlook.assignment, outlook.schedule)
+        end = min(min(steps.values(), default=0) + lead, roll.horizon * outlook.schedule.epoch_steps)
+        if outlook.is_run_over():
+            return [], []
+        return [node for node, step in steps.items() if step < end and node not in victims], forging
+
+    def _watch_supervisors(self, committee: Committee) -> None:
+        context, roll = self._context, self._recorder.history.roll
+        for node in committee.members:
+            presence = roll.find_presence(node)
+            silent_ms = context.now_ms - max(self._liveness.find_heard_ms(node), self._liveness.calm_ms)
+            if (
+                node != context.node
+                and not presence.is_offline
+                and not presence.offence
+                and silent_ms > context.params.offline_ms
+            ):
+                self._probe(node)
+
+    def _probe(self, target: bytes) -> None:
+        if target not in self._probes:
+            self._probes[target] = Probe(self._context.now_ms)
+            self._context.send([target], wire.Ping(self._recorder.session))
+
+    def _advance(self, task: TaskRecord, committee: Committee, target: bytes, probe: Probe) -> None:
+        """First a direct ping, then pings through others, then CHECK_NODE and the vote."""
+        context, session, liveness = self._context, self._recorder.session, self._liveness
+        others = [node for node in task.list_workers() if node not in (target, context.node)]
+        relays = sorted(others, key=lambda node: hash_of("probe", session, target, node))[
+            : context.params.probe_relays
+        ]
+        is_alive = liveness.find_heard_ms(target) >= probe.started_ms or 3 * len(
+            probe.witnesses.intersection(relays)
+        ) > len(relays)
+        stage = (context.now_ms - probe.started_ms) // context.params.probe_ms
+        if is_alive or liveness.calm_ms > probe.started_ms:
+            del self._probes[target]
+        elif stage >= 2:
+            if not probe.is_check:
+                context.send(committee.members, wire.CheckNode(session, target))
+            self._move(committee, "offline", target)
+            del self._probes[target]
+        elif stage == 1:
+            context.send([target], wire.Ping(session))
+            context.send([] if probe.is_check else relays, wire.PingRequest(session, target))

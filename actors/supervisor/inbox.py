@@ -1,0 +1,104 @@
+"""Messages and events that wait for a slot."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from actors.context import Context
+from chain.codec import ZERO_HASH
+from chain.errors import Invalid, Reason
+from chain.task.assignment import Committee
+from chain.task.events import Event
+from chain.task.history import History
+from chain.task.messages import ItRes
+from chain.task.recording import add_event
+from chain.task.schulze import list_causes
+from chain.task.slots import MAX_SLOT_EVENTS, MAX_SLOT_MESSAGES
+
+_MAX_HELD_PER_MINER = 8_192
+_MAX_BALLOT_BYTES = 64 << 20
+
+
+class Inbox:
+    def __init__(self, context: Context, history: History) -> None:
+        self._context, self._history = context, history
+        # The history as it would be with all that is ready.
+        self.outlook = history.fork()
+        self.held: dict[bytes, ItRes] = {}
+        self._held_by: dict[bytes, int] = {}
+        # In the order in which they became ready, and since when.
+        self.ready: dict[bytes, int] = {}
+        self._blocked: dict[bytes, list[ItRes]] = {}
+        self.events: dict[bytes, tuple[Event, int]] = {}
+
+    def add_messages(self, sender: bytes, messages: Iterable[ItRes]) -> None:
+        roll = self._history.roll
+        if roll.find_offence(sender):
+            return
+        for message in messages:
+            signed = message.signed
+            is_new = signed.id not in self.held and signed.id not in self.outlook.known
+            is_timely = roll.run <= signed.body.run <= roll.run + 1 and signed.signer in roll.indices
+            if is_new and is_timely and self._held_by.get(signed.signer, 0) < _MAX_HELD_PER_MINER:
+                self._history.check_message(message)
+                self._hold(message, self._context.now_ms)
+
+    def _hold(self, message: ItRes, since_ms: int) -> None:
+        self.held[message.signed.id] = message
+        self._held_by[message.signed.signer] = self._held_by.get(message.signed.signer, 0) + 1
+        stack = [message]
+        while stack:
+            message = stack.pop()
+            if cause := self.find_missing_cause(message):
+                self._blocked.setdefault(cause, []).append(message)
+                continue
+            with suppress(Invalid):
+                self.outlook.add_message(message.signed)
+                self.ready[message.signed.id] = since_ms
+                stack += self._blocked.pop(message.signed.id, [])
+
+    def find_missing_cause(self, message: ItRes) -> bytes | None:
+        known = self.outlook.known
+        return next(
+            (cause for cause in list_causes(message.signed) if cause != ZERO_HASH and cause not in known),
+            None,
+        )
+
+    def list_blocked(self) -> list[ItRes]:
+        return [message for messages in self._blocked.values() for message in messages]
+
+    def make_ballot(self) -> tuple[bytes, ...]:
+        order, size = [], 0
+        for message_id in self.ready:
+            order.append(message_id)
+            size += len(self.held[message_id].message_map)
+            if len(order) == MAX_SLOT_MESSAGES or size > _MAX_BALLOT_BYTES:
+                break
+        return tuple(order)
+
+    def add_event(self, event: Event) -> None:
+        if event.id not in self.events and len(self.events) < MAX_SLOT_EVENTS:
+            self.events[event.id] = (event, self._context.now_ms)
+
+    def list_admissible(self, committees: Sequence[Committee]) -> list[tuple[Event, int]]:
+        """A refused event may only be early, so it gets a while before it is dropped."""
+        admissible, fork = [], self._history.fork() if self.events else self._history
+        for event, since_ms in list(self.events.values()):
+            try:
+                add_event(fork, committees, event)
+                admissible.append((event, since_ms))
+            except Invalid as error:
+                if error.reason is Reason.INQUIRY_OPEN:
+                    self.events[event.id] = (event, self._context.now_ms)
+                elif self._context.now_ms > since_ms + self._context.params.leader_timeout_ms // 2:
+                    del self.events[event.id]
+        return admissible
+
+    def rebase(self, history: History, recorded: Iterable[Event]) -> None:
+        held, ready = self.held, self.ready
+        self._history, self.outlook = history, history.fork()
+        self.held, self._held_by, self.ready, self._blocked = {}, {}, {}, {}
+        for event in recorded:
+            self.events.pop(event.id, None)
+        for message_id, message in held.items():
+            if message_id not in history.known and message.signed.body.run >= history.roll.run:
+                self._hold(message, ready.get(message_id, self._context.now_ms))

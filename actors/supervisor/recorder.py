@@ -1,0 +1,249 @@
+"""Turning the inbox into sealed slots, one after another."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from actors import wire
+from actors.context import Context
+from actors.supervisor.agreement import Agreement
+from actors.supervisor.custody import SlotCustody
+from actors.supervisor.inbox import Inbox
+from actors.supervisor.keying import Keyholder
+from actors.supervisor.motions import Motions
+from actors.supervisor.proposals import Ballots, choose_ballots, is_worth_sealing, order_messages
+from chain.crypto.signed import Signed
+from chain.errors import Invalid, Reason, require
+from chain.ledger.task_record import TaskRecord
+from chain.task.assignment import Committee
+from chain.task.data import Manifest
+from chain.task.history import History
+from chain.task.recording import Draft, compose_slot, follow_slot
+from chain.task.slots import Slot
+
+_MAX_EARLY = 256
+
+
+class Recorder:
+    agreement_class: type[Agreement] = Agreement
+
+    def __init__(
+        self,
+        context: Context,
+        task: TaskRecord,
+        manifest: Manifest,
+        custody: SlotCustody,
+        keyholder: Keyholder,
+        on_slot: Callable[[Slot, bool], None],
+    ) -> None:
+        """`on_slot` hears of each new slot, and whether this supervisor led it."""
+        self.context, self._task, self._custody, self._keyholder, self._on_slot = (
+            context,
+            task,
+            custody,
+            keyholder,
+            on_slot,
+        )
+        self.session = task.terms.session
+        opening = custody.read(custody.opening)
+        self.history = History(
+            context.network, context.params, task.terms, manifest, opening.summary.seal if opening else None
+        )
+        for slot in custody.read_from(custody.opening + 1):
+            self.history = follow_slot(self.history, task.committees, slot)
+        self.inbox = Inbox(context, self.history)
+        self.motions = Motions(context, self.inbox)
+        self._early: list[tuple[bytes, wire.AboutSlot]] = []
+        self.behind_since_ms: int | None = None
+        self.may_keep_alive = False
+        self._open_slot()
+
+    @property
+    def committees(self) -> Sequence[Committee]:
+        return self._task.committees
+
+    @property
+    def committee(self) -> Committee | None:
+        """None while this node's view of the chain lacks the committee that the history has handed over to."""
+        return (
+            self.committees[self.history.committee] if self.history.committee < len(self.committees) else None
+        )
+
+    def follow(self, task: TaskRecord) -> None:
+        if len(task.ceremonies) >= len(self._task.ceremonies):
+            self._task = task
+        if self.agreement is None:
+            self._open_agreement()
+
+    def _open_slot(self) -> None:
+        self.opened_ms = self._balloted_ms = self.context.now_ms
+        self._ballots: dict[bytes, Signed[wire.Ballot]] = {}
+        self._quorum_ms: int | None = None
+        self._busy_ms: int | None = None
+        self._has_balloted = False
+        self.agreement: Agreement | None = None
+        self._open_agreement()
+
+    def _open_agreement(self) -> None:
+        committee, context = self.committee, self.context
+        if committee is None or context.node not in committee.members or self.history.roll.ending:
+            return
+        if key := self._keyholder.find_share(self._task.ceremonies[self.history.committee]):
+            self.agreement = self.agreement_class(
+                context,
+                self.history,
+                self.committees,
+                key,
+                lambda proof: self.inbox.add_event(context.sign(proof)),
+            )
+
+    def receive(self, sender: bytes, message: wire.AboutSlot) -> None:
+        number, context = self.history.next_number, self.context
+        if message.slot > number:
+            self._early = [*self._early[-_MAX_EARLY:], (sender, message)]
+            self.behind_since_ms = self.behind_since_ms or context.now_ms
+        elif message.slot < number:
+            # The last votes on a slot always trail in after it is sealed. Only a later one shows a laggard.
+            is_laggard = context.now_ms > self.opened_ms + context.params.slot_interval_ms
+            if is_laggard and context.attempt(("laggard", self.session, sender), context.params.probe_ms):
+                self._custody.serve(sender, message.slot)
+        elif isinstance(message, wire.CastBallot):
+            ballot = message.ballot
+            require(self.agreement and sender in self.agreement.committee.members, Reason.NOT_A_MEMBER)
+            require(
+                (ballot.signer, ballot.body.session, ballot.body.slot) == (sender, self.session, number),
+                Reason.BAD_SLOT,
+            )
+            ballot.check(context.network)
+            self._ballots[sender] = ballot
+        elif self.agreement:
+            self.agreement.receive(sender, message)
+
+    def take_slot(self, slot: Slot) -> None:
+        """One that the others have sealed without this supervisor."""
+        history = self.history
+        if slot.header.number > history.next_number:
+            history = History(
+                history.network, history.params, history.assignment, history.manifest, slot.summary.seal
+            )
+        else:
+            history = follow_slot(history, self.committees, slot)
+        self._advance(history, slot, has_led=False)
+
+    def _advance(self, history: History, slot: Slot, has_led: bool) -> None:
+        self.history, self.behind_since_ms = history, None
+        self._custody.add(slot, history.assignment.is_standing)
+        self.inbox.rebase(history, slot.body.events)
+        self._open_slot()
+        self._on_slot(slot, has_led)
+        self.context.wake_at(self.context.now_ms)
+
+    def act(self) -> None:
+        if self._early and self.behind_since_ms is None:
+            early, self._early = self._early, []
+            for sender, message in early:
+                with suppress(Invalid):
+                    self.receive(sender, message)
+        agreement = self.agreement
+        if agreement is None:
+            return
+        if not agreement.has_prepared and not agreement.lock:
+            (self._lead if agreement.leader == self.context.node else self._cast_ballot)(agreement)
+        if (
+            self.context.attempt(("leader", self.session), self.context.params.leader_timeout_ms // 8)
+            or agreement.is_leader_lying
+        ):
+            self._watch_leader(agreement)
+        if settled := agreement.act():
+            draft, beacon = settled
+            self._advance(draft.history, draft.seal(beacon), has_led=agreement.leader == self.context.node)
+
+    def _is_time(self) -> bool:
+        """Slots come at a steady pace, but sooner when all miners wait for one."""
+        interval_ms = self.context.params.slot_interval_ms
+        if (
+            not self._has_balloted
+            and self.context.now_ms < self.opened_ms + interval_ms
+            and self._is_everyone_waiting()
+        ):
+            return True
+        return self.context.has_reached(self._balloted_ms + interval_ms)
+
+    def _is_everyone_waiting(self) -> bool:
+        outlook = self.inbox.outlook
+        end = outlook.roll.horizon * outlook.schedule.epoch_steps
+        return all(outlook.find_next_step(index) >= end for index in outlook.roll.rosters[-1].members)
+
+    def _sign_ballot(self) -> Signed[wire.Ballot]:
+        return self.context.sign(
+            wire.Ballot(self.session, self.history.next_number, self.inbox.make_ballot())
+        )
+
+    def _cast_ballot(self, agreement: Agreement) -> None:
+        if self.inbox.ready and self._is_time():
+            self._balloted_ms, self._has_balloted = self.context.now_ms, True
+            self.context.send(
+                [agreement.leader], wire.CastBallot(self.session, agreement.slot, self._sign_ballot())
+            )
+
+    def _lead(self, agreement: Agreement) -> None:
+        context, ballots = self.context, self._collect_ballots(agreement)
+        # An empty slot shows the chain that a task which waits for its auditors has not stalled.
+        is_keep_alive = (
+            self.may_keep_alive and context.now_ms > self.opened_ms + context.params.stall_timeout_ms // 4
+        )
+        if not ballots and not is_keep_alive and not self._has_business(agreement):
+            return
+        draft = self.compose(ballots)
+        if is_keep_alive or is_worth_sealing(self.history, draft):
+            agreement.propose(draft, ballots)
+        elif ballots:
+            self._ballots, self._quorum_ms = {}, None
+
+    def _has_business(self, agreement: Agreement) -> bool:
+        """Events ride along with the next messages, unless those are slow to come."""
+        context, interval_ms = self.context, self.context.params.slot_interval_ms
+        if not self.inbox.events and not self.history.is_run_settled():
+            return False
+        is_time = (self.history.is_run_over() and not self.inbox.ready) or context.has_reached(
+            self.opened_ms + 3 * interval_ms
+        )
+        return is_time and context.attempt(("business", self.session, agreement.slot), interval_ms // 4) > 0
+
+    def _collect_ballots(self, agreement: Agreement) -> Ballots:
+        if not self.inbox.ready or len(self._ballots) + 1 < agreement.threshold:
+            return ()
+        self._quorum_ms = self._quorum_ms or self.context.now_ms
+        is_complete = len(self._ballots) + 1 == len(agreement.committee.members)
+        if not is_complete and not self.context.has_reached(
+            self._quorum_ms + self.context.params.slot_interval_ms // 8
+        ):
+            return ()
+        return choose_ballots(self._sign_ballot(), list(self._ballots.values()), agreement.threshold)
+
+    def compose(self, ballots: Ballots) -> Draft:
+        messages = order_messages(ballots, self.inbox.held) if ballots else []
+        return compose_slot(
+            self.history, self.committees, messages, [event for event, _ in self.inbox.events.values()]
+        )
+
+    def _watch_leader(self, agreement: Agreement) -> None:
+        """A leader who leaves anything waiting is replaced, whether it is silent, slow or picky."""
+        context, inbox, timeout_ms = self.context, self.inbox, self.context.params.leader_timeout_ms
+        events = inbox.list_admissible(self.committees)
+        times = [*inbox.ready.values(), *(since_ms for _, since_ms in events)]
+        if agreement.is_under_way or self.history.is_run_settled():
+            self._busy_ms = self._busy_ms or context.now_ms
+            times.append(self._busy_ms)
+        waited_ms = context.now_ms - max(
+            min(times, default=context.now_ms), agreement.view_ms if agreement.view else 0
+        )
+        if waited_ms > timeout_ms // 4 and context.attempt(("forward", self.session), timeout_ms // 2):
+            members = agreement.committee.members
+            context.send(
+                members, wire.Results(self.session, tuple(inbox.held[it] for it in inbox.make_ballot()[:256]))
+            )
+            context.send(members, wire.Events(self.session, tuple(event for event, _ in events)))
+        is_overdue = waited_ms > timeout_ms * min(agreement.view + 1, 4)
+        if (is_overdue or agreement.is_leader_lying) and not agreement.has_asked_for_change:
+            self.motions.move(self.history, agreement.committee, "replace_leader", agreement.leader)
+            agreement.ask_for_view(agreement.view + 1)

@@ -1,0 +1,114 @@
+"""Statistics on miners' updates. They only raise suspicion: a replay decides."""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from statistics import median
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.task.events import Cause
+from chain.task.messages import ItRes
+from chain.work.message_map import ENTRY, unpack_message_map
+
+WINDOW_MESSAGES = 24
+# Updates are folded to this many numbers, so that the screens cost the same for any model.
+_SKETCH_SIZE = 2_039
+_FEW_ENTRIES = 8
+# How many times its peers' median a figure must be. Honest miners in the benchmark tasks stay well below.
+_DENSITY_RATIO = 4
+_KRUM_RATIO = 16
+_KARDAM_RATIO = 5
+
+Sketch = NDArray[np.float64]
+
+
+@dataclass
+class Window:
+    maps: list[bytes] = field(default_factory=list)
+    echoes: int = 0
+    last: bytes = b""
+
+    def compute_density(self) -> float:
+        return sum(map(len, self.maps)) / ENTRY.itemsize / len(self.maps)
+
+    def compute_sketch(self) -> Sketch:
+        indices, signs = unpack_message_map(b"".join(self.maps))
+        return np.bincount(indices % _SKETCH_SIZE, signs, _SKETCH_SIZE) / np.float64(len(self.maps))
+
+
+class Screens:
+    def __init__(self) -> None:
+        self._windows: dict[bytes, Window] = {}
+        self._sketches: dict[bytes, Sketch] = {}
+        self._recent_maps: deque[bytes] = deque(maxlen=256)
+        self._strikes: Counter[bytes] = Counter()
+
+    def add(self, message: ItRes) -> None:
+        signed = message.signed
+        window = self._windows.setdefault(signed.signer, Window())
+        window.maps = [*window.maps[-8 * WINDOW_MESSAGES :], message.message_map]
+        window.last = signed.id
+        if len(message.message_map) >= _FEW_ENTRIES * ENTRY.itemsize:
+            window.echoes += signed.body.map_hash in self._recent_maps
+            self._recent_maps.append(signed.body.map_hash)
+
+    def find_suspects(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, Cause]]:
+        """The last message of each miner who stood out in two windows running, and why."""
+        windows = {miner: self._windows.get(miner, Window()) for miner in miners}
+        if len(miners) < 2 or any(len(window.maps) < WINDOW_MESSAGES for window in windows.values()):
+            return []
+        sketches = {miner: window.compute_sketch() for miner, window in windows.items()}
+        causes = {
+            **_kardam(sketches, self._sketches),
+            **_krum(sketches),
+            **_density(windows),
+            **_overlap(windows),
+        }
+        self._windows, self._sketches = {}, sketches
+        self._strikes = Counter({miner: self._strikes[miner] + 1 for miner in causes})
+        return [(windows[miner].last, cause) for miner, cause in causes.items() if self._strikes[miner] >= 2]
+
+
+def _list_above(figures: dict[bytes, float], ratio: float, floor: float) -> list[bytes]:
+    """Each is compared with the median of the others, which the two values next to the middle settle."""
+    ranked = sorted(figures.values())
+    low, high = median(ranked[:-1]), median(ranked[1:])
+    return [
+        miner
+        for miner, figure in figures.items()
+        if figure > ratio * (low if figure >= high else high) + floor
+    ]
+
+
+def _overlap(windows: dict[bytes, Window]) -> dict[bytes, Cause]:
+    return {miner: "overlap" for miner, window in windows.items() if 4 * window.echoes > len(window.maps)}
+
+
+def _density(windows: dict[bytes, Window]) -> dict[bytes, Cause]:
+    densities = {miner: window.compute_density() + _FEW_ENTRIES for miner, window in windows.items()}
+    inverses = {miner: 1 / density for miner, density in densities.items()}
+    return dict.fromkeys(
+        _list_above(densities, _DENSITY_RATIO, 0) + _list_above(inverses, _DENSITY_RATIO, 0), "density"
+    )
+
+
+def _krum(sketches: dict[bytes, Sketch]) -> dict[bytes, Cause]:
+    """Krum's score: the squared distances to the n - f - 2 nearest peers, with f a third of all."""
+    stacked, count = np.stack(list(sketches.values())), len(sketches)
+    products = stacked @ stacked.T
+    distances = np.sort(products.diagonal()[:, None] + products.diagonal() - 2 * products, axis=1)
+    scores = distances[:, 1 : 1 + max(count - (count - 1) // 3 - 2, 1)].sum(axis=1)
+    return dict.fromkeys(
+        _list_above(dict(zip(sketches, scores.tolist(), strict=True)), _KRUM_RATIO, 1.0), "krum"
+    )
+
+
+def _kardam(sketches: dict[bytes, Sketch], before: dict[bytes, Sketch]) -> dict[bytes, Cause]:
+    """Kardam's Lipschitz filter. All miners saw the model move alike, so their changes compare directly."""
+    changes = {
+        miner: float(np.linalg.norm(now - before[miner]))
+        for miner, now in sketches.items()
+        if miner in before
+    }
+    return dict.fromkeys(_list_above(changes, _KARDAM_RATIO, 1.0), "kardam") if len(changes) > 1 else {}

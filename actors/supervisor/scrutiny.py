@@ -1,0 +1,63 @@
+"""Asking for inquiries: on statistics, on audits that nobody answered, and on claims that end the task."""
+
+from actors import wire
+from actors.context import Context
+from actors.supervisor.recorder import Recorder
+from actors.supervisor.screens import Screens
+from chain.task.events import Cause, Suspicion
+from chain.task.slots import Slot
+
+
+class Scrutiny:
+    def __init__(self, context: Context, recorder: Recorder) -> None:
+        self._context, self._recorder = context, recorder
+        self._screens = Screens()
+        self._awaited_ms: dict[bytes, int] = {}
+        self._inquiries_ms: dict[bytes, int] = {}
+        self._started_ms = context.now_ms
+
+    def take_slot(self, slot: Slot) -> None:
+        entries = {entry.message for entry in slot.summary.entries}
+        for message in slot.body.messages:
+            if message.signed.id in entries:
+                self._screens.add(message)
+        for message_id, cause in self._screens.find_suspects(slot.roll.list_miners()):
+            self.suspect(message_id, cause)
+
+    def suspect(self, message_id: bytes, cause: Cause) -> None:
+        history = self._recorder.history
+        message = history.known.get(message_id)
+        if message and all(
+            inquiry.member != history.roll.indices[message.signer] for inquiry in history.roll.inquiries
+        ):
+            self._recorder.inbox.add_event(
+                self._context.sign(Suspicion(history.assignment.session, message_id, cause))
+            )
+
+    def follow(self) -> None:
+        context, history = self._context, self._recorder.history
+        now_ms, params = context.now_ms, context.params
+        self._awaited_ms = {it: self._awaited_ms.get(it, now_ms) for it in history.awaited_audits}
+        overdue = {
+            history.known[it].signer: it
+            for it, ms in self._awaited_ms.items()
+            if now_ms > ms + params.audit_timeout_ms
+        }
+        for message_id in overdue.values():
+            self.suspect(message_id, "unanswered_audit")
+        for claim in history.list_unproven_divergences():
+            self.suspect(claim.id, "divergence")
+        self._inquiries_ms = {it.tip: self._inquiries_ms.get(it.tip, now_ms) for it in history.roll.inquiries}
+        # A replay may take as long as the training did, and an auditor may have several to do.
+        self._recorder.may_keep_alive = any(
+            now_ms - ms < 4 * (ms - self._started_ms) for ms in self._inquiries_ms.values()
+        )
+        self.call_auditors()
+
+    def call_auditors(self) -> None:
+        history, context = self._recorder.history, self._context
+        tips = tuple(inquiry.tip for inquiry in history.roll.inquiries)
+        if tips and history.last and context.attempt(("inquiry", tips), context.params.probe_ms):
+            context.send(
+                history.assignment.auditors, wire.Inquiries(history.assignment.session, history.last)
+            )

@@ -1,0 +1,169 @@
+"""A supervisor's part in one task."""
+
+from actors import wire
+from actors.context import Context
+from actors.participant.fetching import SlotFetcher
+from actors.participant.link import ChainLink
+from actors.participant.liveness import Liveness
+from actors.participant.role import RETENTION_MS
+from actors.supervisor.attendance import Attendance
+from actors.supervisor.custody import DataCustody, SlotCustody
+from actors.supervisor.keying import Keyholder
+from actors.supervisor.recorder import Recorder
+from actors.supervisor.scrutiny import Scrutiny
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.training import count_vacancies
+from chain.ledger.transactions import MessageHistory, RecruitWorkerNode
+from chain.task.data import Manifest
+from chain.task.selection import Role
+from chain.task.slots import Slot
+
+_POST_EVERY_SLOTS = 8
+
+
+class SupervisorSession:
+    keyholder_class: type[Keyholder] = Keyholder
+    recorder_class: type[Recorder] = Recorder
+
+    def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
+        self.context, self.link, self.task, self.id = context, link, task, task.terms.session
+        self.keyholder = self.keyholder_class(context, link)
+        self.data = DataCustody(context, link, task)
+        self.slots = SlotCustody(context, self.id)
+        self.liveness = Liveness(context, link, self.id)
+        self.recorder: Recorder | None = None
+        self._is_received = False
+        self._closed_ms: int | None = None
+
+    def _start_recording(self, manifest: Manifest) -> None:
+        context = self.context
+        recorder = self.recorder = self.recorder_class(
+            context, self.task, manifest, self.slots, self.keyholder, self._take_slot
+        )
+        self.scrutiny = Scrutiny(context, recorder)
+        self.attendance = Attendance(context, recorder, self.liveness)
+        self._fetcher = SlotFetcher(context, recorder.take_slot, lambda: recorder.history.next_number)
+
+    def is_finished(self, view: wire.View) -> bool:
+        if self.task.phase != "closed":
+            return False
+        if self._closed_ms is None:
+            self._closed_ms, self.recorder = view.head.clock_ms, None
+            self.data.discard()
+        has_result = self.task.outcome in ("evaluated", "diverged")
+        return self._is_received or not has_result or view.head.clock_ms > self._closed_ms + RETENTION_MS
+
+    def follow(self, view: wire.View) -> None:
+        task, recorder = self.task, self.recorder
+        self.keyholder.follow(task)
+        self.data.follow(task)
+        presence = recorder.history.roll.find_presence(self.context.node) if recorder else None
+        is_current = recorder is not None and recorder.behind_since_ms is None
+        wants_in = presence is not None and presence.is_offline and not presence.offence and is_current
+        self.liveness.follow(task, view.head.clock_ms, wants_in)
+        if recorder is None or task.phase != "training":
+            return
+        recorder.follow(task)
+        self._post_history(recorder, view)
+        if not task.is_standing and not recorder.history.roll.ending:
+            self.scrutiny.follow()
+            self.attendance.follow(task)
+            self._recruit()
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None:
+        task = self.task
+        if not task.is_party(sender) and not isinstance(message, wire.BlockRejected):
+            return
+        self.liveness.receive(task, sender, message)
+        match message:
+            case wire.WantData():
+                self.data.serve(sender)
+            case wire.WantSlots(_, first):
+                self.slots.serve(sender, first)
+            case wire.Fragments(_, fragments) if sender == task.client:
+                self.data.take_fragments(task, fragments)
+            case wire.Received() if sender == task.client:
+                self._is_received = True
+            case _ if self.recorder:
+                self._receive_while_recording(self.recorder, sender, message)
+
+    def _receive_while_recording(self, recorder: Recorder, sender: bytes, message: wire.InSession) -> None:
+        match message:
+            case wire.Results(_, messages):
+                recorder.inbox.add_messages(sender, messages)
+            case wire.AboutSlot():
+                recorder.receive(sender, message)
+            case wire.Events(_, events):
+                for event in events:
+                    recorder.inbox.add_event(event)
+            case wire.SlotData(_, slot):
+                self._receive_slot(recorder, slot)
+            case wire.Moved(_, motion) if recorder.committee:
+                recorder.motions.count(recorder.history, recorder.committee, motion)
+            case wire.BlockRejected(_, message_id):
+                self.scrutiny.suspect(message_id, "rejected_block")
+            case _:
+                self.attendance.receive(self.task, sender, message)
+
+    def _receive_slot(self, recorder: Recorder, slot: Slot) -> None:
+        opens_run = slot.roll.run_first_slot == slot.header.number + 1
+        if self.task.is_standing and opens_run and slot.header.number > recorder.history.next_number:
+            slot.check(self.id, self.task.committees)
+            recorder.take_slot(slot)
+        else:
+            self._fetcher.receive(self.task, slot)
+
+    def act(self) -> None:
+        task, recorder, context = self.task, self.recorder, self.context
+        if task.phase == "closed":
+            return
+        if recorder is None:
+            if self.data.manifest is not None and task.committees:
+                self._start_recording(self.data.manifest)
+                context.wake_at(context.now_ms)
+            return
+        if recorder.history.roll.ending:
+            return
+        recorder.act()
+        interval_ms, behind_ms = context.params.slot_interval_ms, recorder.behind_since_ms
+        is_behind = behind_ms is not None and context.has_reached(behind_ms + interval_ms // 2)
+        is_quiet = not task.is_standing and context.now_ms > recorder.opened_ms + 5 * interval_ms
+        if is_behind or is_quiet or (recorder.agreement is None and not task.is_standing):
+            self._fetcher.ask(task, 2 * interval_ms)
+
+    def _take_slot(self, slot: Slot, has_led: bool) -> None:
+        self.liveness.progress_ms = self.context.now_ms
+        if has_led:
+            self.context.send(
+                [m.node for m in slot.roll.members if not m.offence], wire.Sealed(self.id, slot.summary)
+            )
+        if not self.task.is_standing:
+            self.scrutiny.take_slot(slot)
+            self.scrutiny.call_auditors()
+        if slot.roll.ending:
+            self.link.has_news = True
+
+    def _post_history(self, recorder: Recorder, view: wire.View) -> None:
+        """The leader posts every few slots. What affects stakes or ends the task, every supervisor posts."""
+        task, seal, params = self.task, recorder.history.last, self.context.params
+        posted = task.history
+        unposted = seal.header.number - (posted.header.number if posted else -1) if seal else 0
+        if seal is None or unposted <= 0:
+            return
+        is_stale = (
+            not task.is_standing and view.head.clock_ms > task.progress_ms + params.stall_timeout_ms // 8
+        )
+        has_news = any(seal.roll.find_offence(node) for node in task.list_workers())
+        is_leader = recorder.agreement is not None and recorder.agreement.leader == self.context.node
+        is_due = seal.roll.ending or is_stale or has_news or (is_leader and unposted >= _POST_EVERY_SLOTS)
+        if is_due and self.context.attempt(("history", self.id, seal.roll.ending), self.link.repost_ms):
+            self.link.post(MessageHistory(task.id, seal))
+
+    def _recruit(self) -> None:
+        task = self.task
+        roles: tuple[Role, ...] = ("supervisor", "miner")
+        vacant = [role for role in roles if count_vacancies(self.context.params, task, role) > 0]
+        if vacant and task.draw is None and task.keying is None and self.context.node in task.list_workers():
+            self.link.post(
+                RecruitWorkerNode(task.id, vacant[task.recruitments % len(vacant)], task.recruitments)
+            )

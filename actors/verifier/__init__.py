@@ -1,0 +1,1 @@
+"""The verifier: it replays the iterations behind blocks, audits and inquiries."""

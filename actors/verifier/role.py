@@ -1,0 +1,55 @@
+"""The verifier's duties: blocks, audits, and votes on checkpoints."""
+
+from functools import lru_cache
+
+from actors import wire
+from actors.context import Setup
+from actors.participant.role import Participant
+from actors.verifier.auditing import AuditSession
+from actors.verifier.reviewing import Reviewer
+from chain.ledger.state import Table
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.transactions import CheckpointVote
+from chain.task.evidence import Evidence, verify_iteration
+from chain.task.replay import Run
+from chain.work.engine import warm_up
+
+_LAST_VOTE = Table(b"V", CheckpointVote)
+
+
+class Verifier(Participant[AuditSession]):
+    ticket_role = "verifier"
+    reviewer_class: type[Reviewer] = Reviewer
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.reviewer = self.reviewer_class(self.context, self.link, self.replay)
+        self._open_run = lru_cache(maxsize=4)(Run)
+
+    def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
+        return verify_iteration(self.context.network, task.terms, task.committees, evidence, self._open_run)
+
+    def open_session(self, task: TaskRecord) -> AuditSession | None:
+        if self.context.node not in task.terms.auditors:
+            return None
+        warm_up(task.terms.definition.recipe)
+        return AuditSession(self.context, task, self.replay)
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        if isinstance(message, wire.Candidate | wire.BlockEvidence | wire.Collected):
+            self.reviewer.receive(sender, message)
+        else:
+            super().receive(sender, message)
+
+    def follow(self, view: wire.View) -> None:
+        super().follow(view)
+        self.reviewer.follow(view)
+        ballot, node = view.head.ballot, self.context.node
+        if ballot and node in ballot.seats and node not in ballot.voters:
+            vote, last = CheckpointVote(ballot.height, ballot.block), _LAST_VOTE.get(self.context.store, b"")
+            # One vote for each height, or two forks could both be made final.
+            if last is None or last.height < vote.height:
+                _LAST_VOTE.put(self.context.store, b"", vote)
+            elif last != vote:
+                return
+            self.link.post(vote)
