@@ -22,7 +22,7 @@ _EXPLANATIONS = {
 DIVERGENCE_CODES = tuple(_EXPLANATIONS)
 
 
-class Diverged(Exception):
+class Diverged(Exception):  # noqa: N818
     """Cuts an iteration short. It never leaves the engine, which reports `code` in its outcome."""
 
     def __init__(self, code: str) -> None:

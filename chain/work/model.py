@@ -53,8 +53,8 @@ class Model(Record, frozen=True):
 
         last = len(recipe.layers) + 1
         target = b"" if recipe.classes else take(f"{last}.bias", (1,)) + take(f"{last}.weight", (1, 1))
-        features = (take(name, recipe.input_shape[:1]) for name in ("0.running_mean", "0.weight"))
-        scaling = Scaling(*features, *np.frombuffer(target, "<f4").tolist())
+        offsets, factors = (take(name, recipe.input_shape[:1]) for name in ("0.running_mean", "0.weight"))
+        scaling = Scaling(offsets, factors, *np.frombuffer(target, "<f4").tolist())
         trained = (Tensor(name, take(name, shape)) for name, shape in _tensor_shapes(recipe).items())
         model = cls(recipe, scaling, tuple(trained))
         expected = named_tensors(model)
@@ -78,11 +78,11 @@ class Model(Record, frozen=True):
         return np.concatenate([np.frombuffer(tensor.data, "<f4") for tensor in trained])
 
     def statistics(self) -> dict[int, Statistics]:
-        arrays = self._arrays()
-        return {
-            index: Statistics(*(arrays[name].astype(np.float64) for name in _statistics_names(index)))
-            for index in _normalizing_layers(self.recipe)
-        }
+        arrays, statistics = self._arrays(), {}
+        for index in _normalizing_layers(self.recipe):
+            mean, variance = (arrays[name].astype(np.float64) for name in _statistics_names(index))
+            statistics[index] = Statistics(mean, variance)
+        return statistics
 
     def _arrays(self) -> dict[str, NDArray[np.float32]]:
         shapes = _tensor_shapes(self.recipe)

@@ -19,4 +19,5 @@ def random_uniform(key: bytes, count: int, bound: float) -> NDArray[np.float32]:
 
 def random_indices(key: bytes, count: int, limit: int) -> NDArray[np.intp]:
     """Below `limit`, with repeats."""
-    return (np.frombuffer(blake3(key).digest(length=8 * count), "<u8") % np.uint64(limit)).astype(np.intp)
+    words = np.frombuffer(blake3(key).digest(length=8 * count), "<u8")
+    return np.asarray(words % np.uint64(limit), np.intp)

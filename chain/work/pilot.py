@@ -22,20 +22,23 @@ _SCALING_ROWS = 8192
 # The share of weights that a message should name. With its header it then stays under 1% of dense bytes.
 _DENSITY = 0.005
 # Small models get this many entries all the same: fewer would save little beside the message's header.
-_FEWEST_ENTRIES = 100
+_FEWEST_ENTRIES = 150
 # A model ends up on a grid of rate * tau, so even a short task must move its weights many steps.
-_STEPS_PER_WEIGHT = 12
+_STEPS_PER_WEIGHT = 10
+# Each miner reads every message, and acts on stale ones, so beyond this many they share the allowance.
+_FEW_MINERS = 4
 _HIGHEST_DENSITY = 0.2
 _TAU_RANGE = 1e-9, 1e9
 
 
 def choose_tau(recipe: Recipe, rows: Rows, batch_size: int, epochs: int, miners: int, seed: bytes) -> float:
-    """`recipe.tau` is ignored. A recipe that diverges still gets a tau, and its task then says why it failed."""
+    """`recipe.tau` is ignored. A recipe that diverges still gets a tau, and its task says why it fails."""
     iterations = epochs * math.ceil(len(rows) / batch_size)
     directions = _record_directions(recipe, rows, batch_size, seed)
     if not directions.any():
         return 1.0
-    wanted = max(_DENSITY, _FEWEST_ENTRIES / recipe.parameter_count, _STEPS_PER_WEIGHT * miners / iterations)
+    affordable = max(_DENSITY, _FEWEST_ENTRIES / recipe.parameter_count) * min(_FEW_MINERS / miners, 1.0)
+    wanted = max(affordable, _STEPS_PER_WEIGHT / iterations)
     return _fit_tau(directions, min(wanted, _HIGHEST_DENSITY), seed)
 
 

@@ -24,7 +24,7 @@ Floats = NDArray[np.float64]
 
 
 class Scaling(Record, frozen=True):
-    """A model sees `(feature - offset) * factor`, and its output means `output * target_scale + offset`."""
+    """A model sees `(feature - offset) * factor`, and its output is scaled back by the target's two."""
 
     # Little-endian float32, one for each feature of a table or channel of an image.
     offsets: Annotated[bytes, Meta(max_length=4 << 20)]
@@ -44,7 +44,7 @@ class Scaling(Record, frozen=True):
 
 
 def fit_scaling(recipe: Recipe, rows: Rows) -> Scaling:
-    """Tables are standardised by column, and images taken to [0, 1]. The order of the rows does not matter."""
+    """Tables are standardised by column, and images taken to [0, 1]. The rows may be in any order."""
     if len(recipe.input_shape) == 1:
         offsets, spreads = _standardize(rows.features)
     else:

@@ -26,7 +26,7 @@ TINY_PARAMETERS = 20_000
 TINY_ACTIVATIONS = 2_000
 
 
-class Unavailable(Exception):
+class Unavailable(Exception):  # noqa: N818
     """A back end cannot be used on this machine."""
 
 

@@ -21,7 +21,7 @@ DRAIN_BLOCK = 2048
 
 
 def kernel(function: F) -> F:
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:
@@ -64,7 +64,7 @@ def rescale_in_place(exact: Array, step: Float, bias: Array) -> None:
 def sum_rows(integers: Array, step: Float, out: Array) -> None:
     for row in range(integers.shape[0]):
         line = integers[row]
-        total = 0
+        total = np.int64(0)
         for i in range(len(line)):
             total += np.int32(line[i])
         out[row] = Float(total) * step
@@ -78,9 +78,7 @@ def scale_features(raw: Array, offsets: Array, factors: Array, out: Array) -> No
         line, scaled, offset, factor = raw[channel], out[channel], offsets[channel], factors[channel]
         for i in range(len(line)):
             x = (Float(line[i]) - offset) * factor
-            x = x if x == x else Float(0)
-            x = x if x > -limit else -limit
-            scaled[i] = x if x < limit else limit
+            scaled[i] = min(max(x, -limit), limit) if x == x else Float(0)
 
 
 @kernel
@@ -151,7 +149,7 @@ def divide_by_root(x: Array, gain: Float, squares: Array, epsilon: Float, out: A
 def channel_sums(a: Array, a_factor: Float, b: Array, b_factor: Float, out: Array) -> None:
     for channel in range(a.shape[0]):
         a_line, b_line = a[channel], b[channel]
-        total, products = 0, 0
+        total, products = np.int64(0), np.int64(0)
         for i in range(len(a_line)):
             rounded = np.int32(np.rint(a_line[i] * a_factor))
             total += rounded
@@ -190,8 +188,9 @@ def max_pool(image: Array, size: int, out: Array, winners: Array) -> None:
                     pixels = image[channel, y * size + place // size, x * size + place % size]
                     for i in range(rows):
                         pixel, so_far, leader = pixels[i], best[i], winner[i]
-                        best[i] = pixel if pixel > so_far else so_far
-                        winner[i] = np.int16(place) if pixel > so_far else leader
+                        is_better = pixel > so_far
+                        best[i] = pixel if is_better else so_far
+                        winner[i] = np.int16(place) if is_better else leader
 
 
 @kernel

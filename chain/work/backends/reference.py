@@ -128,7 +128,7 @@ class Backend(Arrays):
         size = patches.shape[1]
         image = self.zeros(_padded(shape, padding), "float32")
         for place, pixels in enumerate(self.windows(image, size, stride)):
-            pixels += patches[:, place // size, place % size]
+            pixels[...] += patches[:, place // size, place % size]
         return self.copy(image[:, padding:-padding, padding:-padding]) if padding else image
 
     def max_pool(self, image: Array, size: int) -> tuple[Array, Array]:

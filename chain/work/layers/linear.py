@@ -39,7 +39,8 @@ class Dense(BaseLayer, frozen=True, tag="dense"):
         return _multiply(context, context.round_input(x))
 
     def backward(self, context: Context, gradient: "Array") -> "Array":
-        return _multiply_back(context, *context.saved, gradient)
+        weight, columns = context.saved
+        return _multiply_back(context, weight, columns, gradient)
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Linear(shape[0], self.units)

@@ -1,0 +1,74 @@
+"""If these fail, the arithmetic has changed, and nodes of different releases would convict each other."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+from typing import get_args
+
+import pytest
+
+from chain.work.layers import LAYERS
+from chain.work.optimizers import OPTIMIZERS
+from chain.work.recipe import Initializer, LossName, Precision
+from chain.work.schedules import SCHEDULES
+from tests.chain.work.golden import RECIPES, compute_all
+
+OTHER_HARDWARE = {
+    "avx2": {
+        "ATEN_CPU_CAPABILITY": "avx2",
+        "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+        "ONEDNN_MAX_CPU_ISA": "AVX2",
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "",
+        "OPENBLAS_CORETYPE": "Haswell",
+        "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    },
+    "sse": {
+        "ATEN_CPU_CAPABILITY": "default",
+        "MKL_CBWR": "COMPATIBLE",
+        "ONEDNN_MAX_CPU_ISA": "SSE41",
+        "NUMBA_CPU_NAME": "generic",
+        "OPENBLAS_CORETYPE": "Nehalem",
+        "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
+    },
+}
+
+
+def test_every_back_end_gives_the_committed_hashes(backend, golden_hashes):
+    assert compute_all(backend) == golden_hashes
+
+
+@pytest.mark.parametrize(("hardware", "threads"), [("this", 2), ("avx2", 1), ("sse", 1)])
+def test_other_threads_and_instruction_sets_give_them_too(hardware, threads, golden_hashes, pytestconfig):
+    if hardware != "this" and platform.machine() != "x86_64":
+        pytest.skip("only an x86-64 processor can imitate older ones")
+    # Waiting threads must not spin: beside other work they would starve the one that they wait for.
+    threading = {
+        "OMP_NUM_THREADS": str(threads),
+        "OMP_WAIT_POLICY": "passive",
+        "OPENBLAS_THREAD_TIMEOUT": "4",
+    }
+    output = subprocess.check_output(
+        [sys.executable, "-m", "tests.chain.work.golden", str(threads)],
+        cwd=pytestconfig.rootpath,
+        env=os.environ | threading | OTHER_HARDWARE.get(hardware, {}),
+    )
+    found = json.loads(output)
+    assert {f"numpy {threads}", f"cpu-float32 {threads}"} <= found.keys()
+    assert found == dict.fromkeys(found, golden_hashes)
+
+
+def test_the_runs_cover_everything_that_a_recipe_can_name():
+    recipes = RECIPES.values()
+    assert {type(layer) for recipe in recipes for layer in recipe.layers} == {*LAYERS.values()}
+    assert {type(recipe.optimizer) for recipe in recipes} == {*OPTIMIZERS.values()}
+    assert {type(recipe.schedule) for recipe in recipes} == {*SCHEDULES.values()}
+    for field, names in ("loss", LossName), ("initializer", Initializer), ("precision", Precision):
+        assert {getattr(recipe, field) for recipe in recipes} == {*get_args(names)}
+
+
+def test_no_two_runs_share_a_hash(golden_hashes):
+    hashes = [digest for run in golden_hashes.values() for digest in run.values()]
+    assert len(set(hashes)) == len(hashes)
