@@ -40,4 +40,4 @@ class Role(ABC):
 
     @abstractmethod
     def act(self) -> None:
-        """Do whatever the present state calls for. Loss, repeats and restarts then need no code of their own."""
+        """Do what the present state calls for. Loss, repeats and restarts then need no code of their own."""

@@ -50,7 +50,7 @@ class ClientSession:
         conclusion = self.task.conclusion
         match message:
             case wire.WantData():
-                self._reveal(sender)
+                self.reveal(sender)
             case wire.SlotData(_, slot):
                 self._slots.receive(self.task, slot)
             case wire.Delivery(_, model) if conclusion:
@@ -58,7 +58,7 @@ class ClientSession:
                 MODELS.put(self.context.store, self.id, model)
                 self._has_model = True
 
-    def _reveal(self, asker: bytes) -> None:
+    def reveal(self, asker: bytes) -> None:
         """The test part goes to evaluators only, and they are drawn once the history is closed."""
         task, context = self.task, self.context
         is_evaluator = task.evaluation is not None and asker in task.evaluation.members

@@ -1,11 +1,15 @@
-"""The messages of one run as a miner has them: each author's chain, kept in the store."""
+"""The messages of one run as a miner has them: each author's chain, kept in the store.
+
+A message joins its chain only after all that it names. So a miner can hand the supervisors whatever its own
+messages rest on, and no peer can make them unsealable by naming something that does not exist.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from actors.context import Context
 from chain.ledger.state import Table
-from chain.task.messages import Announcement, ItRes, follows
+from chain.task.messages import Announcement, ItRes, follows, list_causes
 
 _CACHE_BYTES = 32 << 20
 _MAX_EARLY = 1_024
@@ -16,6 +20,7 @@ class MessageLog(Mapping[bytes, ItRes]):
         self._store, self._table = context.store, Table(prefix, ItRes)
         self.chains: dict[bytes, list[bytes]] = defaultdict(list)
         self.heads: dict[bytes, Announcement] = {}
+        self.sealed: set[bytes] = set()
         self._keys: dict[bytes, bytes] = {}
         self._early: dict[bytes, dict[int, ItRes]] = defaultdict(dict)
         self._cache: dict[bytes, ItRes] = {}
@@ -42,20 +47,46 @@ class MessageLog(Mapping[bytes, ItRes]):
         return self[self.chains[author][number]]
 
     def add(self, message: ItRes) -> ItRes | None:
-        """Take a checked message. If its author has signed another for the same iteration, return that one."""
+        """Take a checked message. If its author signed another for the same iteration, return that."""
         author, number = message.signed.signer, message.signed.body.number
-        chain, early = self.chains[author], self._early[author]
+        chain = self.chains[author]
         if number < len(chain):
             return None if chain[number] == message.signed.id else self[chain[number]]
         if number < len(chain) + _MAX_EARLY:
-            early[number] = message
-        while (following := early.pop(len(chain), None)) and follows(
-            following.signed, self.heads.get(author)
-        ):
-            key = author + len(chain).to_bytes(4, "big")
-            self._table.put(self._store, key, following)
-            self._index(key, following)
+            self._early[author][number] = message
+        has_grown = self._extend(author)
+        while has_grown:
+            waiting = [other for other, early in self._early.items() if early]
+            has_grown = sum(map(self._extend, waiting))
         return None
+
+    def _extend(self, author: bytes) -> int:
+        """Returns how many of the author's waiting messages could join its chain."""
+        chain, early = self.chains[author], self._early[author]
+        before = len(chain)
+        while (message := early.get(len(chain))) and self._may_join(message.signed):
+            key = author + len(chain).to_bytes(4, "big")
+            self._table.put(self._store, key, early.pop(len(chain)))
+            self._index(key, message)
+        return len(chain) - before
+
+    def _may_join(self, message: Announcement) -> bool:
+        is_grounded = message.id in self.sealed or all(cause in self._keys for cause in list_causes(message))
+        return is_grounded and follows(message, self.heads.get(message.signer))
+
+    def list_unsealed(self, tips: Iterable[bytes]) -> list[bytes]:
+        """These messages and all that they rest on, short of the sealed ones. Causes come first."""
+        order: list[bytes] = []
+        seen, stack = set(), [(tip, False) for tip in tips]
+        while stack:
+            message_id, is_expanded = stack.pop()
+            if is_expanded:
+                order.append(message_id)
+            elif message_id not in seen and message_id not in self.sealed and message_id in self._keys:
+                seen.add(message_id)
+                stack.append((message_id, True))
+                stack += [(cause, False) for cause in list_causes(self[message_id].signed)]
+        return order
 
     def _index(self, key: bytes, message: ItRes) -> None:
         signed = message.signed

@@ -126,7 +126,7 @@ class Prospector:
             block = self.committed.get(commitment)
             is_current = block is not None and block.header.parent == view.head.tip.hash
             if block and is_current and (header := self.find_nonce(trainer, slot, entry, block.header)):
-                self._publish(trainer, slot, entry, header, block.transactions)
+                self.publish(trainer, slot, entry, header, block.transactions)
                 return
 
     def find_nonce(
@@ -139,7 +139,7 @@ class Prospector:
                 return header
         return None
 
-    def _publish(
+    def publish(
         self,
         trainer: Trainer,
         slot: SlotSummary,

@@ -7,7 +7,7 @@ from actors.context import Context
 from actors.miner.log import MessageLog
 from actors.miner.outbox import Outbox
 from actors.miner.prospector import Prospector
-from actors.miner.trainer import Computed, Trainer
+from actors.miner.trainer import MAX_UNSEALED, Computed, Trainer
 from actors.participant.fetching import DataFetcher, SlotFetcher, list_custodians
 from actors.participant.link import ChainLink
 from actors.participant.liveness import Liveness
@@ -16,14 +16,14 @@ from chain.codec import Record
 from chain.ledger.state import Table
 from chain.ledger.task_record import TaskRecord
 from chain.task.audits import pick_audits
-from chain.task.messages import ItRes
-from chain.task.replay import collect_applied
+from chain.task.messages import Announcement, ItRes
 from chain.task.roll import Roll, make_first_roll
 from chain.task.schedule import Schedule, count_lead_steps
 from chain.task.slots import MAX_SLOT_MESSAGES, Slot, SlotSummary
 from chain.work.engine import warm_up
 
 _PEER_WAIT_MS = 10
+_RESENT_ITERATIONS = 256
 
 
 class Place(Record, frozen=True):
@@ -56,6 +56,7 @@ class MinerSession:
         self._parameter_count = self.assignment.definition.recipe.parameter_count
         self._sealed_ms = self._iterated_ms = context.now_ms
         self._open_run()
+        self.log.sealed.update(self.log.list_unsealed(self.log.chains[context.node][: self._sealed][-1:]))
 
     def _open_run(self) -> None:
         context, miners = self.context, len(self.assignment.miners)
@@ -96,14 +97,21 @@ class MinerSession:
     def _take_messages(self, messages: Sequence[ItRes]) -> None:
         for message in messages:
             signed = message.signed
-            is_wanted = signed.body.run == self.roll.run and signed.signer in self.roll.indices
-            if is_wanted and signed.signer != self.context.node and signed.id not in self.log:
+            if signed.id not in self.log and self._is_wanted(signed):
                 message.check(self.context.network, self.id, self._parameter_count)
                 if (other := self.log.add(message)) and not self.roll.find_offence(signed.signer):
                     self.context.send(self._list_supervisors(), wire.Results(self.id, (other, message)))
 
+    def _is_wanted(self, message: Announcement) -> bool:
+        """No honest miner is further than `MAX_UNSEALED` past the history, so no peer can fill the disk."""
+        index = self.roll.indices.get(message.signer)
+        if index is None or message.body.run != self.roll.run or message.signer == self.context.node:
+            return False
+        return message.body.number < self.roll.members[index].recorded + MAX_UNSEALED
+
     def _take_slot(self, slot: Slot) -> None:
         self._take_roll(slot.summary)
+        self.log.sealed.update(message.signed.id for message in slot.body.messages)
         self._take_messages(slot.body.messages)
         if slot.header.number == self._next_slot:
             self._pass_slot(slot.summary)
@@ -134,6 +142,7 @@ class MinerSession:
 
     def _pass_slot(self, summary: SlotSummary) -> None:
         context = self.context
+        self.log.sealed.update(entry.message for entry in summary.entries)
         own = [
             entry for entry in summary.entries if entry.miner == context.node and entry.message in self.log
         ]
@@ -235,11 +244,11 @@ class MinerSession:
         if trainer.count == self._sealed or not context.has_reached(self._sealed_ms + wait_ms):
             return
         if context.attempt(("resend", self.id), wait_ms):
-            messages: list[ItRes] = []
-            for number in range(self._sealed, min(trainer.count, self._sealed + 64)):
-                own = self.log.read(context.node, number)
-                messages += [*collect_applied(self.roll, own.signed.body.applied, self.log)[0][-256:], own]
-            context.send(self._list_supervisors(), wire.Results(self.id, tuple(messages[:MAX_SLOT_MESSAGES])))
+            newest = min(trainer.count, self._sealed + _RESENT_ITERATIONS) - 1
+            unsealed = self.log.list_unsealed([self.log.chains[context.node][newest]])
+            for start in range(0, len(unsealed), MAX_SLOT_MESSAGES):
+                messages = tuple(self.log[it] for it in unsealed[start : start + MAX_SLOT_MESSAGES])
+                context.send(self._list_supervisors(), wire.Results(self.id, messages))
 
     def _catch_up(self) -> None:
         context, interval_ms = self.context, self.context.params.slot_interval_ms

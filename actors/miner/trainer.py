@@ -20,6 +20,7 @@ from chain.work.state import State, StateBytes
 
 # An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
 CHECKPOINT_ITERATIONS = 8
+MAX_UNSEALED = 2_048
 _CHECKPOINT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
 
@@ -43,6 +44,8 @@ class Computed:
 
 
 class Trainer:
+    checkpoint_iterations = CHECKPOINT_ITERATIONS
+
     def __init__(
         self,
         context: Context,
@@ -60,7 +63,7 @@ class Trainer:
         self._checkpoints: dict[int, State] = {}
         self._applied: dict[int, int] = {}
         copies = _CHECKPOINT_BYTES // (16 * assignment.definition.recipe.parameter_count)
-        self.max_unsealed = min(max(copies, 8), 256) * CHECKPOINT_ITERATIONS
+        self.max_unsealed = min(max(copies, 8) * CHECKPOINT_ITERATIONS, MAX_UNSEALED)
         self.state = self._recover(roll)
 
     @property
@@ -89,7 +92,7 @@ class Trainer:
             self._applied[span.member] = span.start if span.is_undone else span.stop
 
     def _keep_checkpoint(self, number: int, state: State) -> None:
-        if number % CHECKPOINT_ITERATIONS == 0 or not self._checkpoints:
+        if number % self.checkpoint_iterations == 0 or not self._checkpoints:
             self._checkpoints[number] = state.copy()
 
     def forget_before(self, number: int) -> None:
@@ -101,7 +104,7 @@ class Trainer:
             self._saved_ms = self.context.now_ms
 
     def choose_spans(self, roll: Roll) -> tuple[Span, ...]:
-        """All that peers have sent. What a removed miner sent after its last kept message is taken out again."""
+        """All that peers have sent. What a removed miner sent after its last kept message is undone."""
         spans, budget = [], MAX_APPLIED if self.count else 1 << 32
         for index, member in enumerate(roll.members):
             chain, held = self.log.chains[member.node], self._applied.get(index, 0)
@@ -174,10 +177,12 @@ class Trainer:
             self._repeat(state, roll, self.log.read(node, earlier).signed)
         message = self.log.read(node, number).signed
         peers, undone = collect_applied(roll, message.body.applied, self.log)
+        if len(peers) + len(undone) > MAX_APPLIED:
+            return None
         return Evidence(
             slot=slot,
             manifest=self.data.manifest,
-            previous=self.log.read(node, number - 1).signed,
+            previous=self.log.read(node, number - 1).signed if number else None,
             message=message,
             applied=(*peers, *undone),
             batch=encode_rows(self._find_batch(roll, message)),

@@ -61,20 +61,22 @@ class DataFetcher:
             needed = count_needed_shards(task.terms.definition, task.supervisors)
             self._context.send(pick_custodians(self._context, task, turn, needed), wire.WantData(session))
 
-    def receive(self, task: TaskRecord, sender: bytes, shard: wire.Shard) -> None:
+    def receive(self, task: TaskRecord, sender: bytes, shard: wire.Shard) -> tuple[bytes, ...] | None:
+        """Returns the fragments, if this shard completes them."""
         custodians = list_custodians(task)
         if self.data is not None or sender not in custodians:
-            return
+            return None
         number = custodians.index(sender)
         self._shards.pop(number, None)
         needed = count_needed_shards(task.terms.definition, task.supervisors)
         # A false shard does not show which one it is, so the new one is tried with each choice of the others.
         for others in islice(combinations(self._shards.items(), needed - 1), _MAX_COMBINATIONS):
             with suppress(Invalid):
-                self.data = open_training_data(task, join_shards(dict([*others, (number, shard.data)])))
-                self._shards = {}
-                return
+                fragments = join_shards(dict([*others, (number, shard.data)]))
+                self.data, self._shards = open_training_data(task, fragments), {}
+                return fragments
         self._shards[number] = shard.data
+        return None
 
 
 class SlotFetcher:

@@ -1,4 +1,4 @@
-"""A worker's sense of who is there: heartbeats, its part in probes, and pausing when most are out of reach."""
+"""A worker's sense of who is there: heartbeats, probes, and pausing when most are out of reach."""
 
 from actors import wire
 from actors.context import Context

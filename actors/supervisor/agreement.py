@@ -1,7 +1,8 @@
 """Agreeing on one slot: prepare, lock, commit, and only then the signature shares that make the beacon.
 
 A supervisor who is locked on a slot prepares no other, unless shown that a later view locked that one. So
-once two thirds have committed, no view can choose differently, and nobody sees a beacon they could still change.
+once two thirds have committed, no view can choose differently, and nobody sees a beacon that is still
+open to change.
 """
 
 import logging
@@ -51,13 +52,8 @@ class Agreement:
         key: KeyShare,
         report: Callable[[DoubleVote], None],
     ) -> None:
-        self.context, self.history, self.committees, self._key, self._report = (
-            context,
-            history,
-            committees,
-            key,
-            report,
-        )
+        self.context, self.history, self.committees = context, history, committees
+        self._key, self._report = key, report
         self.session, self.slot = history.assignment.session, history.next_number
         self.committee = committees[history.committee]
         self.threshold = compute_threshold(len(self.committee.members))
@@ -96,7 +92,10 @@ class Agreement:
 
     @property
     def is_under_way(self) -> bool:
-        return any(self.votes.values()) or self.lock is not None
+        """One member's vote alone proves nothing, or it could have honest leaders replaced at will."""
+        voters = {voter for votes in self.votes.values() for voter in votes}
+        is_witnessed = len(voters) > len(self.committee.members) - self.threshold
+        return is_witnessed or self.context.node in voters or self.lock is not None
 
     def propose(self, draft: Draft, ballots: Ballots = ()) -> None:
         lock_votes = self.lock.votes if self.lock else ()
@@ -182,7 +181,7 @@ class Agreement:
 
     def _list_own_votes(self) -> tuple[Signed[Vote], ...]:
         node = self.context.node
-        return tuple(votes[node] for votes in self.votes.values() if node in votes)[-8:]
+        return tuple(votes[node] for _, votes in sorted(self.votes.items()) if node in votes)[-8:]
 
     def _vote(self, step: Step, slot_hash: bytes) -> None:
         context = self.context
@@ -239,11 +238,8 @@ class Agreement:
             self.ask_for_view(wishes[blocking - 1])
             wishes = sorted(self._wishes.values(), reverse=True)
         if len(wishes) >= self.threshold and wishes[self.threshold - 1] > self.view:
-            self.view, self.view_ms, self.is_leader_lying = (
-                wishes[self.threshold - 1],
-                self.context.now_ms,
-                False,
-            )
+            self.view, self.view_ms = wishes[self.threshold - 1], self.context.now_ms
+            self.is_leader_lying = False
             logger.info("slot %d moves to view %d", self.slot, self.view)
 
     def _repeat(self) -> None:

@@ -28,8 +28,8 @@ class Attendance:
     def __init__(self, context: Context, recorder: Recorder, liveness: Liveness) -> None:
         self._context, self._recorder, self._liveness = context, recorder, liveness
         self._probes: dict[bytes, Probe] = {}
-        # For each miner whom the task waits for: its count of messages, and since when.
-        self._awaited: dict[bytes, tuple[int, int]] = {}
+        # Since when each miner's next message, given by its number, has been due.
+        self._awaited: dict[tuple[bytes, int], int] = {}
 
     def receive(self, task: TaskRecord, sender: bytes, message: wire.InSession) -> None:
         committee, roll = self._recorder.committee, self._recorder.history.roll
@@ -41,7 +41,7 @@ class Attendance:
             if message.target in task.list_workers() and message.target != self._context.node:
                 self._probes.setdefault(message.target, Probe(self._context.now_ms, is_check=True))
                 self._context.send([message.target], wire.Ping(message.session))
-        elif isinstance(message, wire.Heartbeat) and message.wants_in:
+        elif isinstance(message, wire.Heartbeat) and message.wants_in and sender in task.list_workers():
             is_recruit = sender in task.list_seated("miner") and sender not in roll.indices
             if is_recruit or (roll.find_presence(sender).is_offline and not roll.find_offence(sender)):
                 self._move(committee, "online", sender)
@@ -65,38 +65,25 @@ class Attendance:
             self._advance(task, committee, target, probe)
 
     def _watch_miners(self, committee: Committee) -> None:
-        context, outlook = self._context, self._recorder.inbox.outlook
-        holding_up, forging = self._find_hold_ups()
-        counts = {node: outlook.find_track(outlook.roll.indices[node]).count for node in holding_up + forging}
-        self._awaited = {
-            node: self._awaited[node]
-            if self._awaited.get(node, (-1,))[0] == count
-            else (count, context.now_ms)
-            for node, count in counts.items()
-        }
-        for node, (count, since_ms) in self._awaited.items():
+        context, before = self._context, {} if self._recorder.is_troubled else self._awaited
+        self._awaited = {turn: before.get(turn, context.now_ms) for turn in self._list_turns()}
+        for (node, count), since_ms in self._awaited.items():
             waited_ms = context.now_ms - max(since_ms, self._liveness.calm_ms)
             if waited_ms > _SLOW_FACTOR * context.params.offline_ms:
-                self._move(committee, "expel" if node in forging else "offline", node)
+                self._move(committee, "offline", node)
             elif waited_ms > context.params.offline_ms * (1 if count else _SLOW_FACTOR // 2):
                 self._probe(node)
 
-    def _find_hold_ups(self) -> tuple[list[bytes], list[bytes]]:
-        """Miners whose turn it is, and miners who hold others up by naming messages that nobody has."""
-        inbox, outlook = self._recorder.inbox, self._recorder.inbox.outlook
-        roll, blocked = outlook.roll, inbox.list_blocked()
-        lacks = {message.signed.id: inbox.find_missing_cause(message) for message in blocked}
-        roots = {message.signed.signer for message in blocked if lacks[message.signed.id] not in inbox.held}
-        victims = {message.signed.signer for message in blocked} - roots
-        forging = [node for node in sorted(roots) if victims and not roll.find_offence(node)]
-        steps = {
-            roll.members[index].node: outlook.find_next_step(index) for index in roll.rosters[-1].members
-        }
-        lead = count_lead_steps(outlook.params, outlook.assignment, outlook.schedule)
-        end = min(min(steps.values(), default=0) + lead, roll.horizon * outlook.schedule.epoch_steps)
+    def _list_turns(self) -> list[tuple[bytes, int]]:
+        """Each miner who is free to iterate, with the number of the message that is due from it."""
+        outlook = self._recorder.inbox.outlook
         if outlook.is_run_over():
-            return [], []
-        return [node for node, step in steps.items() if step < end and node not in victims], forging
+            return []
+        roll, schedule = outlook.roll, outlook.schedule
+        steps = {index: outlook.find_next_step(index) for index in roll.rosters[-1].members}
+        lead = count_lead_steps(outlook.params, outlook.assignment, schedule)
+        end = min(min(steps.values(), default=0) + lead, roll.horizon * schedule.epoch_steps)
+        return [(roll.members[it].node, outlook.find_track(it).count) for it in steps if steps[it] < end]
 
     def _watch_supervisors(self, committee: Committee) -> None:
         context, roll = self._context, self._recorder.history.roll
@@ -120,12 +107,10 @@ class Attendance:
         """First a direct ping, then pings through others, then CHECK_NODE and the vote."""
         context, session, liveness = self._context, self._recorder.session, self._liveness
         others = [node for node in task.list_workers() if node not in (target, context.node)]
-        relays = sorted(others, key=lambda node: hash_of("probe", session, target, node))[
-            : context.params.probe_relays
-        ]
-        is_alive = liveness.find_heard_ms(target) >= probe.started_ms or 3 * len(
-            probe.witnesses.intersection(relays)
-        ) > len(relays)
+        others.sort(key=lambda node: hash_of("probe", session, target, node))
+        relays = others[: context.params.probe_relays]
+        is_vouched_for = 3 * len(probe.witnesses.intersection(relays)) > len(relays)
+        is_alive = is_vouched_for or liveness.find_heard_ms(target) >= probe.started_ms
         stage = (context.now_ms - probe.started_ms) // context.params.probe_ms
         if is_alive or liveness.calm_ms > probe.started_ms:
             del self._probes[target]

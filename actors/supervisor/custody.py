@@ -6,6 +6,7 @@ from actors import wire
 from actors.context import Context
 from actors.participant.fetching import (
     SLOTS_PER_ANSWER,
+    DataFetcher,
     compute_patience_ms,
     list_custodians,
     open_standing_data,
@@ -29,6 +30,7 @@ class DataCustody:
         self._shards = Table(SESSION_PREFIX + self._session + b"D", bytes)
         self._askers: set[bytes] = set()
         self._has_mismatch = False
+        self._from_peers: DataFetcher | None = None
         self.manifest = self._manifests.get(context.store, b"")
         if task.is_standing:
             self.manifest = open_standing_data(context, task).manifest
@@ -39,8 +41,18 @@ class DataCustody:
             return
         if self._has_mismatch and context.node not in task.data_mismatches:
             self._link.post(DataMismatch(task.id))
-        elif not self._has_mismatch and context.attempt(("reveal", self._session), compute_patience_ms(task)):
+        turn = context.attempt(("reveal", self._session), compute_patience_ms(task))
+        if turn and not self._has_mismatch:
             context.send([task.client], wire.WantData(self._session))
+        # A client may serve some supervisors only, or be away when one is recruited.
+        if turn > 2 and self._from_peers is None:
+            self._from_peers = DataFetcher(context, task)
+        if self._from_peers:
+            self._from_peers.act(task)
+
+    def take_shard(self, task: TaskRecord, sender: bytes, shard: wire.Shard) -> None:
+        if self._from_peers and (fragments := self._from_peers.receive(task, sender, shard)):
+            self.take_fragments(task, fragments)
 
     def take_fragments(self, task: TaskRecord, fragments: tuple[bytes, ...]) -> None:
         if self.manifest is not None:
@@ -50,6 +62,7 @@ class DataCustody:
         except Invalid:
             self._has_mismatch = True
             return
+        self._from_peers = None
         needed = count_needed_shards(task.terms.definition, task.supervisors)
         shard = make_shard(fragments, needed, list_custodians(task).index(self._context.node))
         self._shards.put(self._context.store, b"", shard)
@@ -89,7 +102,7 @@ class SlotCustody:
             number += 1
 
     def add(self, slot: Slot, is_standing: bool) -> None:
-        """Nobody needs the standing task's past runs: each starts afresh, and blocks carry their own proof."""
+        """The standing task's past runs are dropped: each starts afresh, and blocks carry their proof."""
         number, store = slot.header.number, self._context.store
         if slot.roll.run_first_slot == number + 1:
             if is_standing:

@@ -1,20 +1,21 @@
 """Messages and events that wait for a slot."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from actors.context import Context
-from chain.codec import ZERO_HASH
 from chain.errors import Invalid, Reason
 from chain.task.assignment import Committee
 from chain.task.events import Event
 from chain.task.history import History
-from chain.task.messages import ItRes
+from chain.task.messages import ItRes, list_causes
 from chain.task.recording import add_event
-from chain.task.schulze import list_causes
-from chain.task.slots import MAX_SLOT_EVENTS, MAX_SLOT_MESSAGES
+from chain.task.slots import MAX_SLOT_MESSAGES
 
-_MAX_HELD_PER_MINER = 8_192
+# Limits are by sender or signer, so that a flood crowds out only its own source.
+_MAX_HELD_PER_SENDER = 8_192
+_MAX_EVENTS_PER_SIGNER = 256
 _MAX_BALLOT_BYTES = 64 << 20
 
 
@@ -24,7 +25,8 @@ class Inbox:
         # The history as it would be with all that is ready.
         self.outlook = history.fork()
         self.held: dict[bytes, ItRes] = {}
-        self._held_by: dict[bytes, int] = {}
+        self._senders: dict[bytes, bytes] = {}
+        self._held_by: Counter[bytes] = Counter()
         # In the order in which they became ready, and since when.
         self.ready: dict[bytes, int] = {}
         self._blocked: dict[bytes, list[ItRes]] = {}
@@ -38,17 +40,17 @@ class Inbox:
             signed = message.signed
             is_new = signed.id not in self.held and signed.id not in self.outlook.known
             is_timely = roll.run <= signed.body.run <= roll.run + 1 and signed.signer in roll.indices
-            if is_new and is_timely and self._held_by.get(signed.signer, 0) < _MAX_HELD_PER_MINER:
+            if is_new and is_timely and self._held_by[sender] < _MAX_HELD_PER_SENDER:
                 self._history.check_message(message)
-                self._hold(message, self._context.now_ms)
+                self._hold(sender, message, self._context.now_ms)
 
-    def _hold(self, message: ItRes, since_ms: int) -> None:
-        self.held[message.signed.id] = message
-        self._held_by[message.signed.signer] = self._held_by.get(message.signed.signer, 0) + 1
+    def _hold(self, sender: bytes, message: ItRes, since_ms: int) -> None:
+        self.held[message.signed.id], self._senders[message.signed.id] = message, sender
+        self._held_by[sender] += 1
         stack = [message]
         while stack:
             message = stack.pop()
-            if cause := self.find_missing_cause(message):
+            if cause := self._find_missing_cause(message):
                 self._blocked.setdefault(cause, []).append(message)
                 continue
             with suppress(Invalid):
@@ -56,15 +58,14 @@ class Inbox:
                 self.ready[message.signed.id] = since_ms
                 stack += self._blocked.pop(message.signed.id, [])
 
-    def find_missing_cause(self, message: ItRes) -> bytes | None:
-        known = self.outlook.known
-        return next(
-            (cause for cause in list_causes(message.signed) if cause != ZERO_HASH and cause not in known),
-            None,
-        )
+    def _find_missing_cause(self, message: ItRes) -> bytes | None:
+        return next((cause for cause in list_causes(message.signed) if cause not in self.outlook.known), None)
 
-    def list_blocked(self) -> list[ItRes]:
-        return [message for messages in self._blocked.values() for message in messages]
+    def is_closed(self, ballot: Iterable[bytes]) -> bool:
+        """Whether a ballot has all that its messages name, as far as they are ready here."""
+        listed, known = set(ballot), self._history.known
+        causes = (cause for it in listed if it in self.ready for cause in list_causes(self.held[it].signed))
+        return all(cause in listed or cause in known for cause in causes)
 
     def make_ballot(self) -> tuple[bytes, ...]:
         order, size = [], 0
@@ -76,7 +77,9 @@ class Inbox:
         return tuple(order)
 
     def add_event(self, event: Event) -> None:
-        if event.id not in self.events and len(self.events) < MAX_SLOT_EVENTS:
+        waiting = sum(other.signer == event.signer for other, _ in self.events.values())
+        if event.id not in self.events and waiting < _MAX_EVENTS_PER_SIGNER:
+            event.check(self._context.network)
             self.events[event.id] = (event, self._context.now_ms)
 
     def list_admissible(self, committees: Sequence[Committee]) -> list[tuple[Event, int]]:
@@ -94,11 +97,11 @@ class Inbox:
         return admissible
 
     def rebase(self, history: History, recorded: Iterable[Event]) -> None:
-        held, ready = self.held, self.ready
+        held, ready, senders = self.held, self.ready, self._senders
         self._history, self.outlook = history, history.fork()
-        self.held, self._held_by, self.ready, self._blocked = {}, {}, {}, {}
+        self.held, self._senders, self.ready, self._blocked, self._held_by = {}, {}, {}, {}, Counter()
         for event in recorded:
             self.events.pop(event.id, None)
         for message_id, message in held.items():
             if message_id not in history.known and message.signed.body.run >= history.roll.run:
-                self._hold(message, ready.get(message_id, self._context.now_ms))
+                self._hold(senders[message_id], message, ready.get(message_id, self._context.now_ms))

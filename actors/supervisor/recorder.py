@@ -20,7 +20,7 @@ from chain.task.history import History
 from chain.task.recording import Draft, compose_slot, follow_slot
 from chain.task.slots import Slot
 
-_MAX_EARLY = 256
+_MAX_EARLY_PER_SENDER = 16
 
 
 class Recorder:
@@ -36,13 +36,8 @@ class Recorder:
         on_slot: Callable[[Slot, bool], None],
     ) -> None:
         """`on_slot` hears of each new slot, and whether this supervisor led it."""
-        self.context, self._task, self._custody, self._keyholder, self._on_slot = (
-            context,
-            task,
-            custody,
-            keyholder,
-            on_slot,
-        )
+        self.context, self._task, self._custody = context, task, custody
+        self._keyholder, self._on_slot = keyholder, on_slot
         self.session = task.terms.session
         opening = custody.read(custody.opening)
         self.history = History(
@@ -52,7 +47,7 @@ class Recorder:
             self.history = follow_slot(self.history, task.committees, slot)
         self.inbox = Inbox(context, self.history)
         self.motions = Motions(context, self.inbox)
-        self._early: list[tuple[bytes, wire.AboutSlot]] = []
+        self._early: dict[bytes, list[wire.AboutSlot]] = {}
         self.behind_since_ms: int | None = None
         self.may_keep_alive = False
         self._open_slot()
@@ -63,10 +58,15 @@ class Recorder:
 
     @property
     def committee(self) -> Committee | None:
-        """None while this node's view of the chain lacks the committee that the history has handed over to."""
+        """None while this node's view of the chain lacks the committee that has taken over."""
         return (
             self.committees[self.history.committee] if self.history.committee < len(self.committees) else None
         )
+
+    @property
+    def is_troubled(self) -> bool:
+        """Slots are not being sealed, so a miner may well be waiting for one."""
+        return self.agreement is None or self.agreement.view > 0
 
     def follow(self, task: TaskRecord) -> None:
         if len(task.ceremonies) >= len(self._task.ceremonies):
@@ -79,7 +79,7 @@ class Recorder:
         self._ballots: dict[bytes, Signed[wire.Ballot]] = {}
         self._quorum_ms: int | None = None
         self._busy_ms: int | None = None
-        self._has_balloted = False
+        self._has_balloted = self._has_new_ballot = False
         self.agreement: Agreement | None = None
         self._open_agreement()
 
@@ -99,7 +99,8 @@ class Recorder:
     def receive(self, sender: bytes, message: wire.AboutSlot) -> None:
         number, context = self.history.next_number, self.context
         if message.slot > number:
-            self._early = [*self._early[-_MAX_EARLY:], (sender, message)]
+            if message.slot == number + 1:
+                self._early[sender] = [*self._early.get(sender, [])[-_MAX_EARLY_PER_SENDER:], message]
             self.behind_since_ms = self.behind_since_ms or context.now_ms
         elif message.slot < number:
             # The last votes on a slot always trail in after it is sealed. Only a later one shows a laggard.
@@ -114,7 +115,7 @@ class Recorder:
                 Reason.BAD_SLOT,
             )
             ballot.check(context.network)
-            self._ballots[sender] = ballot
+            self._ballots[sender], self._has_new_ballot = ballot, True
         elif self.agreement:
             self.agreement.receive(sender, message)
 
@@ -139,10 +140,11 @@ class Recorder:
 
     def act(self) -> None:
         if self._early and self.behind_since_ms is None:
-            early, self._early = self._early, []
-            for sender, message in early:
-                with suppress(Invalid):
-                    self.receive(sender, message)
+            early, self._early = self._early, {}
+            for sender, messages in early.items():
+                for message in messages:
+                    with suppress(Invalid):
+                        self.receive(sender, message)
         agreement = self.agreement
         if agreement is None:
             return
@@ -196,8 +198,6 @@ class Recorder:
         draft = self.compose(ballots)
         if is_keep_alive or is_worth_sealing(self.history, draft):
             agreement.propose(draft, ballots)
-        elif ballots:
-            self._ballots, self._quorum_ms = {}, None
 
     def _has_business(self, agreement: Agreement) -> bool:
         """Events ride along with the next messages, unless those are slow to come."""
@@ -210,7 +210,7 @@ class Recorder:
         return is_time and context.attempt(("business", self.session, agreement.slot), interval_ms // 4) > 0
 
     def _collect_ballots(self, agreement: Agreement) -> Ballots:
-        if not self.inbox.ready or len(self._ballots) + 1 < agreement.threshold:
+        if not self._has_new_ballot or not self.inbox.ready or len(self._ballots) + 1 < agreement.threshold:
             return ()
         self._quorum_ms = self._quorum_ms or self.context.now_ms
         is_complete = len(self._ballots) + 1 == len(agreement.committee.members)
@@ -218,7 +218,11 @@ class Recorder:
             self._quorum_ms + self.context.params.slot_interval_ms // 8
         ):
             return ()
-        return choose_ballots(self._sign_ballot(), list(self._ballots.values()), agreement.threshold)
+        self._has_new_ballot = False
+        sound = [ballot for ballot in self._ballots.values() if self.inbox.is_closed(ballot.body.order)]
+        if len(sound) + 1 < agreement.threshold:
+            return ()
+        return choose_ballots(self._sign_ballot(), sound, agreement.threshold)
 
     def compose(self, ballots: Ballots) -> Draft:
         messages = order_messages(ballots, self.inbox.held) if ballots else []
@@ -242,7 +246,7 @@ class Recorder:
             context.send(
                 members, wire.Results(self.session, tuple(inbox.held[it] for it in inbox.make_ballot()[:256]))
             )
-            context.send(members, wire.Events(self.session, tuple(event for event, _ in events)))
+            context.send(members, wire.Events(self.session, tuple(event for event, _ in events[:256])))
         is_overdue = waited_ms > timeout_ms * min(agreement.view + 1, 4)
         if (is_overdue or agreement.is_leader_lying) and not agreement.has_asked_for_change:
             self.motions.move(self.history, agreement.committee, "replace_leader", agreement.leader)

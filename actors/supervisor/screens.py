@@ -1,6 +1,6 @@
 """Statistics on miners' updates. They only raise suspicion: a replay decides."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from statistics import median
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chain.task.events import Cause
-from chain.task.messages import ItRes
+from chain.task.messages import Announcement, ItRes
 from chain.work.message_map import ENTRY, unpack_message_map
 
 WINDOW_MESSAGES = 24
@@ -19,6 +19,9 @@ _FEW_ENTRIES = 8
 _DENSITY_RATIO = 4
 _KRUM_RATIO = 16
 _KARDAM_RATIO = 5
+_BACKLOG_RATIO = 4
+# A residual that is drained as fast as it fills stays below tau.
+_USUAL_BACKLOG = 0.5
 
 Sketch = NDArray[np.float64]
 
@@ -43,6 +46,8 @@ class Screens:
         self._sketches: dict[bytes, Sketch] = {}
         self._recent_maps: deque[bytes] = deque(maxlen=256)
         self._strikes: Counter[bytes] = Counter()
+        self._backlogs: dict[bytes, deque[float]] = defaultdict(lambda: deque(maxlen=8))
+        self._unjudged: dict[bytes, tuple[float, bytes]] = {}
 
     def add(self, message: ItRes) -> None:
         signed = message.signed
@@ -53,7 +58,29 @@ class Screens:
             window.echoes += signed.body.map_hash in self._recent_maps
             self._recent_maps.append(signed.body.map_hash)
 
+    def add_backlog(self, audited: Announcement, backlog: float) -> None:
+        """The size of a residual, as an auditor saw it."""
+        self._backlogs[audited.signer].append(backlog)
+        self._unjudged[audited.signer] = max(
+            self._unjudged.get(audited.signer, (0, b"")), (backlog, audited.id)
+        )
+
     def find_suspects(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, Cause]]:
+        """A message of each miner who stands out, and why."""
+        return self._screen_residuals(miners) + self._screen_updates(miners)
+
+    def _screen_residuals(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, Cause]]:
+        """With a small tau every residual is large, so a miner's is held against its peers' recent peaks."""
+        suspects: list[tuple[bytes, Cause]] = []
+        for miner in list(self._unjudged):
+            peaks = [max(self._backlogs[peer]) for peer in miners if peer != miner and self._backlogs[peer]]
+            if peaks:
+                backlog, message_id = self._unjudged.pop(miner)
+                if backlog > _BACKLOG_RATIO * max(median(peaks), _USUAL_BACKLOG):
+                    suspects.append((message_id, "residual"))
+        return suspects
+
+    def _screen_updates(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, Cause]]:
         """The last message of each miner who stood out in two windows running, and why."""
         windows = {miner: self._windows.get(miner, Window()) for miner in miners}
         if len(miners) < 2 or any(len(window.maps) < WINDOW_MESSAGES for window in windows.values()):

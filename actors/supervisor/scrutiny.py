@@ -4,7 +4,7 @@ from actors import wire
 from actors.context import Context
 from actors.supervisor.recorder import Recorder
 from actors.supervisor.screens import Screens
-from chain.task.events import Cause, Suspicion
+from chain.task.events import AuditReport, Cause, Suspicion
 from chain.task.slots import Slot
 
 
@@ -21,18 +21,23 @@ class Scrutiny:
         for message in slot.body.messages:
             if message.signed.id in entries:
                 self._screens.add(message)
+        known = self._recorder.history.known
+        for report in (event.body for event in slot.body.events):
+            if isinstance(report, AuditReport) and report.precursor and report.message in known:
+                self._screens.add_backlog(known[report.message], report.backlog)
         for message_id, cause in self._screens.find_suspects(slot.roll.list_miners()):
             self.suspect(message_id, cause)
 
     def suspect(self, message_id: bytes, cause: Cause) -> None:
         history = self._recorder.history
         message = history.known.get(message_id)
-        if message and all(
-            inquiry.member != history.roll.indices[message.signer] for inquiry in history.roll.inquiries
-        ):
-            self._recorder.inbox.add_event(
-                self._context.sign(Suspicion(history.assignment.session, message_id, cause))
-            )
+        if message is None:
+            return
+        # An inquiry that is open already may stop short of this message. The suspicion then waits its turn.
+        index, number = history.roll.indices[message.signer], message.body.number
+        if not any(it.member == index and number < it.count for it in history.roll.inquiries):
+            suspicion = Suspicion(history.assignment.session, message_id, cause)
+            self._recorder.inbox.add_event(self._context.sign(suspicion))
 
     def follow(self) -> None:
         context, history = self._context, self._recorder.history

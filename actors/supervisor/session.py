@@ -11,6 +11,7 @@ from actors.supervisor.custody import DataCustody, SlotCustody
 from actors.supervisor.keying import Keyholder
 from actors.supervisor.recorder import Recorder
 from actors.supervisor.scrutiny import Scrutiny
+from chain.errors import Reason, require
 from chain.ledger.task_record import TaskRecord
 from chain.ledger.training import count_vacancies
 from chain.ledger.transactions import MessageHistory, RecruitWorkerNode
@@ -23,12 +24,13 @@ _POST_EVERY_SLOTS = 8
 
 class SupervisorSession:
     keyholder_class: type[Keyholder] = Keyholder
+    custody_class: type[DataCustody] = DataCustody
     recorder_class: type[Recorder] = Recorder
 
     def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
         self.context, self.link, self.task, self.id = context, link, task, task.terms.session
         self.keyholder = self.keyholder_class(context, link)
-        self.data = DataCustody(context, link, task)
+        self.data = self.custody_class(context, link, task)
         self.slots = SlotCustody(context, self.id)
         self.liveness = Liveness(context, link, self.id)
         self.recorder: Recorder | None = None
@@ -58,8 +60,7 @@ class SupervisorSession:
         self.keyholder.follow(task)
         self.data.follow(task)
         presence = recorder.history.roll.find_presence(self.context.node) if recorder else None
-        is_current = recorder is not None and recorder.behind_since_ms is None
-        wants_in = presence is not None and presence.is_offline and not presence.offence and is_current
+        wants_in = presence is not None and presence.is_offline and not presence.offence
         self.liveness.follow(task, view.head.clock_ms, wants_in)
         if recorder is None or task.phase != "training":
             return
@@ -80,6 +81,8 @@ class SupervisorSession:
                 self.data.serve(sender)
             case wire.WantSlots(_, first):
                 self.slots.serve(sender, first)
+            case wire.Shard():
+                self.data.take_shard(task, sender, message)
             case wire.Fragments(_, fragments) if sender == task.client:
                 self.data.take_fragments(task, fragments)
             case wire.Received() if sender == task.client:
@@ -95,10 +98,12 @@ class SupervisorSession:
                 recorder.receive(sender, message)
             case wire.Events(_, events):
                 for event in events:
+                    require(self.task.is_party(event.signer), Reason.NOT_A_MEMBER)
                     recorder.inbox.add_event(event)
             case wire.SlotData(_, slot):
                 self._receive_slot(recorder, slot)
-            case wire.Moved(_, motion) if recorder.committee:
+            case wire.Moved(_, motion) if recorder.committee and motion.signer == sender:
+                require(self.task.is_party(motion.body.node), Reason.NOT_A_MEMBER)
                 recorder.motions.count(recorder.history, recorder.committee, motion)
             case wire.BlockRejected(_, message_id):
                 self.scrutiny.suspect(message_id, "rejected_block")

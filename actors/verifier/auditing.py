@@ -13,7 +13,7 @@ from chain.task.archive import Archive
 from chain.task.audits import pick_audits
 from chain.task.data import TrainingData
 from chain.task.events import AuditReport, EventBody, Finding
-from chain.task.evidence import Evidence
+from chain.task.evidence import Evidence, measure_backlog
 from chain.task.replay import Run
 from chain.task.roll import Inquiry
 from chain.task.schedule import Schedule
@@ -79,17 +79,14 @@ class AuditSession:
             self.context.params, assignment, Schedule(assignment, message.body.run), evidence.slot
         )
         require(picks.get(Entry.of(message)) == self.context.node, Reason.NOT_ASKED)
-        precursor = None
         try:
             precursor = self._replay(self.task, evidence)
         except Invalid as error:
-            logger.warning(
-                "iteration %d of %s failed its audit: %s",
-                message.body.number,
-                message.signer.hex()[:12],
-                error,
-            )
-        self._report(AuditReport(self.id, message.id, precursor))
+            miner = message.signer.hex()[:12]
+            logger.warning("iteration %d of %s failed its audit: %s", message.body.number, miner, error)
+            self._report(AuditReport(self.id, message.id, None))
+        else:
+            self._report(AuditReport(self.id, message.id, precursor, measure_backlog(assignment, evidence)))
 
     def _report(self, event: EventBody) -> None:
         self.context.send(list_custodians(self.task), wire.Events(self.id, (self.context.sign(event),)))

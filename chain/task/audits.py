@@ -17,8 +17,8 @@ def pick_audits(
         return {}
     draws: dict[bytes, list[tuple[int, Entry]]] = defaultdict(list)
     for entry in slot.entries:
-        # A first iteration may apply a whole history, which is too much to send.
-        if entry.number > 0:
+        # A recruit's first iteration applies a whole history, which is too much to send.
+        if entry.number > 0 or entry.miner in assignment.miners:
             draws[entry.miner].append((as_number(sha256(slot.seal.beacon + entry.message)), entry))
     picks = {}
     for own in draws.values():
@@ -30,6 +30,11 @@ def pick_audits(
 
 
 def _is_milestone(params: Params, assignment: Assignment, schedule: Schedule, number: int) -> bool:
-    """A slot that holds a miner's milestone owes it an audit. That gives every miner its minimum."""
+    """A slot that holds a miner's milestone owes it an audit.
+
+    The first few give every miner its minimum. From there they double, so that a miner who stops working
+    after `n` iterations is audited again by about `2n`.
+    """
     stride = max(schedule.epoch_steps // len(assignment.miners) // params.min_audits, 1)
-    return number % stride == 0 and number // stride <= params.min_audits
+    strides, rest = divmod(number, stride)
+    return rest == 0 and (0 < strides <= params.min_audits or strides.bit_count() == 1)

@@ -61,7 +61,7 @@ def conclude(archive: Archive, data: TrainingData, test: Rows) -> tuple[Conclusi
 
 
 class _Tallies:
-    """Each miner's tally after the delivered epoch. They differ by a few messages, so the rest is summed once."""
+    """Each miner's tally after the delivered epoch. What they have in common is summed once."""
 
     def __init__(self, archive: Archive, steps: int) -> None:
         self._archive = archive

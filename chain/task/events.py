@@ -10,7 +10,15 @@ from chain.crypto.keys import NodeId
 from chain.crypto.signed import Signed
 
 Cause = Literal[
-    "failed_audit", "unanswered_audit", "divergence", "rejected_block", "density", "overlap", "krum", "kardam"
+    "failed_audit",
+    "unanswered_audit",
+    "divergence",
+    "rejected_block",
+    "density",
+    "overlap",
+    "krum",
+    "kardam",
+    "residual",
 ]
 Business = Literal["offline", "online", "expel", "replace_leader", "hand_over"]
 
@@ -21,6 +29,8 @@ class AuditReport(Record, frozen=True, tag="audit_report"):
     session: Hash
     message: Hash
     precursor: Hash | None
+    # The root mean square of the residual that the iteration started from, in units of tau.
+    backlog: Annotated[float, Meta(ge=0, le=1e300)] = 0.0
 
 
 class Finding(Record, frozen=True, tag="finding"):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta
 
 from chain.codec import Record
@@ -24,7 +25,7 @@ class Evidence(Record, frozen=True):
 
     slot: SlotSummary
     manifest: Manifest
-    previous: Signed[Iteration]
+    previous: Signed[Iteration] | None
     message: Signed[Iteration]
     applied: Annotated[tuple[ItRes, ...], Meta(max_length=MAX_APPLIED)]
     batch: bytes
@@ -53,11 +54,18 @@ def verify_iteration(
 
     state = run.engine.load_state(evidence.state)
     start = run.engine.hash_state(state)
-    require(start.weights == previous.body.end.weights, Reason.ALTERED_WEIGHTS)
-    require(start.residual == previous.body.end.residual, Reason.ALTERED_RESIDUAL)
-    require(start.optimizer == previous.body.end.optimizer, Reason.ALTERED_OPTIMIZER)
+    announced = previous.body.end if previous else run.engine.hash_state(run.engine.initial_state())
+    require(start.weights == announced.weights, Reason.ALTERED_WEIGHTS)
+    require(start.residual == announced.residual, Reason.ALTERED_RESIDUAL)
+    require(start.optimizer == announced.optimizer, Reason.ALTERED_OPTIMIZER)
     batch = decode_rows(assignment.definition, evidence.batch)
     return run.replay(state, roll, message, batch, {peer.signed.id: peer for peer in evidence.applied})
+
+
+def measure_backlog(assignment: Assignment, evidence: Evidence) -> float:
+    """The size of a verified iteration's residual, in units of tau. It only feeds a screen."""
+    residual = np.frombuffer(evidence.state.residual, "<f4")
+    return float(np.sqrt(np.square(residual, dtype=np.float64).mean())) / assignment.definition.recipe.tau
 
 
 def has_regressed(member: Member) -> bool:

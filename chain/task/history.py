@@ -38,7 +38,7 @@ class Track:
 
 
 class History:
-    """A history up to its last sealed slot, plus the slot being filled. Fill a `fork`, and keep it if sealed."""
+    """A history up to its last sealed slot. The next is filled in a `fork`, which is kept if sealed."""
 
     def __init__(
         self, network: bytes, params: Params, assignment: Assignment, manifest: Manifest, start: Seal | None
@@ -57,7 +57,7 @@ class History:
         self.known: ChainMap[bytes, Announcement] = ChainMap()
         self.awaited_audits: dict[bytes, bytes] = {}
         self.findings: dict[tuple[bytes, bytes], int | None] = {}
-        self.suspicions: Counter[tuple[bytes, int]] = Counter()
+        self.suspicions: Counter[tuple[bytes, int, bool]] = Counter()
         self._reports: dict[int, tuple[float, ...]] = {}
 
     @property
@@ -180,7 +180,7 @@ class History:
         )
 
     def seal_slot(self, summary: SlotSummary) -> None:
-        self.last = summary.seal
+        self.last, self.entries = summary.seal, []
         if self.roll.run_first_slot == self.next_number:
             self._start_run()
             return
@@ -230,6 +230,8 @@ class History:
         """A run ends in a slot without entries, since a slot's audits are only known once it is sealed."""
         if self.roll.ending or self.entries or not self.is_run_over():
             return False
+        if not self.roll.rosters[-1].members and not self.assignment.is_standing:
+            return False  # Nobody is left whose model could be delivered.
         return not self.awaited_audits and not self.roll.inquiries and not self.list_unproven_divergences()
 
     def list_unproven_divergences(self) -> list[Announcement]:

@@ -28,18 +28,16 @@ def process_suspicion(history: History, supervisor: bytes, suspicion: Suspicion)
     index = history.roll.indices[message.signer]
     is_unproven = history.roll.members[index].proven <= message.body.number < _count_in_tally(history, index)
     require(is_unproven, Reason.DUPLICATE)
-    if suspicion.cause == "unanswered_audit":
-        require(message.id in history.awaited_audits, Reason.NOT_ASKED)
-    elif suspicion.cause == "divergence":
-        require(message.body.divergence, Reason.NOT_ASKED)
-    else:
-        require(
-            history.suspicions[supervisor, index] < history.params.suspicions_per_supervisor,
-            Reason.OVER_BUDGET,
-        )
+    if suspicion.cause in ("unanswered_audit", "divergence"):
+        is_unanswered = suspicion.cause == "unanswered_audit" and message.id in history.awaited_audits
+        require(is_unanswered or message.body.divergence, Reason.NOT_ASKED)
+        _open_inquiry(history, index, suspicion.cause)
+        return
+    # Anyone can say that a block was rejected, so that must not use up what the screens may ask for.
+    budget = (supervisor, index, suspicion.cause == "rejected_block")
+    require(history.suspicions[budget] < history.params.suspicions_per_supervisor, Reason.OVER_BUDGET)
     _open_inquiry(history, index, suspicion.cause)
-    if suspicion.cause not in ("unanswered_audit", "divergence"):
-        history.suspicions[supervisor, index] += 1
+    history.suspicions[budget] += 1
 
 
 def _count_in_tally(history: History, index: int) -> int:

@@ -87,9 +87,15 @@ def follows(message: Announcement, previous: Announcement | None) -> bool:
     return same_run and body.number == previous.body.number + 1 and body.previous == previous.id
 
 
+def list_causes(message: Announcement) -> list[bytes]:
+    """The messages that must be recorded before this one."""
+    named = (message.body.previous, *(span.tip for span in message.body.applied))
+    return [cause for cause in named if cause != ZERO_HASH]
+
+
 def resolve_span(span: Span, author: bytes, lookup: Lookup) -> list[Announcement]:
     """The messages that a span names, oldest first."""
-    require(span.start < span.stop, Reason.BAD_SPAN)
+    require(span.start < span.stop and span.tip != ZERO_HASH, Reason.BAD_SPAN)
     messages, wanted = [], span.tip
     for number in range(span.stop - 1, span.start - 1, -1):
         message = lookup(wanted)

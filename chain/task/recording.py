@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 
 from chain.errors import Invalid, Reason, require
 from chain.task.assignment import Committee
@@ -57,7 +56,9 @@ def compose_slot(
     for message in messages:
         fork.add_message(message.signed)
     count_missed(fork)
-    for event in islice(events, MAX_SLOT_EVENTS):
+    for event in events:
+        if len(admitted) == MAX_SLOT_EVENTS:
+            break
         with suppress(Invalid):
             add_event(fork, committees, event)
             admitted.append(event)

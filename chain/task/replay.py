@@ -1,4 +1,4 @@
-"""Running an announced iteration again. Miners, verifiers, auditors and `pouw audit` all come through here."""
+"""Running an announced iteration again. Miners, verifiers, auditors and `pouw audit` all use this."""
 
 from collections.abc import Mapping, Sequence
 

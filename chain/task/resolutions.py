@@ -16,7 +16,7 @@ MOTION_LIFE_SLOTS = 16
 
 
 def list_leaders(roll: Roll, committee: Committee) -> list[bytes]:
-    """The leader of each view in turn. The first is rank `epoch mod n`, passing over those who have failed."""
+    """The leader of each view in turn. The first is rank `epoch mod n`, passing over any who failed."""
     members, first = committee.members, roll.epochs_done % len(committee.members)
 
     def demerit(node: bytes) -> tuple[bool, int]:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.task.messages import Announcement
+from chain.task.messages import Announcement, list_causes
 
 
 def rank_by_schulze(ballots: Sequence[Sequence[bytes]]) -> list[bytes]:
-    """Rank what is on every ballot, with winning votes as the strength of a link. The first ballot breaks ties."""
+    """Rank what is on every ballot. Links are as strong as their winning votes; ballot 0 breaks ties."""
     common = set(ballots[0]).intersection(*ballots[1:])
     rankings = [
         [candidate for candidate in dict.fromkeys(ballot) if candidate in common] for ballot in ballots
@@ -54,12 +54,8 @@ def _sort_by_defeats(beats: NDArray[np.bool_]) -> list[int]:
     return ranked
 
 
-def list_causes(message: Announcement) -> list[bytes]:
-    return [message.body.previous, *(span.tip for span in message.body.applied)]
-
-
 def sort_causally(messages: Sequence[Announcement]) -> list[bytes]:
-    """Keep this order, except that a message waits for those it names. A dishonest ballot may put them later."""
+    """Keep this order, but let a message wait for those it names: a false ballot may put them later."""
     unplaced = {message.id for message in messages}
     waiting: dict[bytes, list[Announcement]] = {}
     order, stack = [], list(reversed(messages))

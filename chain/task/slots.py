@@ -109,5 +109,5 @@ def check_beacon(header: SlotHeader, beacon: bytes, session: bytes, committees: 
     require(_is_beacon(committees[header.committee].group_key, header.hash, beacon), Reason.FALSE_BEACON)
 
 
-# A pairing costs more than an iteration, and one slot is checked with each block and transaction that cites it.
+# A pairing costs more than an iteration, and a slot is checked with all that cites it.
 _is_beacon = lru_cache(maxsize=1_024)(bls.verify)
