@@ -29,7 +29,7 @@ from chain.work.network import Network, check_rows, initial_weights
 from chain.work.recipe import Recipe
 from chain.work.rows import Rows
 from chain.work.scaling import Scaling
-from chain.work.state import State, StateBytes, StateHashes, digest_array, hash_tally
+from chain.work.state import State, StateBytes, StateHashes, digest_array, hash_compact_tally
 
 __all__ = ["Engine", "Moment", "Outcome", "evaluate", "explain_divergence", "predict", "warm_up"]
 
@@ -146,7 +146,7 @@ class Engine:
         download = self.backend.download
         residual_digest = digest_array(download(state.residual))
         optimizer = hash_of("optimizer", state.steps, digest_array(download(state.averages)))
-        weights = hash_tally(download(state.tally))
+        weights = hash_compact_tally(self.backend.compact_tally(state.tally))
         return StateHashes(weights, hash_of("residual", residual_digest), optimizer), residual_digest
 
     def dump_state(self, state: State) -> StateBytes:

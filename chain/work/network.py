@@ -113,6 +113,7 @@ class Network:
         for index, layer in enumerate(self.recipe.layers):
             context = Context(self.backend, self._levels, *self._views[index], None, statistics.get(index))
             x = layer.forward(context, x)
+            # Only weights can make a value larger than those that came in.
             if context.weights:
                 x = self.backend.saturate(x)
             if context.statistics is not None:

@@ -12,6 +12,10 @@ from chain.crypto.hashes import hash_bulk, hash_of
 if TYPE_CHECKING:
     from chain.work.backends.arrays import Array, Arrays
 
+# In a compact tally, this byte stands for an entry outside -127 to 127.
+LARGE_ENTRY = -128
+CompactTally = tuple[NDArray[np.int8], NDArray[np.int32]]
+
 
 class StateHashes(Record, frozen=True):
     weights: Hash
@@ -49,5 +53,18 @@ def digest_array(values: NDArray[np.generic]) -> bytes:
     return hash_bulk(little_endian.reshape(-1).view(np.uint8).data)
 
 
+def compact_tally(tally: NDArray[np.int32]) -> CompactTally:
+    """A byte for each entry, and in order the few entries that need more. It is a quarter as much to hash."""
+    is_large = (tally <= LARGE_ENTRY) | (tally >= -LARGE_ENTRY)
+    small = tally.astype(np.int8)
+    small[is_large] = LARGE_ENTRY
+    return small, tally[is_large]
+
+
+def hash_compact_tally(compact: CompactTally) -> bytes:
+    small, large = compact
+    return hash_of("tally", digest_array(small), digest_array(large))
+
+
 def hash_tally(tally: NDArray[np.int32]) -> bytes:
-    return hash_of("tally", digest_array(tally))
+    return hash_compact_tally(compact_tally(tally))

@@ -11,6 +11,7 @@ from chain.work.backends import Unavailable, kernels
 from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
 from chain.work.backends.reference import Backend, Floats, Operand
 from chain.work.message_map import ENTRY
+from chain.work.state import CompactTally
 
 Float = np.float32
 
@@ -120,9 +121,13 @@ class Float32Backend(Backend):
     def add_votes(self, tally: Array, message_map: bytes) -> None:
         kernels.add_votes(tally, np.frombuffer(message_map, ENTRY))
 
+    def compact_tally(self, tally: Array) -> CompactTally:
+        small, large = np.empty(len(tally), np.int8), np.empty(len(tally), np.int32)
+        return small, large[: kernels.compact_tally(tally, small, large)]
+
     def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
         _require_shape(residual.shape, direction)
-        flags = np.empty(kernels.DRAIN_BLOCK, np.uint8)
+        flags = np.empty(kernels.BLOCK, np.uint8)
         # The kernel writes each candidate before it knows whether to keep it, so it needs one spare entry.
         entries = np.empty(len(residual) + 1, ENTRY)
         count, peak = kernels.drain(

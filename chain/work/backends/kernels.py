@@ -12,12 +12,13 @@ import numpy as np
 
 from chain.work.backends.arrays import Array
 from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE
+from chain.work.state import LARGE_ENTRY
 
 F = TypeVar("F", bound=Callable[..., Any])
 Float = np.float32
 
-# Entries that `drain` handles at a time, so that its second look at them finds them in the nearest cache.
-DRAIN_BLOCK = 2048
+# Entries handled at a time, so that a second look at them finds them in the nearest cache.
+BLOCK = 2048
 
 
 def kernel(function: F) -> F:
@@ -104,22 +105,41 @@ def add_votes(tally: Array, entries: Array) -> None:
 
 
 @kernel
+def compact_tally(tally: Array, small: Array, large: Array) -> int:
+    """Gives the count of large entries."""
+    count = 0
+    for start in range(0, len(tally), BLOCK):
+        block, narrowed = tally[start : start + BLOCK], small[start : start + BLOCK]
+        has_large = False
+        for i in range(len(block)):
+            entry = block[i]
+            is_large = (entry <= LARGE_ENTRY) | (entry >= -LARGE_ENTRY)
+            narrowed[i] = np.int8(LARGE_ENTRY) if is_large else np.int8(entry)
+            has_large |= is_large
+        if has_large:
+            for i in range(len(block)):
+                large[count] = block[i]
+                count += narrowed[i] == LARGE_ENTRY
+    return count
+
+
+@kernel
 def drain(
     residual: Array, direction: Array, multiplier: Float, tau: Float, flags: Array, words: Array, out: Array
 ) -> tuple[int, int]:
     """Gives the count of entries and the bits of the peak. `words` is `flags` seen eight at a time."""
     count, peak = 0, np.int32(0)
-    for start in range(0, len(residual), DRAIN_BLOCK):
-        block, added = residual[start : start + DRAIN_BLOCK], direction[start : start + DRAIN_BLOCK]
+    for start in range(0, len(residual), BLOCK):
+        block, added = residual[start : start + BLOCK], direction[start : start + BLOCK]
         for i in range(len(block)):
             value = block[i] + added[i] * multiplier
             block[i] = value
             flags[i] = abs(value) > tau
             peak = max(peak, np.int32(Float(value).view(np.int32) & 0x7FFFFFFF))
-        for i in range(len(block), DRAIN_BLOCK):
+        for i in range(len(block), BLOCK):
             flags[i] = 0
         first = count
-        for word in range(DRAIN_BLOCK // 8):
+        for word in range(BLOCK // 8):
             if words[word]:
                 for i in range(8 * word, 8 * word + 8):
                     out[count] = i

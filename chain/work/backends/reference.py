@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from chain.work.backends.arrays import INT16_LEVELS, Array, Arrays
 from chain.work.divergence import OVERFLOW, VALUE_LIMIT, Diverged
 from chain.work.message_map import add_to_tally, pack_message_map
+from chain.work.state import CompactTally, compact_tally
 
 # A smaller peak counts as this one, so that the product of two steps is a normal float32.
 SMALLEST_PEAK = 1 / (1 << 40)
@@ -187,6 +188,9 @@ class Backend(Arrays):
 
     def add_votes(self, tally: Array, message_map: bytes) -> None:
         add_to_tally(tally, message_map)
+
+    def compact_tally(self, tally: Array) -> CompactTally:
+        return compact_tally(self.download(tally))
 
     def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
         """Add to the residual, and take one tau from each entry beyond tau: the map, and the peak before."""

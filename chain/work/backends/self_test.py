@@ -54,6 +54,7 @@ def _iteration(backend: Backend) -> Answers:
     backend.look_ahead(_sample(backend, "origin", count), tally, 0.07, residual, 0.11, weights)
     yield np.frombuffer(message_map, np.uint8)
     yield np.array([peak])
+    yield from backend.compact_tally(backend.cast(backend.rint(weights * 75.0), "int32"))
     yield from map(backend.download, (residual, tally, weights, backend.gate(weights, residual, 0.01)))
     pixels = (_noise("pixels", 9, 3, 25) * 75 + 128).astype(np.uint8)
     offsets, factors = (np.frombuffer(_noise(name, 3).tobytes(), np.float32) for name in ("offset", "factor"))
@@ -107,7 +108,7 @@ class Check:
 
 CHECKS = (
     Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
-    Check("residual updates", _iteration, "8997b2be48f16c1c"),
+    Check("residual updates", _iteration, "cb2681a95586a5f0"),
     Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)),
     Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
     Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),

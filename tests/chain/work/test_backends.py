@@ -9,6 +9,7 @@ from chain.work.backends.cpu import Float32Backend
 from chain.work.backends.self_test import CHECKS, checks_for
 from chain.work.engine import warm_up
 from chain.work.message_map import pack_message_map
+from chain.work.state import LARGE_ENTRY
 from tests.chain.work.examples import make_recipe
 from tests.chain.work.golden import RECIPES
 
@@ -129,6 +130,16 @@ def test_empty_sparse_and_full_maps_match_the_reference(backend, count, tau):
         residual, direction, 0.7, tau
     )
     assert backend.download(ours).tobytes() == residual.tobytes()
+
+
+def test_a_compact_tally_loses_nothing(backend):
+    tally = np.zeros(5000, np.int32)
+    tally[:4], tally[-5:] = [127, -127, 128, -128], [256, -(2**31), 1, 2**31 - 1, -129]
+    small, large = backend.compact_tally(backend.upload(tally))
+    restored = small.astype(np.int32)
+    restored[small == LARGE_ENTRY] = large
+    assert (restored == tally).all()
+    assert len(large) == 6
 
 
 def test_an_unchecked_map_cannot_write_outside_the_tally(backend):
