@@ -7,7 +7,8 @@ from actors.datasets import load_digits
 from chain.crypto import dkg
 from chain.crypto.dkg import Deal
 from chain.crypto.hashes import hash_of
-from chain.ledger.genesis import GENESIS_VERSION, Genesis
+from chain.errors import Reason, require
+from chain.ledger.genesis import GENESIS_VERSION, Genesis, check_genesis
 from chain.ledger.task_record import Keying
 from chain.ledger.transactions import Output
 from chain.params import COIN, Params
@@ -63,14 +64,15 @@ def make_genesis(
     nodes: Mapping[str, Sequence[bytes]],
     deals: Mapping[bytes, Deal],
 ) -> Genesis:
-    """`nodes` are listed by role. `deals` come from the standing supervisors, who took `name_ceremony(salt)`."""
+    """`nodes` are listed by role. The standing supervisors made `deals` for `name_ceremony(salt)`."""
     members = tuple(sorted(deals))
     for deal in deals.values():
+        require(deal.session == name_ceremony(salt), Reason.BAD_DEAL, "it is for another ceremony")
         dkg.check_deal(deal, len(members))
     workers = [node for role in ("miner", "supervisor", "verifier", "evaluator") for node in nodes[role]]
     coins = [Output(client, atoms) for client in nodes["client"] for atoms in CLIENT_FUNDS_ATOMS]
     miners = tuple(sorted(nodes["miner"][:STANDING_MINERS]))
-    return Genesis(
+    genesis = Genesis(
         version=GENESIS_VERSION,
         params=params,
         time_ms=time_ms,
@@ -80,3 +82,5 @@ def make_genesis(
         standing_committee=Committee(members, dkg.compute_group_key(list(deals.values()))),
         verifiers=tuple(nodes["verifier"]),
     )
+    check_genesis(genesis)
+    return genesis

@@ -25,14 +25,21 @@ class LmdbStore:
             self._environment = lmdb.open(
                 str(path), map_size=_FIRST_MAP_BYTES, sync=is_durable, readonly=is_read_only, mode=0o700
             )
-            # A read-only store may be another process's live one, so all of it is read from one snapshot.
-            self._reader = self._environment.begin()
-            version = self.get(_VERSION_KEY)
-            if version is not None:
-                check_version("it", int.from_bytes(version, "big"), STORE_VERSION)
-        except (lmdb.Error, OSError, Invalid) as error:
+        except (lmdb.Error, OSError) as error:
             raise StoreError(f"cannot open the store {path}: {error}") from None
-        if version is None and not is_read_only:
+        try:
+            self._start(is_read_only)
+        except (lmdb.Error, Invalid, StoreError) as error:
+            self.close()
+            raise StoreError(f"cannot open the store {path}: {error}") from None
+
+    def _start(self, is_read_only: bool) -> None:
+        # A read-only store may be another process's live one, so all of it is read from one snapshot.
+        self._reader = self._environment.begin()
+        version = self.get(_VERSION_KEY)
+        if version is not None:
+            check_version("it", int.from_bytes(version, "big"), STORE_VERSION)
+        elif not is_read_only:
             self.commit({_VERSION_KEY: STORE_VERSION.to_bytes(2, "big")})
 
     def get(self, key: bytes) -> bytes | None:
@@ -53,6 +60,8 @@ class LmdbStore:
         self._reader.abort()
         try:
             while not self._try_commit(writes):
+                # A reader that was killed would keep every page since its snapshot from being used again.
+                self._environment.reader_check()
                 self._environment.set_mapsize(2 * self._environment.info()["map_size"])
         except (lmdb.Error, OSError) as error:
             raise StoreError(f"cannot write to the store {self._path} (is the disk full?): {error}") from None

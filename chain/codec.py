@@ -50,6 +50,18 @@ def decode(kind: Any, data: bytes) -> Any:
     return value
 
 
+def peek_version(data: bytes) -> int:
+    """The first field of a record, whatever the others are."""
+    try:
+        return msgspec.msgpack.decode(data, type=_Versioned).version
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise Invalid(Reason.MALFORMED, str(error)) from None
+
+
+class _Versioned(msgspec.Struct, array_like=True):
+    version: U16
+
+
 def check_version(what: str, version: int, supported: int) -> None:
     detail = f"{what} has format version {version}, and this release reads up to {supported}"
     require(version <= supported, Reason.NEWER_VERSION, detail)

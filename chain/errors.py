@@ -13,6 +13,8 @@ class Reason(Enum):
     BAD_SEAL = auto()
     BAD_DEAL = auto()
     TOO_FEW_SHARES = auto()
+    BAD_GENESIS = auto()
+    WRONG_NETWORK = auto()
 
     # Tasks and their data
     BAD_RECIPE = auto()
@@ -79,6 +81,7 @@ class Reason(Enum):
 
     # Coins
     NO_INPUTS = auto()
+    DUTY_MOVES_COINS = auto()
     UNKNOWN_INPUT = auto()
     DUPLICATE_INPUT = auto()
     DOUBLE_SPEND = auto()

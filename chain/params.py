@@ -48,8 +48,8 @@ class Params(Record, frozen=True):
     ticket_price_blocks: Count = 16
     ticket_price_first_height: Count = 32
     ticket_price_ceiling_divisor: Count = 4_096
-    min_ticket_atoms: U63 = 10 * COIN
-    no_show_percent: Percent = 10
+    min_ticket_atoms: Annotated[int, Meta(ge=1, le=MAX_ATOMS)] = 10 * COIN
+    no_show_percent: Annotated[int, Meta(ge=1, le=100)] = 10
 
     # Tasks
     max_definition_bytes: Count = 32_768

@@ -34,11 +34,17 @@ class TicketHolder:
                     self._apply(view, task, task.draw, seed, orphan, used)
 
     def _buy(self, view: View) -> None:
-        if self._wallet.pending or len(view.tickets) > TICKETS_HELD // 2:
+        params = self._context.params
+        # Tickets bought together expire together, so their successors must have matured by then.
+        horizon = view.head.tip.height + min(
+            2 * params.ticket_maturity_blocks + 8, params.ticket_expiry_blocks // 2
+        )
+        held = sum(ticket.expiry_height > horizon for ticket in view.tickets)
+        if self._wallet.pending or held > TICKETS_HELD // 2:
             return
         price_atoms = view.head.ticket_price_atoms
         funds_atoms = sum(coin.atoms for _, coin in self._wallet.list_spendable(view)) - FEE_ATOMS
-        count = min(TICKETS_HELD - len(view.tickets), funds_atoms // price_atoms)
+        count = min(TICKETS_HELD - held, funds_atoms // price_atoms, params.tickets_per_block)
         if count > 0 and self._context.attempt("buy", self._link.repost_ms):
             order = BuyTickets(self._role, self.preferences, self._context.keys.vrf_key, count, price_atoms)
             self._wallet.pay(view, order, count * price_atoms)
@@ -46,15 +52,15 @@ class TicketHolder:
     def _list_seeds(
         self, view: View, task: TaskRecord, draw: Draw, own: Seed
     ) -> list[tuple[Seed, OrphanProof | None]]:
-        """The oldest definition block, on whichever branch. If that fails to fill the seats, the active one."""
-        seeds: list[tuple[Seed, OrphanProof | None]] = [(own, None)]
+        """The oldest definition block, on whichever branch. If that fails to fill the seats, ours too."""
+        seeds: dict[Seed, OrphanProof | None] = dict.fromkeys([own, *(a.seed for a in draw.applications)])
         for task_id, proof in view.orphans:
             if task_id == task.id:
                 chosen = proof.header.zero_nonce
-                seeds.append((Seed(proof.header.hash, chosen.height, chosen.time_ms), proof))
-        oldest = min(seeds, key=lambda pair: (pair[0].time_ms, pair[0].hash))
+                seeds.setdefault(Seed(proof.header.hash, chosen.height, chosen.time_ms), proof)
+        oldest = min(seeds, key=lambda seed: seed.seniority)
         is_late = count_rounds(self._context.params, draw, view.head.clock_ms) > 0
-        return [oldest, seeds[0]] if is_late and oldest[1] else [oldest]
+        return [(seed, seeds[seed]) for seed in dict.fromkeys([oldest, own] if is_late else [oldest])]
 
     def _apply(
         self,

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from actors.context import Context
 from actors.participant.link import ChainLink
-from actors.wire import View
+from actors.wire import MAX_VIEW_COINS, View
+from chain.codec import decode, encode
 from chain.crypto.signed import Signed
+from chain.errors import Reason, require
 from chain.ledger.records import Coin
 from chain.ledger.state import Table
 from chain.ledger.transactions import MAX_INPUTS, OutPoint, Output, Payload, Statement, Transaction, Transfer
@@ -30,6 +32,14 @@ def select_coins(coins: Sequence[tuple[OutPoint, Coin]], atoms: int) -> list[tup
     return chosen if atoms <= 0 else None
 
 
+def _is_beyond(view: View, outpoint: OutPoint) -> bool:
+    """A full view lists only the first coins, so it cannot show that a later one is gone."""
+    if len(view.coins) < MAX_VIEW_COINS:
+        return False
+    last = view.coins[-1][0]
+    return (outpoint.transaction, outpoint.index) > (last.transaction, last.index)
+
+
 class Wallet:
     def __init__(self, context: Context, link: ChainLink) -> None:
         self._context, self._link = context, link
@@ -49,6 +59,8 @@ class Wallet:
         fee_atoms: int = FEE_ATOMS,
     ) -> Transaction | None:
         """None if the spendable coins are not enough."""
+        is_sound = fee_atoms >= 0 and all(output.atoms > 0 for output in outputs)
+        require(is_sound, Reason.BAD_AMOUNT, "an amount must be positive, and a fee not negative")
         atoms = locked_atoms + sum(output.atoms for output in outputs) + fee_atoms
         coins = select_coins(self.list_spendable(view), atoms)
         return self._spend(payload, coins, atoms, outputs) if coins else None
@@ -62,9 +74,9 @@ class Wallet:
     ) -> Transaction:
         change_atoms = sum(coin.atoms for _, coin in coins) - atoms
         outputs += (Output(self._context.node, change_atoms),) if change_atoms else ()
-        transaction = self._context.sign(
-            Statement(payload, tuple(outpoint for outpoint, _ in coins), outputs)
-        )
+        statement = Statement(payload, tuple(outpoint for outpoint, _ in coins), outputs)
+        # One that no replica can parse would get no refusal, and would hold its coins for ever.
+        transaction = self._context.sign(decode(Statement, encode(statement)))
         self.track(transaction)
         return transaction
 
@@ -79,9 +91,9 @@ class Wallet:
 
     def follow(self, view: View) -> None:
         """Only this wallet can spend its coins, so a payment is done with once they are gone."""
-        held = {outpoint for outpoint, _ in view.coins}
+        held = {outpoint for outpoint, _ in view.coins} if self.pending else set()
         for transaction in list(self.pending.values()):
-            if held.issuperset(transaction.body.inputs):
+            if all(outpoint in held or _is_beyond(view, outpoint) for outpoint in transaction.body.inputs):
                 self._post(transaction)
             else:
                 self.release(transaction.id)

@@ -36,9 +36,7 @@ class PendingBlock:
 
     def add_verification(self, transaction: Transaction) -> None:
         require(find_reviewed_block(transaction) == self.block.hash, Reason.UNKNOWN_BLOCK)
-        fork = self._ledger.fork()
-        apply_transaction(fork, transaction)
-        self._ledger.adopt(fork)
+        self._ledger.attempt(apply_transaction, transaction)
         self._approval.append(transaction)
 
     def add_verifications(self, transactions: Iterable[Transaction]) -> None:

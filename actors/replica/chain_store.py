@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from actors.wire import VerifiedBlock
+from chain.codec import encode
 from chain.errors import Invalid, Reason, require
-from chain.ledger.genesis import Genesis, make_genesis_state
+from chain.ledger.genesis import Genesis, decode_genesis, make_genesis_state
 from chain.ledger.state import HEAD, STAMPS, Change, Overlay, Source, Table, height_key, read_head
 from chain.ledger.transition import is_better_chain
 
@@ -13,6 +14,7 @@ from chain.ledger.transition import is_better_chain
 GENESIS = Table(b"G", Genesis)
 BLOCKS = Table(b"B", VerifiedBlock)
 CHANGES = Table(b"D", tuple[Change, ...])
+HEIGHTS = Table(b"I", int)
 FINAL_HEIGHT = Table(b"F", int)
 
 
@@ -22,6 +24,11 @@ class Reorganisation:
 
     undone: list[VerifiedBlock]
     applied: list[VerifiedBlock]
+
+
+def read_genesis(store: Source) -> Genesis | None:
+    data = store.get(GENESIS.prefix)
+    return None if data is None else decode_genesis(data)
 
 
 def read_active_block(store: Source, height: int) -> VerifiedBlock | None:
@@ -35,13 +42,15 @@ class ChainStore:
         if HEAD.get(store, b"") is None:
             store.writes.update(make_genesis_state(genesis).writes)
             GENESIS.put(store, b"", genesis)
+        is_ours = store.get(GENESIS.prefix) == encode(genesis)
+        require(is_ours, Reason.WRONG_NETWORK, "the store holds the chain of another genesis block")
         self.head = read_head(store)
         self._genesis_hash = genesis.hash
         # The highest checkpoint that this replica has seen. It stands even if a fork drops the votes for it.
         self.final_height = FINAL_HEIGHT.get(store, b"") or 0
 
     def has_block(self, block_hash: bytes) -> bool:
-        return block_hash == self._genesis_hash or self._store.get(BLOCKS.prefix + block_hash) is not None
+        return block_hash == self._genesis_hash or HEIGHTS.get(self._store, block_hash) is not None
 
     def find_active_hash(self, height: int) -> bytes | None:
         stamp = STAMPS.get(self._store, height_key(height))
@@ -51,9 +60,8 @@ class ChainStore:
         """Only for a block on the active chain."""
         if block_hash == self._genesis_hash:
             return 0
-        stored = BLOCKS.get(self._store, block_hash)
-        is_active = stored is not None and self.find_active_hash(stored.block.height) == block_hash
-        return stored.block.height if stored and is_active else None
+        height = HEIGHTS.get(self._store, block_hash)
+        return height if height is not None and self.find_active_hash(height) == block_hash else None
 
     def list_active(self, first_height: int) -> Iterator[VerifiedBlock]:
         for height in range(first_height, self.head.tip.height + 1):
@@ -66,9 +74,9 @@ class ChainStore:
         heights = sorted({max(tip + 1 - (1 << power), 0) for power in range(33)}, reverse=True)
         return tuple(filter(None, map(self.find_active_hash, heights)))
 
-    def open_state(self, block_hash: bytes) -> Overlay:
+    def open_state(self, block_hash: bytes) -> Source:
         """The state after a stored block. It is good until the tip next moves."""
-        return self._travel(self._find_path(block_hash))
+        return self._store if block_hash == self.head.tip.hash else self._travel(self._find_path(block_hash))
 
     def _find_path(self, block_hash: bytes) -> Reorganisation:
         branch: list[VerifiedBlock] = []
@@ -103,6 +111,7 @@ class ChainStore:
         state = self._travel(path)
         state.redo(changes)
         BLOCKS.put(self._store, verified.block.hash, verified)
+        HEIGHTS.put(self._store, verified.block.hash, verified.block.height)
         CHANGES.put(self._store, verified.block.hash, changes)
         head = read_head(state)
         if not is_better_chain(head, self.head):

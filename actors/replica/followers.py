@@ -39,7 +39,9 @@ class Followers:
 
     def add(self, node: bytes, request: Follow) -> None:
         if node not in self._followers and len(self._followers) >= MAX_FOLLOWERS:
-            return
+            self._end_leases()
+            if len(self._followers) >= MAX_FOLLOWERS:
+                return
         self.act()
         is_new = node not in self._followers
         self._followers[node] = Follower(request, self._context.now_ms + LEASE_MS)
@@ -66,15 +68,17 @@ class Followers:
     def act(self) -> None:
         context = self._context
         if self._shown_tip != self._chain.head.tip.hash:
-            self._followers = {
-                node: it for node, it in self._followers.items() if it.until_ms > context.now_ms
-            }
+            self._end_leases()
             self._read_tip()
             for node, follower in self._followers.items():
                 context.send([node], self._make_view(node, follower.request))
             self.is_template_stale, self._next_template_ms = True, 0
         if self.is_template_stale and context.has_reached(self._next_template_ms):
             self._send_template()
+
+    def _end_leases(self) -> None:
+        now_ms = self._context.now_ms
+        self._followers = {node: it for node, it in self._followers.items() if it.until_ms > now_ms}
 
     def _read_tip(self) -> None:
         store, tip = self._context.store, self._chain.head.tip

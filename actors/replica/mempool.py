@@ -1,9 +1,8 @@
-"""Transactions that are valid on top of the tip, bounded, and ordered by fee when they do not all fit."""
+"""Transactions that are valid on top of the tip, bounded, and chosen by fee when they do not all fit."""
 
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 from chain.codec import encode
 from chain.errors import Invalid, Reason, require
@@ -11,22 +10,24 @@ from chain.ledger.coinbase import Reward, compute_reward
 from chain.ledger.genesis import Genesis
 from chain.ledger.ledger import Ledger
 from chain.ledger.state import Source
-from chain.ledger.transactions import Transaction
+from chain.ledger.transactions import PayForTask, Transaction
 from chain.ledger.transition import apply_transaction
 
-CAPACITY_BLOCKS = 16
+CAPACITY_BLOCKS = 8
+# A child pays for cheap ancestors, but a long chain of them must not make each choice slow.
+_MAX_FAMILY = 25
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     transaction: Transaction
     size: int
-    fee_atoms: int
+    # Atoms of fee for each byte.
+    priority: float
 
-    @property
-    def priority(self) -> float:
-        """Duties go first. The rules bound their number, and the chain depends on them."""
-        return self.fee_atoms / self.size if self.transaction.body.inputs else inf
+
+def _is_duty(transaction: Transaction) -> bool:
+    """The rules bound the number of those without inputs, but for re-posting, which can go on for ever."""
+    return not transaction.body.inputs and not isinstance(transaction.body.payload, PayForTask)
 
 
 class Mempool:
@@ -41,10 +42,12 @@ class Mempool:
         """Start again on the present tip, with those of these transactions that are still valid."""
         transactions = list(transactions)
         self._ledger = Ledger(self._genesis, self._tip_state)
-        self.entries, self._bytes = {}, 0
+        self.entries, self.size_bytes = {}, 0
         for transaction in transactions:
-            with suppress(Invalid):
+            try:
                 self._admit(transaction)
+            except Invalid:
+                continue
 
     def list_transactions(self) -> list[Transaction]:
         return [entry.transaction for entry in self.entries.values()]
@@ -52,48 +55,51 @@ class Mempool:
     def add(self, transaction: Transaction) -> None:
         self._admit(transaction)
         capacity = CAPACITY_BLOCKS * self._block_bytes
-        if self._bytes > capacity:
+        if self.size_bytes > capacity:
             # Make room for many at once, since whatever spent from an evicted transaction must be found too.
-            kept = {entry.transaction.id for entry in self._take_best(capacity * 3 // 4)}
-            self.refill(other for other in self.list_transactions() if other.id in kept)
+            self.refill(self._take_best(capacity * 3 // 4))
             require(transaction.id in self.entries, Reason.FEE_TOO_LOW, "the mempool is full")
 
     def _admit(self, transaction: Transaction) -> None:
         require(transaction.id not in self.entries, Reason.DUPLICATE)
         size = len(encode(transaction))
         require(size <= self._block_bytes, Reason.TOO_LARGE, "the transaction")
-        self.entries[transaction.id] = Entry(transaction, size, _try(self._ledger, transaction))
-        self._bytes += size
+        fee_atoms = self._ledger.attempt(apply_transaction, transaction)
+        priority = inf if _is_duty(transaction) else fee_atoms / size
+        self.entries[transaction.id] = Entry(transaction, size, priority)
+        self.size_bytes += size
 
-    def _take_best(self, budget_bytes: int) -> list[Entry]:
-        best = []
+    def _take_best(self, budget_bytes: int) -> list[Transaction]:
+        """In the order of their arrival, which is one in which they apply."""
+        chosen: set[bytes] = set()
         for entry in sorted(self.entries.values(), key=lambda entry: -entry.priority):
-            if entry.size <= budget_bytes:
-                best.append(entry)
-                budget_bytes -= entry.size
-        return best
+            family = self._gather_family(entry, chosen, budget_bytes)
+            chosen.update(family)
+            budget_bytes -= sum(family.values())
+        return [entry.transaction for key, entry in self.entries.items() if key in chosen]
+
+    def _gather_family(self, entry: Entry, chosen: set[bytes], budget_bytes: int) -> dict[bytes, int]:
+        """The sizes of an entry and of its ancestors not yet chosen. Nothing, unless they all fit."""
+        family: dict[bytes, int] = {}
+        wanted = [entry.transaction.id]
+        while wanted:
+            key = wanted.pop()
+            if key in self.entries and key not in chosen and key not in family:
+                transaction, family[key], _ = self.entries[key]
+                budget_bytes -= family[key]
+                if budget_bytes < 0 or len(family) > _MAX_FAMILY:
+                    return {}
+                wanted += [outpoint.transaction for outpoint in transaction.body.inputs]
+        return family
 
     def fill_block(self) -> tuple[tuple[Transaction, ...], Reward]:
-        if self._bytes <= self._block_bytes:
+        if self.size_bytes <= self._block_bytes:
             return tuple(self.list_transactions()), compute_reward(self._ledger)
-        best = {entry.transaction.id for entry in self._take_best(self._block_bytes)}
         ledger, chosen = Ledger(self._genesis, self._tip_state), []
-        # Ancestors come along whatever they pay, or a cheap parent would hold up its children for ever.
-        for transaction in reversed(self.list_transactions()):
-            if transaction.id in best:
-                best.update(outpoint.transaction for outpoint in transaction.body.inputs)
-        budget_bytes = self._block_bytes
-        for entry in sorted(self.entries.values(), key=lambda entry: entry.priority < inf):
-            if entry.transaction.id in best and entry.size <= budget_bytes:
-                with suppress(Invalid):
-                    _try(ledger, entry.transaction)
-                    chosen.append(entry.transaction)
-                    budget_bytes -= entry.size
+        for transaction in self._take_best(self._block_bytes):
+            try:
+                ledger.attempt(apply_transaction, transaction)
+            except Invalid:
+                continue  # It depends on one that was left out, as a revocation does on its task.
+            chosen.append(transaction)
         return tuple(chosen), compute_reward(ledger)
-
-
-def _try(ledger: Ledger, transaction: Transaction) -> int:
-    fork = ledger.fork()
-    fee_atoms = apply_transaction(fork, transaction)
-    ledger.adopt(fork)
-    return fee_atoms

@@ -1,7 +1,7 @@
 """What a replica does with blocks, transactions and its peers."""
 
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 
 from actors import wire
@@ -24,6 +24,7 @@ _TIP_INTERVAL_MS = 1_000
 _SYNC_BYTES = 4 << 20
 _SYNC_BLOCKS = 128
 _MAX_PENDING = 64
+_REMEMBERED_BLOCKS = 8
 
 
 class Replica(Role):
@@ -37,6 +38,8 @@ class Replica(Role):
         self.pending: dict[bytes, PendingBlock] = {}
         self.rejections: Counter[Reason] = Counter()
         self._fresh: list[Transaction] = []
+        # What the last blocks held. A wallet that posts one again must not hear that it was refused.
+        self._mined: deque[set[bytes]] = deque(maxlen=_REMEMBERED_BLOCKS)
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
         is_peer = sender in self.context.setup.replicas
@@ -71,10 +74,12 @@ class Replica(Role):
             try:
                 self.add_transaction(transaction)
             except Invalid as error:
-                if transaction.body.inputs and not is_peer and error.reason is not Reason.DUPLICATE:
+                is_known = error.reason is Reason.DUPLICATE or any(transaction.id in it for it in self._mined)
+                if transaction.body.inputs and not is_peer and not is_known:
                     self.context.send([sender], wire.Refusal(transaction.id, str(error)))
             else:
-                self._fresh += [] if is_peer else [transaction]
+                if not is_peer:
+                    self._fresh.append(transaction)
 
     def add_transaction(self, transaction: Transaction) -> None:
         pending = self.pending.get(find_reviewed_block(transaction) or b"")
@@ -92,6 +97,9 @@ class Replica(Role):
         if self.chain.has_block(block.hash):
             return
         try:
+            # Or a miner could spam under a throwaway key, and keep its stake.
+            require(claim.signer == block.miner, Reason.NOT_A_MEMBER, "its claim is not its miner's")
+            claim.check(self.context.network)
             pending = self.pending.get(block.hash) or self._add_candidate(block)
         except Invalid as error:
             self.rejections[error.reason] += 1
@@ -102,8 +110,10 @@ class Replica(Role):
                 sender, [self.context.sign(Statement(ReportBlock(claim)))], is_peer=False
             )
             return
-        if not is_peer:
-            self.context.gossip(message)
+        # A block hash covers neither signatures nor the proof, so pass on only the copy that was checked.
+        block = pending.block
+        if not is_peer and claim.body.work == block.work:
+            self.context.gossip(wire.NewBlock(claim, block.transactions))
         if task := find_task(self.chain.open_state(block.parent), block.work.task):
             self.followers.announce(wire.Candidate(block.header, block.work, task, pending.review))
 
@@ -141,6 +151,14 @@ class Replica(Role):
         displaced = [transaction for stored in change.undone for transaction in stored.block.transactions[1:]]
         waiting = [*tip.approval, *displaced, *self.mempool.list_transactions()]
         self.mempool.refill(transaction for transaction in waiting if transaction.id not in mined)
+        # The winning side of a partition may never have heard of them.
+        self._fresh += [transaction for transaction in displaced if transaction.id in self.mempool.entries]
+        if change.undone:
+            self._mined.clear()
+        self._mined.append(mined)
+        # One that a verified rival has long left behind is of no more use, and may be large.
+        lowest = tip.block.height - _REMEMBERED_BLOCKS
+        self.pending = {key: it for key, it in self.pending.items() if it.block.height >= lowest}
 
     def _ask_for_blocks(self, peer: bytes, newest: tuple[bytes, ...] = ()) -> None:
         if newest or self.context.attempt(("sync", peer), _TIP_INTERVAL_MS // 2):

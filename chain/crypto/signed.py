@@ -29,8 +29,11 @@ class Signed(Record, Generic[Body], frozen=True, dict=True):
         return _compute_id(self.body, self.signer)
 
     def check(self, network: bytes) -> None:
-        signer = _recover(sha256(network + self.id), self.signature)
-        require(signer == self.signer, Reason.BAD_SIGNATURE)
+        # A waiting transaction is checked again after each new tip, however many others wait with it.
+        if self.__dict__.get("good_on") != network:
+            signer = _recover(sha256(network + self.id), self.signature)
+            require(signer == self.signer, Reason.BAD_SIGNATURE)
+            self.__dict__["good_on"] = network
 
 
 def sign(keys: Keys, network: bytes, body: Made) -> Signed[Made]:
@@ -44,7 +47,7 @@ def _compute_id(body: Record, signer: bytes) -> bytes:
     return hash_bulk(encode((signer, body)))
 
 
-# A transaction is checked on arrival, after each new tip, and again inside its block.
+# A transaction is checked on arrival, and another copy of it inside its block.
 @lru_cache(maxsize=16_384)
 def _recover(digest: bytes, signature: bytes) -> bytes | None:
     if as_number(signature[32:64]) > _HALF_ORDER or signature[64] > 1:

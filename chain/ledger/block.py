@@ -32,7 +32,7 @@ class Block(Record, frozen=True):
 
 
 def list_leaves(transactions: Sequence[Transaction]) -> list[bytes]:
-    """Signatures are left out, so an ID is enough to prove inclusion. A bad one never condemns a block hash."""
+    """Signatures are left out: an ID proves inclusion, and a bad signature never condemns a block hash."""
     return [transaction.id for transaction in transactions]
 
 

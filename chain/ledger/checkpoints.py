@@ -17,7 +17,7 @@ def advance_checkpoints(ledger: Ledger) -> None:
     stamp = STAMPS.get(ledger.state, height_key(height)) if height > 0 else None
     if stamp is None or height % params.checkpoint_blocks:
         return
-    jurors = draw_verifiers(ledger, stamp.hash, params.checkpoint_validators)
+    jurors = draw_verifiers(ledger, stamp.hash, height, params.checkpoint_validators)
     seats = tuple(jurors[seat % len(jurors)].node for seat in range(params.checkpoint_validators))
     ledger.head = replace(ledger.head, ballot=Ballot(height, stamp.hash, seats))
 

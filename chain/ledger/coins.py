@@ -10,7 +10,7 @@ from chain.params import MAX_ATOMS
 
 def spend_inputs(ledger: Ledger, transaction: Transaction) -> int:
     inputs, atoms = transaction.body.inputs, 0
-    require(len(set(inputs)) == len(inputs), Reason.DUPLICATE_INPUT)
+    require(len(inputs) < 2 or len(set(inputs)) == len(inputs), Reason.DUPLICATE_INPUT)
     for outpoint in inputs:
         key = coin_key(transaction.signer, outpoint)
         coin = COINS.get(ledger.state, key)
@@ -25,10 +25,11 @@ def spend_inputs(ledger: Ledger, transaction: Transaction) -> int:
 
 
 def create_outputs(ledger: Ledger, transaction: Transaction, spendable_height: int = 0) -> int:
+    atoms = 0
     for index, output in enumerate(transaction.body.outputs):
         require(0 < output.atoms <= MAX_ATOMS, Reason.BAD_AMOUNT)
         key = coin_key(output.owner, OutPoint(transaction.id, index))
         COINS.put(ledger.state, key, Coin(output.atoms, spendable_height))
-    atoms = transaction.body.output_atoms
+        atoms += output.atoms
     require(atoms <= MAX_ATOMS, Reason.BAD_AMOUNT)
     return atoms

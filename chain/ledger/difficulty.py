@@ -50,6 +50,6 @@ def count_overdue_quarters(params: Params, parent: Stamp, time_ms: int) -> int:
 
 
 def compute_bits(params: Params, parent: Stamp, time_ms: int) -> int:
-    """An overdue block's target doubles every quarter interval: a task's end can take 99% of the nonces away."""
+    """An overdue block's target doubles every quarter interval, since a task's end takes its nonces away."""
     doublings = min(count_overdue_quarters(params, parent, time_ms), 256)
     return compact_target(min(expand_bits(parent.next_bits) << doublings, expand_bits(params.easiest_bits)))

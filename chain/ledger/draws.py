@@ -45,8 +45,7 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
         raise Invalid(Reason.WRONG_PHASE, "no draw is open")
     if ticket is None or ticket.owner != node:
         raise Invalid(Reason.UNKNOWN_TICKET)
-    seed = _check_orphan(ledger, task, join.orphan) if join.orphan else draw.seed
-    require(join.seed == seed.hash, Reason.WRONG_SEED)
+    seed = _find_seed(ledger, task, draw, draw.seed, join)
     require(ticket.role in dict(draw.wanted), Reason.NOT_ASKED)
     require(ticket.live_height <= seed.height, Reason.TICKET_NOT_LIVE)
     require(may_apply(task, draw, node, seed.hash), Reason.DUPLICATE)
@@ -59,8 +58,21 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
     vrf_input = selection.compute_vrf_input(task.id, seed.hash, ticket.role, ticket.id)
     require(_is_vrf_proof(ticket.vrf_key, vrf_input, join.vrf_proof), Reason.BAD_VRF)
     TICKETS.delete(ledger.state, ticket.id)
-    applications = (*draw.applications, Application(ticket, seed, output))
+    applications = (*draw.applications, Application(ticket, seed, output, ledger.head.clock_ms))
     ledger.save_task(replace(task, draw=replace(draw, applications=applications)))
+
+
+def _find_seed(ledger: Ledger, task: TaskRecord, draw: Draw, own: Seed, join: JoinTask) -> Seed:
+    """An orphan that one applicant has proved is open to all, or its finder could take every seat."""
+    for seed in (own, *(application.seed for application in draw.applications)):
+        if seed.hash == join.seed:
+            return seed
+    if join.orphan is None or join.orphan.header.hash != join.seed:
+        raise Invalid(Reason.WRONG_SEED)
+    seed = _check_orphan(ledger, task, join.orphan)
+    # A later block would also let in tickets that were bought after the task.
+    require(seed.seniority < own.seniority, Reason.WRONG_SEED, "the active definition block is older")
+    return seed
 
 
 def _check_orphan(ledger: Ledger, task: TaskRecord, orphan: OrphanProof) -> Seed:
@@ -70,6 +82,7 @@ def _check_orphan(ledger: Ledger, task: TaskRecord, orphan: OrphanProof) -> Seed
     parent = STAMPS.get(ledger.state, height_key(max(chosen.height - 1, 0)))
     if parent is None or (parent.hash, parent.height + 1) != (chosen.parent, chosen.height):
         raise Invalid(Reason.UNKNOWN_PARENT)
+    require(parent.height >= ledger.head.checkpoint_height, Reason.BELOW_CHECKPOINT)
     require(parent.time_ms < chosen.time_ms, Reason.TIME_TOO_EARLY)
     require(chosen.bits == compute_bits(ledger.params, parent, chosen.time_ms), Reason.WRONG_TARGET)
     holds_task = merkle.is_included(task.id, orphan.inclusion, orphan.transaction_count, chosen.merkle_root)
@@ -83,10 +96,8 @@ def _check_orphan(ledger: Ledger, task: TaskRecord, orphan: OrphanProof) -> Seed
 
 def find_winners(ledger: Ledger, task: TaskRecord, draw: Draw, least: dict[Role, int]) -> list[Application]:
     """Those to seat now, or nobody while the draw must stay open. Among seeds, the oldest block wins."""
-    for seed in sorted({a.seed for a in draw.applications}, key=lambda seed: (seed.time_ms, seed.hash)):
-        if not count_rounds(ledger.params, draw, ledger.head.clock_ms) and _list_silent(
-            ledger, task, draw, seed
-        ):
+    for seed in sorted({a.seed for a in draw.applications}, key=lambda seed: seed.seniority):
+        if _is_first_round(ledger, draw, seed) and _list_silent(ledger, task, draw, seed):
             continue
         ranked = sorted(
             (application for application in draw.applications if application.seed == seed),
@@ -96,6 +107,13 @@ def find_winners(ledger: Ledger, task: TaskRecord, draw: Draw, least: dict[Role,
         if all(len(by_role[role]) >= count for role, count in least.items()):
             return [application for winners in by_role.values() for application in winners]
     return []
+
+
+def _is_first_round(ledger: Ledger, draw: Draw, seed: Seed) -> bool:
+    """An orphan's round starts when the chain first learns of it."""
+    shown_ms = min(application.clock_ms for application in draw.applications if application.seed == seed)
+    since_ms = draw.opened_ms if seed == draw.seed else shown_ms
+    return ledger.head.clock_ms < since_ms + ledger.params.draw_round_ms
 
 
 def _list_silent(ledger: Ledger, task: TaskRecord, draw: Draw, seed: Seed) -> list[Ticket]:

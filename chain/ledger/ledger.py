@@ -1,7 +1,7 @@
 """The ledger while a block is being applied to it."""
 
-from copy import copy
-from typing import Self
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, require
@@ -10,6 +10,9 @@ from chain.ledger.records import Coin
 from chain.ledger.state import COINS, OPEN_TASKS, Overlay, Source, coin_key, read_head
 from chain.ledger.task_record import Phase, TaskRecord
 from chain.ledger.transactions import OutPoint
+
+A = TypeVar("A")
+R = TypeVar("R")
 
 
 class Ledger:
@@ -24,15 +27,19 @@ class Ledger:
         self.fee_atoms = 0
         self.tickets_bought = 0
 
-    def fork(self) -> Self:
-        """A scratch copy to try a transaction on."""
-        fork = copy(self)
-        fork.state = Overlay(self.state)
-        return fork
-
-    def adopt(self, fork: Self) -> None:
-        self.state.writes.update(fork.state.writes)
-        self.head, self.fee_atoms, self.tickets_bought = fork.head, fork.fee_atoms, fork.tickets_bought
+    def attempt(self, rule: Callable[[Self, A], R], argument: A) -> R:
+        """Apply a rule that may refuse half-way. If it does, the ledger is as it was."""
+        state, before = self.state, (self.head, self.fee_atoms, self.tickets_bought)
+        self.state = scratch = Overlay(state)
+        try:
+            result = rule(self, argument)
+        except Invalid:
+            self.head, self.fee_atoms, self.tickets_bought = before
+            raise
+        finally:
+            self.state = state
+        state.writes.update(scratch.writes)
+        return result
 
     def has_deleted(self, key: bytes) -> bool:
         """Whether an earlier transaction of this same block did."""

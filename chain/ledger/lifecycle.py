@@ -67,10 +67,12 @@ def _start_seats(ledger: Ledger, task: TaskRecord, winners: list[Application]) -
     if task.phase == "training" and winners[0].ticket.role == "miner":
         return task
     if task.assignment is None:
-        seed, workers = winners[0].seed.hash, [seat.node for seat in task.seats]
-        jurors = draw_verifiers(ledger, seed, ledger.params.verifiers, barred=workers)
+        seed, workers = winners[0].seed, [seat.node for seat in task.seats]
+        jurors = draw_verifiers(ledger, seed.hash, seed.height, ledger.params.verifiers, barred=workers)
         auditors = tuple(sorted(juror.node for juror in jurors))
-        assignment = Assignment(task.id, task.definition, seed, tuple(task.list_seated("miner")), auditors)
+        assignment = Assignment(
+            task.id, task.definition, seed.hash, tuple(task.list_seated("miner")), auditors
+        )
         task = replace(task, phase="keying", assignment=assignment)
     return open_keying(ledger, task)
 

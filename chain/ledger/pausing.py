@@ -1,4 +1,4 @@
-"""Workers who cannot reach each other pause the task, so that an attack on the network costs them nothing."""
+"""Workers who cannot reach each other pause the task, so that a network attack costs them nothing."""
 
 from msgspec.structs import replace
 
@@ -14,7 +14,8 @@ def list_considering(params: Params, task: TaskRecord, clock_ms: int) -> list[by
 
 
 def has_majority(params: Params, task: TaskRecord, clock_ms: int) -> bool:
-    return 2 * len(list_considering(params, task, clock_ms)) > len(task.list_workers())
+    workers = set(task.list_workers())
+    return 2 * len(workers.intersection(list_considering(params, task, clock_ms))) > len(workers)
 
 
 def _load(ledger: Ledger, worker: bytes, task_id: bytes, pauses: int, is_paused: bool) -> TaskRecord:

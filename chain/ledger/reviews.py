@@ -1,6 +1,6 @@
 """A block's verifiers: drawing them, their commitments and reveals, and their absence."""
 
-from collections.abc import Iterable
+from collections.abc import Container
 
 from msgspec.structs import replace
 
@@ -16,10 +16,10 @@ from chain.task.messages import compute_nonce
 
 
 def draw_verifiers(
-    ledger: Ledger, seed: bytes, count: int, barred: Iterable[bytes] = ()
+    ledger: Ledger, seed: bytes, height: int, count: int, barred: Container[bytes] = ()
 ) -> tuple[Juror, ...]:
-    """Different nodes, each with a chance by its live tickets."""
-    tickets = list_live(TICKETS.values(ledger.state), "verifier", ledger.height)
+    """Different nodes, each with a chance by its tickets that were live at the seed's height."""
+    tickets = list_live(TICKETS.values(ledger.state), "verifier", height)
     tickets.sort(key=lambda ticket: hash_of("verifier", seed, ticket.id))
     stand_ins = sorted(ledger.genesis.verifiers, key=lambda node: hash_of("stand-in", seed, node))
     jurors: dict[bytes, Juror] = {}
@@ -30,7 +30,7 @@ def draw_verifiers(
 
 
 def open_review(ledger: Ledger, block: Block) -> None:
-    jurors = draw_verifiers(ledger, block.hash, ledger.params.verifiers, barred=[block.miner])
+    jurors = draw_verifiers(ledger, block.hash, block.height, ledger.params.verifiers, barred=[block.miner])
     nonce = block.work.lucky.body.nonce
     review = Review(block.hash, block.height, ledger.head.clock_ms, block.miner, nonce, jurors)
     REVIEWS.put(ledger.state, block.hash, review)

@@ -1,6 +1,7 @@
 """The ledger's state as typed tables over any ordered store of bytes. Changes stay in memory until taken."""
 
 from collections.abc import Iterable, Iterator
+from heapq import merge
 from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
@@ -20,7 +21,7 @@ class Source(Protocol):
         """In the order of the keys."""
 
 
-class Change(Record, frozen=True):
+class Change(Record, frozen=True, gc=False):
     """Enough to apply a block again, or to undo it."""
 
     key: bytes
@@ -43,13 +44,17 @@ class Overlay:
         written = {key: value for key, value in self.writes.items() if key.startswith(prefix)}
         if not written:
             return below
-        merged: dict[bytes, bytes | None] = {**dict(below), **written}
-        return ((key, value) for key, value in sorted(merged.items()) if value is not None)
+        # Lazily, since a wallet's view takes only the first few of what may be millions of coins.
+        fresh = sorted((key, value) for key, value in written.items() if value is not None)
+        return merge((item for item in below if item[0] not in written), fresh)
 
     def list_changes(self) -> tuple[Change, ...]:
         base = self._base or Overlay()
-        changes = (Change(key, base.get(key), value) for key, value in self.writes.items())
-        return tuple(change for change in changes if change.before != change.after)
+        return tuple(
+            Change(key, before, after)
+            for key, after in self.writes.items()
+            if (before := base.get(key)) != after
+        )
 
     def redo(self, changes: Iterable[Change]) -> None:
         self.writes.update((change.key, change.after) for change in changes)

@@ -46,11 +46,17 @@ class Seed(Record, frozen=True):
     height: int
     time_ms: int
 
+    @property
+    def seniority(self) -> tuple[int, bytes]:
+        """Of a task's definition blocks, the one for which this is least counts."""
+        return self.time_ms, self.hash
+
 
 class Application(Record, frozen=True):
     ticket: Ticket
     seed: Seed
     vrf_output: bytes
+    clock_ms: int
 
 
 class Draw(Record, frozen=True):

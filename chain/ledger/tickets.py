@@ -68,7 +68,7 @@ def advance_tickets(ledger: Ledger) -> None:
 def compute_ticket_price(
     params: Params, height: int, price_atoms: int, previous_pool: int, pool: int, supply_atoms: int
 ) -> int:
-    """Decred's algorithm (DCP-0001): the price follows both the pool's growth and its distance from target."""
+    """Decred's algorithm (DCP-0001): the price follows the pool's growth and its distance from target."""
     if height < params.ticket_price_first_height:
         return params.min_ticket_atoms
     if height % params.ticket_price_blocks or not previous_pool:

@@ -24,7 +24,7 @@ def process_message_history(ledger: Ledger, supervisor: bytes, posted: MessageHi
     for node in (*seal.roll.indices, *(presence.node for presence in seal.roll.presences)):
         if offence := seal.roll.find_offence(node):
             task = task.penalise(node, 100, offence)
-    if seal.roll.ending:
+    if seal.roll.ending and not task.is_standing:
         task = open_evaluator_draw(ledger, replace(cancel_draw(ledger, task), keying=None, is_paused=False))
     ledger.save_task(task)
 

@@ -34,7 +34,7 @@ from chain.params import Params
 
 
 def apply_transaction(ledger: Ledger, transaction: tx.Transaction) -> int:
-    """Returns its fee. After a rejection the ledger is of no use, so try doubtful ones on a fork."""
+    """Returns its fee. After a rejection the ledger is of no use, so `attempt` doubtful ones."""
     transaction.check(ledger.network)
     paid_in_atoms = spend_inputs(ledger, transaction)
     fee_atoms = paid_in_atoms - _process_payload(ledger, transaction) - create_outputs(ledger, transaction)
@@ -47,20 +47,22 @@ def _process_payload(ledger: Ledger, transaction: tx.Transaction) -> int:
     """Returns the atoms that the payload locks, or minus those that it releases."""
     signer, body = transaction.signer, transaction.body
     match body.payload:
+        case tx.Transfer():
+            require(body.inputs, Reason.NO_INPUTS)
+            return 0
         case tx.Coinbase():
             raise Invalid(Reason.EXTRA_COINBASE)
         case tx.RevokeTask(task):
             return -registration.process_revoke(ledger, signer, task)
         case tx.ChargeForTask(task):
             return -lifecycle.process_charge(ledger, transaction, task)
-        case tx.Transfer():
-            require(body.inputs, Reason.NO_INPUTS)
-            return 0
         case tx.BuyTickets() as order:
             return tickets.process_buy_tickets(ledger, transaction, order)
         case tx.PayForTask() as order:
             return registration.process_pay_for_task(ledger, transaction, order)
         case duty:
+            # Replicas apply a block's reviews before they have its coins, and let duties go first for free.
+            require(not body.inputs and not body.outputs, Reason.DUTY_MOVES_COINS)
             _process_duty(ledger, transaction, duty)
             return 0
 
@@ -111,7 +113,8 @@ def apply_block(genesis: Genesis, parent: Source, block: Block) -> Overlay:
     _check_body(ledger.params, block)
     task = ledger.load_task(block.work.task, "training")
     check_work_proof(ledger.network, ledger.params, task, block.header, block.work)
-    require(task.is_standing or block.miner in task.list_seated("miner"), Reason.NOT_A_MEMBER)
+    miners = task.terms.miners if task.is_standing else task.list_seated("miner")
+    require(block.miner in miners, Reason.NOT_A_MEMBER)
     ledger.save_task(replace(task, blocks=task.blocks + 1))
 
     for transaction in block.transactions[1:]:
