@@ -14,7 +14,7 @@ _SILENT_FOLLOWS = 3
 
 class ChainLink:
     def __init__(self, context: Context, is_miner: bool) -> None:
-        self._context, self._is_miner = context, is_miner
+        self._context, self.is_miner = context, is_miner
         self._replicas = context.setup.replicas
         self._turn_to(self._replicas[as_number(context.node) % len(self._replicas)])
         self.view: wire.View | None = None
@@ -49,7 +49,7 @@ class ChainLink:
             self._turn_to(self._replicas[(place + 1) % len(self._replicas)])
         self._unanswered += 1
         tip = self.view.head.tip.hash if self.view and self._view_is_own and attempt > 2 else None
-        context.send([self.replica], wire.Follow(tip, self.watched, self._is_miner))
+        context.send([self.replica], wire.Follow(tip, self.watched, self.is_miner))
         if attempt % 4 == 0:
             context.send([self._replicas[(place + attempt // 4) % len(self._replicas)]], wire.WantTip())
 

@@ -1,7 +1,6 @@
 """The event loop that stands in for Ray, the network and the clock."""
 
 import heapq
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +11,7 @@ from typing import TypeVar
 from blake3 import blake3
 
 from actors.catalogue import ROLES, Population, find_role
-from actors.context import Gossip, Output, Send, SendShelved, Setup, Shelve
+from actors.context import Effect, Gossip, Output, Send, SendShelved, Setup, Shelve
 from actors.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony
 from actors.role import Role
 from actors.simulator.disk import MemoryStore
@@ -25,6 +24,7 @@ T = TypeVar("T")
 R = TypeVar("R", bound=Role)
 
 START_MS = 1_800_000_000_000
+_STEP_MS = 4
 
 
 @dataclass
@@ -49,7 +49,6 @@ class Host:
     free_ms: int = 0
     # Hosts hear only those on their own side of a partition.
     side: int = 0
-    sent: Counter[str] = field(default_factory=Counter)
 
 
 class World:
@@ -59,10 +58,15 @@ class World:
         population: Population = Population(),  # noqa: B008
         params: Params = LOCAL,
         overrides: Mapping[str, Callable[[Setup], Role]] | None = None,
-        step_cost_ms: int = 4,
+        iteration_ms: int = _STEP_MS,
     ) -> None:
+        """`overrides` puts other roles on some hosts. `iteration_ms` is how long a miner computes."""
         self.random, self.weather, self.now_ms = Random(seed), Weather(), START_MS
-        self._step_cost_ms = step_cost_ms
+        self._iteration_ms = iteration_ms
+        # Each sees all that any role does.
+        self.observers: list[Callable[[Host, Effect], None]] = []
+        # Whether a packet from one host to another is lost, whatever the weather.
+        self.is_blocked: Callable[[Host, Host, bytes], bool] = lambda source, target, packet: False
         self._queue: list[tuple[int, int, Callable[[], None]]] = []
         self._order = count()
         self._trace = blake3()
@@ -94,6 +98,9 @@ class World:
 
     def name_node(self, node: bytes) -> str:
         return self._by_node[node].name
+
+    def find_node(self, name: str) -> bytes:
+        return self.hosts[name].keys.node
 
     def get_role(self, name: str, kind: type[R]) -> R:
         role = self.hosts[name].role
@@ -157,6 +164,8 @@ class World:
     def _perform(self, host: Host, output: Output) -> None:
         host.disk.commit(output.writes)
         for effect in output.effects:
+            for observe in self.observers:
+                observe(host, effect)
             match effect:
                 case Send(to, packet):
                     self._transmit(host, to, packet)
@@ -169,15 +178,15 @@ class World:
                 case SendShelved(to, key):
                     self._transmit(host, [to], host.shelf[key])
         # A role that wants to go on at once is computing, and that takes time.
-        host.free_ms = self.now_ms + (self._step_cost_ms if output.wake_ms <= self.now_ms else 1)
+        cost_ms = self._iteration_ms if find_role(host.name) == "miner" else _STEP_MS
+        host.free_ms = self.now_ms + (cost_ms if output.wake_ms <= self.now_ms else 1)
         self._schedule_step(host, self.now_ms if host.inbox else output.wake_ms)
 
     def _transmit(self, source: Host, to: Iterable[bytes], packet: bytes) -> None:
         # The signature at a packet's end covers all of it.
         self._trace.update(self.now_ms.to_bytes(8, "big") + packet[-65:])
         for target in filter(None, map(self._by_node.get, to)):
-            source.sent.update(packets=1, bytes=len(packet))
-            if self.random.random() >= self.weather.loss:
+            if self.random.random() >= self.weather.loss and not self.is_blocked(source, target, packet):
                 for _ in range(1 + (self.random.random() < self.weather.duplication)):
                     arrival_ms = self.now_ms + self.random.randint(*self.weather.delay_ms)
                     self.at(arrival_ms, partial(self._deliver, source, target, packet))

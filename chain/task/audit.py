@@ -40,7 +40,7 @@ def replay_history(
     slots: Iterable[Slot],
     on_iteration: Callable[[], object] = lambda: None,
 ) -> int:
-    """Replay a checked history, and return the number of iterations. What a conviction took out is skipped."""
+    """Replay a checked history, less what convictions took out, and return the number of iterations."""
     archive, count = Archive(assignment), 0
     for slot in slots:
         if slot.roll.run != archive.roll.run:

@@ -1,0 +1,30 @@
+"""Dishonest roles, each a small override of an honest one. They run in the simulator and on Ray alike.
+
+Miners and supervisors among them cheat in clients' tasks only, and keep the standing task going.
+"""
+
+from actors.role import Role
+from actors.simulator.cheaters import blocks, idlers, iterations, supervisors
+from actors.simulator.cheaters.client import WithholdingClient
+from actors.simulator.cheaters.equivocator import Equivocator
+from actors.simulator.cheaters.replica import LongRangeForker
+
+CHEATERS: dict[str, type[Role]] = {
+    "free-rider": iterations.FreeRider,
+    "late-free-rider": iterations.LateFreeRider,
+    "echo": iterations.Echo,
+    "poisoner": iterations.Poisoner,
+    "subtle-poisoner": iterations.SubtlePoisoner,
+    "one-fake-iteration": iterations.OneFakeIteration,
+    "nonce-grinder": blocks.NonceGrinder,
+    "pretrained-model": iterations.PretrainedModel,
+    "equivocator": Equivocator,
+    "block-spam": blocks.BlockSpammer,
+    "lazy-verifier": idlers.LazyVerifier,
+    "lying-leader": supervisors.LyingLeader,
+    "bad-dkg-share": supervisors.BadDealer,
+    "false-complaint": supervisors.FalseAccuser,
+    "copying-evaluator": idlers.CopyingEvaluator,
+    "cheating-client": WithholdingClient,
+    "long-range-fork": LongRangeForker,
+}

@@ -1,0 +1,16 @@
+"""A client who wants its model for nothing."""
+
+from actors.client.role import Client
+from actors.client.session import ClientSession
+
+
+class _WithholdingSession(ClientSession):
+    def reveal(self, asker: bytes) -> None:
+        if self.task.evaluation is None:
+            super().reveal(asker)
+
+
+class WithholdingClient(Client):
+    """Never reveals its test data. It has the history, from which it can build the model itself."""
+
+    session_class = _WithholdingSession

@@ -1,0 +1,42 @@
+"""Verifiers and evaluators who want their pay without doing their work."""
+
+from actors import wire
+from actors.context import Setup
+from actors.evaluator import Evaluator, EvaluatorSession
+from actors.verifier.role import Verifier
+from chain.crypto.hashes import hash_of
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.transactions import CommitConclusion, RevealConclusion
+from chain.task.evidence import Evidence
+
+
+class LazyVerifier(Verifier):
+    """Commits to a guess at the precursor. Once others have revealed the true one, it repeats that."""
+
+    def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
+        end = evidence.message.body.end
+        return hash_of("nonce precursor", end.weights, end.residual)
+
+
+class _IdleSession(EvaluatorSession):
+    def act(self) -> None:
+        """It tests no model."""
+
+
+class CopyingEvaluator(Evaluator):
+    """Reads the mempool as miners do, and posts the other evaluators' commitments and reveals as its own."""
+
+    session_class = _IdleSession
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.link.is_miner = True
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        super().receive(sender, message)
+        payloads = (
+            [it.body.payload for it in message.transactions] if isinstance(message, wire.Template) else []
+        )
+        for payload in payloads:
+            if isinstance(payload, CommitConclusion | RevealConclusion):
+                self.link.post(payload)

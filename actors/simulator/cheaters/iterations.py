@@ -1,0 +1,182 @@
+"""Miners who announce iterations that they did not compute."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from msgspec import structs
+from numpy.typing import NDArray
+
+from actors.miner.prospector import Prospector
+from actors.miner.session import MinerSession
+from actors.miner.trainer import Trainer
+from actors.simulator.cheaters.overrides import CheatingMiner
+from chain.crypto.hashes import as_number, hash_of
+from chain.task.messages import Span
+from chain.task.replay import collect_applied
+from chain.task.roll import Roll
+from chain.task.slots import Entry, SlotSummary
+from chain.work.engine import Outcome
+from chain.work.message_map import ENTRY, add_to_tally, pack_message_map, unpack_message_map
+from chain.work.rows import Rows
+from chain.work.state import StateHashes
+
+
+class Forger(Trainer):
+    """It keeps every state, so that its evidence shows the states that it really had."""
+
+    checkpoint_iterations = 1
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        return np.random.default_rng(as_number(hash_of("forger", self.context.node, self.assignment.session)))
+
+    @property
+    def parameter_count(self) -> int:
+        return self.run.definition.recipe.parameter_count
+
+    def find_peer_map(self) -> bytes:
+        """The latest from any peer."""
+        heads = [head for node, head in self.log.heads.items() if node != self.context.node]
+        return self.log[max(heads, key=lambda head: head.body.step).id].message_map if heads else b""
+
+    def invent(self, message_map: bytes) -> Outcome:
+        """An outcome with this map, at no cost in training."""
+        end = StateHashes(*(self.random.bytes(32) for _ in range(3)))
+        return Outcome(message_map, 0.5, 0.9, end, self.random.bytes(32), "")
+
+    def make_noise(self) -> bytes:
+        """As dense as its peers' maps."""
+        count = min(max(len(self.find_peer_map()) // ENTRY.itemsize, 1), self.parameter_count)
+        indices = np.sort(self.random.choice(self.parameter_count, count, replace=False))
+        return pack_message_map(indices, self.random.random(count) < 0.5)
+
+
+class _NoiseTrainer(Forger):
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        return self.invent(self.make_noise())
+
+
+class _ShyProspector(Prospector):
+    def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[Entry]) -> None:
+        if not isinstance(trainer, Forger):
+            super().draw(trainer, slot, entries)
+
+
+class ShyMiner(CheatingMiner):
+    """It never claims a block for faked work, since that would bring verifiers."""
+
+    prospector_class = _ShyProspector
+
+
+class _MuteSession(MinerSession):
+    def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
+        """It has no state to show."""
+
+
+class FreeRider(ShyMiner):
+    """Sends noise, and answers no audit."""
+
+    cheating_session = _MuteSession
+    cheating_trainer = _NoiseTrainer
+
+
+LATE_START = 24
+
+
+class _LateNoiseTrainer(Forger):
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        if self.count < LATE_START:
+            return super().iterate(roll, step, batch, spans)
+        return self.invent(self.make_noise())
+
+
+class LateFreeRider(ShyMiner):
+    """Works through its first audits, and sends noise from then on."""
+
+    cheating_trainer = _LateNoiseTrainer
+
+
+class _EchoTrainer(Forger):
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        return self.invent(self.find_peer_map())
+
+
+class Echo(ShyMiner):
+    """Passes its peers' updates off as its own."""
+
+    cheating_trainer = _EchoTrainer
+
+
+class _PoisonTrainer(Forger):
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        return self.invent(self._poison)
+
+    @cached_property
+    def _poison(self) -> bytes:
+        count = self.parameter_count
+        return pack_message_map(np.arange(count), self.random.random(count) < 0.5)
+
+
+class Poisoner(ShyMiner):
+    """Pushes every weight the same wrong way in every iteration: the most that one message can do."""
+
+    cheating_trainer = _PoisonTrainer
+
+
+class _SubtlePoisonTrainer(Forger):
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        outcome = super().iterate(roll, step, batch, spans)
+        indices, signs = unpack_message_map(outcome.message_map)
+        signs[::50] *= -1
+        return replace(outcome, message_map=pack_message_map(indices, signs > 0))
+
+
+class SubtlePoisoner(ShyMiner):
+    """Trains, but turns one entry in fifty round. No statistic shows that."""
+
+    cheating_trainer = _SubtlePoisonTrainer
+
+
+FAKED_ITERATION = 2
+
+
+class _LoadingTrainer(Forger):
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        if self.count == FAKED_ITERATION:
+            engine = self.run.engine
+            stored = engine.dump_state(self.state)
+            residual = np.frombuffer(stored.residual, "<f4").copy()
+            residual[::32] = 100 * self.run.definition.recipe.tau
+            self.state = engine.load_state(structs.replace(stored, residual=residual.tobytes()))
+        return super().iterate(roll, step, batch, spans)
+
+
+class OneFakeIteration(ShyMiner):
+    """Loads its residual once. Every later iteration replays, and drains the load into the model."""
+
+    cheating_trainer = _LoadingTrainer
+
+
+class _SteeringTrainer(Forger):
+    @cached_property
+    def _gap(self) -> NDArray[np.int32]:
+        """From the shared tally to that of a model which it has trained by itself."""
+        state = self.run.engine.initial_state()
+        for number, batch in enumerate(self.data.batches):
+            self.run.iterate(state, batch, (), (), self.run.make_moment(self.member, number, 0))
+        return np.frombuffer(self.run.engine.dump_state(state).tally, "<i4").astype(np.int32)
+
+    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+        for peer in collect_applied(roll, spans, self.log)[0]:
+            add_to_tally(self._gap, peer.message_map, -1)
+        indices = np.flatnonzero(abs(self._gap) > 2)
+        message_map = pack_message_map(indices, self._gap[indices] > 0)
+        add_to_tally(self._gap, message_map, -1)
+        return self.invent(message_map)
+
+
+class PretrainedModel(CheatingMiner):
+    """Steers the shared model towards one that it has already, and claims blocks for that."""
+
+    cheating_trainer = _SteeringTrainer

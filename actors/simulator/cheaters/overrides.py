@@ -1,0 +1,20 @@
+"""Putting a dishonest part into a miner, for clients' tasks only."""
+
+from typing import ClassVar
+
+from actors.miner.role import Miner
+from actors.miner.session import MinerSession
+from actors.miner.trainer import Trainer
+from chain.ledger.task_record import TaskRecord
+
+
+class CheatingMiner(Miner):
+    cheating_session: ClassVar[type[MinerSession]] = MinerSession
+    cheating_trainer: ClassVar[type[Trainer]] = Trainer
+
+    def open_session(self, task: TaskRecord) -> MinerSession | None:
+        self.session_class = MinerSession if task.is_standing else self.cheating_session
+        session = super().open_session(task)
+        if session and not task.is_standing:
+            session.trainer_class = self.cheating_trainer
+        return session

@@ -1,0 +1,30 @@
+"""The scenarios by name."""
+
+from actors.simulator.scenarios import false_blocks, false_witness, false_work, faults
+from actors.simulator.scenarios.scenario import Scenario
+
+SCENARIOS: dict[str, Scenario] = {
+    "honest": faults.HONEST,
+    "free-rider": false_work.FREE_RIDER,
+    "late-free-rider": false_work.LATE_FREE_RIDER,
+    "echo": false_work.ECHO,
+    "poisoner": false_work.POISONER,
+    "subtle-poisoner": false_work.SUBTLE_POISONER,
+    "one-fake-iteration": false_work.ONE_FAKE_ITERATION,
+    "nonce-grinder": false_blocks.NONCE_GRINDER,
+    "pretrained-model": false_work.PRETRAINED_MODEL,
+    "equivocator": false_work.EQUIVOCATOR,
+    "block-spam": false_blocks.BLOCK_SPAM,
+    "lazy-verifier": false_blocks.LAZY_VERIFIER,
+    "lying-leader": false_witness.LYING_LEADER,
+    "bad-dkg-share": false_witness.BAD_DKG_SHARE,
+    "false-complaint": false_witness.FALSE_COMPLAINT,
+    "copying-evaluator": false_witness.COPYING_EVALUATOR,
+    "cheating-client": false_witness.CHEATING_CLIENT,
+    "long-range-fork": false_blocks.LONG_RANGE_FORK,
+    "miner-crash": faults.MINER_CRASH,
+    "supervisor-crash": faults.SUPERVISOR_CRASH,
+    "partition": faults.PARTITION,
+    "dos-pause": faults.DOS_PAUSE,
+    "chaos": faults.CHAOS,
+}

@@ -1,0 +1,74 @@
+"""The network and task of a simulated run: the production rules, short timeouts and a small model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from actors.catalogue import Population
+from actors.context import Setup
+from actors.founding import cut_standing_data, define_standing_task
+from actors.role import Role
+from chain.params import COIN, LOCAL, Params
+from chain.task.definition import Holdout, Stop, TaskDefinition
+
+FEE_ATOMS = 100 * COIN
+
+BRISK = replace(
+    LOCAL,
+    easiest_bits=0x207FFFFF,
+    draw_expiry_ms=30_000,
+    step_timeout_ms=6_000,
+    stall_timeout_ms=40_000,
+    late_reveal_ms=15_000,
+    # A task here has a few hundred iterations, where a real one has tens of thousands.
+    audit_one_in=16,
+    audit_timeout_ms=2_000,
+    offline_ms=3_000,
+    probe_ms=500,
+    slot_interval_ms=400,
+    leader_timeout_ms=2_000,
+    standing_iteration_ms=130,
+)
+
+
+def define_task(miners: int = 3, epochs: int = 5) -> TaskDefinition:
+    """A perceptron with 1,810 weights on the bundled digits. An epoch has about 35 iterations."""
+    standing = define_standing_task()
+    return replace(
+        standing,
+        name="simulated",
+        recipe=replace(standing.recipe, optimizer=replace(standing.recipe.optimizer, learning_rate=0.2)),
+        miners=miners,
+        stop=Stop(epochs),
+        test_fraction_ppm=300_000,
+        validation=Holdout(100_000),
+    )
+
+
+@dataclass(frozen=True)
+class Setting:
+    definition: TaskDefinition = field(default_factory=define_task)
+    fragments: tuple[bytes, ...] = field(default_factory=lambda: cut_standing_data()[1], repr=False)
+    supervisors: int = 3
+    params: Params = BRISK
+    iteration_ms: int = 60
+    # By the name of the host that runs each. Nobody vouches for their stakes.
+    cheaters: Mapping[str, Callable[[Setup], Role]] = field(default_factory=dict)
+    # Spares start once the task has its workers, so everyone else is sure of a seat.
+    spare_miners: int = 0
+    spare_supervisors: int = 0
+    clients: int = 1
+
+    @property
+    def population(self) -> Population:
+        return Population(
+            miner=self.definition.miners + self.spare_miners,
+            supervisor=self.supervisors + self.spare_supervisors,
+            client=self.clients,
+        )
+
+    @property
+    def spares(self) -> list[str]:
+        seated = Population(miner=self.definition.miners, supervisor=self.supervisors, client=self.clients)
+        return [name for name in self.population.list_names() if name not in seated.list_names()]

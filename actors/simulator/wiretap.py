@@ -1,0 +1,39 @@
+"""Picking messages of one kind out of the simulated traffic, without the cost of parsing the rest."""
+
+from typing import TypeVar
+
+import msgspec
+
+from actors.context import Effect, SendShelved
+from actors.wire import unpack
+from chain.codec import Record
+
+M = TypeVar("M", bound=Record)
+
+
+class _Opening(msgspec.Struct, array_like=True):
+    tag: int
+    # In a message within a task, this is its session.
+    first_field: msgspec.Raw = msgspec.Raw()
+
+
+class _Envelope(msgspec.Struct, array_like=True):
+    body: _Opening
+
+
+_skim = msgspec.msgpack.Decoder(_Envelope).decode
+
+
+def find_packet(effect: Effect) -> bytes | None:
+    return None if isinstance(effect, SendShelved) else effect.packet
+
+
+def read_as(kind: type[M], network: bytes, packet: bytes | None) -> M | None:
+    if packet is None or _skim(packet[1:]).body.tag != kind.__struct_config__.tag:
+        return None
+    message = unpack(network, packet)[1]
+    return message if isinstance(message, kind) else None
+
+
+def is_in_session(session: bytes, packet: bytes) -> bool:
+    return bytes(_skim(packet[1:]).body.first_field) == msgspec.msgpack.encode(session)
