@@ -29,6 +29,7 @@ lint: $(INSTALLED)
 
 $(INSTALLED): setup.cfg constraints.txt | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -q actors chain pouw_ray
 	@touch $@
 
 $(BIN)/pip:

@@ -1,0 +1,1 @@
+"""The roles on Ray. Only this package imports it."""

@@ -1,0 +1,51 @@
+"""Carrying out a role's effects on Ray."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import ray
+
+from actors.cluster.directory import Directory
+from actors.context import Effect, Gossip, Send, SendShelved, Shelve
+
+# From this size on, a packet for several nodes is put in the object store once instead of copied for each.
+_SHARED_BYTES = 100_000
+
+
+def call(actor: Any, method: str, *arguments: object) -> None:
+    """Without waiting. Calls to a frozen actor pile up to a limit, and are then lost like any packet."""
+    if actor is not None:
+        with suppress(ray.exceptions.PendingCallsLimitExceeded):
+            getattr(actor, method).remote(*arguments)
+
+
+class Courier:
+    def __init__(self, directory: Directory, gossip: Callable[[bytes], None] | None) -> None:
+        self._directory, self._gossip = directory, gossip
+        self.shelf: dict[bytes, ray.ObjectRef[bytes]] = {}
+        self.sent_packets = self.sent_bytes = 0
+
+    def perform(self, effects: Iterable[Effect]) -> None:
+        """All that one step sends to one node goes in one call."""
+        parcels: dict[bytes, list[bytes | ray.ObjectRef[bytes]]] = defaultdict(list)
+        for effect in effects:
+            match effect:
+                case Send(to, packet):
+                    item = ray.put(packet) if len(to) > 1 and len(packet) >= _SHARED_BYTES else packet
+                    for node in to:
+                        parcels[node].append(item)
+                    self.sent_bytes += len(to) * len(packet)
+                case Gossip(packet) if self._gossip:
+                    self._gossip(packet)
+                case Shelve(key, None):
+                    del self.shelf[key]
+                case Shelve(key, bytes() as packet):
+                    self.shelf[key] = ray.put(packet)
+                case SendShelved(to, key):
+                    parcels[to].append(self.shelf[key])
+        for node, items in parcels.items():
+            self.sent_packets += len(items)
+            # As arguments of their own, objects are fetched by Ray before the call is made.
+            call(self._directory.find(node), "deliver", *items)

@@ -1,0 +1,225 @@
+"""Starting a network's actors, calling them, and stopping them. After the start nobody conducts them."""
+
+import secrets
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import ray
+from ray._private.state import available_resources_per_node
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from actors.catalogue import ROLES, find_role
+from actors.cluster import calls, directory
+from actors.cluster.errors import ClusterError
+from actors.cluster.placement import Machine, Place, place_roles
+from actors.cluster.runner import read_clock_ms
+from actors.cluster.shell import Health, Shell
+from actors.context import Setup
+from actors.founding import STANDING_SUPERVISORS, make_genesis, name_ceremony
+from actors.home import Charter, Home, HomeError, NodeEntry
+from actors.role import Role
+from chain.codec import decode
+from chain.crypto.dkg import Deal
+from chain.ledger.genesis import Genesis
+from chain.ledger.state import Source
+from chain.params import Params
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Overrides = Mapping[str, Callable[[Setup], Role]]
+
+_START_SECONDS = 60
+_CALL_SECONDS = 120
+_QUERY_SECONDS = 5
+_MAX_PENDING_CALLS = 4_096
+
+_RemoteShell: Any = ray.remote(Shell)
+
+
+def list_machines() -> list[Machine]:
+    free = available_resources_per_node()
+    alive = [(node["NodeID"], node["NodeManagerAddress"]) for node in ray.nodes() if node["Alive"]]
+    return [
+        Machine(key, address, *(free.get(key, {}).get(kind, 0.0) for kind in ("CPU", "GPU", "memory")))
+        for key, address in sorted(alive, key=lambda pair: pair[1])
+    ]
+
+
+class Deployment:
+    """The network on the Ray cluster that this process is connected to."""
+
+    def __init__(self, home: Home, genesis: Genesis) -> None:
+        self.home, self.genesis = home, genesis
+        self._actors: dict[str, Any] = {}
+        self._last_replica = ""
+
+    @staticmethod
+    def find() -> "Deployment | None":
+        network = directory.read_network()
+        names = [name for name in directory.read_nodes() if find_role(name) == "replica"]
+        if network is None or not any(map(directory.find_actor, names)):
+            return None
+        return Deployment(Home(Path(network[1])), network[0])
+
+    def read_nodes(self) -> dict[str, bytes]:
+        return directory.read_nodes()
+
+    def _find(self, name: str) -> Any:
+        actor = self._actors.get(name) or directory.find_actor(name)
+        if actor is None:
+            raise ClusterError(f"{name} is not running; the network may have been stopped")
+        self._actors[name] = actor
+        return actor
+
+    def call(
+        self, name: str, method: Callable[Concatenate[Any, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Have a role run one of its methods."""
+        result: T = self._ask(name, method, args, _CALL_SECONDS)
+        return result
+
+    def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Ask whichever replica answers."""
+        names = [name for name in self.read_nodes() if find_role(name) == "replica"]
+        for name in sorted(names, key=lambda name: name != self._last_replica):
+            with suppress(ClusterError):
+                result: T = self._ask(name, query, args, _QUERY_SECONDS)
+                self._last_replica = name
+                return result
+        raise ClusterError("no chain replica answers")
+
+    def _ask(
+        self, name: str, function: Callable[..., Any], arguments: Sequence[object], seconds: float
+    ) -> Any:
+        try:
+            answered = ray.get(
+                self._find(name).ask.remote(function.__name__, calls.pack_arguments(arguments)),
+                timeout=seconds,
+            )
+        except ray.exceptions.RayError as error:
+            cause = getattr(error, "cause", None) or error
+            raise ClusterError(f"{name} does not answer: {str(cause).strip().splitlines()[0]}") from None
+        return calls.read_answer(function, answered)
+
+    def check_health(self, names: Iterable[str], seconds: float = _QUERY_SECONDS) -> dict[str, Health | None]:
+        """None for those that do not answer in time."""
+        health: dict[str, Health | None] = dict.fromkeys(names)
+        asked = {}
+        for name in health:
+            with suppress(ClusterError, ray.exceptions.RayError):
+                asked[self._find(name).check_health.remote()] = name
+        for reference in ray.wait(list(asked), num_returns=len(asked), timeout=seconds)[0] if asked else ():
+            with suppress(ray.exceptions.RayError):
+                health[asked[reference]] = decode(Health, ray.get(reference))
+        return health
+
+    def start_client(self, name: str, passphrase: str | None) -> None:
+        """A wallet's agent runs on the machine where the wallet's key is."""
+        if directory.find_actor(name) is None:
+            place = place_roles([name], list_machines(), {name: ray.util.get_node_ip_address()})[name]
+            self._actors[name] = _spawn(name, self.home, place, None, is_detached=True)
+        health = self.check_health([name], _START_SECONDS)[name]
+        if health is None or health.error:
+            raise ClusterError(health.error if health else f"{name} did not start")
+        if not health.is_running and (error := ray.get(self._find(name).unlock.remote(passphrase or ""))):
+            raise HomeError(error)
+
+    def stop(self) -> None:
+        _stop(self.read_nodes())
+
+
+def _stop(names: Iterable[str]) -> None:
+    for actor in filter(None, map(directory.find_actor, list(names))):
+        ray.kill(actor)
+    directory.clear()
+
+
+def _spawn(name: str, home: Home, place: Place, make_role: object, is_detached: bool) -> Any:
+    machine = place.machine
+    options: dict[str, object] = {}
+    if find_role(name) == "replica":
+        options["scheduling_strategy"] = NodeAffinitySchedulingStrategy(machine.id, soft=True)
+    else:
+        # By address, so that the role returns to its key and store when that machine rejoins.
+        options["resources"] = {f"node:{machine.address}": 0.001}
+    return _RemoteShell.options(
+        name=name,
+        namespace=directory.NAMESPACE,
+        lifetime="detached" if is_detached else None,
+        num_cpus=place.cpus,
+        num_gpus=place.gpus,
+        memory=place.memory_bytes,
+        max_restarts=-1,
+        max_pending_calls=_MAX_PENDING_CALLS,
+        enable_task_events=False,
+        **options,
+    ).remote(name, str(home.path), make_role)
+
+
+def launch(
+    home: Home, names: Sequence[str], params: Params, overrides: Overrides, is_detached: bool
+) -> Deployment:
+    """Start these nodes. A home without a genesis block gets one with these parameters."""
+    _stop(directory.read_nodes())
+    charter = home.read_charter()
+    homes = {entry.name: entry.machine for entry in charter.nodes} if charter else {}
+    here = ray.util.get_node_ip_address()
+    # A key that is in this machine's home is here, whatever address the machine had before.
+    homes |= dict.fromkeys(
+        [*home.list_keyed(), *(name for name in names if find_role(name) == "client")], here
+    )
+    places = place_roles(names, list_machines(), homes)
+    try:
+        actors = {
+            name: _spawn(name, home, place, overrides.get(name), is_detached)
+            for name, place in places.items()
+        }
+        entries = _identify(actors, charter)
+        genesis = charter.genesis if charter else _found(actors, entries, params)
+        others = [entry for entry in charter.nodes if entry.name not in actors] if charter else []
+        home.write_charter(Charter(genesis, (*entries, *others)))
+        directory.publish_network(genesis, str(home.path))
+        ray.get([actor.start.remote() for actor in actors.values()], timeout=_START_SECONDS)
+    except BaseException:
+        with suppress(Exception):
+            _stop(places)
+        raise
+    deployment = Deployment(home, genesis)
+    deployment._actors = actors
+    return deployment
+
+
+def _identify(actors: Mapping[str, Any], charter: Charter | None) -> list[NodeEntry]:
+    known = {entry.name: entry.node for entry in charter.nodes} if charter else {}
+    asked, entries = {name: actor.check_health.remote() for name, actor in actors.items()}, []
+    for name, reference in asked.items():
+        try:
+            health = decode(Health, ray.get(reference, timeout=_START_SECONDS + 2 * len(actors)))
+        except ray.exceptions.RayError as error:
+            reason = str(error).strip().splitlines()[-1]
+            raise ClusterError(
+                f"{name} did not start (is pouw-ray installed on every machine?): {reason}"
+            ) from None
+        if health.error:
+            raise HomeError(health.error)
+        if known.get(name, health.node) != health.node and find_role(name) != "replica":
+            raise HomeError(f"the key of {name} on {health.machine} is not the one that this network knows")
+        entries.append(NodeEntry(name, health.node, health.machine))
+    return entries
+
+
+def _found(actors: Mapping[str, Any], entries: Sequence[NodeEntry], params: Params) -> Genesis:
+    nodes = {role: [entry.node for entry in entries if find_role(entry.name) == role] for role in ROLES}
+    salt, founders = secrets.token_bytes(32), sorted(nodes["supervisor"][:STANDING_SUPERVISORS])
+    dealt = {
+        it.node: actors[it.name].deal.remote(name_ceremony(salt), founders)
+        for it in entries
+        if it.node in founders
+    }
+    deals = {
+        node: decode(Deal, ray.get(reference, timeout=_START_SECONDS)) for node, reference in dealt.items()
+    }
+    return make_genesis(params, read_clock_ms(), salt, nodes, deals)

@@ -1,0 +1,80 @@
+"""Which actor is which node. It is kept in Ray's own key-value store, so a restarted actor finds it too."""
+
+import time
+from typing import Any
+
+import ray
+from ray.experimental import internal_kv
+
+from chain.codec import decode, encode
+from chain.ledger.genesis import Genesis
+
+NAMESPACE = "pouw-ray"
+_REFRESH_SECONDS = 5.0
+_RETRY_SECONDS = 0.5
+
+
+def _put(key: bytes, value: bytes) -> None:
+    internal_kv._internal_kv_put(key, value, namespace=NAMESPACE)
+
+
+def _get(key: bytes) -> bytes | None:
+    return internal_kv._internal_kv_get(key, namespace=NAMESPACE) or None
+
+
+def clear() -> None:
+    internal_kv._internal_kv_del(b"", del_by_prefix=True, namespace=NAMESPACE)
+
+
+def publish_network(genesis: Genesis, home: str) -> None:
+    _put(b"network", encode((genesis, home)))
+
+
+def read_network() -> tuple[Genesis, str] | None:
+    """The genesis block and the home of the network that runs on this cluster."""
+    data = _get(b"network")
+    return decode(tuple[Genesis, str], data) if data else None
+
+
+def register(name: str, node: bytes) -> None:
+    """The entry is all in its key, so that one listing reads the whole directory."""
+    key = f"node/{name}/{node.hex()}".encode()
+    if _get(key) is None:
+        internal_kv._internal_kv_del(f"node/{name}/".encode(), del_by_prefix=True, namespace=NAMESPACE)
+        _put(key, b"1")
+
+
+def read_nodes() -> dict[str, bytes]:
+    keys = internal_kv._internal_kv_list(b"node/", namespace=NAMESPACE)
+    return {name: bytes.fromhex(node) for _, name, node in sorted(key.decode().split("/") for key in keys)}
+
+
+def find_actor(name: str) -> Any | None:
+    try:
+        return ray.get_actor(name, namespace=NAMESPACE)
+    except ValueError:
+        return None
+
+
+class Directory:
+    def __init__(self) -> None:
+        self._actors: dict[bytes, Any] = {}
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._read_at = time.monotonic()
+        self._names = {node: name for name, node in read_nodes().items()}
+
+    def list_replicas(self) -> tuple[bytes, ...]:
+        """A replica that starts from nothing on another machine has a new key."""
+        if time.monotonic() > self._read_at + _REFRESH_SECONDS:
+            self._refresh()
+        return tuple(node for node, name in self._names.items() if name.startswith("replica-"))
+
+    def find(self, node: bytes) -> Any | None:
+        if node not in self._actors:
+            if node not in self._names and time.monotonic() > self._read_at + _RETRY_SECONDS:
+                self._refresh()
+            if node in self._names and (actor := find_actor(self._names[node])):
+                self._actors[node] = actor
+        return self._actors.get(node)

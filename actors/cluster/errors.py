@@ -1,0 +1,9 @@
+"""What can go wrong with a cluster. This module does not import Ray, so anyone may catch these."""
+
+
+class ClusterError(Exception):
+    """An actor did not start or does not answer."""
+
+
+class Unsuitable(Exception):  # noqa: N818
+    """The cluster that was named is not there, or cannot hold the network."""

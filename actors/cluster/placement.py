@@ -1,0 +1,97 @@
+"""Which machine each role runs on, and what it asks Ray for."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from actors.catalogue import find_role
+from actors.cluster.errors import Unsuitable
+
+_MIB = 1 << 20
+# Roles mostly wait, so they reserve little. These figures only keep a cluster from being overfilled.
+_CPUS = {"miner": 0.2}
+_OTHER_CPUS = 0.02
+_MEMORY_BYTES = {"supervisor": 100 * _MIB, "client": 100 * _MIB}
+_OTHER_MEMORY_BYTES = 200 * _MIB
+_GPU_ROLES = ("miner", "verifier")
+
+
+@dataclass(frozen=True)
+class Machine:
+    id: str
+    address: str
+    cpus: float
+    gpus: float
+    memory_bytes: float
+
+
+@dataclass(frozen=True)
+class Place:
+    machine: Machine
+    cpus: float
+    gpus: float
+    memory_bytes: int
+
+
+def place_roles(
+    names: Sequence[str], machines: Sequence[Machine], homes: Mapping[str, str]
+) -> dict[str, Place]:
+    """Each role's members are spread over the machines. `homes` says where a node's key already is.
+
+    A node whose machine is gone is left out, unless it is a replica, which can start again from nothing.
+    """
+    addresses = {machine.address for machine in machines}
+    names = [
+        name for name in names if homes.get(name, "") in addresses | {""} or find_role(name) == "replica"
+    ]
+    chosen: dict[str, Machine] = {}
+    for name in sorted(
+        names, key=lambda name: (homes.get(name) not in addresses, find_role(name) != "miner")
+    ):
+        allowed = [machine for machine in machines if machine.address == homes.get(name)] or machines
+        chosen[name] = _choose(name, allowed, chosen)
+    on_gpus = Counter(machine for name, machine in chosen.items() if find_role(name) in _GPU_ROLES)
+    places = {}
+    for name in names:
+        machine = chosen[name]
+        shares_gpu = find_role(name) in _GPU_ROLES and machine.gpus >= 1
+        # A share cannot straddle two GPUs, so each GPU is cut into a whole number of them.
+        gpus = 100 // -(-on_gpus[machine] // int(machine.gpus)) / 100 if shares_gpu else 0.0
+        places[name] = Place(machine, _count_cpus(name), gpus, _count_memory(name))
+    return places
+
+
+def _count_cpus(name: str) -> float:
+    return _CPUS.get(find_role(name), _OTHER_CPUS)
+
+
+def _count_memory(name: str) -> int:
+    return _MEMORY_BYTES.get(find_role(name), _OTHER_MEMORY_BYTES)
+
+
+def _choose(name: str, machines: Sequence[Machine], chosen: Mapping[str, Machine]) -> Machine:
+    role = find_role(name)
+
+    def list_tenants(machine: Machine) -> list[str]:
+        return [other for other, its in chosen.items() if its is machine]
+
+    def has_room(machine: Machine) -> bool:
+        tenants = [*list_tenants(machine), name]
+        has_cpus = sum(map(_count_cpus, tenants)) <= machine.cpus + 1e-6
+        return has_cpus and sum(map(_count_memory, tenants)) <= machine.memory_bytes
+
+    def rank(machine: Machine) -> tuple[bool, float, int]:
+        tenants = list_tenants(machine)
+        fellows = sum(find_role(other) == role for other in tenants)
+        capacity = (machine.gpus or machine.cpus) if role == "miner" else 1
+        return role in _GPU_ROLES and not machine.gpus, fellows / capacity, len(tenants)
+
+    roomy = list(filter(has_room, machines))
+    if not roomy:
+        cpus, memory = sum(it.cpus for it in machines), sum(it.memory_bytes for it in machines) / (1 << 30)
+        raise Unsuitable(
+            f"the cluster is too small: its {cpus:.2g} free CPUs and {memory:.1f} GiB leave no room for {name} "
+            f"(a miner takes {_CPUS['miner']} CPUs and {_OTHER_MEMORY_BYTES // _MIB} MiB); "
+            "ask for fewer miners or add machines"
+        )
+    return min(roomy, key=rank)

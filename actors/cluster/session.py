@@ -1,0 +1,165 @@
+"""This process's connection to Ray: to a cluster that exists, or to one of its own on loopback."""
+
+import logging
+import os
+import secrets
+import shutil
+import site
+import socket
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+import ray
+from ray._private import ray_constants, worker
+from ray._raylet import AuthenticationTokenLoader
+
+from actors.cluster.errors import Unsuitable
+
+_OBJECT_STORE_BYTES = 2 << 30
+# Roles inherit these from an embedded Ray. Each computes on one thread, and there are many of them.
+_ROLE_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "RAY_IGNORE_UNHANDLED_ERRORS": "1",
+}
+_LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _on_loopback() -> Iterator[None]:
+    """Ray swaps 127.0.0.1 for the machine's outside address unless told not to, and reads that on import."""
+    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+    try:
+        with _environment(_LOOPBACK_ENVIRONMENT):
+            yield
+    finally:
+        ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+def _log_remark(data: Any, ignore_prefix: bool) -> None:
+    logging.getLogger(__name__).debug("Ray: %s", " ".join(data["lines"]))
+
+
+class RaySession:
+    """A connection that the user's own program made is used as it is, and left open."""
+
+    def __init__(self, address: str | None, actors: int = 0, token: str | None = None) -> None:
+        """`token` is that of a Ray of our own. Other clusters' tokens are found the way Ray finds them."""
+        self._is_own = not ray.is_initialized()
+        self.is_embedded = self._is_own and address is None
+        self._folder: Path | None = None
+        self._processes: list[psutil.Process] = []
+        if not self._is_own:
+            return
+        token = token or (secrets.token_hex(32) if address is None else None)
+        # Ray would print its nodes' remarks on stdout, in the middle of a command's output.
+        self._print, worker.print_to_stdstream = worker.print_to_stdstream, _log_remark
+        # Ray keeps the first token that a process loads.
+        AuthenticationTokenLoader.instance().reset_cache()
+        try:
+            with _environment({"RAY_AUTH_TOKEN": token} if token else {}):
+                if address is None:
+                    self._start(actors)
+                else:
+                    self._connect(address)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def address(self) -> str:
+        return str(ray.get_runtime_context().gcs_address)
+
+    def _connect(self, address: str) -> None:
+        host, _, port = address.rpartition(":")
+        if address.startswith("ray://"):
+            raise Unsuitable("Ray Client addresses are not supported; run on a machine of the cluster")
+        try:
+            if port.isdigit():
+                # Ray itself would try a dead address for minutes.
+                socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+            with _on_loopback() if host in ("127.0.0.1", "localhost") else nullcontext():
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+        except (OSError, ValueError, OverflowError, ray.exceptions.RayError) as error:
+            raise Unsuitable(f"no Ray cluster answers at {address}: {str(error).splitlines()[0]}") from None
+
+    def _start(self, actors: int) -> None:
+        # Ray's sockets live in here, and their paths must be short.
+        short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 24 else "/tmp"
+        folder = self._folder = Path(tempfile.mkdtemp(prefix="pouw-", dir=short))
+        # Without this file in its HOME, a Ray head asks cloud metadata services which cloud it is on.
+        (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+        environment = {
+            **_ROLE_ENVIRONMENT,
+            "HOME": str(folder),
+            "PYTHONUSERBASE": site.getuserbase(),
+            "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
+            "RAY_prestart_worker_first_driver": "0",
+            "RAY_enable_worker_prestart": "0",
+        }
+        strangers = set(psutil.Process().children())
+        try:
+            with _on_loopback(), _environment(environment):
+                ray.init(
+                    "local",
+                    num_cpus=max(os.cpu_count() or 1, actors // 4),
+                    object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().total // 8),
+                    include_dashboard=False,
+                    logging_level=logging.ERROR,
+                    log_to_driver=False,
+                    _node_ip_address="127.0.0.1",
+                    _temp_dir=str(folder),
+                )
+        finally:
+            self._processes = [child for child in psutil.Process().children() if child not in strangers]
+
+    def close(self) -> None:
+        """An embedded Ray leaves no process behind. Stores survive a kill, so nothing is waited for."""
+        started = list(self._processes)
+        for process in self._processes:
+            with suppress(psutil.Error):
+                started += process.children(recursive=True)
+        try:
+            if self._is_own:
+                self._is_own = False
+                ray.shutdown()
+                worker.print_to_stdstream = self._print
+                AuthenticationTokenLoader.instance().reset_cache()
+        finally:
+            for process in started:
+                with suppress(psutil.Error):
+                    process.kill()
+            _wait_for_end(started)
+            if self._folder is not None:
+                shutil.rmtree(self._folder, ignore_errors=True)
+            self._processes, self._folder = [], None
+
+
+def _wait_for_end(processes: list[psutil.Process]) -> None:
+    """A zombie has let go of its files and locks. Reaping an orphan is the business of process 1."""
+    deadline = time.monotonic() + 10
+    for process in processes:
+        with suppress(psutil.Error):
+            while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.01)
+            process.wait(0)

@@ -1,0 +1,3 @@
+from pouw_ray.cli import main
+
+main()

@@ -1,0 +1,40 @@
+"""The `pouw` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+
+import typer
+
+from pouw_ray.cli import chain, local, network, task, train, wallet
+from pouw_ray.errors import InputError, PouwError
+from pouw_ray.shadowing import check_packages
+
+app = typer.Typer(
+    help="Train models on a blockchain whose mining is the training.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+_COMMANDS: list[Callable[..., None]] = [train.demo, train.train, local.predict, local.audit, local.inspect]
+_COMMANDS += [local.simulate, local.doctor, local.roi]
+for command in _COMMANDS:
+    app.command()(command)
+for group in (network, task, wallet, chain):
+    app.add_typer(group.app, name=group.__name__.rpartition(".")[2], no_args_is_help=True)
+
+
+def main() -> None:
+    """Exits with 0 on success, 1 for a failed task or check, and 2 for bad input."""
+    # Roles run side by side on the cores, and a thread pool in the driver would only spin.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        check_packages()
+        app(prog_name="pouw")
+    except PouwError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

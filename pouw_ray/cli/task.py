@@ -1,0 +1,152 @@
+"""`pouw task`."""
+
+import json
+import time
+from typing import Annotated, Any
+
+from typer import Argument, Option, Typer
+
+from pouw_ray.cli import options as opt
+from pouw_ray.cli.inputs import choose_folder, open_network, open_wallet, read_dataset
+from pouw_ray.cli.output import make_list, make_table, report
+from pouw_ray.cli.train import deliver, introduce
+from pouw_ray.errors import PouwError
+
+app = Typer(help="Hand tasks to a running network, and fetch their results later.", rich_markup_mode=None)
+
+TaskId = Annotated[
+    str, Argument(metavar="ID", help="A task's ID, or its first few characters.", show_default=False)
+]
+_POSTING_SECONDS = 30
+
+
+@app.command()
+def submit(
+    data: opt.Data,
+    target: opt.Target = None,
+    labels: opt.Labels = None,
+    task: opt.TaskFile = None,
+    miners: Annotated[int | None, Option(help="By default, all that the network has.")] = None,
+    supervisors: int = 3,
+    seed: opt.Seed = 0,
+    wallet: opt.WalletName = "default",
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+    kind: opt.Kind = None,
+    ignore: opt.Ignore = None,
+    categorical: opt.Categorical = None,
+    missing: opt.Missing = None,
+    encoding: opt.Encoding = None,
+    delimiter: opt.Delimiter = None,
+    decimal: opt.DecimalMark = None,
+    header: opt.Header = None,
+    sheet: opt.Sheet = None,
+) -> None:
+    """Pay for a task, and leave it to the network."""
+    from pouw_ray.network import Network
+    from pouw_ray.task import Task
+
+    wanted, dataset = Task.read(task) if task else None, read_dataset(locals())
+    with Network.connect(address, home=home) as network:
+        payer = open_wallet(network, wallet)
+        job = network.submit(dataset, wanted, miners=miners, supervisors=supervisors, seed=seed, wallet=payer)
+        introduce(dataset)
+        deadline = time.monotonic() + _POSTING_SECONDS
+        while (found := job.status())["phase"] == "waiting" and time.monotonic() < deadline:
+            time.sleep(0.1)
+    if found["error"]:
+        raise PouwError(f"the task was not posted: {found['error']}")
+    report(as_json, found, found["task_id"] or found["id"])
+
+
+@app.command("list")
+def list_tasks(
+    home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+) -> None:
+    """List the tasks of this home's wallets."""
+    with open_network(home, address) as network:
+        found = [job.status() for job in network.jobs()]
+    rows = [
+        (
+            (it["task_id"] or it["id"])[:12],
+            it["name"],
+            it["wallet"],
+            it["phase"],
+            it["epoch"],
+            it["validation"],
+        )
+        for it in found
+    ]
+    report(as_json, found, make_table(("ID", "Name", "Wallet", "Phase", "Epoch", "Validation"), rows))
+
+
+@app.command()
+def status(
+    id: TaskId, home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+) -> None:
+    """Show how far a task has come."""
+    with open_network(home, address) as network:
+        _show(network.job(id).status(), as_json)
+
+
+@app.command()
+def result(
+    id: TaskId,
+    out: opt.Out = None,
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Wait for a task to end, and save its result."""
+    folder = choose_folder(out)
+    with open_network(home, address) as network:
+        deliver(network.job(id), folder, as_json)
+
+
+@app.command()
+def revoke(
+    id: TaskId, home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+) -> None:
+    """Take back a task that has no workers yet, and its fee."""
+    with open_network(home, address) as network:
+        job = network.job(id)
+        job.revoke()
+        while (found := job.status())["phase"] in ("waiting", "posted", "recruiting", "delivering"):
+            time.sleep(0.1)
+    if found["phase"] != "failed":
+        raise PouwError("the task got its workers first, and goes on")
+    _show(found, as_json)
+
+
+@app.command()
+def repost(
+    id: TaskId,
+    fee: Annotated[float, Option(help="The new fee, in coins.", show_default=False)],
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Offer a higher fee for a task that has no workers yet."""
+    with open_network(home, address) as network:
+        job = network.job(id)
+        job.repost(fee)
+        _show(job.status(), as_json)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of task files."""
+    from pouw_ray.task.schema import make_schema
+
+    print(json.dumps(make_schema(), indent=2))
+
+
+def _show(found: dict[str, Any], as_json: bool) -> None:
+    report(
+        as_json,
+        found,
+        make_list(
+            {name.replace("_", " "): value for name, value in found.items() if value not in (None, {})}
+        ),
+    )

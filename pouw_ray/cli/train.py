@@ -1,0 +1,110 @@
+"""`pouw demo` and `pouw train`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from pouw_ray.cli import options as opt
+from pouw_ray.cli.inputs import choose_folder, open_network, read_dataset, read_params
+from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
+
+if TYPE_CHECKING:
+    from pouw_ray.data import Dataset
+    from pouw_ray.job import Job
+    from pouw_ray.task import Task
+
+_DEFAULT_MINERS = 3
+
+
+def demo(out: opt.Out = None, home: opt.OptionalHome = None, as_json: opt.AsJson = False) -> None:
+    """Train on the bundled handwritten digits, from payment to delivery."""
+    from pouw_ray.data import Dataset
+    from pouw_ray.task import Task
+
+    _run(Dataset.digits(), Task.demo(), _DEFAULT_MINERS, 0, home, None, choose_folder(out), as_json)
+
+
+def train(
+    data: opt.Data,
+    target: opt.Target = None,
+    labels: opt.Labels = None,
+    task: opt.TaskFile = None,
+    miners: Annotated[int, Option(help="How many miners train together.")] = _DEFAULT_MINERS,
+    seed: opt.Seed = 0,
+    home: opt.OptionalHome = None,
+    address: opt.Address = None,
+    out: opt.Out = None,
+    as_json: opt.AsJson = False,
+    kind: opt.Kind = None,
+    ignore: opt.Ignore = None,
+    categorical: opt.Categorical = None,
+    missing: opt.Missing = None,
+    encoding: opt.Encoding = None,
+    delimiter: opt.Delimiter = None,
+    decimal: opt.DecimalMark = None,
+    header: opt.Header = None,
+    sheet: opt.Sheet = None,
+) -> None:
+    """Pay the network to train a model on your data, and wait for it."""
+    from pouw_ray.task import Task
+
+    folder, wanted = choose_folder(out), Task.read(task) if task else None
+    _run(read_dataset(locals()), wanted, miners, seed, home, address, folder, as_json)
+
+
+def _run(
+    dataset: "Dataset",
+    task: "Task | None",
+    miners: int,
+    seed: int,
+    home: Path | None,
+    address: str | None,
+    folder: Path,
+    as_json: bool,
+) -> None:
+    from pouw_ray.submission import prepare
+
+    submission = prepare(read_params(home), dataset, task, miners, seed)
+    with open_network(home, address, miners, may_found=True) as network:
+        introduce(dataset)
+        deliver(network._post(submission), folder, as_json)
+
+
+def introduce(dataset: "Dataset") -> None:
+    for line in (dataset.summary, *dataset.notes):
+        tell(line)
+
+
+def deliver(job: "Job", folder: Path, as_json: bool) -> None:
+    from pouw_ray.cli.progress import show_progress
+
+    with show_progress() as on_status:
+        result = job.result(on_status=on_status)
+    result.save(folder)
+    it = result.to_dict()
+    figures = {
+        "Test": it["test_metrics"],
+        "Training": f"{it['iterations']:,} iterations over {it['epochs']} epochs, in {it['train_seconds']:.1f} s",
+        "Traffic": f"{it['update_bytes'] / it['dense_bytes']:.2%} of what dense gradients would take",
+        "Proof": f"{it['blocks']} verified blocks mined from it, {it['audits']} iterations audited",
+        "Task": it["task_id"],
+        "Result": folder,
+    }
+    paid = [
+        (
+            payout["name"] or payout["address"],
+            payout["role"],
+            f"{payout['earned']:,.2f}",
+            f"{payout['stake_returned']:,.2f}",
+        )
+        for payout in it["payouts"]
+        if payout["role"] != "client"
+    ]
+    lost = [
+        f"{cheat['name']} lost {format_value(cheat['coins'])} coins for {cheat['offence']}"
+        for cheat in it["slashed"]
+    ]
+    table = make_table(("Paid to", "Role", "Earned", "Stake returned"), paid)
+    table.columns[2].justify = table.columns[3].justify = "right"
+    report(as_json, it, make_list(figures), "", table, *lost)

@@ -1,0 +1,159 @@
+"""A task that has been handed to the network."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from actors.client.jobs import JobStatus
+from actors.client.role import Client
+from chain.codec import decode
+from chain.ledger.task_record import TaskRecord
+from chain.task.definition import KFold, TaskDefinition
+from chain.task.schedule import count_planned_iterations
+from chain.work.engine import explain_divergence
+from pouw_ray.descriptions import Namer, name_wallet
+from pouw_ray.errors import PouwError, TaskFailed
+from pouw_ray.money import to_atoms, to_coins
+from pouw_ray.result.result import Result, assemble_result
+from pouw_ray.submission import Memo
+from pouw_ray.translation import translated
+from pouw_ray.wallet import POLL_SECONDS
+
+if TYPE_CHECKING:
+    from actors.cluster.deployment import Deployment
+
+_HEALTH_SECONDS = 5.0
+_FAILURES = {
+    "expired": "too few workers joined it in time; its fee was refunded",
+    "stalled": "its workers stopped making progress; its fee was refunded",
+    "revoked": "it was revoked; its fee was refunded",
+    "malformed": "its definition was malformed; its fee was confiscated",
+    "data_mismatch": "its training data did not match its hashes; its fee was confiscated",
+    "test_mismatch": "its test data did not match its hashes; the workers were paid for their iterations",
+    "test_withheld": "its test data never reached the evaluators; the workers were paid for their iterations",
+    "unevaluated": "the evaluators did not agree; the workers were paid for their iterations",
+}
+
+
+class Job:
+    """Get one from `Network.submit` or `Network.job`. The task goes on when the program that holds this ends."""
+
+    def __init__(self, deployment: "Deployment", agent: str, key: bytes) -> None:
+        self._deployment, self._agent, self._key = deployment, agent, key
+        self.id = key.hex()
+        self._name: str | None = None
+
+    def __repr__(self) -> str:
+        return f"<Job {self.id[:12]}>"
+
+    @translated()
+    def status(self) -> dict[str, Any]:
+        status = self._deployment.call(self._agent, Client.read_status, self._key)
+        if self._name is None:
+            self._name = decode(
+                TaskDefinition,
+                self._deployment.call(self._agent, Client.read_job, self._key).order.definition,
+            ).name
+        return {"id": self.id, "name": self._name, "wallet": name_wallet(self._agent)} | _describe_status(
+            status
+        )
+
+    @translated()
+    def revoke(self) -> None:
+        """Ask for the fee back. Only a task without workers can be revoked, and they may still be first."""
+        self._deployment.call(self._agent, Client.revoke, self._key)
+
+    @translated()
+    def repost(self, fee: float) -> None:
+        """Offer a higher fee for a task that has no workers yet."""
+        self._deployment.call(self._agent, Client.repost, self._key, to_atoms(fee))
+
+    def wait(
+        self, timeout: float | None = None, on_status: Callable[[dict[str, Any]], object] | None = None
+    ) -> dict[str, Any]:
+        """Returns the last status. Raises TimeoutError, and the task goes on, if it has not ended in time."""
+        started = checked = time.monotonic()
+        while True:
+            status = self.status()
+            if on_status:
+                on_status(status)
+            if status["phase"] in ("done", "failed"):
+                return status
+            if timeout is not None and time.monotonic() > started + timeout:
+                raise TimeoutError(f"after {timeout:g} s the task is still in the phase '{status['phase']}'")
+            if time.monotonic() > checked + _HEALTH_SECONDS:
+                self._check_stores()
+                checked = time.monotonic()
+            time.sleep(2 * POLL_SECONDS)
+
+    def _check_stores(self) -> None:
+        """The protocol gets over a failed node. But a full disk fails them all, and only its owner can help."""
+        for health in self._deployment.check_health(self._deployment.read_nodes(), seconds=0.2).values():
+            if health and health.error:
+                raise PouwError(health.error)
+
+    @translated()
+    def result(
+        self, timeout: float | None = None, on_status: Callable[[dict[str, Any]], object] | None = None
+    ) -> Result:
+        """Wait for the model. Raises TaskFailed if the task ended without one."""
+        self.wait(timeout, on_status)
+        deployment, agent = self._deployment, self._agent
+        job = deployment.call(agent, Client.read_job, self._key)
+        task = job.record
+        model = (
+            deployment.call(agent, Client.read_model, task.terms.session)
+            if task and task.conclusion
+            else None
+        )
+        if task is None or model is None:
+            raise TaskFailed(f"the task gave no model: {self._explain(task) if task else job.error}")
+        slots = deployment.call(agent, Client.read_slots, task.terms.session)
+        namer = Namer(deployment.read_nodes(), deployment.home)
+        return assemble_result(
+            deployment.genesis, namer, task, slots, model, msgspec.json.decode(job.memo, type=Memo)
+        )
+
+    def _explain(self, task: TaskRecord) -> str:
+        if task.outcome != "diverged":
+            return _FAILURES[task.outcome]
+        slots = self._deployment.call(self._agent, Client.read_slots, task.terms.session)
+        claims = [it.signed for slot in slots for it in slot.body.messages if it.signed.body.divergence]
+        code = next(
+            claim.body.divergence for claim in claims if not slots[-1].roll.find_offence(claim.signer)
+        )
+        return f"{explain_divergence(code)} (only the iterations done were charged for)"
+
+
+def _describe_status(status: JobStatus) -> dict[str, Any]:
+    task, roll = status.task, status.training.roll
+    definition = task.definition if task else None
+    phase: str = "paused" if task and task.is_paused else task.phase if task else status.state
+    if status.state in ("delivering", "over"):
+        has_model = task is not None and task.outcome == "evaluated"
+        phase = "delivering" if status.state == "delivering" else "done" if has_model else "failed"
+    folds = definition.validation.folds if definition and isinstance(definition.validation, KFold) else 0
+    is_classifier = definition is not None and definition.recipe.classes > 0
+    return {
+        "task_id": status.task_id.hex() if status.task_id else None,
+        "phase": phase,
+        "outcome": (task.outcome or None) if task else None,
+        "error": status.error or None,
+        "fee": to_coins(task.fee_atoms) if task else None,
+        "run": roll.run + 1 if roll else 1,
+        "runs": folds + 1,
+        "epoch": roll.epochs_done if roll else 0,
+        "epochs": definition.stop.epochs if definition else None,
+        "iterations": roll.recorded if roll else 0,
+        "planned_iterations": count_planned_iterations(task.assignment) if task and task.assignment else None,
+        "loss": status.training.loss,
+        "accuracy": status.training.accuracy if is_classifier else None,
+        "validation": {definition.metrics[0]: roll.validation}
+        if definition and roll and roll.validation is not None
+        else {},
+        "blocks": task.blocks if task else 0,
+        "audits": roll.audits if roll else 0,
+        "height": status.height,
+    }

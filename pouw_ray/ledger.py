@@ -1,0 +1,161 @@
+"""Reading the chain: that of a running network, or that of a home whose network is stopped."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+from actors import queries
+from actors.catalogue import find_role
+from actors.home import Charter, Home
+from actors.replica.verify import verify_chain
+from actors.store import LmdbStore
+from chain.errors import Invalid
+from chain.ledger.genesis import Genesis
+from chain.ledger.state import HEAD, Source
+from pouw_ray.descriptions import Namer, describe_block, describe_task, describe_ticket
+from pouw_ray.errors import InputError, PouwError
+from pouw_ray.money import to_coins
+from pouw_ray.translation import translated
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Reader(Protocol):
+    home: Home
+    genesis: Genesis
+
+    def read_nodes(self) -> Mapping[str, bytes]: ...
+
+    def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T: ...
+
+
+class HomeReader:
+    """LMDB lets it read beside a running replica, too."""
+
+    def __init__(self, home: Home, charter: Charter) -> None:
+        self.home, self.genesis, self._charter = home, charter.genesis, charter
+
+    def read_nodes(self) -> dict[str, bytes]:
+        return {entry.name: entry.node for entry in self._charter.nodes}
+
+    def list_replicas(self) -> list[str]:
+        """Those whose store is on this machine, the one with most work first."""
+        works = {}
+        for name in self.read_nodes():
+            is_here = find_role(name) == "replica" and self.home.find_store(name).exists()
+            if is_here and (head := self.read(name, lambda store: HEAD.get(store, b""))):
+                works[name] = head.work
+        if not works:
+            raise InputError(f"{self.home.path} holds no chain on this machine yet")
+        return sorted(works, key=works.__getitem__, reverse=True)
+
+    def read(self, replica: str, action: Callable[[Source], T]) -> T:
+        with closing(LmdbStore(self.home.find_store(replica), is_read_only=True)) as store:
+            return action(store)
+
+    def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.read(self.list_replicas()[0], lambda store: query(store, *args, **kwargs))
+
+
+def open_home(path: str | PathLike[str]) -> HomeReader:
+    home = Home(Path(path))
+    with translated():
+        charter = home.read_charter()
+    if charter is None:
+        raise InputError(f"{home.path} is not the home of a network: it has no genesis block")
+    return HomeReader(home, charter)
+
+
+class Chain:
+    """A read-only view. Everything that it returns is ready for JSON, with amounts in coins."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+
+    @staticmethod
+    def open(home: str | PathLike[str]) -> "Chain":
+        """The chain stored in a home. Ray is not started."""
+        return Chain(open_home(home))
+
+    def _make_namer(self) -> Namer:
+        return Namer(self._reader.read_nodes(), self._reader.home)
+
+    @translated()
+    def head(self) -> dict[str, Any]:
+        head = self._reader.query(queries.query_head)
+        return {
+            "network": self._reader.genesis.hash.hex(),
+            "height": head.tip.height,
+            "tip": head.tip.hash.hex(),
+            "time": head.tip.time_ms / 1000,
+            "checkpoint_height": head.checkpoint_height,
+            "supply": to_coins(head.supply_atoms),
+            "ticket_price": to_coins(head.ticket_price_atoms),
+        }
+
+    @translated()
+    def blocks(self, first: int = 1, count: int = 100) -> list[dict[str, Any]]:
+        """From height `first` up, as far as there are any. The genesis block, at 0, is not listed."""
+        first, namer = min(max(first, 1), 1 << 31), self._make_namer()
+        stored = self._reader.query(queries.query_blocks, first, min(max(count, 0), 1_000))
+        return [describe_block(self._reader.genesis, namer, block) for block in stored]
+
+    @translated()
+    def tasks(self) -> list[dict[str, Any]]:
+        namer = self._make_namer()
+        return [
+            describe_task(self._reader.genesis.params, namer, task)
+            for task in self._reader.query(queries.query_tasks)
+        ]
+
+    @translated()
+    def tickets(self) -> list[dict[str, Any]]:
+        namer, height = self._make_namer(), self._reader.query(queries.query_head).tip.height
+        tickets = [
+            describe_ticket(namer, ticket, height) for ticket in self._reader.query(queries.query_tickets)
+        ]
+        return sorted(tickets, key=lambda ticket: (ticket["name"] or "", ticket["live_height"]))
+
+    @translated()
+    def balances(self) -> list[dict[str, Any]]:
+        """Of the home's wallets and nodes."""
+        namer = self._make_namer()
+        owners = tuple(node for node, name in namer.names.items() if find_role(name) != "replica")
+        return [
+            namer.describe(owner)
+            | {
+                "spendable": to_coins(balance.spendable_atoms),
+                "immature": to_coins(balance.immature_atoms),
+                "staked": to_coins(balance.staked_atoms),
+            }
+            for owner, balance in zip(owners, self._reader.query(queries.query_balances, owners), strict=True)
+        ]
+
+    @translated()
+    def verify(self) -> dict[str, Any]:
+        """Validate every replica's store on this machine from genesis. Raises PouwError at the first fault."""
+        reader, reports = open_home(self._reader.home.path), {}
+        for name in reader.list_replicas():
+            try:
+                reports[name] = reader.read(name, verify_chain)
+            except Invalid as error:
+                raise PouwError(f"the chain of {name} is not valid: {error}") from None
+        best = next(iter(reports.values()))
+        return {
+            "ok": True,
+            "height": best.height,
+            "tip": best.tip.hex(),
+            "state_hash": best.state_hash.hex(),
+            "transactions": dict(sorted(best.transactions.items())),
+            "atoms": {
+                name.removesuffix("_atoms"): getattr(best.accounts, name)
+                for name in best.accounts.__struct_fields__
+            },
+            "replicas": {
+                name: {"height": it.height, "tip": it.tip.hex(), "state_hash": it.state_hash.hex()}
+                for name, it in reports.items()
+            },
+        }

@@ -1,0 +1,309 @@
+"""A running network, as its operator and its clients see it."""
+
+import atexit
+import shutil
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+
+from actors import queries
+from actors.catalogue import find_role
+from actors.client.role import Client
+from actors.founding import NODE_FUNDS_ATOMS
+from actors.home import Home, lock_folder
+from actors.participant.wallet import FEE_ATOMS
+from chain.ledger.registration import MIN_SUPERVISORS
+from chain.ledger.transactions import Output
+from chain.params import Params
+from pouw_ray import daemon
+from pouw_ray.data import Dataset
+from pouw_ray.descriptions import DEFAULT_WALLET, name_agent
+from pouw_ray.errors import InputError
+from pouw_ray.job import Job
+from pouw_ray.ledger import Chain
+from pouw_ray.money import format_address
+from pouw_ray.settings import choose_params, list_members, resolve_roles
+from pouw_ray.shadowing import check_packages
+from pouw_ray.submission import Submission, prepare
+from pouw_ray.task import Task
+from pouw_ray.translation import translated
+from pouw_ray.wallet import Wallet, transfer
+
+if TYPE_CHECKING:
+    from actors.cluster.deployment import Deployment, Overrides
+
+_FUNDING_SECONDS = 300
+
+
+class NotRunning(InputError):  # noqa: N818
+    pass
+
+
+class Network:
+    """Use `start` or `connect`, best in a `with` block. A process is connected to one network at a time."""
+
+    def __init__(
+        self, deployment: "Deployment", address: str, cleanup: ExitStack, miners: int | None = None
+    ) -> None:
+        self._deployment, self._cleanup, self._miners = deployment, cleanup, miners
+        self.address = address
+        self.home = deployment.home.path
+        self.chain = Chain(deployment)
+        atexit.register(self.close)
+
+    @classmethod
+    @translated()
+    def start(
+        cls,
+        miners: int = 3,
+        *,
+        home: str | PathLike[str] | None = None,
+        address: str | None = None,
+        detached: bool = False,
+        supervisors: int = MIN_SUPERVISORS,
+        verifiers: int | None = None,
+        evaluators: int | None = None,
+        replicas: int = 3,
+        preset: str | None = None,
+        params: Mapping[str, Any] | None = None,
+        roles: Mapping[str, str | type] | None = None,
+    ) -> Self:
+        """Start a network on the Ray cluster at `address`, or on a Ray of its own.
+
+        `home` keeps keys and chain for the next start; without it they are thrown away at the end. A `detached`
+        network runs on until `stop`. `preset` and `params` fix a new home's constants. `roles` makes nodes
+        cheat, as in `{"miner-2": "free-rider"}`.
+        """
+        check_packages(for_workers=True)
+        if detached and home is None:
+            raise InputError("a detached network needs a home")
+        with ExitStack() as cleanup:
+            place = Home(Path(home) if home is not None else _make_scratch_home(cleanup))
+            charter = place.read_charter()
+            constants = choose_params(charter, preset, params)
+            counts = {"replica": replicas, "miner": miners, "supervisor": supervisors}
+            counts |= {"verifier": constants.verifiers if verifiers is None else verifiers}
+            counts |= {"evaluator": constants.evaluators if evaluators is None else evaluators}
+            names = list_members(place, charter, counts)
+            overrides = resolve_roles(names, roles)
+            lock = cleanup.enter_context(lock_folder(place.path))
+            network = cls._launch(place, names, constants, overrides, address, detached, cleanup)
+            network._miners = miners
+            if detached:
+                lock.close()
+            network._cleanup = cleanup.pop_all()
+        return network
+
+    @classmethod
+    def _launch(
+        cls,
+        home: Home,
+        names: list[str],
+        params: Params,
+        overrides: "Overrides",
+        address: str | None,
+        detached: bool,
+        cleanup: ExitStack,
+    ) -> Self:
+        from actors.cluster.deployment import Deployment, launch
+        from actors.cluster.session import RaySession
+
+        if (running := daemon.read_link(home)) and running.pid:
+            raise InputError(f"a network is running on {home.path} already; connect to it, or stop it first")
+        with ExitStack() as on_failure:
+            link = daemon.start_daemon(home, len(names)) if detached and address is None else None
+            if link:
+                on_failure.callback(daemon.stop_daemon, link)
+            session = RaySession(link.address if link else address, len(names), link.token if link else None)
+            cleanup.callback(session.close)
+            if other := Deployment.find():
+                raise InputError(
+                    f"the network of {other.home.path} is running on this Ray already; connect to it"
+                )
+            is_new = home.read_charter() is None
+            deployment = launch(home, names, params, overrides, detached)
+            if not session.is_embedded:
+                (on_failure if detached else cleanup).callback(deployment.stop)
+            if not is_new:
+                _fund_newcomers(deployment)
+            if detached:
+                daemon.write_link(home, link or daemon.Link(session.address))
+            on_failure.pop_all()
+        return cls(deployment, session.address, ExitStack())
+
+    @classmethod
+    @translated()
+    def connect(cls, address: str | None = None, *, home: str | PathLike[str] | None = None) -> Self:
+        """Join the network on the Ray cluster at `address`, or the detached one of `home`."""
+        link = daemon.read_link(Home(Path(home))) if home is not None and address is None else None
+        if home is not None and address is None and link is None:
+            raise NotRunning(f"no network is running on {home}; start one with `pouw network up`")
+
+        from actors.cluster.deployment import Deployment
+        from actors.cluster.session import RaySession
+
+        with ExitStack() as cleanup:
+            session = RaySession(link.address, token=link.token) if link else RaySession(address or "auto")
+            cleanup.callback(session.close)
+            deployment = Deployment.find()
+            if deployment is None:
+                raise NotRunning(
+                    f"no network is running at {session.address}; start one with `pouw network up`"
+                )
+            return cls(deployment, session.address, cleanup.pop_all())
+
+    def submit(
+        self,
+        dataset: Dataset,
+        task: Task | None = None,
+        *,
+        miners: int | None = None,
+        supervisors: int = MIN_SUPERVISORS,
+        seed: int = 0,
+        wallet: Wallet | None = None,
+    ) -> Job:
+        """Pay for a task. `seed` shuffles the rows; the split and the first weights come from the chain."""
+        miners = miners if miners is not None else self._miners or self._count("miner")
+        return self._post(
+            prepare(self._deployment.genesis.params, dataset, task, miners, seed, supervisors), wallet
+        )
+
+    @translated()
+    def _post(self, submission: Submission, wallet: Wallet | None = None) -> Job:
+        for role, wanted in (("miner", submission.miners), ("supervisor", submission.order.supervisors)):
+            if wanted > self._count(role):
+                raise InputError(
+                    f"the task asks for {wanted} {role}s, but the network has {self._count(role)}"
+                )
+        agent = name_agent(wallet.name if wallet else DEFAULT_WALLET)
+        key = self._deployment.call(
+            agent, Client.submit, submission.order, submission.fragments, submission.memo
+        )
+        return Job(self._deployment, agent, key)
+
+    def _count(self, role: str) -> int:
+        return sum(find_role(name) == role for name in self._deployment.read_nodes())
+
+    @translated()
+    def jobs(self) -> list[Job]:
+        """Those of every wallet whose agent is running, oldest first for each."""
+        deployment = self._deployment
+        health = deployment.check_health(
+            name for name in deployment.read_nodes() if find_role(name) == "client"
+        )
+        agents = [name for name, its in health.items() if its and its.is_running]
+        return [
+            Job(deployment, agent, key)
+            for agent in agents
+            for key in deployment.call(agent, Client.list_jobs)
+        ]
+
+    def job(self, id: str) -> Job:
+        """By the start of its `id` or of its `task_id`."""
+        text = id.strip().lower()
+        found = [
+            job
+            for job in self.jobs()
+            if job.id.startswith(text) or (job.status()["task_id"] or "").startswith(text)
+        ]
+        if len(found) != 1 or not text:
+            raise InputError(
+                f"{len(found) or 'no'} tasks have an ID that starts with {id!r}; see `pouw task list`"
+            )
+        return found[0]
+
+    @translated()
+    def wallet(self, name: str = DEFAULT_WALLET, passphrase: str | None = None) -> Wallet:
+        """The default wallet holds the genesis coins. Others come from `Wallet.create`."""
+        deployment, agent = self._deployment, name_agent(name)
+        if agent not in deployment.read_nodes() and agent not in deployment.home.list_keyed():
+            raise InputError(f"{self.home} has no wallet {name!r}; make one with `pouw wallet new`")
+        deployment.start_client(agent, passphrase)
+        return Wallet(deployment, name, deployment.read_nodes()[agent])
+
+    @translated()
+    def status(self) -> dict[str, Any]:
+        nodes = self._deployment.read_nodes()
+        health = self._deployment.check_health(nodes)
+        described = [
+            {
+                "name": name,
+                "role": find_role(name),
+                "address": format_address(nodes[name]),
+                "is_up": bool(its and its.is_running),
+            }
+            | (
+                {"machine": its.machine, "pid": its.pid, "faults": its.faults, "error": its.error or None}
+                if its
+                else {}
+            )
+            | (
+                {"group_size": its.group_size, "group_rounds": its.group_rounds}
+                if its and find_role(name) == "replica"
+                else {}
+            )
+            for name, its in health.items()
+        ]
+        return {"address": self.address, "home": str(self.home), **self.chain.head(), "nodes": described}
+
+    def close(self) -> None:
+        """Stop the network if this object started it and it is not detached. Otherwise only disconnect."""
+        atexit.unregister(self.close)
+        self._cleanup.close()
+
+    @translated()
+    def stop(self) -> None:
+        """Stop the network, whoever started it. Its home is kept, and unfinished tasks go on at the next start."""
+        home = self._deployment.home
+        link = daemon.read_link(home)
+        self._deployment.stop()
+        self.close()
+        if link:
+            daemon.stop_daemon(link)
+        daemon.remove_link(home)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+
+def _make_scratch_home(cleanup: ExitStack) -> Path:
+    path = Path(tempfile.mkdtemp(prefix="pouw-home-"))
+    cleanup.callback(shutil.rmtree, path, ignore_errors=True)
+    return path
+
+
+def _fund_newcomers(deployment: "Deployment") -> None:
+    """Nodes that were added after the genesis block need coins for their tickets."""
+    workers = tuple(
+        node for name, node in deployment.read_nodes().items() if find_role(name) not in ("replica", "client")
+    )
+    balances = zip(workers, deployment.query(queries.query_balances, workers), strict=True)
+    outputs = tuple(
+        Output(node, NODE_FUNDS_ATOMS) for node, it in balances if not it.spendable_atoms + it.staked_atoms
+    )
+    if outputs:
+        transfer(deployment, name_agent(DEFAULT_WALLET), outputs, FEE_ATOMS, _FUNDING_SECONDS)
+
+
+def stop_network(home: Path, address: str | None) -> bool:
+    """Also clears away a Ray of its own whose network is gone. Returns whether anything was running."""
+    link = daemon.read_link(Home(home)) if address is None else None
+    try:
+        Network.connect(address, home=home).stop()
+    except InputError as error:
+        if link is None and not isinstance(error, NotRunning):
+            raise
+        if link is not None:
+            daemon.stop_daemon(link)
+            daemon.remove_link(Home(home))
+        return link is not None and link.pid is not None
+    return True

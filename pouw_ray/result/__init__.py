@@ -1,0 +1,1 @@
+"""A task's result: its folder, its summary, and its audit."""

@@ -1,0 +1,95 @@
+"""Wallets. Each is a key in the home, and an agent that signs with it while the network runs."""
+
+import re
+import time
+from decimal import Decimal
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from actors.client.role import Client
+from actors.home import Home
+from actors.participant.wallet import FEE_ATOMS
+from chain.errors import Invalid, Reason
+from chain.ledger.transactions import Output
+from pouw_ray.descriptions import DEFAULT_WALLET, Namer, name_agent
+from pouw_ray.errors import InputError, PouwError
+from pouw_ray.ledger import Chain
+from pouw_ray.money import format_address, parse_address, to_atoms
+from pouw_ray.translation import translated
+
+if TYPE_CHECKING:
+    from actors.cluster.deployment import Deployment
+
+POLL_SECONDS = 0.1
+
+
+class Wallet:
+    """Get one from `Network.wallet`."""
+
+    def __init__(self, deployment: "Deployment", name: str, node: bytes) -> None:
+        self._deployment, self._agent = deployment, name_agent(name)
+        self.name = name
+        self.address = format_address(node)
+
+    @staticmethod
+    @translated()
+    def create(name: str, home: str | PathLike[str], passphrase: str | None = None) -> str:
+        """Make a key in the home, encrypted if a passphrase is given, and return its address."""
+        if name == DEFAULT_WALLET or not re.fullmatch(r"[a-z][a-z0-9_]{0,31}", name):
+            raise InputError(
+                f"a wallet's name is a small letter, then letters, digits or _, and not '{DEFAULT_WALLET}'"
+            )
+        try:
+            return format_address(Home(Path(home)).create_key(name_agent(name), passphrase).node)
+        except OSError as error:
+            raise InputError(f"cannot use {home}: {error.strerror}") from None
+
+    def balance(self) -> dict[str, Any]:
+        """Its `spendable`, `immature` and `staked` coins."""
+        return next(entry for entry in Chain(self._deployment).balances() if entry["address"] == self.address)
+
+    @translated()
+    def send(
+        self, to: str, coins: float | str | Decimal, *, fee: float | str | None = None, timeout: float = 120
+    ) -> str:
+        """Pay an address, a wallet or a node of this home. Returns the transaction's ID once it is in a block."""
+        namer = Namer(self._deployment.read_nodes(), self._deployment.home)
+        output = make_output(namer, to, coins)
+        return transfer(
+            self._deployment, self._agent, (output,), FEE_ATOMS if fee is None else to_atoms(fee), timeout
+        ).hex()
+
+
+def make_output(namer: Namer, to: str, coins: float | str | Decimal) -> Output:
+    owner = next((node for node in namer.names if namer.name(node) == to), None) or parse_address(to)
+    if not to_atoms(coins):
+        raise InputError("the amount must be more than 0")
+    return Output(owner, to_atoms(coins))
+
+
+def transfer(
+    deployment: "Deployment", agent: str, outputs: tuple[Output, ...], fee_atoms: int, timeout: float
+) -> bytes:
+    deadline, transaction = time.monotonic() + timeout, None
+    while transaction is None or deployment.call(agent, Client.is_transfer_pending, transaction):
+        if time.monotonic() > deadline:
+            state = (
+                f"{transaction.hex()} is not in a block yet, and may still land"
+                if transaction
+                else "was not sent"
+            )
+            raise PouwError(f"after {timeout:g} s the payment {state}")
+        if transaction is None and (view := deployment.call(agent, Client.read_view)):
+            try:
+                transaction = deployment.call(agent, Client.transfer, outputs, fee_atoms)
+            except Invalid as error:
+                # Coins that another payment is using come back as its change.
+                held_atoms = sum(coin.atoms for _, coin in view.coins)
+                if (
+                    error.reason is not Reason.OVERSPENT
+                    or held_atoms < sum(it.atoms for it in outputs) + fee_atoms
+                ):
+                    raise
+        time.sleep(POLL_SECONDS)
+    return transaction
