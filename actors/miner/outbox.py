@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 from actors import wire
 from actors.context import Context
+from chain.task.assignment import Assignment
 from chain.task.messages import ItRes
+
+# Training tolerates about this many of all peers' updates being late, and this many of any one peer's.
+_LATE_UPDATES = 12
+_LATE_UPDATES_EACH = 4
+_PEER_WAIT_MS = 50
+# Above this many operations an iteration dwarfs a call, so its message goes at once.
+_LONG_ITERATION = 100_000_000
 
 
 class Outbox:
@@ -26,3 +34,16 @@ class Outbox:
     def flush(self, to: Sequence[bytes]) -> None:
         self._context.send(to, wire.Results(self._session, tuple(self._messages)))
         self._messages = []
+
+
+def make_peer_outbox(context: Context, assignment: Assignment, lead_steps: int) -> Outbox:
+    if assignment.is_standing:
+        return Outbox(context, assignment.session, 256, context.params.slot_interval_ms // 2)
+    definition, miners = assignment.definition, len(assignment.miners)
+    recipe = definition.recipe
+    is_long = (
+        definition.batch_size * (recipe.parameter_count + 32 * recipe.activation_count) > _LONG_ITERATION
+    )
+    # Under half the lead, so that no peer ever waits for a message that is held back here.
+    size = min(_LATE_UPDATES_EACH, _LATE_UPDATES // (miners - 1), lead_steps // miners // 2)
+    return Outbox(context, assignment.session, 1 if is_long else max(size, 1), _PEER_WAIT_MS)

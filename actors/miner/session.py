@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from actors import wire
 from actors.context import Context
 from actors.miner.log import MessageLog
-from actors.miner.outbox import Outbox
+from actors.miner.outbox import Outbox, make_peer_outbox
 from actors.miner.prospector import Prospector
 from actors.miner.trainer import MAX_UNSEALED, Computed, Trainer
 from actors.participant.fetching import DataFetcher, SlotFetcher, list_custodians
@@ -22,7 +22,8 @@ from chain.task.schedule import Schedule, count_lead_steps
 from chain.task.slots import MAX_SLOT_MESSAGES, Slot, SlotSummary
 from chain.work.engine import warm_up
 
-_PEER_WAIT_MS = 10
+# A miner rests while its oldest unsealed message is this many slots old, or it would bury its supervisors.
+_MAX_UNSEALED_SLOTS = 5
 _RESENT_ITERATIONS = 256
 
 
@@ -59,16 +60,15 @@ class MinerSession:
         self.log.sealed.update(self.log.list_unsealed(self.log.chains[context.node][: self._sealed][-1:]))
 
     def _open_run(self) -> None:
-        context, miners = self.context, len(self.assignment.miners)
+        context = self.context
         self.log = MessageLog(context, self._prefix + b"RM")
         self.trainer: Trainer | None = None
         self._computed: Computed | None = None
         self._lead_steps = count_lead_steps(
             context.params, self.assignment, Schedule(self.assignment, self.roll.run)
         )
-        peer_wait_ms = context.params.slot_interval_ms if self.task.is_standing else _PEER_WAIT_MS
-        self._to_peers = Outbox(context, self.id, max(self._lead_steps // miners // 2, 1), peer_wait_ms)
-        self._to_supervisors = Outbox(context, self.id, 256, context.params.slot_interval_ms // 3)
+        self._to_peers = make_peer_outbox(context, self.assignment, self._lead_steps)
+        self._to_supervisors = Outbox(context, self.id, 256, context.params.slot_interval_ms // 2)
 
     def is_finished(self, view: wire.View) -> bool:
         return self.task.phase == "closed"
@@ -188,7 +188,7 @@ class MinerSession:
         step = self.roll.find_next_step(trainer.run.schedule, self.roll.roster, context.node, trainer.head)
         is_done = step >= self.roll.horizon * trainer.run.schedule.epoch_steps
         may_iterate = not is_done and self._may_iterate(trainer, step)
-        is_sending = self._flush(is_blocked=not may_iterate and not self.task.is_standing, is_done=is_done)
+        is_sending = self._flush(is_done)
         if may_iterate:
             context.wake_at(context.now_ms)
             if not (has_signed and is_sending):
@@ -198,8 +198,8 @@ class MinerSession:
         self._to_peers.add(message)
         self._to_supervisors.add(message)
 
-    def _flush(self, is_blocked: bool, is_done: bool) -> bool:
-        to_peers, to_supervisors = self._to_peers.is_due(is_blocked), self._to_supervisors.is_due(is_done)
+    def _flush(self, is_done: bool) -> bool:
+        to_peers, to_supervisors = self._to_peers.is_due(is_done), self._to_supervisors.is_due(is_done)
         if to_peers:
             self._to_peers.flush([member.node for member in self.roll.members if not member.offence])
         if to_supervisors:
@@ -211,11 +211,7 @@ class MinerSession:
 
     def _may_iterate(self, trainer: Trainer, step: int) -> bool:
         head, roll = trainer.head, self.roll
-        if (
-            self.task.is_paused
-            or (head and head.body.divergence)
-            or trainer.count - self._sealed >= trainer.max_unsealed
-        ):
+        if self.task.is_paused or (head and head.body.divergence) or self._is_far_ahead(trainer):
             return False
         if self.task.is_standing:
             pace_ms = self.context.params.standing_iteration_ms
@@ -225,6 +221,15 @@ class MinerSession:
             roll.find_next_step(schedule, roll.roster, node, heads.get(node)) for node in roll.list_miners()
         )
         return step < min(steps) + self._lead_steps
+
+    def _is_far_ahead(self, trainer: Trainer) -> bool:
+        """Of the sealed history."""
+        context, unsealed = self.context, trainer.count - self._sealed
+        if unsealed <= 0:
+            return False
+        oldest_ms = self.log.read(context.node, self._sealed).signed.body.finished_ms
+        is_old = context.now_ms > oldest_ms + _MAX_UNSEALED_SLOTS * context.params.slot_interval_ms
+        return is_old or unsealed >= trainer.max_unsealed
 
     def _is_block_wanted(self) -> bool:
         """The standing task gives way to clients' tasks, unless they fail to bring a block."""
