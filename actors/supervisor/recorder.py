@@ -21,6 +21,7 @@ from chain.task.recording import Draft, compose_slot, follow_slot
 from chain.task.slots import Slot
 
 _MAX_EARLY_PER_SENDER = 16
+_MAX_FORWARDED = 256
 
 
 class Recorder:
@@ -50,6 +51,7 @@ class Recorder:
         self._early: dict[bytes, list[wire.AboutSlot]] = {}
         self.behind_since_ms: int | None = None
         self.may_keep_alive = False
+        self._head = (b"", 0)
         self._open_slot()
 
     @property
@@ -155,7 +157,13 @@ class Recorder:
             or agreement.is_leader_lying
         ):
             self._watch_leader(agreement)
-        if settled := agreement.act():
+        settled = agreement.act()
+        if agreement.view:
+            # Also one who only followed the others votes, or the next slot would wait for that leader again.
+            self.motions.move(
+                self.history, agreement.committee, "replace_leader", agreement.find_leader(agreement.view - 1)
+            )
+        if settled:
             draft, beacon = settled
             self._advance(draft.history, draft.seal(beacon), has_led=agreement.leader == self.context.node)
 
@@ -233,21 +241,25 @@ class Recorder:
     def _watch_leader(self, agreement: Agreement) -> None:
         """A leader who leaves anything waiting is replaced, whether it is silent, slow or picky."""
         context, inbox, timeout_ms = self.context, self.inbox, self.context.params.leader_timeout_ms
-        events = inbox.list_admissible(self.committees)
-        times = [*inbox.ready.values(), *(since_ms for _, since_ms in events)]
-        if agreement.is_under_way or self.history.is_run_settled():
-            self._busy_ms = self._busy_ms or context.now_ms
-            times.append(self._busy_ms)
-        waited_ms = context.now_ms - max(
-            min(times, default=context.now_ms), agreement.view_ms if agreement.view else 0
-        )
+        committee, view, events = agreement.committee, agreement.view, inbox.list_admissible(self.committees)
+        waited_ms = self._measure_wait(agreement, [since_ms for _, since_ms in events])
         if waited_ms > timeout_ms // 4 and context.attempt(("forward", self.session), timeout_ms // 2):
-            members = agreement.committee.members
+            messages = tuple(inbox.held[it] for it in inbox.make_ballot()[:_MAX_FORWARDED])
+            context.send(committee.members, wire.Results(self.session, messages))
             context.send(
-                members, wire.Results(self.session, tuple(inbox.held[it] for it in inbox.make_ballot()[:256]))
+                committee.members, wire.Events(self.session, tuple(it for it, _ in events[:_MAX_FORWARDED]))
             )
-            context.send(members, wire.Events(self.session, tuple(event for event, _ in events[:256])))
-        is_overdue = waited_ms > timeout_ms * min(agreement.view + 1, 4)
+        is_overdue = waited_ms > timeout_ms * min(view + 1, 4)
         if (is_overdue or agreement.is_leader_lying) and not agreement.has_asked_for_change:
-            self.motions.move(self.history, agreement.committee, "replace_leader", agreement.leader)
-            agreement.ask_for_view(agreement.view + 1)
+            agreement.ask_for_view(view + 1)
+
+    def _measure_wait(self, agreement: Agreement, event_times: list[int]) -> int:
+        """Only the message at the head of the queue is timed: a moving backlog is nobody's fault."""
+        now_ms, times = self.context.now_ms, list(event_times)
+        if head := next(iter(self.inbox.ready), None):
+            self._head = self._head if self._head[0] == head else (head, now_ms)
+            times.append(self._head[1])
+        if agreement.is_under_way or self.history.is_run_settled():
+            self._busy_ms = self._busy_ms or now_ms
+            times.append(self._busy_ms)
+        return now_ms - max(min(times, default=now_ms), agreement.view_ms if agreement.view else 0)
