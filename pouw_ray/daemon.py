@@ -1,4 +1,4 @@
-"""A Ray of one's own that outlives the program which started it, and the note in a home that says where it is."""
+"""A Ray that outlives the program which started it, and the note in a home that says where it is."""
 
 import os
 import secrets

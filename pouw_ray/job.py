@@ -38,7 +38,7 @@ _FAILURES = {
 
 
 class Job:
-    """Get one from `Network.submit` or `Network.job`. The task goes on when the program that holds this ends."""
+    """Get one from `Network.submit` or `Network.job`. The task goes on when this program ends."""
 
     def __init__(self, deployment: "Deployment", agent: str, key: bytes) -> None:
         self._deployment, self._agent, self._key = deployment, agent, key
@@ -89,7 +89,7 @@ class Job:
             time.sleep(2 * POLL_SECONDS)
 
     def _check_stores(self) -> None:
-        """The protocol gets over a failed node. But a full disk fails them all, and only its owner can help."""
+        """The protocol gets over a failed node. But a full disk fails them all, and needs a person."""
         for health in self._deployment.check_health(self._deployment.read_nodes(), seconds=0.2).values():
             if health and health.error:
                 raise PouwError(health.error)

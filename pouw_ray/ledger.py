@@ -136,7 +136,7 @@ class Chain:
 
     @translated()
     def verify(self) -> dict[str, Any]:
-        """Validate every replica's store on this machine from genesis. Raises PouwError at the first fault."""
+        """Validate every replica's store on this machine from genesis. A fault raises PouwError."""
         reader, reports = open_home(self._reader.home.path), {}
         for name in reader.list_replicas():
             try:

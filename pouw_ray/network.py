@@ -74,9 +74,9 @@ class Network:
     ) -> Self:
         """Start a network on the Ray cluster at `address`, or on a Ray of its own.
 
-        `home` keeps keys and chain for the next start; without it they are thrown away at the end. A `detached`
-        network runs on until `stop`. `preset` and `params` fix a new home's constants. `roles` makes nodes
-        cheat, as in `{"miner-2": "free-rider"}`.
+        `home` keeps keys and chain for the next start; without it they are thrown away at the end. A
+        `detached` network runs on until `stop`. `preset` and `params` fix a new home's constants. `roles`
+        makes nodes cheat, as in `{"miner-2": "free-rider"}`.
         """
         check_packages(for_workers=True)
         if detached and home is None:
@@ -257,7 +257,7 @@ class Network:
 
     @translated()
     def stop(self) -> None:
-        """Stop the network, whoever started it. Its home is kept, and unfinished tasks go on at the next start."""
+        """Stop the network, whoever started it. Unfinished tasks go on at its next start."""
         home = self._deployment.home
         link = daemon.read_link(home)
         self._deployment.stop()

@@ -1,4 +1,4 @@
-"""`chain` and `actors` are common names, and Python would load a user's own file of that name in their place."""
+"""`chain` and `actors` are common names, and Python would load a user's file of that name instead."""
 
 import sys
 from importlib.machinery import PathFinder
@@ -17,5 +17,5 @@ def check_packages(*, for_workers: bool = False) -> None:
             is_another_copy = (Path(spec.origin).parent.parent / "pouw_ray").is_dir()
             if not is_another_copy:
                 raise InputError(
-                    f"{spec.origin} hides pouw-ray's own package '{name}'; rename it, or run from another folder"
+                    f"{spec.origin} hides pouw-ray's own package '{name}'; rename it, or run elsewhere"
                 )

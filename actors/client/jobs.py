@@ -21,6 +21,8 @@ class Job(Record, frozen=True):
     memo: bytes
     submitted_ms: int
     payment: Signed[Statement] | None = None
+    # A higher bid, which takes the payment's place if it lands before the task has workers.
+    raised: Signed[Statement] | None = None
     wants_revoke: bool = False
     error: str = ""
     # Set once the task is closed and all that it yields is stored.

@@ -44,7 +44,24 @@ class Client(Participant[ClientSession]):
         task = self._find_task(job)
         has_started = job.is_over or (task is not None and bool(task.seats))
         require(not has_started, Reason.WRONG_PHASE, "only a task that has no workers yet can be revoked")
+        require(not job.raised, Reason.WRONG_PHASE, "a higher bid is on its way; try again shortly")
         self._save(replace(job, wants_revoke=True) if job.payment else replace(job, error="it was revoked"))
+
+    def repost(self, key: bytes, fee_atoms: int) -> None:
+        job, view = self.read_job(key), self.link.view
+        task = self._find_task(job)
+        has_started = job.is_over or (task is not None and bool(task.seats))
+        require(not has_started, Reason.WRONG_PHASE, "a task that has workers cannot be posted again")
+        require(fee_atoms > job.order.fee_atoms, Reason.FEE_TOO_LOW, "the new fee must be higher")
+        if job.payment is None:
+            self._save(replace(job, order=replace(job.order, fee_atoms=fee_atoms)))
+            return
+        if view is None or task is None or job.raised:
+            raise Invalid(Reason.WRONG_PHASE, "the last bid is not in a block yet; try again shortly")
+        order = replace(job.order, fee_atoms=fee_atoms, replaces=task.id)
+        raised = self.wallet.pay(view, order, fee_atoms - task.fee_atoms)
+        require(raised, Reason.OVERSPENT, "the wallet's spendable coins are not enough")
+        self._save(replace(job, raised=raised))
 
     def transfer(self, outputs: tuple[Output, ...], fee_atoms: int = FEE_ATOMS) -> bytes:
         """Returns the transaction's ID."""
@@ -135,7 +152,9 @@ class Client(Participant[ClientSession]):
         super().follow(view)
 
     def _follow_job(self, job: Job, task: TaskRecord) -> None:
-        if task.phase == "closed":
+        if job.raised and task.outcome == "revoked":
+            self._save(replace(job, order=job.raised.body.payload, payment=job.raised, raised=None))
+        elif task.phase == "closed":
             session = self.sessions.get(task.assignment.session) if task.assignment else None
             session = session or (self.open_session(task) if task.assignment else None)
             if session:

@@ -1,4 +1,4 @@
-"""An operator's calls to its own actors. Arguments and results travel as canonical bytes, typed by annotation."""
+"""An operator's calls to its actors. Arguments and results are canonical bytes, typed by annotation."""
 
 from collections.abc import Callable, Sequence
 from functools import cache

@@ -90,8 +90,8 @@ def _choose(name: str, machines: Sequence[Machine], chosen: Mapping[str, Machine
     if not roomy:
         cpus, memory = sum(it.cpus for it in machines), sum(it.memory_bytes for it in machines) / (1 << 30)
         raise Unsuitable(
-            f"the cluster is too small: its {cpus:.2g} free CPUs and {memory:.1f} GiB leave no room for {name} "
-            f"(a miner takes {_CPUS['miner']} CPUs and {_OTHER_MEMORY_BYTES // _MIB} MiB); "
+            f"the cluster is too small: its {cpus:.2g} free CPUs and {memory:.1f} GiB leave no room "
+            f"for {name} (a miner takes {_CPUS['miner']} CPUs and {_OTHER_MEMORY_BYTES // _MIB} MiB); "
             "ask for fewer miners or add machines"
         )
     return min(roomy, key=rank)

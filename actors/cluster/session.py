@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 import ray
 from ray._private import ray_constants, worker
-from ray._raylet import AuthenticationTokenLoader
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from actors.cluster.errors import Unsuitable
 

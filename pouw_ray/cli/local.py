@@ -52,7 +52,8 @@ def audit(
             result, data, labels, home, lambda done, total: progress.update(row, completed=done, total=total)
         )
     convictions = [
-        f"{miner['address']} was removed for {miner['offence']}; its first {miner['kept_iterations']} iterations remain"
+        f"{miner['address']} was removed for {miner['offence']}; "
+        f"its first {miner['kept_iterations']} iterations remain"
         for miner in found["convictions"]
     ]
     figures = {"Task": found["task_id"], "History": found["history"], "Test": found["test_metrics"]}

@@ -85,7 +85,7 @@ def deliver(job: "Job", folder: Path, as_json: bool) -> None:
     it = result.to_dict()
     figures = {
         "Test": it["test_metrics"],
-        "Training": f"{it['iterations']:,} iterations over {it['epochs']} epochs, in {it['train_seconds']:.1f} s",
+        "Training": f"{it['iterations']:,} iterations, {it['epochs']} epochs, {it['train_seconds']:.1f} s",
         "Traffic": f"{it['update_bytes'] / it['dense_bytes']:.2%} of what dense gradients would take",
         "Proof": f"{it['blocks']} verified blocks mined from it, {it['audits']} iterations audited",
         "Task": it["task_id"],

@@ -1,0 +1,55 @@
+"""A client changes its mind about a task that no miner has joined."""
+
+import pytest
+from msgspec.structs import replace
+
+from actors.client.role import Client
+from actors.founding import cut_standing_data, define_standing_task
+from actors.queries import query_balances, query_task
+from actors.simulator.world import World
+from chain.codec import encode
+from chain.errors import Invalid
+from chain.ledger.transactions import PayForTask
+from chain.params import COIN
+
+
+@pytest.fixture
+def unjoined():
+    world = World(seed=0)
+    client = world.get_role("client-0", Client)
+    assert world.run_until(
+        lambda: client.link.view and dict(client.link.view.free_holders).get("miner") == 3, 30_000
+    )
+    # It holds tickets, but is not needed for the standing task's blocks.
+    world.crash("miner-2")
+    order = PayForTask(encode(replace(define_standing_task(), miners=3)), 100 * COIN, 3)
+    key = world.command("client-0", lambda: client.submit(order, cut_standing_data()[1], b""))
+    assert world.run_until(lambda: client.read_status(key).task, 30_000)
+    return world, client, key
+
+
+def read_staked(world, client):
+    return query_balances(world.hosts["replica-0"].disk, (client.context.node,))[0].staked_atoms
+
+
+def test_a_revoked_task_returns_its_fee(unjoined):
+    world, client, key = unjoined
+    assert read_staked(world, client) == 100 * COIN
+    world.command("client-0", lambda: client.revoke(key))
+    assert world.run_until(lambda: client.read_status(key).state == "over", 30_000)
+    world.run_for(500)
+    assert client.read_status(key).task.outcome == "revoked"
+    assert read_staked(world, client) == 0
+
+
+def test_a_higher_bid_takes_the_place_of_the_task(unjoined):
+    world, client, key = unjoined
+    first = client.read_status(key).task_id
+    with pytest.raises(Invalid, match="must be higher"):
+        client.repost(key, 100 * COIN)
+    world.command("client-0", lambda: client.repost(key, 150 * COIN))
+    assert world.run_until(lambda: client.read_status(key).task_id != first, 30_000)
+    world.run_for(500)
+    assert client.read_status(key).task.phase == "recruiting"
+    assert query_task(world.hosts["replica-0"].disk, first).outcome == "revoked"
+    assert read_staked(world, client) == 150 * COIN

@@ -1,0 +1,56 @@
+"""Running `pouw` as a user does, and watching the processes that it starts."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+POUW = [sys.executable, "-m", "pouw_ray"]
+OTHER_HARDWARE = {
+    "avx2": "ATEN_CPU_CAPABILITY=avx2 MKL_ENABLE_INSTRUCTIONS=AVX2 ONEDNN_MAX_CPU_ISA=AVX2 "
+    "NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=",
+    "sse": "ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE ONEDNN_MAX_CPU_ISA=SSE41 NUMBA_CPU_NAME=generic",
+}
+DIGITS = Path(__file__).parents[2] / "actors/datasets/digits.csv.gz"
+
+
+def pouw(*arguments, expect=0, environment="", prefix=(), cwd=None):
+    variables = os.environ | dict(setting.split("=") for setting in environment.split())
+    command = [*prefix, *POUW, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=variables, cwd=cwd, check=False)
+    assert done.returncode == expect, done.stderr
+    return done
+
+
+def pouw_json(*arguments, **options):
+    return json.loads(pouw(*arguments, "--json", **options).stdout)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.1)
+    return value
+
+
+def list_living(processes):
+    living = []
+    for process in processes:
+        with suppress(psutil.Error):
+            living += [process] if process.status() != psutil.STATUS_ZOMBIE else []
+    return living
+
+
+def start_until_training(*arguments):
+    """Returns the command's process, once iterations are being recorded, and all its descendants."""
+    command = subprocess.Popen(
+        [*POUW, *map(str, arguments)], stderr=subprocess.PIPE, text=True, process_group=0
+    )
+    assert any(line.startswith("training: epoch") for line in command.stderr)
+    return command, psutil.Process(command.pid).children(recursive=True)
