@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import re
 import zlib
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from pouw_ray.errors import InputError
 _CHUNK_BYTES = 1 << 20
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -22,6 +22,7 @@ _BYTE_ORDER_MARKS = (
 def read_content(path: Path, limit_bytes: int) -> bytes:
     """The file's bytes, unpacked if it is gzipped. The limit holds both before and after unpacking."""
     try:
+        _check_size(path.stat().st_size, path, limit_bytes)
         with path.open("rb") as stream:
             content = _read_bounded(stream, path, limit_bytes)
     except FileNotFoundError:
@@ -41,23 +42,44 @@ def read_content(path: Path, limit_bytes: int) -> bytes:
 def _read_bounded(stream: io.BufferedIOBase, path: Path, limit_bytes: int) -> bytes:
     content = io.BytesIO()
     while chunk := stream.read(_CHUNK_BYTES):
-        if content.tell() + len(chunk) > limit_bytes:
-            raise InputError(
-                f"{path} holds more than the limit of {limit_bytes >> 20:,} MiB; use a smaller file"
-            )
+        _check_size(content.tell() + len(chunk), path, limit_bytes)
         content.write(chunk)
     return content.getvalue()
 
 
-def open_text(content: bytes, path: Path) -> io.TextIOWrapper:
-    """UTF-8, or what a byte-order mark says. A code page is never guessed. Line ends are left as they are."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig")
+def _check_size(size_bytes: int, path: Path, limit_bytes: int) -> None:
+    if size_bytes > limit_bytes:
+        raise InputError(f"{path} holds more than the limit of {limit_bytes >> 20:,} MiB; use a smaller file")
+
+
+def open_text(
+    content: bytes, path: Path, encoding: str | None = None, option: str | None = None
+) -> io.TextIOWrapper:
+    """What a byte-order mark says, else `encoding`, else UTF-8. Line ends are left as they are.
+
+    A code page is never guessed. `option` is how the user could name one, if there is a way.
+    """
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    name = marked or encoding or "UTF-8"
+
+    def refuse(place: str, problem: str, example: str) -> InputError:
+        advice = f", or name its encoding, as in {option} {example}" if option and not marked else ""
+        return InputError(f"{place}: {problem}; save the file as UTF-8{advice}")
+
     try:
-        is_binary = "\0" in content.decode(encoding)
+        text = content.decode(name)
     except UnicodeDecodeError as error:
-        before = error.object[: error.start].decode(encoding, "replace")
-        line = 1 + len(re.findall(r"\r\n?|\n", before))
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text; save the file as UTF-8") from None
-    if is_binary:
-        raise InputError(f"{path} is not UTF-8 text; save the file as UTF-8")
-    return io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
+        line = _count_lines(error.object[: error.start].decode(name, "replace"))
+        raise refuse(
+            f"{path}, line {line}", f"this is not {name.removesuffix('-sig')} text", "cp1252"
+        ) from None
+    except (LookupError, ValueError):
+        raise InputError(f"{option} is {name!r}; give a text encoding, such as cp1252 or gbk") from None
+    if "\0" in text:
+        line = _count_lines(text[: text.index("\0")])
+        raise refuse(f"{path}, line {line}", "a NUL character shows that this is not UTF-8 text", "utf-16-le")
+    return io.TextIOWrapper(io.BytesIO(content), name, newline="")
+
+
+def _count_lines(text: str) -> int:
+    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")

@@ -1,71 +1,123 @@
 """Rows to train on, and what they meant in the user's file."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import Any, Self
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from actors.datasets import load_digits
 from chain.work.rows import Rows
-from pouw_ray.data.arrays import as_array, features_of, targets_of
-from pouw_ray.data.columns import all_but, expected_names, find_target, match_layout, targets_in
-from pouw_ray.data.formats import read_file
-from pouw_ray.data.idx import find_labels
-from pouw_ray.data.layout import Kind, Layout, as_model_input
-from pouw_ray.data.table import Columns, Table
-from pouw_ray.data.targets import Targets
-from pouw_ray.errors import InputError
+from pouw_ray.data.cells import count_of, quoted
+from pouw_ray.data.layout import Kind, Layout
+from pouw_ray.data.matching import list_expected_names
+from pouw_ray.data.options import Names, as_names, make_options
+from pouw_ray.data.reading import Reading, interpret, read_again
+from pouw_ray.data.sources import open_source, take_arrays, take_frame
+from pouw_ray.data.survey import Wishes
 
 FilePath = str | PathLike[str]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Unscaled rows in the order of their file. Make one with `read`, `from_arrays` or `digits`."""
+    """Unscaled rows in the order of their source. Make one with `read`, `from_frame` or `from_arrays`."""
 
-    rows: Rows = field(repr=False)
+    rows: Rows
     layout: Layout
     labels_path: Path | None = None
+    # What was left out or assumed, a line each.
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows.targets)
+
+    def __repr__(self) -> str:
+        return f"<Dataset: {self.summary}>"
+
+    @property
+    def summary(self) -> str:
+        """What was understood, in one line."""
+        layout = self.layout
+        features = count_of(len(layout.encodings) or layout.feature_count, "feature")
+        if len(layout.input_shape) > 1:
+            features = f"images of {'x'.join(map(str, layout.input_shape))}"
+        target = f" of {quoted(layout.target)}" if layout.target else ""
+        if not layout.target and layout.target_position is not None:
+            target = f" of column {layout.target_position + 1}"
+        classes = f" into {len(layout.labels):,} classes" if layout.labels else ""
+        return f"{count_of(len(self), 'row')}, {features}; {layout.kind}{target}{classes}"
 
     @classmethod
     def read(
         cls,
         path: FilePath,
-        target: str | None = None,
+        target: str | int | None = None,
         labels: FilePath | None = None,
         *,
         kind: Kind | None = None,
+        ignore: Names = (),
+        categorical: Names = (),
+        missing: Names = (),
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        header: int | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
-        """Read a CSV or IDX file, plain or gzipped.
+        """Read a CSV, TSV, Parquet, xlsx, NPZ, NPY or IDX file, plain or gzipped.
 
-        `target` names a CSV file's target column, by default the last. `labels` is an IDX file's file of
-        labels, by default the one beside it. `kind` is inferred from the targets unless it is given.
+        Columns go by name, or by number from 1. Whatever is not given is detected, or asked for by an
+        InputError if it cannot be told.
+
+        Args:
+            target: The column or array to predict. By default it is the last column.
+            labels: The file of targets for an IDX or NPY file. By default it is the one beside it.
+            kind: "classification" or "regression".
+            ignore: Columns to leave out.
+            categorical: Columns to treat as categories, such as numeric codes.
+            missing: Further spellings of a missing value, such as -999.
+            encoding: The code page of text that is not Unicode.
+            delimiter: The character between cells.
+            decimal: The decimal mark, "." or ",".
+            header: The number of the line that names the columns, or 0 if none does.
+            sheet: The worksheet of a workbook, or the array of features in an NPZ file.
         """
-        _check_kind(kind)
-        path = Path(path)
-        content = read_file(path)
-        if isinstance(content, Table):
-            _refuse_labels(path, labels)
-            return cls._from_table(content, None if target is None else str(target).strip(), kind)
-        if target is not None:
-            raise InputError(f"{path} is an IDX file and has no columns; use --labels instead of --target")
-        features = features_of(content, str(path))
-        labels_path, targets = _read_labels(path, labels, len(features))
-        return cls._from_features(features, targets, kind, labels_path)
+        options = make_options(missing, encoding, delimiter, decimal, header, sheet)
+        wishes = _make_wishes(target, ignore, categorical)
+        source = open_source(Path(path), labels, wishes.target, options)
+        return cls._of(interpret(source, wishes, options, kind), source.labels_path)
 
     @classmethod
-    def from_arrays(cls, features: ArrayLike, targets: ArrayLike, *, kind: Kind | None = None) -> Self:
-        """Copy NumPy arrays or tensors. Images with several channels are (rows, channels, height, width)."""
-        _check_kind(kind)
-        values = features_of(as_array(features, "the features"), "the features")
-        column = targets_of(as_array(targets, "the targets"), len(values), "the targets")
-        return cls._from_features(values, column, kind, None)
+    def from_frame(
+        cls,
+        frame: Any,
+        target: str | int | None = None,
+        *,
+        kind: Kind | None = None,
+        ignore: Names = (),
+        categorical: Names = (),
+        missing: Names = (),
+    ) -> Self:
+        """Copy a pandas or Polars DataFrame, or an Arrow table. The arguments are those of `read`."""
+        wishes = _make_wishes(target, ignore, categorical)
+        return cls._of(interpret(take_frame(frame), wishes, make_options(missing), kind))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        features: ArrayLike,
+        targets: ArrayLike,
+        *,
+        kind: Kind | None = None,
+        ignore: Names = (),
+        categorical: Names = (),
+        missing: Names = (),
+    ) -> Self:
+        """Copy NumPy arrays, tensors, or a DataFrame and a Series. NaN is a missing value."""
+        wishes = _make_wishes(None, ignore, categorical)
+        return cls._of(interpret(take_arrays(features, targets), wishes, make_options(missing), kind))
 
     @classmethod
     def digits(cls) -> Self:
@@ -75,66 +127,14 @@ class Dataset:
 
     @classmethod
     def read_like(cls, path: FilePath, layout: Layout, labels: FilePath | None = None) -> Self:
-        """Read a training file again. The layout decides everything, and nothing is inferred."""
-        path, labels_path = Path(path), None
-        content = read_file(path)
-        if isinstance(content, Table):
-            _refuse_labels(path, labels)
-            features, targets = _match_table(content, layout)
-        else:
-            features = features_of(content, str(path))
-            labels_path, targets = _read_labels(path, labels, len(features))
-        rows = Rows(as_model_input(features, layout, str(path)), targets.encode(layout.labels))
-        return cls(rows, layout, labels_path)
+        """Read a training file again, as the layout says that it was read."""
+        source = open_source(Path(path), labels, layout.target, layout.options, list_expected_names(layout))
+        return cls(read_again(source, layout), layout, source.labels_path)
 
     @classmethod
-    def _from_table(cls, table: Table, target: str | None, kind: Kind | None) -> Self:
-        columns = Columns(table, [target] if target else [])
-        position = find_target(columns, target)
-        chosen = all_but(position, columns.count).features
-        body = columns.read(chosen, position)
-        targets = targets_in(columns, body)
-        layout = Layout(
-            input_shape=(len(chosen),),
-            element="float32",
-            labels=targets.find_labels(kind),
-            columns=None if columns.names is None else tuple(columns.names[at] for at in chosen),
-            target=None if columns.names is None else columns.names[position],
-            target_position=position,
-        )
-        return cls(Rows(body.features, targets.encode(layout.labels)), layout)
-
-    @classmethod
-    def _from_features(
-        cls, features: NDArray[Any], targets: Targets, kind: Kind | None, labels_path: Path | None
-    ) -> Self:
-        labels = targets.find_labels(kind)
-        layout = Layout(features.shape[1:], "uint8" if features.dtype == np.uint8 else "float32", labels)
-        return cls(Rows(features, targets.encode(labels)), layout, labels_path)
+    def _of(cls, reading: Reading, labels_path: Path | None = None) -> Self:
+        return cls(reading.rows, reading.layout, labels_path, reading.notes)
 
 
-def _match_table(table: Table, layout: Layout) -> tuple[NDArray[Any], Targets]:
-    columns = Columns(table, expected_names(layout))
-    choice = match_layout(columns, layout)
-    if choice.target is None:
-        raise InputError(f"{table.path} has no target column; give the file that the model was trained on")
-    body = columns.read(choice.features, choice.target)
-    return body.features, targets_in(columns, body)
-
-
-def _read_labels(images: Path, labels: FilePath | None, rows: int) -> tuple[Path, Targets]:
-    path = find_labels(images) if labels is None else Path(labels)
-    content = read_file(path)
-    if isinstance(content, Table):
-        raise InputError(f"{path} is not an IDX file; --labels takes the IDX labels of {images}")
-    return path, targets_of(content, rows, str(path))
-
-
-def _refuse_labels(path: Path, labels: FilePath | None) -> None:
-    if labels is not None:
-        raise InputError(f"{path} is a table and holds its own targets; use --target instead of --labels")
-
-
-def _check_kind(kind: Kind | None) -> None:
-    if kind not in (None, *get_args(Kind)):
-        raise InputError(f"kind is {kind!r}; use 'classification' or 'regression'")
+def _make_wishes(target: str | int | None, ignore: Names, categorical: Names) -> Wishes:
+    return Wishes(None if target is None else str(target).strip(), as_names(ignore), as_names(categorical))

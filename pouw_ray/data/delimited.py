@@ -1,49 +1,65 @@
-"""Text whose cells are separated by commas, semicolons or tabs."""
+"""Text whose cells are separated by commas, semicolons, tabs, bars or spaces."""
 
 import csv
+import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from pouw_ray.data.table import Line, Table
+from pouw_ray.data.header import Line
+from pouw_ray.data.limits import MAX_LINE_CHARACTERS, check_size
+from pouw_ray.data.lines import Lines
+from pouw_ray.data.options import Options
 from pouw_ray.errors import InputError
 from pouw_ray.files import open_text
 
-# Commas come last, because they also stand inside the numbers and names of the other two kinds of file.
-_DELIMITERS = "\t;,"
-_SAMPLE_LINES = 1000
-_DOTTED_NUMBER = re.compile(r"(?<!\d)\d*\.\d+")
-_GROUPED_NUMBER = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+# The earlier one wins a tie: commas also stand inside the numbers and names of the other kinds of file.
+_DELIMITERS = "\t;|,"
+_SAMPLE_LINES = 100
+_EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?\s*', re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*"')
 
 
-def read_delimited(content: bytes, path: Path) -> Table:
-    text = open_text(content, path)
+def read_delimited(content: bytes, path: Path, options: Options) -> Lines:
+    check_size(str(path), max(content.count(b"\n"), content.count(b"\r")) - 1, 0)
+    text = _read_lines(open_text(content, path, options.encoding, "--encoding"), path)
     sample = list(islice(text, _SAMPLE_LINES))
-    delimiter = _find_delimiter(sample)
-    if delimiter == ";":
-        _refuse_grouping_dots(sample, path)
-    lines = _split(chain(sample, text), delimiter, path)
-    first = next(lines, None)
-    if first is None:
-        raise InputError(f"{path} is empty; give a file with data in it")
-    return Table(path, first, lines)
+    hint = _EXCEL_HINT.fullmatch(sample[0]) if sample else None
+    if hint:
+        sample[0] = "\n"
+    table_start = max((options.header or 1) - 1, 0)
+    delimiter = options.delimiter or (hint[1] if hint else _find_delimiter(sample[table_start:] or sample))
+    lines: Iterable[str] = chain(sample, text)
+    if delimiter == " ":
+        lines = (f"{line.strip()}\n" for line in lines)
+    return Lines(str(path), _split(lines, delimiter, path), has_semicolons=delimiter == ";")
+
+
+def _read_lines(text: io.TextIOWrapper, path: Path) -> Iterator[str]:
+    while line := text.readline(MAX_LINE_CHARACTERS):
+        if len(line) == MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{path} has a line longer than the limit of {MAX_LINE_CHARACTERS:,} characters; "
+                "give a table with one row on each line"
+            )
+        yield line
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    """The first delimiter that most lines hold, so that a stray one in a name or label does not count."""
-    lines = [line.strip() for line in sample if line.strip()]
-    return next((mark for mark in _DELIMITERS if 2 * sum(mark in line for line in lines) > len(lines)), ",")
+    """The one that cuts the most lines into the same number of cells."""
+    lines = [line for line in re.split(r"[\r\n]+", _QUOTED.sub("_", "".join(sample))) if line.strip()]
 
+    def count_agreeing(delimiter: str) -> int:
+        counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
+        return max(counts.values()) if 2 * counts.total() > len(lines) else 0
 
-def _refuse_grouping_dots(sample: list[str], path: Path) -> None:
-    """Where people save with semicolons, 1.200 is often twelve hundred. One 1.2 shows that it is not."""
-    dotted = _DOTTED_NUMBER.findall("".join(sample))
-    if dotted and all(map(_GROUPED_NUMBER.fullmatch, dotted)):
-        raise InputError(
-            f"{path}: the dot in {dotted[0]} may group thousands or mark decimals; "
-            "save the file with commas between the cells and without grouping"
-        )
+    best = max(_DELIMITERS, key=count_agreeing)
+    if count_agreeing(best):
+        return best
+    widths = {len(line.split()) for line in lines}
+    return " " if len(widths) == 1 and widths != {1} else ","
 
 
 def _split(text: Iterable[str], delimiter: str, path: Path) -> Iterator[Line]:

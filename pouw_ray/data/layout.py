@@ -7,10 +7,30 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from pouw_ray.data.options import Options
 from pouw_ray.errors import InputError
 
 Kind = Literal["classification", "regression"]
 Extent = Annotated[int, msgspec.Meta(ge=1)]
+# Of a column, counted from 0.
+Position = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Encoding(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """How a column becomes features: a number as itself, or else one indicator for each category."""
+
+    categories: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)] | None = None
+    unit: str = ""
+
+    @property
+    def width(self) -> int:
+        return 1 if self.categories is None else len(self.categories)
+
+
+class LeftOut(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    position: Position
+    name: str | None
+    reason: str
 
 
 class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -21,14 +41,33 @@ class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     # The names of the feature columns in the model's order, and of the target. None if the data had no names.
     columns: tuple[str, ...] | None = None
     target: str | None = None
-    # Where the target stands in a table without a header, counted from 0. None is the last column.
-    target_position: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    # Where the target stood among all of a table's columns. None if it came apart from them.
+    target_position: Position | None = None
+    # One for each feature column. Empty if all are plain numbers.
+    encodings: tuple[Encoding, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
+    options: Options = msgspec.field(default_factory=Options)
 
     def __post_init__(self) -> None:
-        if self.columns is not None and len(self.columns) != self.feature_count:
+        if self.encodings and sum(encoding.width for encoding in self.encodings) != self.feature_count:
+            raise ValueError("the encodings do not match the input shape")
+        used = len(self.encodings) or self.feature_count
+        if self.columns is not None and len(self.columns) != used:
             raise ValueError("the columns do not match the input shape")
-        if (self.target_position or 0) > self.feature_count:
-            raise ValueError("the target lies beyond the last column")
+        others = [each.position for each in self.left_out]
+        others += [] if self.target_position is None else [self.target_position]
+        if len(set(others)) != len(others) or max(others, default=0) >= used + len(others):
+            raise ValueError("the target or a column that is left out has no place of its own")
+
+    @property
+    def column_encodings(self) -> tuple[Encoding, ...]:
+        return self.encodings or (Encoding(),) * self.feature_count
+
+    @property
+    def feature_positions(self) -> list[int]:
+        """Where the feature columns stood among all of the training table's."""
+        others = {self.target_position, *(each.position for each in self.left_out)} - {None}
+        return [at for at in range(len(self.column_encodings) + len(others)) if at not in others]
 
     @property
     def feature_count(self) -> int:

@@ -1,0 +1,111 @@
+"""Tell where a table's lines begin, and whether the first of them names the columns."""
+
+from collections.abc import Collection, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from pouw_ray.data.amounts import read_amount
+from pouw_ray.data.cells import as_number, fold, is_date, is_missing_number
+from pouw_ray.errors import InputError
+
+_MOST_TITLE_LINES = 40
+_LINES_COMPARED = 50
+_FEWEST_COUNTED_COLUMNS = 4
+_YEARS = range(1900, 2101)
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        """Up to the last cell that holds something."""
+        return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1].strip()), 0)
+
+    @property
+    def filled(self) -> int:
+        return sum(bool(cell.strip()) for cell in self.cells)
+
+
+def find_header(lines: Sequence[Line], expected_names: Collection[str], place: str) -> int | None:
+    """The index of the header among a table's first lines that are not blank. What precedes it is a title."""
+    expected = set(map(fold, expected_names))
+    usual_width = sorted(line.width for line in lines)[len(lines) // 2]
+    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        below = lines[index + 1 :][:_LINES_COMPARED]
+        is_sparse = line.width < usual_width or 2 * line.filled <= usual_width
+        if not is_sparse and _names_columns(line, below, expected):
+            if (
+                not below
+                or below[0].filled <= line.filled
+                or not _names_columns(below[0], below[1:], expected)
+            ):
+                _refuse_second_header(line, below, place)
+                return index
+        elif line.filled >= usual_width:
+            _refuse_doubtful_line(line, below, place)
+            break
+    # A header that is too short is still one, and the lines below it are then refused as too long.
+    return 0 if _names_columns(lines[0], lines[1:][:_LINES_COMPARED], expected) else None
+
+
+def _names_columns(line: Line, below: Sequence[Line], expected: set[str]) -> bool:
+    cells = [cell.strip() for cell in line.cells]
+    numbers = [cell for cell in cells if as_number(cell) is not None]
+    found = expected.intersection(map(fold, cells))
+    # A lone number is a column's position rather than its name.
+    if 2 * len(found) > len(expected) and (len(found) > 1 or any(as_number(name) is None for name in found)):
+        return True
+    # pandas numbers the columns that have no name.
+    if len(numbers) >= _FEWEST_COUNTED_COLUMNS and numbers == [str(n) for n in range(len(numbers))]:
+        return True
+    if numbers or not any(map(_is_word, cells)):
+        return False
+    if _has_word_above_values(line, below):
+        return True
+    if any(map(_is_value, cells)):
+        return False
+    repeats = sum(cell in _cells_below(below, at) for at, cell in enumerate(cells) if cell)
+    return repeats == 0 and not any(_holds_values(below, at) for at in range(len(cells)))
+
+
+def _refuse_second_header(header: Line, below: Sequence[Line], place: str) -> None:
+    if len(below) > 1 and below[0].cells != header.cells:
+        has_values = any(_is_value(cell.strip()) for cell in below[0].cells)
+        if not has_values and _has_word_above_values(below[0], below[1:]):
+            raise InputError(
+                f"{place} {below[0].number} looks like a second line of names or units; remove it, or if it "
+                f"holds the columns' names, give --header {below[0].number}"
+            )
+
+
+def _refuse_doubtful_line(line: Line, below: Sequence[Line], place: str) -> None:
+    numbers = [number for cell in line.cells if (number := as_number(cell.strip())) is not None]
+    are_years = len(numbers) > 1 and all(a in _YEARS and 0 < b - a <= 10 for a, b in pairwise(numbers))
+    if are_years or _has_word_above_values(line, below):
+        raise InputError(
+            f"{place} {line.number} may be a header or data; say which with --header {line.number} or "
+            "--header 0"
+        )
+
+
+def _has_word_above_values(line: Line, below: Sequence[Line]) -> bool:
+    return any(_is_word(cell.strip()) and _holds_values(below, at) for at, cell in enumerate(line.cells))
+
+
+def _holds_values(lines: Sequence[Line], position: int) -> bool:
+    cells = [cell for cell in _cells_below(lines, position) if not is_missing_number(cell)]
+    return 2 * sum(map(_is_value, cells)) > len(cells)
+
+
+def _cells_below(lines: Sequence[Line], position: int) -> list[str]:
+    return [line.cells[position].strip() for line in lines if position < len(line.cells)]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(read_amount(cell, ".") or read_amount(cell, ",")) or is_date(cell)
+
+
+def _is_word(cell: str) -> bool:
+    return not _is_value(cell) and not is_missing_number(cell)

@@ -1,0 +1,104 @@
+"""Find a trained model's columns in a table, and encode them as they were in training."""
+
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from pouw_ray.data.cells import as_number, count_of, fold, is_missing, list_names
+from pouw_ray.data.column import Column
+from pouw_ray.data.decimals import find_decimal_mark
+from pouw_ray.data.encode import Encoded, encode_column
+from pouw_ray.data.layout import Layout
+from pouw_ray.data.options import Options
+from pouw_ray.data.table import Table
+from pouw_ray.errors import InputError
+
+
+@dataclass(frozen=True)
+class Match:
+    features: list[int]
+    target: int | None
+    is_by_name: bool = False
+
+
+def list_expected_names(layout: Layout) -> list[str]:
+    return [*(layout.columns or ()), *([layout.target] if layout.target else [])]
+
+
+def match_layout(table: Table, layout: Layout) -> Match:
+    """Match by name where both the table and the model have names, and otherwise by position."""
+    if table.names is None or layout.columns is None:
+        return _match_positions(table, layout)
+    if _is_training_table(table, layout):
+        return Match(layout.feature_positions, layout.target_position, is_by_name=True)
+    found = {name: table.find(name) for name in layout.columns}
+    missing = [name for name, position in found.items() if position is None]
+    if missing:
+        raise InputError(f"{table.source} lacks columns that the model needs; add {list_names(missing)}")
+    target = table.find(layout.target) if layout.target else None
+    return Match([position for position in found.values() if position is not None], target, is_by_name=True)
+
+
+def settle_decimal(table: Table, match: Match, layout: Layout, options: Options) -> Options:
+    if options.decimal is not None:
+        return options
+    columns = zip(match.features, layout.column_encodings, strict=True)
+    numeric = [position for position, encoding in columns if encoding.categories is None]
+    return replace(options, decimal=find_decimal_mark(table, numeric, layout.options.decimal == ","))
+
+
+def encode_match(table: Table, match: Match, layout: Layout, options: Options) -> list[Encoded]:
+    columns = zip(match.features, layout.column_encodings, strict=True)
+    return [encode_column(Column(table, position, options), encoding) for position, encoding in columns]
+
+
+def check_spare_column(table: Table, match: Match, layout: Layout, options: Options) -> None:
+    """One column too many may as well be row numbers in front, which would shift every feature."""
+    if match.is_by_name or match.target is None or layout.labels is None:
+        return
+    known = {*layout.labels, *map(as_number, layout.labels)} - {None}
+    cells = Column(table, match.target, options).cells
+    if 2 * sum(cell in known or as_number(cell) in known or is_missing(cell) for cell in cells) < len(cells):
+        raise InputError(
+            f"{table.source} has one column more than the model needs, and column {match.target + 1} "
+            "does not hold its classes; remove the column that is not a feature"
+        )
+
+
+def check_header(table: Table, match: Match, layout: Layout) -> None:
+    """A few rows of nothing but words can pass for a header and its data."""
+    if table.names is None or match.is_by_name:
+        return
+    for position, encoding in zip(match.features, layout.column_encodings, strict=True):
+        if table.names[position] and fold(table.names[position]) in (encoding.categories or ()):
+            raise InputError(
+                f"{table.source} may begin with a header or data; say which with --header 1 or --header 0"
+            )
+
+
+def _is_training_table(table: Table, layout: Layout) -> bool:
+    """Such a table may repeat a name in a column that was left out."""
+    names = dict(zip(layout.feature_positions, layout.columns or (), strict=True))
+    names |= {each.position: each.name or "" for each in layout.left_out}
+    if layout.target_position is not None:
+        names[layout.target_position] = layout.target or ""
+    return table.names == tuple(names[position] for position in sorted(names))
+
+
+def _match_positions(table: Table, layout: Layout) -> Match:
+    positions = [at for at in range(len(table.columns)) if not table.is_index(at)]
+    features = layout.feature_positions
+    without_target = len(features) + len(layout.left_out)
+    target = without_target if layout.target_position is None else layout.target_position
+    if len(positions) == len(features):
+        return Match(positions, None)
+    if len(positions) == without_target + 1:
+        return Match([positions[at] for at in features], positions[target])
+    # Without names, one spare column could be either the target or the one that training left out.
+    if len(positions) == without_target and (layout.columns is None or len(layout.left_out) > 1):
+        return Match([positions[at - (at > target)] for at in features], None)
+    raise InputError(
+        f"{table.source} has {count_of(len(positions), 'column')}; give the model's "
+        f"{count_of(len(features), 'feature')}, or all columns of the training file"
+        f"{', or a header' if layout.columns else ''}"
+    )

@@ -1,0 +1,111 @@
+"""From a source to rows and their layout, and from a source and a layout to the same rows again."""
+
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from chain.work.rows import Rows
+from pouw_ray.data.arrays import features_of, has_channels_last, is_mixed, table_of
+from pouw_ray.data.column import Column
+from pouw_ray.data.encode import join_features
+from pouw_ray.data.layout import Encoding, Kind, Layout, as_model_input
+from pouw_ray.data.matching import encode_match, match_layout
+from pouw_ray.data.options import Options
+from pouw_ray.data.sources import Source
+from pouw_ray.data.survey import Wishes, survey_table
+from pouw_ray.data.table import Table
+from pouw_ray.data.targets import Targets
+from pouw_ray.errors import InputError
+
+
+@dataclass(frozen=True)
+class Reading:
+    rows: Rows
+    layout: Layout
+    notes: tuple[str, ...]
+
+
+def interpret(source: Source, wishes: Wishes, options: Options, kind: Kind | None) -> Reading:
+    if kind not in (None, *get_args(Kind)):
+        raise InputError(f"--kind is {kind!r}; use 'classification' or 'regression'")
+    content = _tabulate(source, bool(wishes.ignore or wishes.categorical or options.missing))
+    if isinstance(content, Table):
+        features, column, layout, notes = _interpret_table(content, source, wishes, options)
+    else:
+        features, column = features_of(content, source.name), None
+        layout = Layout(features.shape[1:], "uint8" if features.dtype == np.uint8 else "float32", None)
+        layout = replace(layout, target=source.target_name, options=options)
+        notes = ["the last axis holds the images' channels"] if has_channels_last(content) else []
+    targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
+    layout = replace(layout, labels=targets.find_labels(kind))
+    rows = _join_rows(features, targets, layout)
+    return Reading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
+
+
+def read_again(source: Source, layout: Layout) -> Rows:
+    options, column = layout.options, None
+    content = _tabulate(source, bool(layout.encodings or layout.left_out or options.missing))
+    if isinstance(content, Table):
+        match = match_layout(content, layout)
+        features = join_features(encode_match(content, match, layout, options), source.name)
+        if source.targets is None and match.target is not None:
+            column = Column(content, match.target, options)
+    else:
+        features = features_of(content, source.name)
+    targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
+    return _join_rows(as_model_input(features, layout, source.name), targets, layout)
+
+
+def _tabulate(source: Source, needs_columns: bool) -> Table | NDArray[Any]:
+    """An array of numbers is taken as it is, unless something was said about its columns."""
+    content = source.features
+    if isinstance(content, Table) or not (needs_columns or is_mixed(content)):
+        return content
+    if content.ndim != 2:
+        raise InputError(f"{source.name} has no columns; leave out --ignore, --categorical and --missing")
+    return table_of(content, source.name)
+
+
+def _interpret_table(
+    table: Table, source: Source, wishes: Wishes, options: Options
+) -> tuple[NDArray[Any], Column | None, Layout, list[str]]:
+    survey = survey_table(table, wishes, options, holds_target=source.targets is None)
+    features = join_features(list(survey.features.values()), table.source)
+    encodings = tuple(each.encoding for each in survey.features.values())
+    position = survey.target.position if survey.target else None
+    layout = Layout(
+        input_shape=features.shape[1:],
+        element="float32",
+        labels=None,
+        columns=tuple(table.names[at] for at in survey.features) if table.names else None,
+        target=table.names[position] if table.names and position is not None else source.target_name,
+        target_position=position,
+        encodings=() if set(encodings) == {Encoding()} else encodings,
+        left_out=tuple(survey.left_out),
+        options=survey.options,
+    )
+    return features, survey.target, layout, survey.notes
+
+
+def _join_rows(features: NDArray[Any], targets: Targets, layout: Layout) -> Rows:
+    kept = features if targets.is_known.all() else features[targets.is_known]
+    return Rows(kept, targets.encode(layout.labels))
+
+
+def _remark_on(rows: Rows, layout: Layout, kind: Kind | None) -> list[str]:
+    notes = []
+    if rows.features.dtype != np.uint8 and np.isnan(rows.features).any():
+        notes.append("a missing number counts as its column's mean over the training rows")
+    labels = layout.labels or ()
+    is_table = len(layout.input_shape) == 1
+    if (
+        kind is None
+        and is_table
+        and len(labels) > 2
+        and all(label.lstrip("-").isdecimal() for label in labels)
+    ):
+        notes.append("the target's whole numbers are classes; if they are quantities, give --kind regression")
+    return notes

@@ -1,0 +1,153 @@
+"""The first reading of a table, which decides what each column is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec.structs import replace
+
+from pouw_ray.data.cells import count_of, list_names, quoted
+from pouw_ray.data.column import Column
+from pouw_ray.data.decimals import find_decimal_mark
+from pouw_ray.data.encode import Encoded, encode_column
+from pouw_ray.data.inference import MAX_NAMED_CATEGORIES, infer_encoding, list_categories
+from pouw_ray.data.layout import LeftOut
+from pouw_ray.data.options import Options
+from pouw_ray.data.table import Table
+from pouw_ray.errors import InputError
+
+_SUMMARY_LABELS = frozenset(["total", "totals", "grand total", "subtotal", "sum", "mean", "average"])
+_FEWEST_ROWS_JUDGED = 10
+# The years 1990 to 2040, as spreadsheets count days.
+_SERIAL_DATES = 32_874, 51_501
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The columns that the user named."""
+
+    target: str | None = None
+    ignore: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+
+
+@dataclass
+class Survey:
+    # With the decimal mark settled.
+    options: Options
+    target: Column | None = None
+    features: dict[int, Encoded] = field(default_factory=dict)
+    left_out: list[LeftOut] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def survey_table(table: Table, wishes: Wishes, options: Options, holds_target: bool) -> Survey:
+    reasons = {at: "row numbers" for at in range(len(table.columns)) if table.is_index(at)}
+    reasons |= {table.choose(name, "--ignore"): "named by --ignore" for name in wishes.ignore}
+    categorical = {table.choose(name, "--categorical") for name in wishes.categorical}
+    categorical |= table.declared_categorical
+    used = [at for at in range(len(table.columns)) if at not in reasons]
+    target = _find_target(table, wishes.target, used) if holds_target else None
+    mark = options.decimal or find_decimal_mark(table, (at for at in used if at not in categorical))
+    survey = Survey(replace(options, decimal=options.decimal or (mark if mark == "," else None)))
+    survey.notes += [*table.notes, *(["commas in numbers mark decimals"] if mark == "," else [])]
+    for position in range(len(table.columns)):
+        if position == target:
+            survey.target = Column(table, position, survey.options)
+            _refuse_stray_rows(survey.target, is_target=True)
+        elif position in reasons:
+            _leave_out(survey, table, position, reasons[position])
+        else:
+            _survey_column(survey, Column(table, position, survey.options), position in categorical)
+    _check_features(survey, table)
+    survey.notes += _list_left_out(survey, table)
+    return survey
+
+
+def _find_target(table: Table, name: str | None, used: list[int]) -> int:
+    if len(table.columns) < 2 or not used:
+        raise InputError(
+            f"{table.source} has no columns beside the target; check the file, or name the character between "
+            "its cells with --delimiter"
+        )
+    return used[-1] if name is None else table.choose(name, "--target")
+
+
+def _survey_column(survey: Survey, column: Column, is_categorical: bool) -> None:
+    table, position = column.table, column.position
+    name = table.names[position] if table.names else ""
+    _refuse_stray_rows(column, is_target=False)
+    encoding = (
+        list_categories(column, MAX_NAMED_CATEGORIES) if is_categorical else infer_encoding(column, name)
+    )
+    if isinstance(encoding, str):
+        _leave_out(survey, table, position, encoding)
+        return
+    survey.features[position] = encode_column(column, encoding)
+    if remark := _remark_on(survey.features[position]):
+        survey.notes.append(f"column {column.name} {remark}")
+
+
+def _remark_on(column: Encoded) -> str | None:
+    encoding, values = column.encoding, column.values
+    if column.unlisted:
+        return f"keeps its {encoding.width:,} commonest categories, and the others count as missing"
+    if encoding.unit == "%":
+        return "holds percentages, which are read as fractions"
+    if encoding.unit:
+        return f"holds numbers in {quoted(encoding.unit)}"
+    if encoding.categories is not None or len(values) < _FEWEST_ROWS_JUDGED:
+        return None
+    if (np.diff(values) == 1).all():
+        return "counts the rows; if it is an ID, leave it out with --ignore"
+    if _SERIAL_DATES[0] <= values.min() and values.max() <= _SERIAL_DATES[1] and not (values % 1).any():
+        return "may hold a spreadsheet's dates, and is read as numbers; --ignore leaves it out"
+    return None
+
+
+def _leave_out(survey: Survey, table: Table, position: int, reason: str) -> None:
+    survey.left_out.append(LeftOut(position, table.names[position] if table.names else None, reason))
+
+
+def _list_left_out(survey: Survey, table: Table) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for each in survey.left_out:
+        by_reason.setdefault(each.reason, []).append(table.name_column(each.position))
+    return [
+        f"left out column{'s' * (len(names) > 1)} {list_names(names, str)}: {reason}"
+        for reason, names in by_reason.items()
+    ]
+
+
+def _refuse_stray_rows(column: Column, is_target: bool) -> None:
+    """A first or last row that is no data shows by a word that no other row has."""
+    if column.plain_numbers is not None:
+        return
+    table, first, last = column.table, column.cells[0], column.cells[-1]
+    if last.casefold().rstrip(":") in _SUMMARY_LABELS and column.counts[last] == 1:
+        raise column.refuse(last, "looks like a summary of the rows above it; remove it")
+    is_lone_word = column.counts[first] == 1 and first in column.amounts and column.amounts[first] is None
+    if is_target and table.is_header_assumed_absent and is_lone_word:
+        advice = f"say which with --header {table.row_numbers[0]} or --header 0"
+        raise column.refuse(first, f"may be a column's name or a class of one row; {advice}")
+
+
+def _check_features(survey: Survey, table: Table) -> None:
+    if not survey.features:
+        reasons = list_names(list(dict.fromkeys(each.reason for each in survey.left_out)))
+        raise InputError(
+            f"{table.source} has no column to learn from, having left out "
+            f"{count_of(len(survey.left_out), 'column')} ({reasons}); keep one with --categorical"
+        )
+    if table.names is None:
+        return
+    seen = {table.names[survey.target.position]} if survey.target else set()
+    for position in survey.features:
+        name = table.names[position]
+        if not name or name in seen:
+            problem = f"is the second called {quoted(name)}" if name else "has no name"
+            raise InputError(
+                f"{table.source}: column {position + 1} {problem}; give it a name of its own, or leave it "
+                f"out with --ignore {position + 1}"
+            )
+        seen.add(name)
