@@ -9,11 +9,11 @@ from chain.work.optimizers import Adam
 from chain.work.recipe import LossName, Recipe
 from chain.work.schedules import Cosine
 
-OPTIMIZER = Adam(learning_rate=0.003)
-# It goes with the optimiser above. A task that names its own optimiser gets no schedule unasked.
+# It goes with the default optimiser. A task that names its own optimiser gets no schedule unasked.
 SCHEDULE = Cosine()
 
 _SMALL_ROWS, _LARGE_ROWS = 10_000, 200_000
+_FEW_FEATURES = 128
 _FEWEST_BATCHES = 10
 _BATCHES_PER_MINER = 3
 _ITERATIONS_WANTED = 2_000
@@ -29,6 +29,13 @@ def choose_layers(input_shape: tuple[int, ...], outputs: int, rows: int) -> tupl
     for units in (64,) if rows < _SMALL_ROWS else (128, 64):
         layers += [Dense(units), Relu()]
     return (*layers, Dense(outputs))
+
+
+def choose_optimizer(input_shape: tuple[int, ...], rows: int) -> Adam:
+    """A small table has few iterations, so it takes long steps, with little momentum to add to staleness."""
+    if rows < _SMALL_ROWS and math.prod(input_shape) <= _FEW_FEATURES:
+        return Adam(learning_rate=0.01, beta1=0.5, weight_decay=0.001)
+    return Adam(learning_rate=0.003)
 
 
 def choose_loss(classes: int, layers: tuple[Layer, ...]) -> LossName:

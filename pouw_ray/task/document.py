@@ -12,6 +12,9 @@ from pouw_ray.errors import InputError
 from pouw_ray.files import open_text, read_content
 
 MAX_TASK_BYTES = 1 << 20
+MAX_TASK_NESTING = 16
+MAX_TASK_VALUES = 10_000
+_TOO_DEEP = f"it is nested more deeply than the limit of {MAX_TASK_NESTING} levels"
 _TAG = "tag:yaml.org,2002:"
 # YAML 1.2's scalars. PyYAML follows 1.1, in which 1e-3 is text, 010 is eight and 1:30 is ninety.
 _SCALARS = {
@@ -26,6 +29,21 @@ class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
         None: [(_TAG + name, re.compile(rf"(?:{pattern})\Z")) for name, pattern in _SCALARS.items()]
     }
+
+    _depth = _values = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        self._depth, self._values = self._depth + 1, self._values + 1
+        if self._depth > MAX_TASK_NESTING:
+            raise ValueError(_TOO_DEEP)
+        if self._values > MAX_TASK_VALUES:
+            raise ValueError(f"it has more than the limit of {MAX_TASK_VALUES:,} keys and values")
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
+
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        """YAML 1.2 has no merge keys, with which a few lines could expand without bound."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         mapping = super().construct_mapping(node, deep)
@@ -45,7 +63,7 @@ def read_document(path: Path) -> object:
     text = open_text(read_content(path, MAX_TASK_BYTES), path).read()
     try:
         if path.suffix.lower() == ".json":
-            return json.loads(text, object_pairs_hook=_json_object)
+            return _check_nesting(json.loads(text, object_pairs_hook=_json_object))
         return yaml.load(text, _Loader)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}; mend the JSON") from None
@@ -53,10 +71,18 @@ def read_document(path: Path) -> object:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}; mend the YAML") from None
     except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be a task; check the path") from None
+        raise InputError(f"{path}: {_TOO_DEEP}; mend the file") from None
     except (yaml.YAMLError, ValueError, LookupError, TypeError, AttributeError) as error:
         # PyYAML lets the last four through from a value that does not suit its explicit tag.
         raise InputError(f"{path}: {str(error).splitlines()[0]}; mend the file") from None
+
+
+def _check_nesting(value: object, depth: int = 1) -> object:
+    if depth > MAX_TASK_NESTING:
+        raise ValueError(_TOO_DEEP)
+    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _check_nesting(part, depth + 1)
+    return value
 
 
 def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -8,8 +8,8 @@ from chain.work.layers import LAYERS, Layer, activations
 from pouw_ray.errors import InputError
 from pouw_ray.task.section import Section, choose
 
-_ACTIVATIONS = {name: kind for name, kind in LAYERS.items() if kind.__module__ == activations.__name__}
-_TAKE_AN_ACTIVATION = ("dense", "conv2d")
+ACTIVATIONS = {name: kind for name, kind in LAYERS.items() if kind.__module__ == activations.__name__}
+TAKE_AN_ACTIVATION = ("dense", "conv2d")
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ def _split_entry(entry: object, heading: str) -> tuple[str, object]:
 
 
 def _expand(name: str, options: Section) -> list[Layer]:
-    layer = options.build(LAYERS[name], ["activation"] if name in _TAKE_AN_ACTIVATION else [])
+    layer = options.build(LAYERS[name], ["activation"] if name in TAKE_AN_ACTIVATION else [])
     activation = options.values.get("activation")
     if activation is None:
         return [layer]
-    kind = _ACTIVATIONS[choose(activation, _ACTIVATIONS, "activation", options.heading)]
+    kind = ACTIVATIONS[choose(activation, ACTIVATIONS, "activation", options.heading)]
     return [layer, Section(None, options.heading).build(kind)]

@@ -70,7 +70,7 @@ def _make_recipe(settings: Settings, dataset: Dataset) -> Recipe:
         layers=layers or defaults.choose_layers(layout.input_shape, outputs, len(dataset)),
         loss=loss,
         initializer=settings.model.initializer,
-        optimizer=settings.optimizer or defaults.OPTIMIZER,
+        optimizer=settings.optimizer or defaults.choose_optimizer(layout.input_shape, len(dataset)),
         schedule=settings.schedule or (Constant() if settings.optimizer else defaults.SCHEDULE),
         tau=_UNCHOSEN_TAU if settings.top.tau == "auto" else settings.top.tau,
         precision=settings.top.precision,

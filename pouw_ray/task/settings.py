@@ -17,6 +17,8 @@ from pouw_ray.task.section import Section, build_typed
 Share = Annotated[float, Meta(ge=1 / PPM, le=1 - 1 / PPM)]
 Epochs = Annotated[int, Meta(ge=1, le=MAX_EPOCHS)]
 _SECTIONS = ("model", "optimizer", "schedule", "stop", "validation")
+# By this key, editors find the schema of a JSON file.
+SCHEMA_KEY = "$schema"
 
 
 class TopKeys(Struct, frozen=True):
@@ -59,7 +61,7 @@ class KFoldKeys(Struct, frozen=True):
         return KFold(self.folds)
 
 
-_VALIDATIONS: dict[str, type[HoldoutKeys | KFoldKeys]] = {"holdout": HoldoutKeys, "k_fold": KFoldKeys}
+VALIDATIONS: dict[str, type[HoldoutKeys | KFoldKeys]] = {"holdout": HoldoutKeys, "k_fold": KFoldKeys}
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,11 @@ class Settings:
 
 def parse_settings(document: object, source: str) -> Settings:
     section = Section(document, source)
-    top = section.build(TopKeys, _SECTIONS)
+    top = section.build(TopKeys, [*_SECTIONS, SCHEMA_KEY])
     given = {key: value for key, value in section.values.items() if value is not None}
     model = Section(given.get("model"), f"{source}: model").build(ModelKeys)
     optimizer, schedule = given.get("optimizer"), given.get("schedule")
-    validation = build_typed(given.get("validation", "holdout"), _VALIDATIONS, f"{source}: validation")
+    validation = build_typed(given.get("validation", "holdout"), VALIDATIONS, f"{source}: validation")
     return Settings(
         source=source,
         top=top,
