@@ -1,11 +1,14 @@
 """Threshold BLS: Shamir shares of a key, and signatures put together from any `t` of them."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 from py_arkworks_bls12381 import G1Point, G2Point, Scalar
 
 from chain.crypto.bls import ORDER
 from chain.errors import Invalid, Reason, require
+
+Point = TypeVar("Point", G1Point, G2Point)
 
 
 def compute_threshold(members: int) -> int:
@@ -36,13 +39,14 @@ def combine(shares: Mapping[int, bytes], threshold: int) -> bytes:
     """Interpolate signature shares, given by rank, at zero."""
     require(len(shares) >= threshold, Reason.TOO_FEW_SHARES)
     ranks = sorted(shares)[:threshold]
+    return add_signatures([shares[rank] for rank in ranks], [_lagrange_at_zero(it, ranks) for it in ranks])
+
+
+def add_signatures(signatures: Sequence[bytes], weights: Sequence[int] | None = None) -> bytes:
+    require(signatures, Reason.TOO_FEW_SHARES)
     total = G2Point.identity()
-    for rank in ranks:
-        try:
-            point = G2Point.from_compressed_bytes(shares[rank])
-        except ValueError:
-            raise Invalid(Reason.BAD_SIGNATURE) from None
-        total = total + point * Scalar(_lagrange_at_zero(rank, ranks))
+    for signature, weight in zip(signatures, weights or [1] * len(signatures), strict=True):
+        total = total + _parse_point(G2Point, signature, Reason.BAD_SIGNATURE) * Scalar(weight)
     return total.to_compressed_bytes()
 
 
@@ -55,7 +59,14 @@ def _lagrange_at_zero(rank: int, ranks: Sequence[int]) -> int:
 
 
 def _key_point(key: bytes) -> G1Point:
+    return _parse_point(G1Point, key, Reason.BAD_KEY)
+
+
+def _parse_point(group: type[Point], data: bytes, reason: Reason) -> Point:
     try:
-        return G1Point.from_compressed_bytes(key)
+        point = group.from_compressed_bytes(data)
     except ValueError:
-        raise Invalid(Reason.BAD_KEY) from None
+        raise Invalid(reason) from None
+    # The library takes any bytes with the infinity flag for the identity.
+    require(point.to_compressed_bytes() == data, reason)
+    return point
