@@ -64,11 +64,11 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
 
 def _find_seed(ledger: Ledger, task: TaskRecord, draw: Draw, own: Seed, join: JoinTask) -> Seed:
     """An orphan that one applicant has proved is open to all, or its finder could take every seat."""
-    for seed in (own, *(application.seed for application in draw.applications)):
-        if seed.hash == join.seed:
-            return seed
-    if join.orphan is None or join.orphan.header.hash != join.seed:
-        raise Invalid(Reason.WRONG_SEED)
+    if join.orphan is None:
+        known = {seed.hash: seed for seed in (own, *(it.seed for it in draw.applications))}
+        require(join.seed in known, Reason.WRONG_SEED)
+        return known[join.seed]
+    require(join.orphan.header.hash == join.seed, Reason.WRONG_SEED)
     seed = _check_orphan(ledger, task, join.orphan)
     # A later block would also let in tickets that were bought after the task.
     require(seed.seniority < own.seniority, Reason.WRONG_SEED, "the active definition block is older")
@@ -126,7 +126,8 @@ def _list_silent(ledger: Ledger, task: TaskRecord, draw: Draw, seed: Seed) -> li
 def seat_winners(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> TaskRecord:
     for application in task.draw.applications if task.draw else ():
         if application not in winners:
-            TICKETS.put(ledger.state, application.ticket.id, application.ticket)
+            ticket = replace(application.ticket, returned_ms=ledger.head.clock_ms)
+            TICKETS.put(ledger.state, ticket.id, ticket)
     seats = (Seat(winner.ticket.owner, winner.ticket.role, winner.ticket.stake_atoms) for winner in winners)
     return replace(task, draw=None, seats=(*task.seats, *seats))
 
@@ -147,6 +148,8 @@ def penalise_no_shows(ledger: Ledger, task: TaskRecord, draw: Draw, seed: Seed) 
         is_certain = selection.is_selected(
             ledger.params, compute_similarity(task, ticket), selection.MAX_DRAW, rounds
         )
-        if is_certain and ticket.role in short and ticket.owner not in excused:
+        # Or a client could tie up a node's tickets in some tasks, and have it blamed for missing others.
+        was_free = ticket.returned_ms <= draw.opened_ms + ledger.params.draw_expiry_ms // 2
+        if is_certain and was_free and ticket.role in short and ticket.owner not in excused:
             end_ticket(ledger, ticket, ledger.params.no_show_percent)
             excused.add(ticket.owner)

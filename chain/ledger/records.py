@@ -1,5 +1,9 @@
 """What the ledger remembers, other than tasks."""
 
+from typing import Annotated
+
+from msgspec import Meta
+
 from chain.codec import Record
 from chain.task.selection import Preferences, Role
 
@@ -18,6 +22,8 @@ class Ticket(Record, frozen=True):
     stake_atoms: int
     live_height: int
     expiry_height: int
+    # When it last came back from a draw that it did not win, on the chain's clock.
+    returned_ms: int = 0
 
 
 class Stamp(Record, frozen=True):
@@ -76,7 +82,7 @@ class Ballot(Record, frozen=True):
 
 
 class Head(Record, frozen=True):
-    recent: tuple[Stamp, ...]
+    recent: Annotated[tuple[Stamp, ...], Meta(min_length=1)]
     # Block times with long gaps cut short. Deadlines run on it, so none passes while the network is down.
     clock_ms: int
     work: bytes

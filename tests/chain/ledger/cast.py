@@ -1,0 +1,62 @@
+"""The nodes of a test network, with their real keys, and its genesis block."""
+
+from collections.abc import Sequence
+from functools import cache
+
+from actors.founding import make_genesis, name_ceremony
+from chain.crypto import bls, dkg
+from chain.crypto.hashes import hash_of
+from chain.crypto.keys import Keys
+from chain.crypto.threshold import combine, compute_threshold
+from chain.ledger.genesis import Genesis
+from chain.ledger.task_record import Keying
+from chain.params import Params
+
+START_MS = 1_800_000_000_000
+KEYS: dict[bytes, Keys] = {}
+
+
+def make_nodes(role: str, count: int) -> list[Keys]:
+    """Sorted by ID, as the ledger sorts them."""
+    nodes = [Keys(hash_of("test key", role, index)) for index in range(count)]
+    KEYS.update({keys.node: keys for keys in nodes})
+    return sorted(nodes, key=lambda keys: keys.node)
+
+
+MINERS = make_nodes("miner", 6)
+SUPERVISORS = make_nodes("supervisor", 5)
+VERIFIERS = make_nodes("verifier", 3)
+EVALUATORS = make_nodes("evaluator", 4)
+REPLICAS = make_nodes("replica", 3)
+CLIENT, ALICE = make_nodes("client", 2)
+BOB, STRANGER = make_nodes("penniless", 2)
+
+
+def list_ids(nodes: Sequence[Keys]) -> list[bytes]:
+    return [keys.node for keys in nodes]
+
+
+@cache
+def found_network(params: Params, name: str = "test") -> Genesis:
+    salt, founders = hash_of("salt", name), list_ids(SUPERVISORS[:3])
+    deals = {node: dkg.make_deal(KEYS[node], name_ceremony(salt), founders) for node in founders}
+    nodes = {
+        "miner": list_ids(MINERS),
+        "supervisor": list_ids(SUPERVISORS),
+        "verifier": list_ids(VERIFIERS),
+        "evaluator": list_ids(EVALUATORS),
+        "client": list_ids([CLIENT, ALICE]),
+    }
+    return make_genesis(params, START_MS, salt, nodes, deals)
+
+
+@cache
+def open_key_share(keying: Keying, member: bytes) -> dkg.KeyShare:
+    shares = [dkg.open_share(KEYS[member], keying.members, dealer, deal) for dealer, deal in keying.deals]
+    return dkg.join_shares(shares, [deal for _, deal in keying.deals])
+
+
+def sign_as_committee(keying: Keying, message: bytes, signers: int | None = None) -> bytes:
+    count = signers or compute_threshold(len(keying.members))
+    secrets = [open_key_share(keying, member).secret for member in keying.members[:count]]
+    return combine({rank: bls.sign(secret, message) for rank, secret in enumerate(secrets)}, count)

@@ -1,0 +1,240 @@
+"""Builds valid chains quickly. Signatures, beacons and reviews are real; only the training is left out."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from copy import copy
+from itertools import count
+
+from msgspec.structs import replace
+
+from actors.wire import VerifiedBlock
+from chain.codec import ZERO_HASH, encode
+from chain.crypto import merkle
+from chain.crypto.hashes import hash_of
+from chain.crypto.keys import Keys
+from chain.crypto.signed import sign
+from chain.errors import Invalid, Reason
+from chain.ledger import transactions as tx
+from chain.ledger.accounts import compute_accounts
+from chain.ledger.block import Block, compute_merkle_root
+from chain.ledger.coinbase import Reward, compute_reward, make_coinbase
+from chain.ledger.difficulty import compute_bits
+from chain.ledger.genesis import Genesis, make_genesis_state
+from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader, add_to_nonce
+from chain.ledger.ledger import Ledger
+from chain.ledger.records import Head
+from chain.ledger.reviews import compute_digest
+from chain.ledger.state import REVIEWS, TICKETS, Overlay, find_task, list_coins, read_head
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.transition import apply_block, apply_transaction
+from chain.ledger.work_proof import meets_target
+from chain.params import LOCAL
+from chain.task.assignment import count_nonces
+from chain.task.messages import Announcement, Iteration, compute_nonce
+from chain.task.slots import Entry, SlotHeader
+from chain.work.state import StateHashes
+from tests.chain.ledger.cast import KEYS, MINERS, found_network, sign_as_committee
+
+# With many nonces to an iteration, one beacon nearly always finds a block.
+PARAMS = replace(LOCAL, batch_bytes_per_nonce=34)
+PRECURSOR = hash_of("the precursor of every iteration")
+
+
+def find_reason(rule: Callable[..., object], *arguments: object) -> Reason | None:
+    try:
+        rule(*arguments)
+    except Invalid as error:
+        return error.reason
+    return None
+
+
+class Chain:
+    def __init__(self, name: str = "test", genesis: Genesis | None = None, **params: int) -> None:
+        self.genesis = genesis or found_network(replace(PARAMS, **params), name)
+        self.params, self.network = self.genesis.params, self.genesis.hash
+        self.state = make_genesis_state(self.genesis)
+        self.blocks: list[VerifiedBlock] = []
+        # What the next block must hold to show that the tip was verified.
+        self.approval: tuple[tx.Transaction, ...] = ()
+
+    def fork(self) -> "Chain":
+        fork = copy(self)
+        fork.state, fork.blocks = Overlay(), list(self.blocks)
+        fork.state.writes.update(self.state.writes)
+        return fork
+
+    # Reading
+
+    @property
+    def head(self) -> Head:
+        return read_head(self.state)
+
+    @property
+    def height(self) -> int:
+        return self.head.tip.height
+
+    def task(self, task_id: bytes) -> TaskRecord:
+        return find_task(self.state, task_id)
+
+    def balance(self, owner: Keys) -> int:
+        return sum(coin.atoms for _, coin in list_coins(self.state, owner.node))
+
+    def tickets(self, owner: Keys) -> list:
+        return [ticket for ticket in TICKETS.values(self.state) if ticket.owner == owner.node]
+
+    def coins(self, owner: Keys) -> list:
+        """The spendable ones, largest first."""
+        coins = [it for it in list_coins(self.state, owner.node) if it[1].spendable_height <= self.height + 1]
+        return sorted(coins, key=lambda item: -item[1].atoms)
+
+    # Transactions
+
+    def sign(self, signer: Keys, payload, inputs=(), outputs=()) -> tx.Transaction:
+        return sign(signer, self.network, tx.Statement(payload, tuple(inputs), tuple(outputs)))
+
+    def pay(self, payer: Keys, payload, locked=0, outputs=(), fee=0, coin=0) -> tx.Transaction:
+        """From the payer's `coin`-th largest coin, with the change last."""
+        outpoint, held = self.coins(payer)[coin]
+        change = held.atoms - locked - fee - sum(output.atoms for output in outputs)
+        outputs = [*outputs, tx.Output(payer.node, change)] if change else outputs
+        return self.sign(payer, payload, [outpoint], outputs)
+
+    def transfer(self, payer: Keys, payee: Keys, atoms: int, fee=0, coin=0) -> tx.Transaction:
+        return self.pay(payer, tx.Transfer(), 0, [tx.Output(payee.node, atoms)], fee, coin)
+
+    def review(self, block: bytes, digests=slice(None), reveals=slice(None)) -> tuple[tx.Transaction, ...]:
+        """The collection of some of a block's verifiers' digests, and the reveals of some."""
+        review = REVIEWS.get(self.state, block)
+        signed = [
+            sign(KEYS[node], self.network, tx.Digest(block, compute_digest(node, block, PRECURSOR)))
+            for node in review.verifiers[digests]
+        ]
+        collection = self.sign(KEYS[review.miner], tx.CollectVerifications(block, tuple(signed)))
+        reveal = tx.RevealPrecursor(block, collection.id, PRECURSOR)
+        return collection, *(self.sign(KEYS[node], reveal) for node in review.verifiers[reveals])
+
+    # Blocks
+
+    def next_block(
+        self,
+        *transactions: tx.Transaction,
+        miner: Keys = MINERS[0],
+        task: bytes | None = None,
+        gap_ms: int | None = None,
+        edit_coinbase: Callable[[tx.Statement], tx.Statement] = lambda coinbase: coinbase,
+        edit_body: Callable[[list], Sequence] = tuple,
+        header: dict | None = None,
+        reward: Reward | None = None,
+        **flaws,
+    ) -> Block:
+        """Whatever is changed, the block is mined after the change, so that it has no other fault."""
+        tip, task = self.head.tip, task or self.genesis.standing.task
+        body = [*self.approval, *transactions]
+        reward = reward or self._find_reward(body)
+        coinbase = make_coinbase(self.genesis, tip.height + 1, reward, miner.node, task)
+        body = tuple(edit_body([sign(miner, self.network, edit_coinbase(coinbase)), *body]))
+        time_ms = tip.time_ms + (self.params.block_interval_ms if gap_ms is None else gap_ms)
+        bits, root = compute_bits(self.params, tip, time_ms), compute_merkle_root(body)
+        chosen = ZeroNonceHeader(BLOCK_VERSION, tip.hash, tip.height + 1, root, time_ms, bits)
+        return Block(*self.prove(replace(chosen, **header or {}), miner, self.task(task), **flaws), body)
+
+    def _find_reward(self, transactions: Iterable[tx.Transaction]) -> Reward:
+        ledger = Ledger(self.genesis, self.state)
+        with suppress(Invalid):
+            for transaction in transactions:
+                apply_transaction(ledger, transaction)
+            return compute_reward(ledger)
+        return Reward(1, 0, ())
+
+    def prove(
+        self,
+        chosen: ZeroNonceHeader,
+        miner: Keys,
+        task: TaskRecord,
+        is_lucky: bool = True,
+        nonce_index: int | None = None,
+        committed: bytes | None = None,
+        signers: int | None = None,
+        lag: int | None = None,
+    ) -> tuple[Header, WorkProof]:
+        session, lag = task.terms.session, self.params.commitment_iterations if lag is None else lag
+        messages = self.announce(miner, session, committed or chosen.hash, lag + 1)
+        leaves, lucky = [encode(Entry.of(message)) for message in messages], messages[-1]
+        nonces = count_nonces(self.params, task.definition)
+        numbers = count()
+        while True:
+            slot = make_slot_header(task, next(numbers), merkle.compute_root(leaves), len(leaves))
+            beacon = sign_as_committee(task.ceremonies[-1], slot.hash, signers)
+            for index in range(nonces) if nonce_index is None else [nonce_index]:
+                header = Header(chosen, lucky.id, slot.hash, beacon, add_to_nonce(lucky.body.nonce, index))
+                if meets_target(header) == is_lucky:
+                    return header, WorkProof(task.id, messages, slot, merkle.make_proof(leaves, lag))
+
+    def announce(
+        self, miner: Keys, session: bytes, committed: bytes, length: int
+    ) -> tuple[Announcement, ...]:
+        messages = [sign(miner, self.network, make_iteration(session, 0, ZERO_HASH, committed))]
+        for number in range(1, length):
+            messages.append(sign(miner, self.network, make_iteration(session, number, messages[-1].id)))
+        return tuple(messages)
+
+    def add(self, block: Block) -> Block:
+        for key, value in apply_block(self.genesis, self.state, block).writes.items():
+            self.state.writes[key] = value
+            if value is None:
+                del self.state.writes[key]
+        assert compute_accounts(self.state).is_balanced
+        self.approval = self.review(block.hash)
+        self.blocks.append(VerifiedBlock(block, self.approval))
+        return block
+
+    def mine(self, *transactions: tx.Transaction, **options) -> Block:
+        return self.add(self.next_block(*transactions, **options))
+
+    def mine_to(self, height: int) -> None:
+        while self.height < height:
+            self.mine()
+
+    def run_clock_to(self, clock_ms: int) -> None:
+        while (left_ms := clock_ms - self.head.clock_ms) > 0:
+            self.mine(gap_ms=min(left_ms, 4 * self.params.block_interval_ms))
+
+    def rejection(self, *offered: Block | tx.Transaction) -> Reason | None:
+        """Of a block, or of the last of some transactions, of which the others must be valid."""
+        if isinstance(offered[0], Block):
+            return find_reason(apply_block, self.genesis, self.state, offered[0])
+        ledger = Ledger(self.genesis, self.state)
+        for transaction in offered[:-1]:
+            apply_transaction(ledger, transaction)
+        return find_reason(apply_transaction, ledger, offered[-1])
+
+
+def make_iteration(session: bytes, number: int, previous: bytes, committed: bytes = ZERO_HASH) -> Iteration:
+    return Iteration(
+        version=1,
+        session=session,
+        run=0,
+        number=number,
+        previous=previous,
+        roster=0,
+        step=number,
+        batch_hash=b"b" * 32,
+        applied=(),
+        map_hash=b"m" * 32,
+        loss=0.5,
+        accuracy=0.75,
+        validation=None,
+        divergence="",
+        started_ms=1,
+        finished_ms=2,
+        end=StateHashes(b"w" * 32, b"r" * 32, b"o" * 32),
+        nonce=compute_nonce(PRECURSOR),
+        zero_nonce_block=committed,
+    )
+
+
+def make_slot_header(task: TaskRecord, number: int, root=ZERO_HASH, entries=0, roll=ZERO_HASH) -> SlotHeader:
+    committee = len(task.committees) - 1
+    return SlotHeader(
+        task.terms.session, number, ZERO_HASH, committee, ZERO_HASH, ZERO_HASH, root, entries, roll
+    )

@@ -1,0 +1,143 @@
+"""What honest roles post in each step of a task."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from actors.founding import define_standing_task
+from chain.codec import ZERO_HASH, encode
+from chain.crypto import dkg, merkle
+from chain.crypto.keys import Keys
+from chain.ledger import transactions as tx
+from chain.ledger.block import Block, list_leaves
+from chain.ledger.evaluation import compute_conclusion_digest
+from chain.ledger.payouts import compute_payouts
+from chain.params import COIN
+from chain.task.conclusion import Conclusion
+from chain.task.roll import make_first_roll
+from chain.task.selection import Preferences, compute_vrf_input
+from chain.task.slots import Seal
+from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, sign_as_committee
+from tests.chain.ledger.kit import Chain, make_slot_header
+
+FEE = 100 * COIN
+STAKE = 10 * COIN
+WORKERS = [*MINERS[:3], *SUPERVISORS[:3]]
+JUDGES = EVALUATORS[:3]
+NO_PREFERENCE = Preferences()
+FIRST_IS_BEST = Conclusion("evaluated", best=(0,))
+
+
+def buy(chain: Chain, buyer: Keys, role: str, count=1, preferences=NO_PREFERENCE, price=None, coin=0):
+    price = price or chain.head.ticket_price_atoms
+    order = tx.BuyTickets(role, preferences, buyer.vrf_key, count, price)
+    return chain.pay(buyer, order, count * price, coin=coin)
+
+
+def buy_all(chain: Chain, miners=MINERS[:3], supervisors=SUPERVISORS[:3], evaluators=JUDGES, count=1):
+    holders = {"miner": miners, "supervisor": supervisors, "evaluator": evaluators}
+    return [buy(chain, keys, role, count) for role, nodes in holders.items() for keys in nodes]
+
+
+def order(fee=FEE, supervisors=3, replaces=None, **changes) -> tx.PayForTask:
+    definition = replace(define_standing_task(), **{"miners": 3, **changes})
+    return tx.PayForTask(encode(definition), fee, supervisors, replaces)
+
+
+def post(chain: Chain, posted: tx.PayForTask | None = None) -> bytes:
+    posted = posted or order()
+    payment = chain.pay(CLIENT, posted, posted.fee_atoms)
+    chain.mine(payment)
+    return payment.id
+
+
+def join(chain: Chain, task: bytes, holder: Keys, seed=None, orphan=None, ticket=None) -> tx.Transaction:
+    ticket, seed = ticket or chain.tickets(holder)[0], seed or chain.task(task).draw.seed.hash
+    proof = holder.prove_vrf(compute_vrf_input(task, seed, ticket.role, ticket.id))
+    return chain.sign(holder, tx.JoinTask(task, ticket.id, seed, proof, orphan))
+
+
+def seat(chain: Chain, task: bytes, holders: Sequence[Keys]) -> None:
+    chain.mine(*(join(chain, task, holder) for holder in holders))
+
+
+def prove_orphan(block: Block, task: bytes) -> tx.OrphanProof:
+    leaves = list_leaves(block.transactions)
+    return tx.OrphanProof(
+        block.header, block.work, len(leaves), merkle.make_proof(leaves, leaves.index(task))
+    )
+
+
+def list_deals(chain: Chain, task: bytes) -> list[tx.Transaction]:
+    keying = chain.task(task).keying
+    return [
+        chain.sign(KEYS[node], tx.DkgDeal(task, dkg.make_deal(KEYS[node], keying.ceremony, keying.members)))
+        for node in keying.members
+    ]
+
+
+def list_successes(chain: Chain, task: bytes) -> list[tx.Transaction]:
+    keying = chain.task(task).keying
+    success = tx.DkgSuccessful(task, keying.ceremony, dkg.compute_group_key([it for _, it in keying.deals]))
+    return [chain.sign(KEYS[node], success) for node in keying.members]
+
+
+def run_dkg(chain: Chain, task: bytes) -> None:
+    chain.mine(*list_deals(chain, task))
+    chain.mine(*list_successes(chain, task))
+
+
+def record(chain: Chain, task_id: bytes, recorded=(1, 1, 1), offences=("", "", ""), number=None, **changes):
+    """MESSAGE_HISTORY for a next slot."""
+    task = chain.task(task_id)
+    roll = make_first_roll(task.terms)
+    fates = zip(roll.members, recorded, offences, strict=False)
+    members = tuple(replace(member, recorded=count, offence=offence) for member, count, offence in fates)
+    roll = replace(roll, members=members, **changes)
+    if number is None:
+        number = task.history.header.number + 1 if task.history else 0
+    header = make_slot_header(task, number, roll=roll.hash)
+    seal = Seal(header, sign_as_committee(task.ceremonies[-1], header.hash), roll)
+    return chain.sign(KEYS[task.committees[-1].members[0]], tx.MessageHistory(task_id, seal))
+
+
+def commit(chain: Chain, task: bytes, judge: Keys, conclusion=FIRST_IS_BEST) -> tx.Transaction:
+    digest = compute_conclusion_digest(judge.node, task, conclusion, ZERO_HASH)
+    return chain.sign(judge, tx.CommitConclusion(task, chain.task(task).evaluation.round, digest))
+
+
+def reveal(chain: Chain, task: bytes, judge: Keys, conclusion=FIRST_IS_BEST) -> tx.Transaction:
+    return chain.sign(judge, tx.RevealConclusion(task, conclusion, ZERO_HASH))
+
+
+def evaluate(chain: Chain, task: bytes, conclusions=(FIRST_IS_BEST,) * 3) -> None:
+    """One whole round, from its draw on."""
+    seat(chain, task, JUDGES)
+    for step in (commit, reveal):
+        chain.mine(*(step(chain, task, *vote) for vote in zip(JUDGES, conclusions, strict=True)))
+
+
+def make_charge(chain: Chain, task: bytes, signer: Keys = CLIENT) -> tx.Transaction:
+    return chain.sign(signer, tx.ChargeForTask(task), outputs=compute_payouts(chain.params, chain.task(task)))
+
+
+def charge(chain: Chain, task: bytes) -> dict[Keys, int]:
+    """Close the task, and return what each node was paid."""
+    chain.mine(make_charge(chain, task))
+    return {KEYS[output.owner]: output.atoms for output in chain.task(task).payouts}
+
+
+def bring_task_to(phase: str, tickets=1, **params: int) -> tuple[Chain, bytes]:
+    chain = Chain(**params)
+    chain.mine(*buy_all(chain, count=tickets))
+    task = post(chain)
+    steps = (
+        lambda: seat(chain, task, WORKERS),
+        lambda: run_dkg(chain, task),
+        lambda: chain.mine(record(chain, task, ending="trained")),
+        lambda: evaluate(chain, task),
+    )
+    for step in steps[: ["recruiting", "keying", "training", "evaluating", "settling"].index(phase)]:
+        step()
+    assert chain.task(task).phase == phase
+    return chain, task

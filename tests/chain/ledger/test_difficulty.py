@@ -1,0 +1,78 @@
+from random import Random
+from statistics import mean
+
+import pytest
+
+from chain.ledger.difficulty import (
+    compact_target,
+    compute_bits,
+    compute_next_bits,
+    compute_work,
+    expand_bits,
+    retarget,
+)
+from chain.ledger.records import Stamp
+from chain.params import LOCAL
+from tests.chain.crypto.vectors import for_each_vector
+
+HARD = 0x1F010000
+
+
+@for_each_vector("retarget.json")
+def test_retarget_vectors(case):
+    span = case["last_time"] - case["first_time"]
+    assert retarget(int(case["bits"], 16), span, 1_209_600, 0x1D00FFFF) == int(case["next_bits"], 16)
+
+
+@pytest.mark.parametrize(
+    ("bits", "target"),
+    [(0x01120000, 0x12), (0x02008000, 0x80), (0x05009234, 0x92340000), (0x1D00FFFF, 0xFFFF << 208)],
+)
+def test_compact_form(bits, target):
+    assert (expand_bits(bits), compact_target(target)) == (target, bits)
+
+
+def test_work_of_bitcoins_first_block():
+    assert compute_work(0x1D00FFFF) == 0x100010001
+
+
+@pytest.mark.parametrize(("gap_ms", "factor"), [(1, 1), (1_499, 1), (1_500, 2), (1_749, 2), (1_750, 4)])
+def test_an_overdue_target_doubles_every_quarter_interval(gap_ms, factor):
+    parent = Stamp(b"", 1, 0, HARD, b"", HARD)
+    assert expand_bits(compute_bits(LOCAL, parent, gap_ms)) == factor * expand_bits(HARD)
+
+
+def test_easing_stops_at_the_easiest_target():
+    assert compute_bits(LOCAL, Stamp(b"", 1, 0, HARD, b"", HARD), 2**62) == LOCAL.easiest_bits
+
+
+def test_an_idle_night_counts_as_four_intervals(chain):
+    def after(last_gap_ms):
+        times = (0, 1_000, 2_000, 3_000, 3_000 + last_gap_ms)
+        return compute_next_bits(LOCAL, [Stamp(b"", 0, time_ms, HARD, b"", 0) for time_ms in times])
+
+    assert after(1_000) == HARD
+    assert after(3_999) < after(4_000) == after(36_000_000)
+    chain.mine(gap_ms=36_000_000)
+    assert chain.head.clock_ms == 1_000 + 4_000
+
+
+def mine_by_chance(stamps, nonces_per_second, blocks, random):
+    """Returns the gaps. A verified block reaches the miners 300 ms after its time."""
+    for _ in range(blocks):
+        parent, time_ms = stamps[-1], stamps[-1].time_ms + 300
+        while True:
+            bits, time_ms = compute_bits(LOCAL, parent, time_ms + 20), time_ms + 20
+            if random.random() > (1 - expand_bits(bits) / 2**256) ** (nonces_per_second / 50):
+                break
+        stamp = Stamp(b"", 0, time_ms, bits, b"", 0)
+        stamps.append(Stamp(b"", 0, time_ms, bits, b"", compute_next_bits(LOCAL, [*stamps[-8:], stamp])))
+        yield time_ms - parent.time_ms
+
+
+def test_the_interval_holds_while_the_nonce_rate_jumps():
+    random, stamps = Random(1), [Stamp(b"", 0, 0, LOCAL.easiest_bits, b"", LOCAL.easiest_bits)]
+    for nonces_per_second in (80, 8_000, 20, 100_000, 800):
+        gaps = list(mine_by_chance(stamps, nonces_per_second, 200, random))
+        assert 750 < mean(gaps[40:]) < 1_100
+        assert max(gaps) < 6_000

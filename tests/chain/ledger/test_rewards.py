@@ -1,0 +1,165 @@
+"""The subsidy, who shares it, and the reviews that it depends on."""
+
+import pytest
+from msgspec.structs import replace
+
+from chain.codec import ZERO_HASH
+from chain.crypto.signed import sign
+from chain.errors import Reason
+from chain.ledger import transactions as tx
+from chain.ledger.coinbase import compute_full_subsidy
+from chain.ledger.reviews import compute_digest
+from chain.ledger.state import REVIEWS
+from chain.params import COIN, LOCAL
+from tests.chain.ledger import steps
+from tests.chain.ledger.cast import ALICE, BOB, KEYS, MINERS, SUPERVISORS, VERIFIERS, list_ids
+from tests.chain.ledger.kit import PRECURSOR, Chain
+
+
+def list_paid(block):
+    return {KEYS[output.owner]: output.atoms for output in block.transactions[0].body.outputs}
+
+
+def list_jurors(chain):
+    return [KEYS[node] for node in REVIEWS.get(chain.state, chain.head.tip.hash).verifiers]
+
+
+@pytest.mark.parametrize(
+    ("height", "atoms"), [(209_999, 50 * COIN), (210_000, 25 * COIN), (6_929_999, 1), (6_930_000, 0)]
+)
+def test_halving_schedule(height, atoms):
+    assert compute_full_subsidy(LOCAL, height) == atoms
+
+
+def test_blocks_pay_the_halved_subsidy():
+    chain = Chain(halving_blocks=2)
+    assert [sum(list_paid(chain.mine()).values()) / COIN for _ in range(4)] == [50, 25, 25, 12.5]
+
+
+def test_the_standing_task_pays_its_roles_from_subsidy_and_fees(chain):
+    paid = list_paid(chain.mine(chain.transfer(ALICE, BOB, 1, fee=10 * COIN)))
+    assert paid == {MINERS[0]: 48 * COIN, **dict.fromkeys([*VERIFIERS, *SUPERVISORS[:3]], 2 * COIN)}
+
+
+def test_fees_alone_pay_them_once_the_subsidy_ends():
+    chain = Chain(subsidy_atoms=0)
+    assert list_paid(chain.mine()) == {}
+    paid = list_paid(chain.mine(chain.transfer(ALICE, BOB, 1, fee=100)))
+    assert paid == {MINERS[0]: 82, **dict.fromkeys([*VERIFIERS, *SUPERVISORS[:3]], 3)}
+
+
+def test_a_clients_supervisors_get_nothing_from_the_block():
+    chain, task = steps.bring_task_to("training")
+    paid = list_paid(chain.mine(task=task, miner=MINERS[2]))
+    assert paid == {MINERS[2]: 4_500_000_002, **dict.fromkeys(VERIFIERS, 166_666_666)}
+
+
+@pytest.mark.parametrize("some", [{"reveals": slice(2)}, {"digests": slice(2)}])
+def test_the_subsidy_is_scaled_by_approvals(chain, some):
+    jurors, chain.approval = list_jurors(chain), chain.review(chain.head.tip.hash, **some)
+    paid = list_paid(chain.mine())
+    assert sum(paid.values()) == 3_333_333_333
+    assert [paid.get(juror) for juror in jurors] == [166_666_666, 166_666_666, None]
+
+
+@pytest.mark.parametrize("some", [{"reveals": slice(1)}, {"digests": slice(2), "reveals": slice(1, 3)}])
+def test_no_block_builds_on_a_minority_of_approvals(chain, some):
+    chain.approval = chain.review(chain.head.tip.hash, **some)
+    assert chain.rejection(chain.next_block()) is Reason.TOO_FEW_APPROVALS
+
+
+def collect(chain, digests, signer=MINERS[0]):
+    return chain.sign(signer, tx.CollectVerifications(chain.head.tip.hash, tuple(digests)))
+
+
+def test_collections(chain):
+    honest = chain.approval[0]
+    first, second, _ = honest.body.payload.digests
+    for collection, reason in [
+        (collect(chain, [first, second]), None),
+        (collect(chain, [first]), Reason.TOO_FEW_APPROVALS),
+        (collect(chain, [first, first]), Reason.DUPLICATE),
+        (collect(chain, [first, second], MINERS[1]), Reason.NOT_A_MEMBER),
+        (collect(chain, [first, sign(BOB, chain.network, second.body)]), Reason.NOT_ASKED),
+        (collect(chain, [first, replace(second, signature=first.signature)]), Reason.BAD_SIGNATURE),
+        (chain.sign(MINERS[0], replace(honest.body.payload, block=ZERO_HASH)), Reason.UNKNOWN_BLOCK),
+    ]:
+        assert chain.rejection(collection) is reason
+    assert chain.rejection(honest, collect(chain, [first, second])) is Reason.DUPLICATE
+
+
+def test_reveals(chain):
+    collection, reveal = chain.approval[:2]
+    payload, verifier = reveal.body.payload, KEYS[reveal.signer]
+    assert chain.rejection(reveal) is Reason.NOT_COLLECTED
+    assert chain.rejection(collection, reveal, reveal) is Reason.DUPLICATE
+    for false, reason in [
+        (chain.sign(BOB, payload), Reason.NOT_ASKED),
+        (chain.sign(verifier, replace(payload, precursor=ZERO_HASH)), Reason.WRONG_PRECURSOR),
+        (chain.sign(verifier, replace(payload, collection=ZERO_HASH)), Reason.NOT_COLLECTED),
+    ]:
+        assert chain.rejection(collection, false) is reason
+
+
+def test_a_copied_digest_approves_nothing(chain):
+    block, jurors = chain.head.tip.hash, list_jurors(chain)
+    digest = tx.Digest(block, compute_digest(jurors[0].node, block, PRECURSOR))
+    collection = collect(chain, [sign(juror, chain.network, digest) for juror in jurors])
+    reveal = tx.RevealPrecursor(block, collection.id, PRECURSOR)
+    chain.approval = (collection, *(chain.sign(juror, reveal) for juror in jurors))
+    assert chain.rejection(chain.next_block()) is Reason.TOO_FEW_APPROVALS
+
+
+def test_ticket_holders_come_before_stand_ins_and_a_miner_never_reviews_itself(chain):
+    chain.mine(steps.buy(chain, ALICE, "verifier", 5), steps.buy(chain, MINERS[0], "verifier", 5))
+    assert set(list_jurors(chain)) == set(VERIFIERS)
+    chain.mine()
+    first, *stand_ins = list_jurors(chain)
+    assert first is ALICE
+    assert len(set(stand_ins) & set(VERIFIERS)) == 2
+
+
+@pytest.mark.parametrize("reveals_late", [False, True])
+def test_an_absent_verifier_loses_a_tenth_of_its_ticket(reveals_late):
+    chain = Chain(late_reveal_blocks=2, late_reveal_ms=2_000)
+    chain.mine(*(steps.buy(chain, verifier, "verifier") for verifier in VERIFIERS))
+    chain.mine()
+    *chain.approval, late = chain.approval
+    chain.mine_to(4)
+    chain.mine(*[late] * reveals_late)
+    absentee = KEYS[late.signer]
+    assert len(chain.tickets(absentee)) == reveals_late
+    assert (9 * COIN in [coin.atoms for _, coin in chain.coins(absentee)]) is not reveals_late
+    assert sum(list_paid(chain.mine()).values()) == (50 if reveals_late else 51) * COIN
+
+
+def open_ballot(**params):
+    chain = Chain(checkpoint_blocks=2, checkpoint_depth_blocks=1, **params)
+    chain.mine_to(2)
+    assert chain.head.ballot is None
+    chain.mine()
+    return chain, tx.CheckpointVote(2, chain.blocks[1].block.hash)
+
+
+def test_a_checkpoint_takes_nine_of_twelve_validators():
+    chain = Chain(checkpoint_blocks=2, checkpoint_depth_blocks=1)
+    holders = [*MINERS[2:], *SUPERVISORS, *VERIFIERS]
+    chain.mine(*(steps.buy(chain, holder, "verifier") for holder in holders))
+    chain.mine_to(3)
+    assert sorted(chain.head.ballot.seats) == sorted(list_ids(holders))
+    votes = [chain.sign(holder, tx.CheckpointVote(2, chain.blocks[1].block.hash)) for holder in holders]
+    enough = chain.fork()
+    chain.mine(*votes[:8])
+    enough.mine(*votes[:9])
+    assert (chain.head.checkpoint_height, enough.head.checkpoint_height) == (0, 2)
+
+
+def test_checkpoint_votes():
+    chain, vote = open_ballot()
+    honest = chain.sign(VERIFIERS[0], vote)
+    assert chain.rejection(honest, honest) is Reason.DUPLICATE
+    assert chain.rejection(chain.sign(BOB, vote)) is Reason.NOT_ASKED
+    assert chain.rejection(chain.sign(VERIFIERS[0], replace(vote, block=ZERO_HASH))) is Reason.UNKNOWN_BLOCK
+    chain.mine(*(chain.sign(verifier, vote) for verifier in VERIFIERS))
+    assert chain.head.checkpoint_height == 2
+    assert chain.rejection(honest) is Reason.UNKNOWN_BLOCK

@@ -1,0 +1,181 @@
+"""What the chain learns while a task trains: history, mismatches, recruits, reports and pauses."""
+
+import pytest
+from msgspec.structs import replace
+
+from chain.crypto.signed import sign
+from chain.errors import Reason
+from chain.ledger import transactions as tx
+from chain.task.roll import Presence
+from tests.chain.ledger import steps
+from tests.chain.ledger.cast import BOB, CLIENT, MINERS, SUPERVISORS, list_ids
+from tests.chain.ledger.steps import FEE, STAKE, WORKERS, record
+
+
+@pytest.fixture(scope="module")
+def started():
+    return steps.bring_task_to("training", stall_timeout_ms=12_000, step_timeout_ms=6_000, max_pauses=2)
+
+
+@pytest.fixture
+def training(started):
+    return started[0].fork(), started[1]
+
+
+def test_message_history(training):
+    chain, task = training
+    honest = record(chain, task, number=5)
+    seal, standing = honest.body.payload.seal, record(chain, chain.genesis.standing.task).body.payload.seal
+    assert chain.rejection(honest, record(chain, task, number=6)) is None
+    assert chain.rejection(honest, honest) is Reason.DUPLICATE
+    assert chain.rejection(honest, record(chain, task, number=4)) is Reason.DUPLICATE
+    for signer, false, reason in [
+        (MINERS[0], seal, Reason.NOT_A_MEMBER),
+        (SUPERVISORS[0], standing, Reason.WRONG_SESSION),
+        (SUPERVISORS[0], replace(seal, beacon=standing.beacon), Reason.FALSE_BEACON),
+        (SUPERVISORS[0], replace(seal, header=replace(seal.header, committee=1)), Reason.FALSE_BEACON),
+        (SUPERVISORS[0], replace(seal, roll=replace(seal.roll, ending="trained")), Reason.BAD_SLOT),
+    ]:
+        assert chain.rejection(chain.sign(signer, tx.MessageHistory(task, false))) is reason
+
+
+def test_a_stalled_task_returns_the_fee_and_the_stakes(training):
+    chain, task = training
+    chain.mine(record(chain, task))
+    chain.run_clock_to(chain.task(task).progress_ms + 11_999)
+    assert chain.task(task).phase == "training"
+    chain.mine(gap_ms=1)
+    assert chain.task(task).outcome == "stalled"
+    assert steps.charge(chain, task) == {**dict.fromkeys(WORKERS, STAKE), CLIENT: FEE}
+
+
+def test_data_that_does_not_match_costs_the_client_its_fee(training):
+    chain, task = training
+    first, second = (chain.sign(supervisor, tx.DataMismatch(task)) for supervisor in SUPERVISORS[:2])
+    assert chain.rejection(chain.sign(MINERS[0], tx.DataMismatch(task))) is Reason.NOT_A_MEMBER
+    assert chain.rejection(record(chain, task), first) is Reason.WRONG_PHASE
+    chain.mine(first)
+    assert chain.rejection(first) is Reason.DUPLICATE
+    chain.mine(second)
+    assert steps.charge(chain, task) == {**dict.fromkeys(WORKERS, STAKE + 1_666_666_666), CLIENT: 4}
+
+
+def recruit(chain, task, role, draws=0, signer=SUPERVISORS[0]):
+    return chain.sign(signer, tx.RecruitWorkerNode(task, role, draws))
+
+
+def test_a_convicted_miner_mines_no_more_and_is_replaced(training):
+    chain, task = training
+    assert chain.rejection(recruit(chain, task, "miner")) is Reason.NOT_ASKED
+    chain.mine(
+        record(chain, task, offences=("", "", "false_iteration")), steps.buy(chain, MINERS[3], "miner")
+    )
+    assert chain.rejection(chain.next_block(task=task, miner=MINERS[2])) is Reason.NOT_A_MEMBER
+    assert chain.rejection(recruit(chain, task, "miner", signer=MINERS[0])) is Reason.NOT_A_MEMBER
+    assert chain.rejection(recruit(chain, task, "evaluator")) is Reason.NOT_ASKED
+    chain.mine(recruit(chain, task, "miner"))
+    assert chain.rejection(recruit(chain, task, "miner", 1)) is Reason.DUPLICATE
+    steps.seat(chain, task, [MINERS[3]])
+    assert chain.task(task).list_seated("miner") == list_ids([*MINERS[:2], MINERS[3]])
+    assert chain.rejection(recruit(chain, task, "miner")) is Reason.DUPLICATE
+    assert chain.rejection(chain.next_block(task=task, miner=MINERS[3])) is None
+
+
+def test_a_new_supervisor_brings_a_new_committee(training):
+    chain, task = training
+    gone = (Presence(SUPERVISORS[2].node, offence="absence"),)
+    chain.mine(record(chain, task, presences=gone), steps.buy(chain, SUPERVISORS[3], "supervisor"))
+    chain.mine(recruit(chain, task, "supervisor"))
+    steps.seat(chain, task, [SUPERVISORS[3]])
+    steps.run_dkg(chain, task)
+    old, new = chain.task(task).committees
+    assert new.members == tuple(list_ids([*SUPERVISORS[:2], SUPERVISORS[3]]))
+    assert new.group_key != old.group_key
+    assert chain.rejection(chain.next_block(task=task)) is None
+
+
+def test_the_end_of_training_returns_a_waiting_recruits_ticket(training):
+    chain, task = training
+    offences = ("", "absence", "absence")
+    chain.mine(record(chain, task, offences=offences), steps.buy(chain, MINERS[3], "miner"))
+    chain.mine(recruit(chain, task, "miner"))
+    steps.seat(chain, task, [MINERS[3]])
+    assert chain.tickets(MINERS[3]) == []
+    chain.mine(record(chain, task, offences=offences, ending="trained"))
+    assert (chain.task(task).phase, len(chain.tickets(MINERS[3]))) == ("evaluating", 1)
+
+
+def report(chain, block, claimant=MINERS[0], **changes):
+    claim = replace(sign(claimant, chain.network, tx.Claim(block.header, block.work)), **changes)
+    return chain.sign(BOB, tx.ReportBlock(claim))
+
+
+@pytest.mark.parametrize(
+    "flaw", [{"is_lucky": False}, {"nonce_index": 64}, {"committed": b"z" * 32}, {"lag": 1}]
+)
+def test_a_bogus_block_costs_its_miner_the_stake(training, flaw):
+    chain, task = training
+    proof = report(chain, chain.next_block(task=task, **flaw))
+    chain.mine(proof)
+    seats = [(it.node, it.forfeit_percent, it.offence) for it in chain.task(task).seats if it.offence]
+    assert seats == [(MINERS[0].node, 100, "invalid_block")]
+    assert chain.rejection(proof) is Reason.NOT_A_MEMBER
+
+
+def test_an_honest_miner_cannot_be_framed(training):
+    chain, task = training
+    honest, bogus = chain.next_block(task=task), chain.next_block(task=task, is_lucky=False)
+    other_fork = chain.next_block(task=task, header={"parent": b"p" * 32, "bits": 0x207FFFFF})
+    assert chain.rejection(report(chain, honest)) is Reason.NO_CONFLICT
+    assert chain.rejection(report(chain, other_fork)) is Reason.NO_CONFLICT
+    # Another fork may have another committee.
+    assert chain.rejection(report(chain, chain.next_block(task=task, signers=1))) is Reason.NO_CONFLICT
+    assert chain.rejection(report(chain, bogus, BOB, signer=MINERS[0].node)) is Reason.BAD_SIGNATURE
+
+
+def consider(chain, task, workers, kind=tx.ConsiderPause):
+    return [chain.sign(it, kind(task, chain.task(task).pauses, chain.head.clock_ms)) for it in workers]
+
+
+def switch(chain, task, kind=tx.Pause):
+    return chain.sign(MINERS[0], kind(task, chain.task(task).pauses))
+
+
+def test_a_pause_takes_a_majority_and_holds_off_the_stall(training):
+    chain, task = training
+    wishes, pause = consider(chain, task, WORKERS[:4]), switch(chain, task)
+    assert chain.rejection(*wishes[:3], pause) is Reason.TOO_FEW_VOTES
+    assert chain.rejection(wishes[0], wishes[0]) is Reason.DUPLICATE
+    assert chain.rejection(*consider(chain, task, [CLIENT])) is Reason.NOT_A_MEMBER
+    chain.mine(*wishes, pause)
+    chain.run_clock_to(chain.head.clock_ms + 16_000)
+    assert (chain.task(task).phase, chain.task(task).is_paused) == ("training", True)
+    assert chain.rejection(switch(chain, task, tx.Resume)) is Reason.TOO_FEW_VOTES
+    chain.mine(*consider(chain, task, WORKERS[2:], tx.ConsiderResume), switch(chain, task, tx.Resume))
+    assert (chain.task(task).phase, chain.task(task).is_paused) == ("training", False)
+    assert chain.rejection(pause) is chain.rejection(wishes[0]) is Reason.WRONG_PHASE
+
+
+def test_a_wish_lapses_and_cannot_be_posted_again(training):
+    chain, task = training
+    wishes, lapse_ms = consider(chain, task, WORKERS[:4]), chain.head.clock_ms + 6_000
+    chain.mine(*wishes)
+    chain.run_clock_to(lapse_ms - 1)
+    assert chain.rejection(switch(chain, task)) is None
+    chain.mine(gap_ms=1)
+    assert chain.rejection(switch(chain, task)) is Reason.TOO_FEW_VOTES
+    assert chain.rejection(wishes[0]) is Reason.STALE_MOTION
+
+
+def test_a_convicts_wish_no_longer_counts(training):
+    chain, task = training
+    chain.mine(*consider(chain, task, MINERS[:3]), record(chain, task, offences=("", "absence", "absence")))
+    assert chain.rejection(switch(chain, task)) is Reason.TOO_FEW_VOTES
+
+
+def test_pauses_are_limited(training):
+    chain, task = training
+    for _ in range(2):
+        chain.mine(*consider(chain, task, WORKERS), switch(chain, task))
+        chain.mine(*consider(chain, task, WORKERS, tx.ConsiderResume), switch(chain, task, tx.Resume))
+    assert chain.rejection(*consider(chain, task, WORKERS), switch(chain, task)) is Reason.WRONG_PHASE
