@@ -12,13 +12,14 @@ from actors.wire import MAX_VIEW_COINS, Candidate, Follow, Template, Tip, View
 from chain.crypto import merkle
 from chain.ledger.block import Block, list_leaves
 from chain.ledger.records import Ticket
-from chain.ledger.state import CLOSED_TASKS, OPEN_TASKS, REVIEWS, TICKETS, list_coins
+from chain.ledger.state import CLOSED_TASKS, COINS, OPEN_TASKS, REVIEWS, TICKETS, Overlay, Source, list_coins
 from chain.ledger.transactions import CheckpointVote, MessageHistory, OrphanProof, PayForTask, Transaction
 from chain.task.selection import Role
 
 LEASE_MS = 10_000
 MAX_FOLLOWERS = 4_096
 _MAX_ORPHANS = 256
+_PURSE_KEY_BYTES = len(COINS.prefix) + 33
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Followers:
         is_new = node not in self._followers
         self._followers[node] = Follower(request, self._context.now_ms + LEASE_MS)
         is_current = request.tip == self._shown_tip
-        self._context.send([node], Tip(self._chain.head) if is_current else self._make_view(node, request))
+        news = Tip(self._chain.head) if is_current else self._make_view(node, request, self._context.store)
+        self._context.send([node], news)
         template = self._template
         if request.is_miner and template and (is_new or not is_current or len(template.transactions) < 64):
             self._context.send([node], template)
@@ -70,11 +72,19 @@ class Followers:
         if self._shown_tip != self._chain.head.tip.hash:
             self._end_leases()
             self._read_tip()
-            for node, follower in self._followers.items():
-                context.send([node], self._make_view(node, follower.request))
+            self._send_views()
             self.is_template_stale, self._next_template_ms = True, 0
         if self.is_template_stale and context.has_reached(self._next_template_ms):
             self._send_template()
+
+    def _send_views(self) -> None:
+        """A block's writes are shared out once, so that no follower's view looks through all of them."""
+        purses = {COINS.prefix + node: Overlay(self._context.setup.store) for node in self._followers}
+        for key, value in self._context.store.writes.items():
+            if purse := purses.get(key[:_PURSE_KEY_BYTES]):
+                purse.writes[key] = value
+        for node, follower in self._followers.items():
+            self._context.send([node], self._make_view(node, follower.request, purses[COINS.prefix + node]))
 
     def _end_leases(self) -> None:
         now_ms = self._context.now_ms
@@ -95,7 +105,7 @@ class Followers:
         draws = Counter(role for task in self._tasks if task.draw for role, _ in task.draw.wanted)
         self._free_holders = tuple(Counter(role for (role, _), n in live.items() if n > draws[role]).items())
 
-    def _make_view(self, node: bytes, request: Follow) -> View:
+    def _make_view(self, node: bytes, request: Follow, purse: Source) -> View:
         store, active_hash = self._context.store, self._chain.find_active_hash
         closed = list(filter(None, (CLOSED_TASKS.get(store, task) for task in request.closed_tasks)))
         known = {task.id for task in (*self._tasks, *closed)}
@@ -109,7 +119,7 @@ class Followers:
         )
         return View(
             head=self._chain.head,
-            coins=tuple(islice(list_coins(store, node), MAX_VIEW_COINS)),
+            coins=tuple(islice(list_coins(purse, node), MAX_VIEW_COINS)),
             tickets=tuple(self._tickets.get(node, ())),
             tasks=(*self._tasks, *closed),
             missing_tasks=tuple(task for task in request.closed_tasks if task not in known),
@@ -121,7 +131,8 @@ class Followers:
     def _send_template(self) -> None:
         context = self._context
         transactions, reward = self._mempool.fill_block()
-        has_tasks = any(not task.is_standing for task in self._tasks)
+        # One that is settling waits for its charge, which may never come if its client has left.
+        has_tasks = any(not task.is_standing and task.phase != "settling" for task in self._tasks)
         is_wanted = has_tasks or self._has_young_tickets or any(map(self._waits_for_block, transactions))
         self._template = Template(self._shown_tip, context.now_ms, transactions, reward, is_wanted)
         context.send([node for node, it in self._followers.items() if it.request.is_miner], self._template)

@@ -12,6 +12,7 @@ from chain.ledger.ledger import Ledger
 from chain.ledger.state import Source
 from chain.ledger.transactions import PayForTask, Transaction
 from chain.ledger.transition import apply_transaction
+from chain.params import Params
 
 CAPACITY_BLOCKS = 8
 # A child pays for cheap ancestors, but a long chain of them must not make each choice slow.
@@ -30,11 +31,16 @@ def _is_duty(transaction: Transaction) -> bool:
     return not transaction.body.inputs and not isinstance(transaction.body.payload, PayForTask)
 
 
+def count_room_bytes(params: Params) -> int:
+    """The rest of a block is for its header, coinbase and work proof, which grows with a task's miners."""
+    least_bytes = 2_048 + 64 * params.verifiers + 1_024 * (params.commitment_iterations + 1)
+    return params.max_block_bytes - max(least_bytes, params.max_block_bytes // 10)
+
+
 class Mempool:
     def __init__(self, genesis: Genesis, tip_state: Source) -> None:
         self._genesis, self._tip_state = genesis, tip_state
-        # The rest of a block is left for its header, work proof and coinbase.
-        self._block_bytes = genesis.params.max_block_bytes * 9 // 10
+        self._block_bytes = count_room_bytes(genesis.params)
         self.entries: dict[bytes, Entry] = {}
         self.refill([])
 

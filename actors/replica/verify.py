@@ -63,7 +63,7 @@ def verify_chain(store: Source) -> ChainReport:
 
 def _verify(store: Source) -> ChainReport:
     genesis, head = read_genesis(store), HEAD.get(store, b"")
-    if genesis is None or head is None or not head.recent:
+    if genesis is None or head is None:
         raise Invalid(Reason.UNKNOWN_BLOCK, "the store holds no chain")
     state, transactions = _RebuiltState(genesis), Counter[str]()
     for height in range(1, head.tip.height + 1):
