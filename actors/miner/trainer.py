@@ -19,7 +19,7 @@ from chain.work.rows import Rows
 from chain.work.state import State, StateBytes
 
 # An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
-CHECKPOINT_ITERATIONS = 8
+_MAX_CHECKPOINT_GAP = 8
 MAX_UNSEALED = 2_048
 _CHECKPOINT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
@@ -44,7 +44,7 @@ class Computed:
 
 
 class Trainer:
-    checkpoint_iterations = CHECKPOINT_ITERATIONS
+    max_checkpoint_gap = _MAX_CHECKPOINT_GAP
 
     def __init__(
         self,
@@ -63,7 +63,8 @@ class Trainer:
         self._checkpoints: dict[int, State] = {}
         self._applied: dict[int, int] = {}
         copies = _CHECKPOINT_BYTES // (16 * assignment.definition.recipe.parameter_count)
-        self.max_unsealed = min(max(copies, 8) * CHECKPOINT_ITERATIONS, MAX_UNSEALED)
+        self.max_unsealed = min(max(copies, 8) * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
+        self._checkpoint_gap = min(-(-MAX_UNSEALED // max(copies, 1)), self.max_checkpoint_gap)
         self.state = self._recover(roll)
 
     @property
@@ -92,7 +93,7 @@ class Trainer:
             self._applied[span.member] = span.start if span.is_undone else span.stop
 
     def _keep_checkpoint(self, number: int, state: State) -> None:
-        if number % self.checkpoint_iterations == 0 or not self._checkpoints:
+        if number % self._checkpoint_gap == 0 or not self._checkpoints:
             self._checkpoints[number] = state.copy()
 
     def forget_before(self, number: int) -> None:

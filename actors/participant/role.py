@@ -1,5 +1,6 @@
 """The common frame of the roles that follow the chain."""
 
+import logging
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar, Generic, Protocol, TypeVar
@@ -10,11 +11,14 @@ from actors.participant.link import ChainLink
 from actors.participant.tickets import TicketHolder
 from actors.participant.wallet import Wallet
 from actors.role import Role
+from chain.errors import Invalid
 from chain.ledger.payouts import compute_payouts
 from chain.ledger.state import Table
 from chain.ledger.task_record import TaskRecord
 from chain.ledger.transactions import ChargeForTask
 from chain.task import selection
+
+logger = logging.getLogger(__name__)
 
 _DUTY_INTERVAL_MS = 500
 # How long, on the chain's clock, a closed task's result is kept for a client who has not fetched it.
@@ -83,7 +87,11 @@ class Participant(Role, Generic[S]):
             self.link.watched = tuple(sorted(set(self.list_watched())))[:1_024]
         self.link.act()
         for session in self.sessions.values():
-            session.act()
+            try:
+                session.act()
+            except Invalid as error:
+                # Such as a stored slot whose committee a lagging replica has yet to hear of.
+                logger.warning("%s cannot act on a task yet: %s", type(self).__name__, error)
 
     def follow(self, view: wire.View) -> None:
         """Do what the chain asks of this node now."""

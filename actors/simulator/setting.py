@@ -16,10 +16,11 @@ FEE_ATOMS = 100 * COIN
 
 BRISK = replace(
     LOCAL,
+    block_interval_ms=800,
     easiest_bits=0x207FFFFF,
-    draw_expiry_ms=30_000,
+    draw_expiry_ms=15_000,
     step_timeout_ms=6_000,
-    stall_timeout_ms=40_000,
+    stall_timeout_ms=25_000,
     late_reveal_ms=15_000,
     # A task here has a few hundred iterations, where a real one has tens of thousands.
     audit_one_in=16,
@@ -32,13 +33,13 @@ BRISK = replace(
 )
 
 
-def define_task(miners: int = 3, epochs: int = 5) -> TaskDefinition:
+def define_task(miners: int = 3, epochs: int = 4) -> TaskDefinition:
     """A perceptron with 1,810 weights on the bundled digits. An epoch has about 35 iterations."""
     standing = define_standing_task()
     return replace(
         standing,
         name="simulated",
-        recipe=replace(standing.recipe, optimizer=replace(standing.recipe.optimizer, learning_rate=0.2)),
+        recipe=replace(standing.recipe, optimizer=replace(standing.recipe.optimizer, learning_rate=0.25)),
         miners=miners,
         stop=Stop(epochs),
         test_fraction_ppm=300_000,
@@ -52,7 +53,7 @@ class Setting:
     fragments: tuple[bytes, ...] = field(default_factory=lambda: cut_standing_data()[1], repr=False)
     supervisors: int = 3
     params: Params = BRISK
-    iteration_ms: int = 60
+    iteration_ms: int = 40
     # By the name of the host that runs each. Nobody vouches for their stakes.
     cheaters: Mapping[str, Callable[[Setup], Role]] = field(default_factory=dict)
     # Spares start once the task has its workers, so everyone else is sure of a seat.

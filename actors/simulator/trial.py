@@ -7,15 +7,15 @@ from actors.client.role import Client
 from actors.simulator.chronicle import Chronicle
 from actors.simulator.setting import FEE_ATOMS, Setting
 from actors.simulator.wiretap import is_in_session
-from actors.simulator.world import World
+from actors.simulator.world import STEP_MS, World
 from chain.codec import encode
 from chain.ledger.task_record import TaskRecord
 from chain.ledger.transactions import PayForTask
-from chain.task.roll import Roll
+from chain.task.roll import Roll, make_first_roll
 from chain.task.slots import Slot
 
 _POLL_MS = 100
-_PATIENCE_MS = 120_000
+_PATIENCE_MS = 90_000
 
 
 class OverdueError(Exception):
@@ -25,7 +25,7 @@ class OverdueError(Exception):
 class Trial:
     def __init__(self, setting: Setting, seed: int) -> None:
         self.setting, self.seed = setting, seed
-        self.world = World(seed, setting.population, setting.params, setting.cheaters, setting.iteration_ms)
+        self.world = World(seed, setting.population, setting.params, setting.cheaters)
         self.chronicle = Chronicle(self.world)
         self.outcome: list[str] = []
         self.broken: list[str] = []
@@ -66,7 +66,7 @@ class Trial:
 
     @property
     def roll(self) -> Roll:
-        return self.slots[-1].roll
+        return self.slots[-1].roll if self.slots else make_first_roll(self.task.terms)
 
     def list_results(self) -> list[TaskRecord | None]:
         """For each job, the closed task as its client holds it."""
@@ -86,10 +86,17 @@ class Trial:
         for _ in range(-(-duration_ms // _POLL_MS)):
             self.world.run_for(_POLL_MS)
             self.chronicle.read_chain()
-            if self._spares and self.records and self.task.seats:
-                for name in self._spares:
-                    self.world.start(name)
-                self._spares = []
+            self._keep_setting()
+
+    def _keep_setting(self) -> None:
+        """Spares start once the seats are taken, and miners are slow only while they train for a client."""
+        tasks = [records[-1] for records in self.chronicle.records.values()]
+        is_training = any(task.phase == "training" for task in tasks) and not (
+            self.slots and self.roll.ending
+        )
+        self.world.iteration_ms = self.setting.iteration_ms if is_training else STEP_MS
+        while self._spares and any(task.seats for task in tasks):
+            self.world.start(self._spares.pop())
 
     def wait_for_epochs(self, epochs: int) -> None:
         self.wait_until(lambda: self.slots and self.roll.epochs_done >= epochs, f"epoch {epochs} ends")

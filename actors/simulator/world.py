@@ -24,7 +24,7 @@ T = TypeVar("T")
 R = TypeVar("R", bound=Role)
 
 START_MS = 1_800_000_000_000
-_STEP_MS = 4
+STEP_MS = 4
 
 
 @dataclass
@@ -58,11 +58,11 @@ class World:
         population: Population = Population(),  # noqa: B008
         params: Params = LOCAL,
         overrides: Mapping[str, Callable[[Setup], Role]] | None = None,
-        iteration_ms: int = _STEP_MS,
     ) -> None:
-        """`overrides` puts other roles on some hosts. `iteration_ms` is how long a miner computes."""
+        """`overrides` puts other roles on some hosts."""
         self.random, self.weather, self.now_ms = Random(seed), Weather(), START_MS
-        self._iteration_ms = iteration_ms
+        # How long a miner computes for one iteration.
+        self.iteration_ms = STEP_MS
         # Each sees all that any role does.
         self.observers: list[Callable[[Host, Effect], None]] = []
         # Whether a packet from one host to another is lost, whatever the weather.
@@ -178,7 +178,7 @@ class World:
                 case SendShelved(to, key):
                     self._transmit(host, [to], host.shelf[key])
         # A role that wants to go on at once is computing, and that takes time.
-        cost_ms = self._iteration_ms if find_role(host.name) == "miner" else _STEP_MS
+        cost_ms = self.iteration_ms if find_role(host.name) == "miner" else STEP_MS
         host.free_ms = self.now_ms + (cost_ms if output.wake_ms <= self.now_ms else 1)
         self._schedule_step(host, self.now_ms if host.inbox else output.wake_ms)
 

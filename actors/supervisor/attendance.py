@@ -83,7 +83,10 @@ class Attendance:
         steps = {index: outlook.find_next_step(index) for index in roll.rosters[-1].members}
         lead = count_lead_steps(outlook.params, outlook.assignment, schedule)
         end = min(min(steps.values(), default=0) + lead, roll.horizon * schedule.epoch_steps)
-        return [(roll.members[it].node, outlook.find_track(it).count) for it in steps if steps[it] < end]
+        counts = {index: outlook.find_track(index).count for index, step in steps.items() if step < end}
+        # One whose messages wait for a slot may be waiting for that too.
+        sealed = self._recorder.history.find_track
+        return [(roll.members[it].node, count) for it, count in counts.items() if count == sealed(it).count]
 
     def _watch_supervisors(self, committee: Committee) -> None:
         context, roll = self._context, self._recorder.history.roll

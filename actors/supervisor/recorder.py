@@ -75,6 +75,9 @@ class Recorder:
             self._task = task
         if self.agreement is None:
             self._open_agreement()
+        else:
+            # The slot under way may be the one that hands over to a committee which has only just formed.
+            self.agreement.committees = self.committees
 
     def _open_slot(self) -> None:
         self.opened_ms = self._balloted_ms = self.context.now_ms

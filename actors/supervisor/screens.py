@@ -86,11 +86,11 @@ class Screens:
         if len(miners) < 2 or any(len(window.maps) < WINDOW_MESSAGES for window in windows.values()):
             return []
         sketches = {miner: window.compute_sketch() for miner, window in windows.items()}
-        causes = {
+        # An echo makes its source look typical and everyone else odd, so nothing else is judged beside one.
+        causes = _overlap(windows) or {
             **_kardam(sketches, self._sketches),
             **_krum(sketches),
             **_density(windows),
-            **_overlap(windows),
         }
         self._windows, self._sketches = {}, sketches
         self._strikes = Counter({miner: self._strikes[miner] + 1 for miner in causes})

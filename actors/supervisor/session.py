@@ -161,7 +161,9 @@ class SupervisorSession:
         has_news = any(seal.roll.find_offence(node) for node in task.list_workers())
         is_leader = recorder.agreement is not None and recorder.agreement.leader == self.context.node
         is_due = seal.roll.ending or is_stale or has_news or (is_leader and unposted >= _POST_EVERY_SLOTS)
-        if is_due and self.context.attempt(("history", self.id, seal.roll.ending), self.link.repost_ms):
+        if is_due and self.context.attempt(
+            ("history", self.id, seal.roll.ending, has_news), self.link.repost_ms
+        ):
             self.link.post(MessageHistory(task.id, seal))
 
     def _recruit(self) -> None:

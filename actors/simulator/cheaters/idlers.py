@@ -3,15 +3,31 @@
 from actors import wire
 from actors.context import Setup
 from actors.evaluator import Evaluator, EvaluatorSession
+from actors.participant.link import ChainLink
 from actors.verifier.role import Verifier
 from chain.crypto.hashes import hash_of
 from chain.ledger.task_record import TaskRecord
-from chain.ledger.transactions import CommitConclusion, RevealConclusion
+from chain.ledger.transactions import CommitConclusion, RevealConclusion, RevealPrecursor
 from chain.task.evidence import Evidence
 
 
+def _copy(link: ChainLink, message: wire.Message, kinds: tuple[type, ...]) -> None:
+    """A miner's block template shows the mempool."""
+    for transaction in message.transactions if isinstance(message, wire.Template) else ():
+        if isinstance(transaction.body.payload, kinds):
+            link.post(transaction.body.payload)
+
+
 class LazyVerifier(Verifier):
-    """Commits to a guess at the precursor. Once others have revealed the true one, it repeats that."""
+    """Commits to a guess at the precursor. It watches the mempool, and repeats the first true reveal."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.link.is_miner = True
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        super().receive(sender, message)
+        _copy(self.link, message, (RevealPrecursor,))
 
     def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
         end = evidence.message.body.end
@@ -34,9 +50,4 @@ class CopyingEvaluator(Evaluator):
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
         super().receive(sender, message)
-        payloads = (
-            [it.body.payload for it in message.transactions] if isinstance(message, wire.Template) else []
-        )
-        for payload in payloads:
-            if isinstance(payload, CommitConclusion | RevealConclusion):
-                self.link.post(payload)
+        _copy(self.link, message, (CommitConclusion, RevealConclusion))

@@ -25,7 +25,7 @@ from chain.work.state import StateHashes
 class Forger(Trainer):
     """It keeps every state, so that its evidence shows the states that it really had."""
 
-    checkpoint_iterations = 1
+    max_checkpoint_gap = 1
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -81,7 +81,7 @@ class FreeRider(ShyMiner):
     cheating_trainer = _NoiseTrainer
 
 
-LATE_START = 24
+LATE_START = 18
 
 
 class _LateNoiseTrainer(Forger):

@@ -51,7 +51,9 @@ def _judge_lazy_verifier(trial: Trial) -> None:
 def _release_fork(trial: Trial) -> None:
     """The attacker has every key of the network's first days, and mines a heavier chain from genesis."""
     honest = [trial.world.get_role(name, Replica).chain for name in ("replica-0", "replica-1")]
-    trial.wait_until(lambda: all(chain.final_height for chain in honest), "a checkpoint is voted in")
+    trial.wait_until(
+        lambda: all(chain.head.checkpoint_height for chain in honest), "a checkpoint is voted in"
+    )
     # Its miners have the faster machines, and nothing else to do.
     private = World(trial.seed, trial.setting.population, trial.setting.params)
     fork = private.get_role(FORKER, Replica).chain
@@ -71,7 +73,7 @@ def _judge_fork(trial: Trial) -> None:
 
 NONCE_GRINDER = Scenario(
     "A miner tries more nonces than its training has earned.",
-    Setting(define_task(epochs=8), cheaters={MINER: CHEATERS["nonce-grinder"]}),
+    Setting(define_task(epochs=6), cheaters={MINER: CHEATERS["nonce-grinder"]}),
     _judge_grinder,
 )
 BLOCK_SPAM = Scenario(

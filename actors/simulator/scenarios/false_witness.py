@@ -66,10 +66,10 @@ def _judge_cheating_client(trial: Trial) -> None:
 LYING_LEADER = Scenario(
     "A leader censors a slot, and shows different versions of it.",
     Setting(
-        define_task(epochs=8),
+        define_task(epochs=9),
         supervisors=4,
         spare_supervisors=1,
-        iteration_ms=200,
+        iteration_ms=100,
         cheaters={LIAR: CHEATERS["lying-leader"]},
     ),
     _judge_lying_leader,

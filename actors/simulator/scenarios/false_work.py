@@ -10,7 +10,7 @@ from actors.simulator.trial import Trial
 
 CHEATER = "miner-3"
 # A conviction takes updates out of the model, and the others need some epochs to make up for them.
-FOUR_MINERS = define_task(miners=4, epochs=8)
+FOUR_MINERS = define_task(miners=4, epochs=6)
 
 
 def _expect_retraction(trial: Trial, kept: int) -> None:

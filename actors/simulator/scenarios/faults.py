@@ -111,13 +111,13 @@ def _make_chaos(trial: Trial) -> None:
 HONEST = Scenario("Nobody cheats, and nothing fails.", Setting(), _judge_honest)
 MINER_CRASH = Scenario(
     "One of three miners is lost for good.",
-    Setting(define_task(epochs=7), spare_miners=1, iteration_ms=150),
+    Setting(define_task(epochs=6), spare_miners=1, iteration_ms=90),
     _judge_miner_crash,
     _crash_miner,
 )
 SUPERVISOR_CRASH = Scenario(
     "The leader is lost for good.",
-    Setting(define_task(epochs=8), spare_supervisors=1, iteration_ms=250),
+    Setting(define_task(epochs=10), spare_supervisors=1, iteration_ms=110),
     _judge_supervisor_crash,
     _crash_leader,
 )
@@ -127,7 +127,7 @@ PARTITION = Scenario(
     Setting(
         define_task(epochs=6),
         params=replace(BRISK, miner_absence_percent=40, supervisor_absence_percent=40),
-        iteration_ms=120,
+        iteration_ms=90,
     ),
     _judge_partition,
     _partition,
@@ -140,7 +140,7 @@ DOS_PAUSE = Scenario(
 )
 CHAOS = Scenario(
     "Packets are late, lost and doubled, while hosts of every role crash, restart and are cut off.",
-    Setting(iteration_ms=120),
+    Setting(iteration_ms=80),
     expect_delivery,
     _make_chaos,
 )

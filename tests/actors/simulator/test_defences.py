@@ -1,0 +1,83 @@
+"""Each scenario fails, and in the way that one would expect, with its defence taken out."""
+
+from collections import Counter
+
+import pytest
+
+from actors.simulator.run import simulate
+from actors.simulator.scenarios import SCENARIOS
+from chain.crypto.hashes import hash_of
+from chain.errors import Invalid, Reason
+from chain.task.history import History
+
+
+def ignore(*arguments, **options):
+    return None
+
+
+def refuse(*arguments):
+    raise Invalid(Reason.NOT_ASKED)
+
+
+def pardon_equivocation(history, index, offence, kept, remove_member=History.remove_member):
+    if offence != "equivocation":
+        remove_member(history, index, offence, kept)
+
+
+def everywhere(name, replacement, *modules):
+    return {f"{module}.{name}": replacement for module in modules}
+
+
+AUDITS = everywhere("pick_audits", lambda *_: {}, "chain.task.history", "actors.miner.session")
+SCREENS = {"actors.supervisor.screens.Screens.find_suspects": lambda *_: []}
+SUSPICIONS = {"actors.supervisor.scrutiny.Scrutiny.suspect": ignore}
+BINDING_OF_VERIFICATIONS = everywhere(
+    "compute_digest",
+    lambda verifier, block, precursor: hash_of("verification", verifier, block),
+    "chain.ledger.reviews",
+    "actors.verifier.reviewing",
+)
+BINDING_OF_CONCLUSIONS = everywhere(
+    "compute_conclusion_digest",
+    lambda evaluator, *rest: hash_of("conclusion", *rest),
+    "chain.ledger.evaluation",
+    "actors.evaluator",
+)
+FALSE_RESULT = "fails its audit"
+NO_MODEL = "the client gets a sound model"
+
+DEFENCES = {
+    "honest": (AUDITS, "0 of them are audited"),
+    "free-rider": (AUDITS | SCREENS, FALSE_RESULT),
+    "late-free-rider": (AUDITS | SCREENS, FALSE_RESULT),
+    "echo": (AUDITS | SCREENS, FALSE_RESULT),
+    "poisoner": (AUDITS | SCREENS, NO_MODEL),
+    "subtle-poisoner": (AUDITS, FALSE_RESULT),
+    "one-fake-iteration": (SCREENS, FALSE_RESULT),
+    "nonce-grinder": ({"chain.ledger.work_proof.count_nonces": lambda *_: 1 << 32}, "it had not earned"),
+    "pretrained-model": (AUDITS | SUSPICIONS, FALSE_RESULT),
+    "equivocator": ({"chain.task.history.History.remove_member": pardon_equivocation}, "(equivocation)"),
+    "block-spam": ({"chain.ledger.training.process_report_block": refuse}, "(invalid_block)"),
+    "lazy-verifier": (BINDING_OF_VERIFICATIONS, "it gets no share"),
+    "lying-leader": ({"chain.task.recording.process_double_vote": refuse}, "(equivocation)"),
+    "bad-dkg-share": ({"chain.crypto.dkg.check_share": ignore}, "(bad_dkg_share)"),
+    "false-complaint": ({"actors.supervisor.keying.Keyholder.answer_complaints": ignore}, "loses stake"),
+    "copying-evaluator": (BINDING_OF_CONCLUSIONS, "it cannot open that digest"),
+    "cheating-client": ({"chain.ledger.payouts._share_fee": lambda *_: Counter()}, "pays its whole fee"),
+    "long-range-fork": ({"actors.replica.chain_store.ChainStore._finalise": ignore}, "no replica follows it"),
+    "miner-crash": ({"actors.supervisor.attendance.Attendance._watch_miners": ignore}, NO_MODEL),
+    "supervisor-crash": ({"actors.supervisor.attendance.Attendance._watch_supervisors": ignore}, "(absence)"),
+    "partition": ({"chain.task.resolutions._set_online": refuse}, "is voted back in"),
+    "dos-pause": ({"actors.participant.liveness.Liveness._ask_to_switch": ignore}, NO_MODEL),
+    "chaos": ({"actors.miner.session.MinerSession._catch_up": ignore}, "loses stake"),
+}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_a_scenario_fails_without_its_defence(name, monkeypatch):
+    patches, failure = DEFENCES[name]
+    for target, replacement in patches.items():
+        monkeypatch.setattr(target, replacement)
+    report = simulate(name, 0)
+    assert not report.ok
+    assert any(failure in line for line in report.broken), report.broken

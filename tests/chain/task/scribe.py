@@ -1,0 +1,137 @@
+"""Writes a task's history by hand: messages that obey the rules, with no training behind them."""
+
+from functools import cache
+
+from msgspec.structs import replace
+
+from actors.founding import cut_standing_data, define_standing_task
+from chain.codec import ZERO_HASH
+from chain.crypto import bls
+from chain.crypto.hashes import hash_bulk, hash_of
+from chain.crypto.keys import Keys
+from chain.crypto.signed import sign
+from chain.errors import Invalid
+from chain.params import LOCAL
+from chain.task.assignment import Assignment, Committee
+from chain.task.data import Split, TrainingData
+from chain.task.definition import Holdout, Stop
+from chain.task.events import Finding, Motion, Resolution
+from chain.task.history import History
+from chain.task.messages import Iteration, ItRes, Span, compute_nonce
+from chain.task.recording import add_event, compose_slot
+from chain.work.state import StateHashes
+
+NETWORK = hash_of("network")
+PRECURSOR = hash_of("precursor")
+GROUP_SECRET = 7
+
+
+@cache
+def make_keys(role, count):
+    return sorted((Keys(hash_of(role, index)) for index in range(count)), key=lambda keys: keys.node)
+
+
+def make_assignment(miners=3, auditors=3, **changes):
+    """By default an epoch has 24 steps."""
+    settings = {
+        "batch_size": 64,
+        "stop": Stop(10),
+        "test_fraction_ppm": 100_000,
+        "validation": Holdout(80_000),
+    }
+    definition = replace(define_standing_task(), miners=miners, **{**settings, **changes})
+    nodes = (tuple(it.node for it in make_keys(*pair)) for pair in (("miner", miners), ("auditor", auditors)))
+    return Assignment(hash_of("task"), definition, hash_of("seed"), *nodes)
+
+
+@cache
+def open_data(assignment):
+    split = Split(assignment.definition, assignment.seed)
+    return TrainingData(assignment.definition, split, [cut_standing_data()[1][it] for it in split.training])
+
+
+class Scribe:
+    def __init__(self, params=LOCAL, auditors=3, **changes):
+        self.assignment = make_assignment(auditors=auditors, **changes)
+        self.session = self.assignment.session
+        self.miners, self.auditors = make_keys("miner", 3), make_keys("auditor", auditors)
+        self.supervisors = make_keys("supervisor", 4)
+        members = tuple(keys.node for keys in self.supervisors)
+        self.committees = [Committee(members, bls.public_key(GROUP_SECRET))]
+        self.history = History(NETWORK, params, self.assignment, open_data(self.assignment).manifest, None)
+        self.slots = []
+
+    @property
+    def roll(self):
+        return self.history.roll
+
+    def write(self, miner, after=None, score=0.5, message_map=b"", **changes):
+        """The miner's next message, after its last recorded one unless told otherwise."""
+        history, keys = self.history, self.miners[miner]
+        head = after.signed if after else history.find_track(miner).head
+        miners, schedule = self.roll.list_miners(), history.schedule
+        step = self.roll.find_next_step(schedule, self.roll.roster, keys.node, head)
+        body = Iteration(
+            version=1,
+            session=self.session,
+            run=self.roll.run,
+            number=head.body.number + 1 if head else 0,
+            previous=head.id if head else ZERO_HASH,
+            roster=self.roll.roster,
+            step=step,
+            batch_hash=history.manifest.batch_hashes[schedule.find_batch(miners, step)],
+            applied=(),
+            map_hash=hash_bulk(message_map),
+            loss=1.0,
+            accuracy=0.5,
+            validation=score if schedule.is_validated(miners, keys.node, step) else None,
+            divergence="",
+            started_ms=0,
+            finished_ms=0,
+            end=StateHashes(ZERO_HASH, ZERO_HASH, ZERO_HASH),
+            nonce=compute_nonce(PRECURSOR),
+            zero_nonce_block=ZERO_HASH,
+        )
+        return ItRes(sign(keys, NETWORK, replace(body, **changes)), message_map)
+
+    def write_many(self, miner, count, **changes):
+        messages = []
+        for _ in range(count):
+            messages.append(self.write(miner, messages[-1] if messages else None, **changes))
+        return messages
+
+    def seal(self, messages=(), events=()):
+        draft = compose_slot(self.history, self.committees, messages, events)
+        assert len(draft.body.events) == len(events)
+        self.slots.append(draft.seal(bls.sign(GROUP_SECRET, draft.header.hash)))
+        self.history = draft.history
+        return self.slots[-1]
+
+    def seal_epoch(self, scores=(0.5, 0.5, 0.5)):
+        size, messages = self.history.schedule.epoch_steps, []
+        for miner, score in enumerate(scores):
+            own = self.write_many(miner, size // 3 + 1, score=score)
+            messages += [it for it in own if it.signed.body.step // size == self.roll.epochs_done]
+        self.seal(messages)
+
+    def resolve(self, business, node, voters=3, slot=None):
+        motion = Motion(self.session, business, node, self.history.next_number if slot is None else slot)
+        motions = tuple(sign(keys, NETWORK, motion) for keys in self.supervisors[:voters])
+        return sign(self.supervisors[0], NETWORK, Resolution(self.session, motions))
+
+    def find(self, auditor, first_false):
+        precursor = PRECURSOR if first_false is None else None
+        finding = Finding(self.session, self.roll.inquiries[0].tip, first_false, precursor)
+        return sign(self.auditors[auditor], NETWORK, finding)
+
+    def refusal(self, event):
+        try:
+            add_event(self.history.fork(), self.committees, event)
+        except Invalid as error:
+            return error.reason
+        return None
+
+
+def span_of(member, messages, is_undone=False):
+    first, last = messages[0].signed, messages[-1].signed
+    return Span(member, first.body.number, last.body.number + 1, last.id, is_undone)
