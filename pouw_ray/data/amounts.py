@@ -19,6 +19,8 @@ _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\2|\d\d\2)*\d{{3}})([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+# Normalising would run these into the digits before them.
+_POWER = re.compile(r"\d[\u00b2\u00b3\u00b9\u2070-\u209f]")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
@@ -31,7 +33,7 @@ def read_amount(cell: str, mark: Mark) -> Amount | None:
     """A percentage is read as its fraction, which is what a spreadsheet holds."""
     if mark == "." and (number := as_number(cell)) is not None:
         return Amount(number, "")
-    if len(cell) > _LONGEST:
+    if len(cell) > _LONGEST or _POWER.search(cell):
         return None
     text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
     if text.startswith("(") and text.endswith(")"):

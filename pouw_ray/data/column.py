@@ -103,7 +103,9 @@ class Column:
 
     def refuse_number(self, cell: str, more_advice: str = "") -> InputError:
         if self.amounts[cell] is not None:
-            return self.refuse(cell, f"has another unit than is usual in this column; use one{more_advice}")
+            return self.refuse(
+                cell, f"has another unit than the column's other numbers; convert it{more_advice}"
+            )
         if read_amount(cell, "," if self._mark == "." else "."):
             return self.refuse(
                 cell, f"is not a number with {self._mark!r} for decimals; mend it, or see --decimal"

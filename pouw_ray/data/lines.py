@@ -1,12 +1,12 @@
 """Turn lines of text cells, from a CSV file or a worksheet, into a table."""
 
 from array import array
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, dropwhile, islice
 
-from pouw_ray.data.cells import count_of
+from pouw_ray.data.cells import count_of, quoted
 from pouw_ray.data.header import Line, find_header
 from pouw_ray.data.limits import check_size
 from pouw_ray.data.table import Table
@@ -17,6 +17,9 @@ _CHUNK_CELLS = 1 << 16
 _FEWEST_CHUNK_LINES = 16
 # No cell holds it, so a column's cells are kept as a few long strings, at the size that they had in the file.
 _JOINT = "\0"
+_TOTALS = frozenset(["total", "totals", "grand total", "subtotal", "sum"])
+# In a few rows, one of these may well be a category.
+_AVERAGES = frozenset(["mean", "average"])
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,11 @@ def gather_table(lines: Lines, header_number: int | None, expected_names: Collec
     sample = list(islice(stream, _SAMPLE_LINES))
     index = _locate_header(lines, sample, header_number, expected_names)
     header, body = (None, sample) if index is None else (sample[index], sample[index + 1 :])
+    header = _with_index_name(header, body) if header and not lines.is_worksheet else header
     width = header.width if header else _measure_width(lines, sample)
     rows = (line for line in chain(body, stream) if header is None or line.cells != header.cells)
     chunks, numbers = _pack_columns(lines, rows, header or sample[0], width)
+    _refuse_summary(lines, chunks, numbers)
     notes = (
         [f"{lines.word} {sample[index].number} is the header, and what is above it a title"] if index else []
     )
@@ -74,6 +79,14 @@ def _locate_header(
     return 0 if number else None
 
 
+def _with_index_name(header: Line, body: list[Line]) -> Line:
+    """R's write.table numbers the rows, and gives the header one cell fewer than they have."""
+    numbers = [line.cells[0] for line in body if len(line.cells) == len(header.cells) + 1]
+    is_numbered = len(body) > 1 and numbers == [str(number) for number in range(1, len(body) + 1)]
+    is_longer = any(line.width > len(header.cells) for line in body)
+    return Line(header.number, ["", *header.cells]) if is_numbered and is_longer else header
+
+
 def _measure_width(lines: Lines, sample: list[Line]) -> int:
     widest = max(line.width for line in sample)
     return widest if lines.is_worksheet else min(widest, len(sample[0].cells))
@@ -103,6 +116,17 @@ def _fit(lines: Lines, line: Line, first: Line, width: int) -> list[str]:
             f"where the table begins with --header{'' if lines.is_worksheet else ', or check --delimiter'}"
         )
     return line.cells[:width] + [""] * (width - len(line.cells))
+
+
+def _refuse_summary(lines: Lines, columns: list[list[str]], numbers: Sequence[int]) -> None:
+    words = _TOTALS if len(numbers) < _SAMPLE_LINES else _TOTALS | _AVERAGES
+    for chunks in columns if len(numbers) > 1 else ():
+        last = chunks[-1].rpartition(_JOINT)[2]
+        if last.strip().casefold().rstrip(":") in words and _unpack(chunks).count(last) == 1:
+            raise InputError(
+                f"{lines.source}, {lines.word} {numbers[-1]}: {quoted(last)} looks like a summary of the "
+                "rows above it; remove it"
+            )
 
 
 def _unpack(chunks: list[str]) -> list[str]:

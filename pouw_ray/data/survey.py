@@ -16,7 +16,6 @@ from pouw_ray.data.options import Options
 from pouw_ray.data.table import Table
 from pouw_ray.errors import InputError
 
-_SUMMARY_LABELS = frozenset(["total", "totals", "grand total", "subtotal", "sum", "mean", "average"])
 _FEWEST_ROWS_JUDGED = 10
 # The years 1990 to 2040, as spreadsheets count days.
 _SERIAL_DATES = 32_874, 51_501
@@ -54,13 +53,15 @@ def survey_table(table: Table, wishes: Wishes, options: Options, holds_target: b
     for position in range(len(table.columns)):
         if position == target:
             survey.target = Column(table, position, survey.options)
-            _refuse_stray_rows(survey.target, is_target=True)
+            _refuse_hidden_header(survey.target)
         elif position in reasons:
             _leave_out(survey, table, position, reasons[position])
         else:
             _survey_column(survey, Column(table, position, survey.options), position in categorical)
     _check_features(survey, table)
     survey.notes += _list_left_out(survey, table)
+    if names := [table.name_column(at) for at, each in survey.features.items() if each.encoding.categories]:
+        survey.notes.append(f"read as categories: {_name_columns(names)}")
     return survey
 
 
@@ -76,7 +77,6 @@ def _find_target(table: Table, name: str | None, used: list[int]) -> int:
 def _survey_column(survey: Survey, column: Column, is_categorical: bool) -> None:
     table, position = column.table, column.position
     name = table.names[position] if table.names else ""
-    _refuse_stray_rows(column, is_target=False)
     encoding = (
         list_categories(column, MAX_NAMED_CATEGORIES) if is_categorical else infer_encoding(column, name)
     )
@@ -113,23 +113,21 @@ def _list_left_out(survey: Survey, table: Table) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for each in survey.left_out:
         by_reason.setdefault(each.reason, []).append(table.name_column(each.position))
-    return [
-        f"left out column{'s' * (len(names) > 1)} {list_names(names, str)}: {reason}"
-        for reason, names in by_reason.items()
-    ]
+    return [f"left out {_name_columns(names)}: {reason}" for reason, names in by_reason.items()]
 
 
-def _refuse_stray_rows(column: Column, is_target: bool) -> None:
-    """A first or last row that is no data shows by a word that no other row has."""
-    if column.plain_numbers is not None:
+def _name_columns(names: list[str]) -> str:
+    return f"column{'s' if len(names) > 1 else ''} {list_names(names, str)}"
+
+
+def _refuse_hidden_header(target: Column) -> None:
+    """Above a column of classes, a name shows only by being a word that no other row has."""
+    if not target.table.is_header_assumed_absent or target.plain_numbers is not None:
         return
-    table, first, last = column.table, column.cells[0], column.cells[-1]
-    if last.casefold().rstrip(":") in _SUMMARY_LABELS and column.counts[last] == 1:
-        raise column.refuse(last, "looks like a summary of the rows above it; remove it")
-    is_lone_word = column.counts[first] == 1 and first in column.amounts and column.amounts[first] is None
-    if is_target and table.is_header_assumed_absent and is_lone_word:
-        advice = f"say which with --header {table.row_numbers[0]} or --header 0"
-        raise column.refuse(first, f"may be a column's name or a class of one row; {advice}")
+    first = target.cells[0]
+    if target.counts[first] == 1 and first in target.amounts and target.amounts[first] is None:
+        advice = f"say which with --header {target.table.row_numbers[0]} or --header 0"
+        raise target.refuse(first, f"may be a column's name or a class of one row; {advice}")
 
 
 def _check_features(survey: Survey, table: Table) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from pouw_ray.data.cells import fold, list_names, quoted, spell_number
 from pouw_ray.data.header import Line
+from pouw_ray.data.limits import check_size
 from pouw_ray.data.lines import Lines
 from pouw_ray.data.options import Options
 from pouw_ray.errors import InputError
@@ -61,6 +62,7 @@ def _read_rows(sheet: Any, path: Path, mark: str) -> Iterator[Line]:
             chunk = list(islice(rows, 64))
         if not chunk:
             return
+        check_size(str(path), chunk[-1][0], max(len(values) for _, values in chunk))
         lines = (Line(number, [_spell(value, mark) for value in values]) for number, values in chunk)
         yield from (line for line in lines if line.width)
 

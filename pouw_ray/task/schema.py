@@ -62,8 +62,8 @@ def _describe_field(field: msgspec.structs.FieldInfo) -> Schema:
 def _describe_choice(registry: Registry) -> Schema:
     """`{type: name, ...}`, or the name alone."""
     forms = [_describe_keys(kind, {"type": {"const": name}}) for name, kind in registry.items()]
-    typed = [form | {"required": ["type", *form.get("required", ())]} for form in forms]
-    return {"anyOf": [{"enum": _list_bare_names(registry)}, *typed]}
+    typed = [form | {"type": "object", "required": ["type", *form.get("required", ())]} for form in forms]
+    return {"anyOf": [{"enum": _list_bare_names(registry)}, *typed, _NULL]}
 
 
 def _describe_layer() -> Schema:

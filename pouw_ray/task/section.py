@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from msgspec import inspect
 
+from pouw_ray.data.cells import fold
 from pouw_ray.errors import InputError
 
 S = TypeVar("S", bound=msgspec.Struct)
@@ -48,7 +49,7 @@ def build_typed(value: object, registry: Mapping[str, type[S]], heading: str) ->
 def choose(name: object, choices: Collection[str], what: str, heading: str) -> str:
     if isinstance(name, str) and name in choices:
         return name
-    close = get_close_matches(name.lower(), choices, n=1) if isinstance(name, str) else []
+    close = get_close_matches(fold(name), choices, n=1) if isinstance(name, str) else []
     advice = f"choose from {', '.join(choices)}" if choices else "remove it"
     advice = f"did you mean {close[0]}?" if close else advice
     raise InputError(f"{heading}: unknown {what} {_show(name)}; {advice}")
@@ -60,7 +61,19 @@ def convert(value: object, kind: Any, name: str) -> Any:
     try:
         return msgspec.convert(plain, kind)
     except (msgspec.ValidationError, UnicodeEncodeError):
-        raise InputError(f"{name} is {_show(plain)}; give {_describe(kind)}") from None
+        raise InputError(f"{name} is {_show(plain)}; {_advise(plain, kind)}") from None
+
+
+def _advise(value: object, kind: Any) -> str:
+    """Name the value that was meant, if only quotes, case or a point stand in its way."""
+    try:
+        meant = msgspec.convert(fold(value) if isinstance(value, str) else value, kind, strict=False)
+    except (msgspec.ValidationError, UnicodeEncodeError):
+        meant = None
+    if not isinstance(meant, int | float | str) or not str(meant).isprintable():
+        return f"give {_describe(kind)}"
+    is_quoted_number = isinstance(value, str) and not isinstance(meant, str)
+    return f"did you mean {meant!s:.40}{', without quotes' if is_quoted_number else ''}?"
 
 
 def _describe(kind: Any) -> str:

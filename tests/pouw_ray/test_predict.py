@@ -53,8 +53,25 @@ def test_quantities_come_in_the_targets_units(result_of, write):
     header, *rows = predictions(result, write(QUESTIONS), io.StringIO())
     assert header == ["prediction"]
     np.testing.assert_allclose(
-        [float(value) for [value] in rows], [-1000, -2000, -3000, -4000, -5000], atol=250
+        [float(value) for [value] in rows], [-1000, -2000, -3000, -4000, -5000], atol=100
     )
+
+
+def test_a_raw_file_with_categories_and_gaps_is_predicted(tmp_path, write, train):
+    towns = {"köln": 100, "bonn": 300}
+    rows = (
+        f"r{n},{town},{n % 10 or ''},{base + 10 * (n % 10 or 5)}\n"
+        for n in range(99)
+        for town, base in towns.items()
+    )
+    dataset = Dataset.read(write("id,town,size,price\n" + "".join(rows)), kind="regression", ignore="id")
+    write(encode_model_file(train(Task(), dataset)[0], dataset.layout), MODEL_FILE_NAME)
+    out = io.StringIO()
+    questions = write("Size;Town\n2,5;Köln\n;bonn\n5;ulm\n".encode("cp1252"))
+    write_predictions(tmp_path, questions, out, encoding="cp1252")
+    known, without_size, unseen = map(float, out.getvalue().split()[1:])
+    assert (known, without_size) == pytest.approx((125, 350), abs=10)
+    assert 150 < unseen < 350
 
 
 def test_a_bad_file_writes_nothing(result_of, write):

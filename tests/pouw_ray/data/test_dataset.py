@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from pouw_ray.data import Dataset, Layout, read_features
+from pouw_ray.data.options import Options
 from pouw_ray.errors import InputError
 
 DIGITS_FILE = files("actors.datasets") / "digits.csv.gz"
@@ -38,14 +39,12 @@ def test_tensors_become_images_and_quantities():
 @pytest.mark.parametrize(
     ("features", "targets", "message"),
     [
-        ([[1], [np.nan]], [0, 1], "the features, row 2: a value is missing"),
+        ([[1], [np.inf]], [0, 1], "the features, row 2: a value is infinite"),
         ([[1e39], [1]], [0, 1], "the features, row 1"),
-        ([["a"], ["b"]], [0, 1], "is not numeric"),
+        ([[1j], [2j]], [0, 1], "is not numeric"),
         ([[1, 2], [3]], [0, 1], "do not form a NumPy array"),
         ([1, 2], [0, 1], "is not that of features"),
         ([[1], [2]], [[0, 1], [1, 0]], "one target for each of 2 rows"),
-        ([[1], [2]], [0, np.nan], "the targets, row 2: .* missing"),
-        ([[1], [2]], ["a", None], "the targets, row 2: .* missing"),
     ],
 )
 def test_bad_arrays_are_refused(features, targets, message):
@@ -53,9 +52,42 @@ def test_bad_arrays_are_refused(features, targets, message):
         Dataset.from_arrays(features, targets)
 
 
-def test_an_unknown_kind_is_refused():
-    with pytest.raises(InputError, match="use 'classification' or 'regression'"):
-        Dataset.from_arrays([[1], [2]], [0, 1], kind="classes")
+def test_arrays_may_have_gaps_and_categories():
+    dataset = Dataset.from_arrays([[1.5, "a"], [None, "b"], [3, "a"], [4, "b"]], [0, 1, None, 1])
+    np.testing.assert_array_equal(dataset.rows.features, [[1.5, 1, 0], [np.nan, 0, 1], [4, 0, 1]])
+    assert read_features([[7, "b"]], dataset.layout).tolist() == [[7, 0, 1]]
+
+
+def test_numeric_arrays_take_the_options_of_tables():
+    features = np.array([[9, 10, -1], [9, 20, 5]])
+    dataset = Dataset.from_arrays(features, [0, 1], ignore=[1], categorical=[2], missing=[-1])
+    np.testing.assert_array_equal(dataset.rows.features, [[1, 0, np.nan], [0, 1, 5]])
+    np.testing.assert_array_equal(read_features(features, dataset.layout), dataset.rows.features)
+
+
+def test_channels_may_come_last():
+    images = np.arange(2 * 5 * 6 * 3, dtype=np.uint8).reshape(2, 5, 6, 3)
+    np.testing.assert_array_equal(Dataset.from_arrays(images, [0, 1]).rows.features[:, 2], images[..., 2])
+
+
+@pytest.mark.parametrize("content", ["7,u,1,2\n", "7,1,2\n", "1,2\n"])
+def test_a_file_without_names_may_keep_the_columns_that_were_left_out(write, content):
+    layout = Dataset.read(write("7,u,1,2\n8,v,3,4\n9,u,5,6\n"), 2, ignore=[1]).layout
+    assert read_features(write(content), layout).tolist() == [[1, 2]]
+
+
+def test_a_few_rows_of_words_are_not_taken_for_a_header(write):
+    layout = Dataset.read(write("x,p,e\nx,q,e\ny,p,f\ny,q,f\n")).layout
+    with pytest.raises(InputError, match="--header 0"):
+        read_features(write("x,p\ny,q\n"), layout)
+    assert len(read_features(write("x,p\ny,q\n"), layout, Options(header=0))) == 2
+
+
+def test_a_model_trained_on_decimal_commas_doubts_a_grouping_point(write):
+    layout = Dataset.read(write("a\ty\n1,5\t0\n1.200\t1\n")).layout
+    assert read_features(write("a\n1.5\n"), layout).tolist() == [[1.5]]
+    with pytest.raises(InputError, match="--decimal"):
+        read_features(write("a\n1.200\n"), layout)
 
 
 def test_a_layout_survives_json(write):
@@ -87,7 +119,7 @@ def test_the_digits_can_be_read_again_from_their_csv_file():
 
 
 def test_other_data_is_not_read_as_the_training_file(write):
-    with pytest.raises(InputError, match="line 4: the model has no class 'cow'"):
+    with pytest.raises(InputError, match="line 4, .*'cow' is not a class of the model"):
         Dataset.read_like(write(TABLE + "5,cow,6\n"), LAYOUT)
     with pytest.raises(InputError, match="has no target column"):
         Dataset.read_like(write("a,b\n1,2\n"), LAYOUT)

@@ -2,12 +2,13 @@ import gzip
 
 import pytest
 
-from pouw_ray.data import Dataset, Layout
+from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 
 BODY = "1.5,2,rosé\n-3,4e1,red\n5,.25,rosé\n7,8,red\n"
 CLEAN = "acid,sugar,colour\n" + BODY
 FEATURES = [[1.5, 2], [-3, 40], [5, 0.25], [7, 8]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def with_index(name):
@@ -20,34 +21,92 @@ SAME_TABLE = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-32": CLEAN.encode("utf-32"),
+    "separate accents": CLEAN.replace("é", "e\u0301"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no final line end": CLEAN.rstrip(),
     "blank lines": "\n" + CLEAN.replace("\n", "\n \n,,\n"),
     "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": GERMAN,
+    "quoted decimal commas": '"' + GERMAN.rstrip().replace(";", '","').replace("\n", '"\n"') + '"',
     "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "aligned by spaces": CLEAN.replace(",", "   ").replace("\n", " \n "),
+    "excel's hint": "sep=:\n" + CLEAN.replace(",", ":"),
     "spaces": CLEAN.replace(",", " , "),
-    "quotes": '"' + CLEAN.rstrip().replace(",", '","').replace("\n", '"\n"') + '"',
     "trailing commas": CLEAN.replace("\n", ",,\n"),
     "unnamed index": with_index(""),
     "index saved twice": with_index("Unnamed: 0"),
+    "R's row names": "acid,sugar,colour\n"
+    + "".join(f'"{n}",{row}\n' for n, row in enumerate(BODY.split(), 1)),
+    "title": "Wines, 2024\n\n" + CLEAN,
+    "padded title": "Wines of 2024,,\nExported,2024-03-01,\n,,\n" + CLEAN,
+    "group names": "Chemistry,,Looks\n" + CLEAN,
+    "header repeated": CLEAN.replace("5,.25", "acid,sugar,colour\n5,.25"),
+    "typeset": CLEAN.replace("-3", "\u22123").replace("7", "\uff17"),
+    "accountants' minus": CLEAN.replace("-3", "(3)"),
 }
+
+
+def assert_is_the_clean_table(dataset):
+    layout = dataset.layout
+    assert (layout.labels, layout.columns, layout.target) == (("red", "rosé"), ("acid", "sugar"), "colour")
+    assert dataset.rows.features.tolist() == FEATURES
+    assert dataset.rows.targets.tolist() == [1, 0, 1, 0]
+    assert (dataset.rows.features.dtype, dataset.rows.targets.dtype) == ("float32", "int32")
 
 
 @pytest.mark.parametrize("form", SAME_TABLE)
 def test_every_way_of_saving_gives_the_same_data(write, form):
-    dataset = Dataset.read(write(SAME_TABLE[form]))
-    assert dataset.layout == Layout((2,), "float32", ("red", "rosé"), ("acid", "sugar"), "colour", 2)
-    assert dataset.rows.features.tolist() == FEATURES
-    assert dataset.rows.targets.tolist() == [1, 0, 1, 0]
-    assert (dataset.rows.features.dtype, dataset.rows.targets.dtype) == ("float32", "int32")
-    assert (len(dataset), dataset.labels_path) == (4, None)
+    path = write(SAME_TABLE[form])
+    dataset = Dataset.read(path)
+    assert_is_the_clean_table(dataset)
+    assert_is_the_clean_table(Dataset.read_like(path, dataset.layout))
 
 
-def test_a_first_line_of_data_is_kept(write):
-    dataset = Dataset.read(write(BODY))
-    assert dataset.rows.features.tolist() == FEATURES
-    assert (dataset.layout.columns, dataset.layout.target) == (None, None)
+@pytest.mark.parametrize(
+    ("content", "option", "value"),
+    [
+        (CLEAN.encode("cp1252"), "encoding", "cp1252"),
+        (CLEAN.replace("é", "e\u0301").encode("utf-16-le"), "encoding", "utf-16-le"),
+        (CLEAN.replace(",", ":"), "delimiter", ":"),
+        ("lab,lab,eye\n" + CLEAN, "header", 2),
+    ],
+)
+def test_a_refusal_names_the_option_that_settles_it(write, reread, content, option, value):
+    path = write(content)
+    with pytest.raises(InputError, match=f"--{option}"):
+        Dataset.read(path)
+    assert_is_the_clean_table(reread(path, **{option: value}))
+
+
+@pytest.mark.parametrize(("cell", "point", "comma"), [("1.200", 1.2, 1200), ("1,200", 1200, 1.2)])
+def test_a_mark_that_may_group_thousands_is_never_guessed(write, reread, cell, point, comma):
+    path = write(f"a;b\n{cell};0\n950;1\n")
+    with pytest.raises(InputError, match=f"'{cell}' in column 'a' may group thousands.*--decimal"):
+        Dataset.read(path)
+    assert [reread(path, decimal=mark).rows.features[0, 0] for mark in ".,"] == pytest.approx([point, comma])
+
+
+def test_another_column_can_show_the_mark(write, reread):
+    dataset = reread(write("a;b\n1.200;0,5\n950;1\n"))
+    assert (dataset.rows.features[:, 0].tolist(), dataset.rows.targets.tolist()) == ([1200, 950], [0.5, 1])
+
+
+def test_a_late_cell_with_the_other_mark_is_refused(write):
+    with pytest.raises(InputError, match="line 302, column 'a': '2.5' is not a number with ','"):
+        Dataset.read(write("a;b\n" + "1,5;0\n3,5;1\n" * 150 + "2.5;1\n"))
+
+
+@pytest.mark.parametrize("body", [BODY, "1.5,,rosé\n" + BODY, "x,p,e\nx,q,e\ny,p,f\ny,q,f\n"])
+def test_a_first_line_of_data_is_kept(write, reread, body):
+    dataset = reread(write(body))
+    assert (len(dataset), dataset.layout.columns, dataset.layout.target) == (body.count("\n"), None, None)
+    assert "line 1 is data" in dataset.notes[0]
+
+
+def test_a_table_of_words_may_have_a_header(write):
+    assert Dataset.read(write("cap,odour,edible\nx,p,e\nx,q,e\ny,p,f\n")).layout.columns == ("cap", "odour")
 
 
 def test_columns_that_pandas_numbered_are_a_header(write):
@@ -55,48 +114,55 @@ def test_columns_that_pandas_numbered_are_a_header(write):
     assert (len(dataset), dataset.layout.target) == (2, "4")
 
 
-def test_naming_the_target_settles_a_header_of_numbers(write):
-    path = write("2019,2020,colour\n" + BODY)
-    with pytest.raises(InputError, match="line 1 may be a header.*--target"):
+@pytest.mark.parametrize("names", ["2019,2020,colour", "400,410,colour", "acid,410,red"])
+def test_a_first_line_of_numbers_and_names_is_never_guessed(write, reread, names):
+    path = write(f"{names}\n{BODY}")
+    with pytest.raises(InputError, match="line 1.*--header 1 or --header 0"):
         Dataset.read(path)
-    assert Dataset.read(path, "colour").layout.columns == ("2019", "2020")
+    assert reread(path, header=1).rows.features.tolist() == FEATURES
 
 
-@pytest.mark.parametrize(("header", "target"), [("y,a,b\n", "y"), ("y,a,b\n", " Y"), ("", "1")])
-def test_the_target_may_be_any_column(write, header, target):
-    dataset = Dataset.read(write(header + "0.5,1,2\n1.5,3,4\n"), target)
+def test_naming_the_target_shows_the_header(write, reread):
+    assert reread(write("2019,2020,colour\n" + BODY), target="colour").layout.columns == ("2019", "2020")
+
+
+def test_a_header_can_be_denied(write, reread):
+    assert len(reread(write("2019,2020,red\n" + BODY), header=0)) == 5
+
+
+@pytest.mark.parametrize(("header", "target"), [("y,a,b\n", "y"), ("y,a,b\n", " Y"), ("", "1"), ("", 1)])
+def test_the_target_may_be_any_column(write, reread, header, target):
+    dataset = reread(write(header + "0.5,1,2\n1.5,3,4\n"), target=target)
     assert dataset.rows.features.tolist() == [[1, 2], [3, 4]]
     assert dataset.rows.targets.tolist() == [0.5, 1.5]
 
 
-def test_a_delimiter_inside_a_name_does_not_count(write):
+def test_a_delimiter_inside_cells_does_not_count(write):
     assert Dataset.read(write('"a;b",c,d\n' + BODY)).layout.columns == ("a;b", "c")
+    assert Dataset.read(write("a,b,c\n" + BODY.replace("r", "r;"))).layout.labels == ("r;ed", "r;osé")
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "is empty"),
-        ("a,b\n", "a header but no rows"),
-        ("Wines of 2024,,\n" + CLEAN, "remove any title"),
-        ("Wines, 2024\n" + CLEAN, "line 1"),
+        ("a,b\n", "has no rows"),
         (CLEAN + "1,2\n", "line 6: 2 cells, but line 1 fills 3"),
         (CLEAN + "1,2,red,3\n", "line 6: 4 cells"),
+        ("acid,sugar\n" + BODY, "line 2: 3 cells, but line 1 fills 2"),
         (CLEAN + '1,2,"red\n3,4,red\n', "line 6: this is not CSV"),
-        (CLEAN + "1,,red\n", "line 6, column 'sugar': the value is missing"),
-        (CLEAN + "1,NaN,red\n", "line 6, column 'sugar': the value is missing"),
         (CLEAN + "1e39,1,red\n", "line 6, column 'acid': .* above 3e38"),
+        (CLEAN + "inf,1,red\n", "line 6, column 'acid': 'inf' is not a number.*--missing"),
         (CLEAN + "1,much,red\n", "line 6, column 'sugar': 'much' is not a number"),
-        (CLEAN + CLEAN, "line 6, column 'acid': 'acid' is not a number"),
+        (CLEAN + "1,1_000,red\n", "'1_000' is not a number"),
+        (CLEAN + "1,2 kg,red\n", "line 6, column 'sugar': '2 kg' has another unit"),
+        (CLEAN + '1,"2,5",red\n', "both decimal points .* and decimal commas"),
         (CLEAN + "10.5,50.25,Total\n", "line 6: 'Total' looks like a summary"),
-        ("1,?,red\n" + BODY, "line 1, column 2: the value is missing"),
-        ("1,2x,red\n" + BODY, "line 1, column 2: '2x' is not a number"),
-        ("1,5;2,5;red\n3,5;4,5;red\n", "line 1, column 1: '1,5' is not a plain number"),
-        ("a;b\n1.200;0\n950;1\n", "the dot in 1.200 may group thousands"),
-        ("a,a,c\n" + BODY, "2 columns are called 'a'"),
-        ("a,,c\n" + BODY, "a column has no name"),
-        (b"PK\x03\x04rest", "is a ZIP archive"),
-        (b"\x93NUMPY\x01", "is a NumPy file"),
+        (with_index("") + "Sum:,10.5,50.25,red\n", "line 6: 'Sum:' looks like a summary"),
+        ("acid,sugar,colour\npH,g/l,\n" + BODY, "line 2 looks like a second line of names or units"),
+        ("a,a,c\n" + BODY, "column 2 is the second called 'a'.*--ignore 2"),
+        ("a,,c\n" + BODY, "column 2 has no name"),
+        (b"\x89PNG\r\n", "is a picture"),
     ],
 )
 def test_what_is_not_understood_is_refused_in_one_line(write, content, message):
@@ -108,22 +174,26 @@ def test_what_is_not_understood_is_refused_in_one_line(write, content, message):
 
 
 @pytest.mark.parametrize(
-    ("content", "target", "message"),
+    ("content", "options", "message"),
     [
-        (CLEAN, "color", "no column 'color'; did you mean 'colour'"),
-        (CLEAN, "zzz", "choose from 'acid', 'sugar', 'colour'"),
-        (BODY, "colour", "column number from 1 to 3"),
-        (BODY, "4", "column number from 1 to 3"),
+        (CLEAN, {"target": "color"}, "no column 'color' for --target; did you mean 'colour'"),
+        (CLEAN, {"ignore": "zzz"}, "for --ignore; choose from 'acid', 'sugar', 'colour'"),
+        (BODY, {"target": "colour"}, "column number from 1 to 3"),
+        (BODY, {"categorical": [4]}, "--categorical as a column number from 1 to 3"),
+        (CLEAN, {"labels": "labels"}, "use --target instead of --labels"),
+        (CLEAN, {"encoding": "klingon"}, "--encoding is 'klingon'"),
+        (CLEAN, {"encoding": "hex"}, "--encoding is 'hex'"),
+        (CLEAN, {"delimiter": "::"}, "--delimiter is '::'"),
+        (CLEAN, {"decimal": ";"}, "--decimal is ';'"),
+        (CLEAN, {"header": -1}, "--header is -1"),
+        (CLEAN, {"header": 9}, "nothing in line 9"),
+        (CLEAN, {"sheet": "a"}, "has no sheets"),
+        (CLEAN, {"kind": "classes"}, "use 'classification' or 'regression'"),
     ],
 )
-def test_an_unknown_target_gets_advice(write, content, target, message):
+def test_a_wrong_option_gets_advice(write, content, options, message):
     with pytest.raises(InputError, match=message):
-        Dataset.read(write(content), target)
-
-
-def test_a_table_takes_no_file_of_labels(write):
-    with pytest.raises(InputError, match="use --target instead of --labels"):
-        Dataset.read(write(CLEAN), labels="labels")
+        Dataset.read(write(content), **options)
 
 
 def test_a_cell_cannot_drive_the_terminal(write):

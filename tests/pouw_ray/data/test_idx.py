@@ -49,7 +49,7 @@ def test_labels_must_fit_the_images(write, idx):
         Dataset.read(images, "y")
     with pytest.raises(InputError, match="one target for each of 4 rows"):
         Dataset.read(images, labels=write(idx(LABELS[:3])))
-    with pytest.raises(InputError, match="is not an IDX file"):
+    with pytest.raises(InputError, match="is not an IDX or NPY file"):
         Dataset.read(images, labels=write("1\n2\n1\n2\n"))
     with pytest.raises(InputError, match="is not that of features"):
         Dataset.read(write(idx(LABELS)), labels=images)

@@ -1,11 +1,12 @@
 import pytest
 
-from pouw_ray.data.targets import Targets
+from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 
 
-def targets(cells):
-    return Targets([str(cell) for cell in cells], "file", lambda row: f"row {row}")
+def read(cells, **options):
+    cells = [str(cell) for cell in cells]
+    return Dataset.from_arrays([[row] for row in range(len(cells))], cells, **options)
 
 
 @pytest.mark.parametrize(
@@ -18,6 +19,8 @@ def targets(cells):
         (["1", "2", "3+"] * 2, ("1", "2", "3+")),
         (["caf\u00e9", "cafe\u0301", "tea"], ("caf\u00e9", "tea")),
         (list(range(100)) * 10, tuple(map(str, range(100)))),
+        (["+", "-"], ("+", "-")),
+        (["TRUE", "false", "True"], ("false", "TRUE")),
         ([0.5, 1.5] * 10, None),
         (range(12), None),
         (list(range(25, 46)) * 10, None),
@@ -25,34 +28,44 @@ def targets(cells):
     ],
 )
 def test_classes_are_told_from_quantities(cells, labels):
-    assert targets(cells).find_labels(None) == labels
+    assert read(cells).layout.labels == labels
 
 
 def test_spellings_of_one_number_are_one_class():
-    assert targets(["1.0", "02", "1", "2"]).encode(("1.0", "02")).tolist() == [0, 1, 0, 1]
+    assert read(["1.0", "02", "1", "2"]).rows.targets.tolist() == [0, 1, 0, 1]
 
 
 def test_the_kind_can_be_stated():
-    assert targets([3, 4] * 5).find_labels("regression") is None
-    assert targets([0.5, 1.5]).find_labels("classification") == ("0.5", "1.5")
+    assert read([3, 4] * 5, kind="regression").layout.labels is None
+    assert read([0.5, 1.5], kind="classification").layout.labels == ("0.5", "1.5")
+    assert read(["no", "No"], kind="classification").layout.labels == ("No", "no")
+
+
+@pytest.mark.parametrize(("cells", "gap"), [(["a", "b"], ""), ([0, 1], "NA"), ([0.5, 1.5], "-")])
+def test_rows_without_a_target_are_left_out_and_stated(cells, gap):
+    dataset = read([cells[0], gap, cells[1]])
+    assert (dataset.rows.features.tolist(), len(dataset)) == ([[0], [2]], 2)
+    assert f"left out 1 row whose target is missing ('{gap}')" in dataset.notes
+
+
+def test_a_target_may_have_a_unit():
+    assert read(["$1,200.50", "$7"]).rows.targets.tolist() == [1200.5, 7]
 
 
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        (["a", "b", ""], "row 2: in the target, the value is missing"),
-        ([0, 1, "NA"], "row 2: in the target, the value is missing"),
-        ([1, "2,5"], "row 1: in the target, '2,5' is not a plain number"),
-        (["$5", "$7"], "row 0: .* not a plain number"),
-        ([0.5, 1.5, "unknown"], "row 2: the target 'unknown' is not a number"),
-        ([0.5, 1e39], "row 1: .* below 3e38"),
-        (["yes", "no", "Yes", "yes"], "row 2: the classes 'Yes' and 'yes' look alike"),
-        (["low", "high", "low."], "look alike"),
+        (["", "NA"], "is empty"),
+        ([0.5, 1.5, "unknown"], "row 3, .*'unknown' is not a number.*--missing"),
+        (["1.5 kg", "2.5 kg", "300 g"], "row 3, .*'300 g' is not a number like the other"),
+        ([0.5, 1e39], "row 2, .* is not a number"),
+        (["yes", "no", "Yes", "yes"], "row 3, .*'Yes' looks like the class 'yes'"),
+        (["low", "high", "low."], "looks like the class"),
+        (["2024-01-01", "2024-01-02"], "look like names or dates"),
         (["a", "a"], "nothing to learn"),
-        ([f"id{row}" for row in range(30)], "look like names, not classes"),
+        ([f"id{row}" for row in range(30)], "look like names or dates, not classes"),
     ],
 )
 def test_doubtful_targets_are_refused(cells, message):
-    column = targets(cells)
     with pytest.raises(InputError, match=message):
-        column.encode(column.find_labels(None))
+        read(cells)

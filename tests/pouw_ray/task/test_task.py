@@ -169,6 +169,12 @@ def test_reading_and_checking_input_loads_neither_torch_nor_ray():
     )
 
 
+def test_the_defaults_fit_a_small_table_closely(train):
+    steps = np.arange(300.0)
+    line = Dataset.from_arrays(steps[:, None], 16 * steps)
+    assert train(Task(), line, lag=1)[1]["rmse"] < 0.015 * line.rows.targets.std()
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_demo_learns_the_digits_despite_stale_updates(train, seed):
     assert train(Task.demo(), Dataset.digits(), seed)[1]["accuracy"] >= 0.95
