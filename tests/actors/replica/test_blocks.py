@@ -38,6 +38,24 @@ def test_a_child_shows_that_its_parent_was_verified(chain, bench):
     assert (bench.tip, list(bench.replica.pending)) == (parent.hash, [child.hash])
 
 
+def test_a_child_without_that_proof_leaves_its_parent_waiting(chain, bench):
+    parent = chain.mine()
+    chain.approval = chain.approval[:2]
+    bench.offer(parent)
+    bench.offer(chain.next_block())
+    assert (bench.tip, list(bench.replica.pending)) == (parent.parent, [parent.hash])
+
+
+def test_a_peers_block_with_an_unknown_parent_starts_a_sync(chain, bench):
+    chain.mine()
+    block = chain.mine()
+    claim = sign(MINERS[0], chain.network, tx.Claim(block.header, block.work))
+    bench.now_ms += 1_000
+    bench.tell(PEER, wire.NewBlock(claim, block.transactions))
+    assert bench.replica.rejections == {Reason.UNKNOWN_PARENT: 1}
+    assert bench.heard(PEER, wire.WantBlocks) == [wire.WantBlocks((bench.tip, chain.network))]
+
+
 def test_a_tampered_copy_neither_blocks_nor_replaces_the_honest_block(chain, bench):
     block = chain.mine(chain.transfer(ALICE, BOB, 5))
     repeated = replace(block, transactions=(*block.transactions, block.transactions[-1]))

@@ -207,6 +207,21 @@ def test_an_application_carries_no_junk_for_free():
     assert chain.rejection(join(chain, task, MINERS[1], orphan=orphan)) is Reason.WRONG_SEED
 
 
+def test_an_orphan_must_come_from_a_task_with_workers():
+    chain, _, task, orphan = orphan_a_task()
+    for mined_for, reason in [(ZERO_HASH, Reason.UNKNOWN_TASK), (task, Reason.WRONG_PHASE)]:
+        false = replace(orphan, work=replace(orphan.work, task=mined_for))
+        assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, false)) is reason
+
+
+def test_a_later_draw_cannot_run_on_an_orphan():
+    chain, _, task, orphan = orphan_a_task()
+    steps.seat(chain, task, [*MINERS, *SUPERVISORS[:3]])
+    steps.run_dkg(chain, task)
+    chain.mine(steps.record(chain, task, ending="trained"))
+    assert chain.rejection(join(chain, task, EVALUATORS[0], orphan.header.hash, orphan)) is Reason.WRONG_SEED
+
+
 def test_an_orphan_from_below_a_checkpoint_is_refused():
     chain, _, task, orphan = orphan_a_task(checkpoint_blocks=2, checkpoint_depth_blocks=1)
     chain.mine()

@@ -119,6 +119,7 @@ def test_after_the_last_round_workers_are_paid_and_evaluators_are_not(finish):
 
 def test_commit_then_reveal(finish):
     chain, task = finish()
+    assert chain.rejection(reveal(chain, task, JUDGES[0])) is Reason.WRONG_PHASE
     steps.seat(chain, task, JUDGES)
     first, second, _ = (commit(chain, task, judge) for judge in JUDGES)
     assert chain.rejection(first, first) is Reason.DUPLICATE
