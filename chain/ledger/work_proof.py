@@ -27,6 +27,8 @@ def check_work_proof(
     require(meets_target(header), Reason.INSUFFICIENT_WORK)
     require(header.message == lucky.id and header.history == slot.hash, Reason.NOT_IN_HISTORY)
     require(lucky.body.session == assignment.session, Reason.WRONG_SESSION)
+    # An iteration that diverged ends in a zero residual, which takes no work to know.
+    require(not lucky.body.divergence, Reason.NONCE_PAST_LIMIT, "a diverged iteration earns none")
     within_limit = compute_nonce_index(header, work) < count_nonces(params, assignment.definition)
     require(within_limit, Reason.NONCE_PAST_LIMIT)
     _check_commitment(params, header, work)

@@ -156,10 +156,13 @@ class Chain:
         committed: bytes | None = None,
         signers: int | None = None,
         lag: int | None = None,
+        divergence: str = "",
     ) -> tuple[Header, WorkProof]:
         session, lag = task.terms.session, self.params.commitment_iterations if lag is None else lag
         messages = self.announce(miner, session, committed or chosen.hash, lag + 1)
-        leaves, lucky = [encode(Entry.of(message)) for message in messages], messages[-1]
+        lucky = sign(miner, self.network, replace(messages[-1].body, divergence=divergence))
+        messages = (*messages[:-1], lucky)
+        leaves = [encode(Entry.of(message)) for message in messages]
         nonces = count_nonces(self.params, task.definition)
         numbers = count()
         while True:

@@ -44,6 +44,7 @@ MINED_WITH = {
     "last nonce": ({"nonce_index": NONCES - 1}, None),
     "nonce past the limit": ({"nonce_index": NONCES}, Reason.NONCE_PAST_LIMIT),
     "nonce before the first": ({"nonce_index": -1}, Reason.NONCE_PAST_LIMIT),
+    "a diverged iteration": ({"divergence": "loss"}, Reason.NONCE_PAST_LIMIT),
     "changed zero-nonce block": ({"committed": b"z" * 32}, Reason.CHANGED_ZERO_NONCE_BLOCK),
     "committed too late": ({"lag": 1}, Reason.BROKEN_SEQUENCE),
     "committed too early": ({"lag": 3}, Reason.BROKEN_SEQUENCE),
