@@ -40,10 +40,7 @@ def make_peer_outbox(context: Context, assignment: Assignment, lead_steps: int) 
     if assignment.is_standing:
         return Outbox(context, assignment.session, 256, context.params.slot_interval_ms // 2)
     definition, miners = assignment.definition, len(assignment.miners)
-    recipe = definition.recipe
-    is_long = (
-        definition.batch_size * (recipe.parameter_count + 32 * recipe.activation_count) > _LONG_ITERATION
-    )
+    is_long = definition.batch_size * definition.recipe.row_operations > _LONG_ITERATION
     # Under half the lead, so that no peer ever waits for a message that is held back here.
     size = min(_LATE_UPDATES_EACH, _LATE_UPDATES // (miners - 1), lead_steps // miners // 2)
     return Outbox(context, assignment.session, 1 if is_long else max(size, 1), _PEER_WAIT_MS)

@@ -132,8 +132,9 @@ class Prospector:
     def find_nonce(
         self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
     ) -> Header | None:
-        nonce, seal = trainer.log[entry.message].signed.body.nonce, slot.seal
-        for index in range(count_nonces(self.context.params, trainer.assignment.definition)):
+        iteration, seal = trainer.log[entry.message].signed.body, slot.seal
+        nonce, earned = iteration.nonce, count_nonces(self.context.params, trainer.assignment.definition)
+        for index in range(0 if iteration.divergence else earned):
             header = Header(chosen, entry.message, seal.header.hash, seal.beacon, add_to_nonce(nonce, index))
             if meets_target(header):
                 return header

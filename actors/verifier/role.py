@@ -10,11 +10,24 @@ from actors.verifier.reviewing import Reviewer
 from chain.ledger.state import Table
 from chain.ledger.task_record import TaskRecord
 from chain.ledger.transactions import CheckpointVote
+from chain.task.assignment import Assignment
+from chain.task.definition import TaskDefinition
 from chain.task.evidence import Evidence, verify_iteration
 from chain.task.replay import Run
-from chain.work.engine import warm_up
+from chain.work.backends import Backend, choose_backend_for
+from chain.work.scaling import Scaling
 
 _LAST_VOTE = Table(b"V", CheckpointVote)
+# A task brings a verifier some hundred replays, each of a forward and two backward products.
+_PASSES_PER_TASK = 300
+
+
+def _choose_backend(definition: TaskDefinition) -> Backend:
+    return choose_backend_for(definition.recipe, _PASSES_PER_TASK * definition.batch_size)
+
+
+def _open_run(assignment: Assignment, scaling: Scaling, number: int) -> Run:
+    return Run(assignment, scaling, number, _choose_backend(assignment.definition))
 
 
 class Verifier(Participant[AuditSession]):
@@ -24,7 +37,7 @@ class Verifier(Participant[AuditSession]):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.reviewer = self.reviewer_class(self.context, self.link, self.replay)
-        self._open_run = lru_cache(maxsize=4)(Run)
+        self._open_run = lru_cache(maxsize=4)(_open_run)
 
     def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
         return verify_iteration(self.context.network, task.terms, task.committees, evidence, self._open_run)
@@ -32,7 +45,7 @@ class Verifier(Participant[AuditSession]):
     def open_session(self, task: TaskRecord) -> AuditSession | None:
         if self.context.node not in task.terms.auditors:
             return None
-        warm_up(task.terms.definition.recipe)
+        _choose_backend(task.terms.definition)
         return AuditSession(self.context, task, self.replay)
 
     def receive(self, sender: bytes, message: wire.Message) -> None:

@@ -13,6 +13,7 @@ from chain.task.data import TrainingData
 from chain.task.definition import MAX_MINERS
 from chain.task.messages import Metric
 from chain.task.replay import Run
+from chain.work.backends import choose_backend_for
 from chain.work.engine import evaluate
 from chain.work.message_map import add_to_tally
 from chain.work.metrics import higher_is_better
@@ -42,7 +43,8 @@ def hash_model(model: Model) -> bytes:
 
 def conclude(archive: Archive, data: TrainingData, test: Rows) -> tuple[Conclusion, Model]:
     definition, roll = archive.assignment.definition, archive.roll
-    run = Run(archive.assignment, data.manifest.scaling, roll.run)
+    backend = choose_backend_for(definition.recipe, len(test) * len(roll.rosters[-1].members))
+    run = Run(archive.assignment, data.manifest.scaling, roll.run, backend)
     steps = roll.best.epochs * run.schedule.epoch_steps
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
     tallies = _Tallies(archive, steps)
@@ -50,7 +52,7 @@ def conclude(archive: Archive, data: TrainingData, test: Rows) -> tuple[Conclusi
     best: tuple[float, Model] | None = None
     for member in roll.rosters[-1].members:
         model = run.engine.build_model(tallies.compute(member), data.delivered_run_batches)
-        metrics = evaluate(model, test)
+        metrics = evaluate(model, test, backend)
         scores.append(Score(member, tuple(metrics[name] for name in definition.metrics)))
         if best is None or sign * scores[-1].metrics[0] > best[0]:
             best = (sign * scores[-1].metrics[0], model)

@@ -11,6 +11,7 @@ from chain.task.data import TrainingData
 from chain.task.messages import Announcement, ItRes, Span, compute_nonce, resolve_span
 from chain.task.roll import Roll
 from chain.task.schedule import Schedule
+from chain.work.backends import Backend
 from chain.work.engine import Engine, Moment, Outcome
 from chain.work.message_map import ENTRY, POSITIVE
 from chain.work.rows import Rows
@@ -21,11 +22,13 @@ from chain.work.state import State
 class Run:
     """The engine and the schedule of one run of a task."""
 
-    def __init__(self, assignment: Assignment, scaling: Scaling, number: int) -> None:
+    def __init__(
+        self, assignment: Assignment, scaling: Scaling, number: int, backend: Backend | None = None
+    ) -> None:
         self.number = number
         self.definition = assignment.definition
         self.schedule = Schedule(assignment, number)
-        self.engine = Engine(self.definition.recipe, scaling, assignment.compute_run_seed(number))
+        self.engine = Engine(self.definition.recipe, scaling, assignment.compute_run_seed(number), backend)
 
     def iterate(
         self, state: State, batch: Rows, peers: Sequence[ItRes], undone: Sequence[ItRes], moment: Moment

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.backends import Backend, choose_backend, get_backend
+from chain.work.backends import Backend, choose_backend_for
 from chain.work.losses import class_probabilities, guess_classes, score_outputs
 from chain.work.metrics import Metrics, compute_accuracy, compute_errors, compute_macro_f1, exact_mean
 from chain.work.model import Model
@@ -17,10 +17,6 @@ from chain.work.scaling import Scaling
 # Rows go through in chunks of about this many activations, and at least this many rows where memory allows.
 _CHUNK_ACTIVATIONS = 1 << 21
 _CHUNK_ROWS = 64
-# An activation costs about as much as this many multiplications by a weight.
-_ACTIVATION_COST = 50
-# NumPy gets through this many multiplications sooner than torch and Numba load.
-_LIGHT_WORK = 4 * 10**10
 
 
 def predict(model: Model, features: NDArray[Any], backend: Backend | None = None) -> NDArray[np.float64]:
@@ -57,15 +53,10 @@ def _compute_outputs(model: Model, features: NDArray[Any], backend: Backend | No
     recipe = model.recipe
     if len(features) == 0:
         return np.zeros((recipe.shapes[-1][0], 0), np.float32)
-    network = Network(recipe, model.scaling, backend or _backend_for(recipe, len(features)))
+    network = Network(recipe, model.scaling, backend or choose_backend_for(recipe, len(features)))
     network.weights[...] = network.backend.saturate(network.backend.upload(model.flat_weights()))
     statistics = model.statistics()
     rows = _CHUNK_ACTIVATIONS // recipe.activation_count
     rows = max(rows, min(_CHUNK_ROWS, 8 * rows), 1)
     chunks = (features[start : start + rows] for start in range(0, len(features), rows))
     return np.concatenate([network.infer(chunk, statistics)[0] for chunk in chunks], axis=1)
-
-
-def _backend_for(recipe: Recipe, rows: int) -> Backend:
-    work = rows * (recipe.parameter_count + _ACTIVATION_COST * recipe.activation_count)
-    return get_backend("numpy", recipe=recipe) if work < _LIGHT_WORK else choose_backend(recipe)

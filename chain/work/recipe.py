@@ -63,6 +63,11 @@ class Recipe(Record, frozen=True):
         scratch = sum(layer.scratch_size(shape) for layer, shape in zip(self.layers, shapes, strict=False))
         return scratch + sum(map(math.prod, shapes))
 
+    @property
+    def row_operations(self) -> int:
+        """A rough cost of one row's forward pass. It guides choices of speed, never of results."""
+        return self.parameter_count + 32 * self.activation_count
+
     def check(self) -> None:
         _require(
             self.arithmetic == ARITHMETIC_VERSION,

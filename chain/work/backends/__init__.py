@@ -15,6 +15,7 @@ __all__ = [
     "BackendReport",
     "Unavailable",
     "choose_backend",
+    "choose_backend_for",
     "get_backend",
     "report_backends",
 ]
@@ -24,6 +25,8 @@ BACKEND_NAMES = ("gpu", "cpu-int8", "cpu-float32", "numpy")
 # Below both, NumPy keeps up, and a process saves the seconds and memory that torch and Numba take to load.
 TINY_PARAMETERS = 20_000
 TINY_ACTIVATIONS = 2_000
+# NumPy gets through this many operations in about the time that loading them takes.
+_LIGHT_OPERATIONS = 4 * 10**10
 
 
 class Unavailable(Exception):  # noqa: N818
@@ -54,6 +57,16 @@ def choose_backend(recipe: Recipe | None = None, threads: int = 1) -> Backend:
     if recipe and recipe.parameter_count < TINY_PARAMETERS and recipe.activation_count < TINY_ACTIVATIONS:
         names = ("numpy", *names[:-1])
     return _first_passing(names, threads, checks_for(recipe))
+
+
+def choose_backend_for(recipe: Recipe, rows: int) -> Backend:
+    """For a process that will pass only about this many rows through the model."""
+    is_light = rows * recipe.row_operations < _LIGHT_OPERATIONS
+    return (
+        _first_passing(("numpy", *BACKEND_NAMES[:-1]), 1, checks_for(recipe))
+        if is_light
+        else choose_backend(recipe)
+    )
 
 
 def _first_passing(names: Iterable[str], threads: int, checks: Iterable[Check]) -> Backend:
