@@ -38,7 +38,7 @@ class Wallet:
         """Make a key in the home, encrypted if a passphrase is given, and return its address."""
         if name == DEFAULT_WALLET or not re.fullmatch(r"[a-z][a-z0-9_]{0,31}", name):
             raise InputError(
-                f"a wallet's name is a-z, 0-9 and _, starts with a-z, and is not '{DEFAULT_WALLET}'"
+                f"a wallet's name is a-z, then a-z, 0-9 or _, and not '{DEFAULT_WALLET}'"
             )
         try:
             return format_address(Home(Path(home)).create_key(name_agent(name), passphrase).node)

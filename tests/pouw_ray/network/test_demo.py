@@ -58,7 +58,7 @@ def test_it_learns_and_reports_what_it_did(demo):
     assert 0 < summary["update_bytes"] < summary["dense_bytes"] / 10
     assert summary["audits"] >= 2 * 3
     assert summary["slashed"] == []
-    assert re.search(r"training: epoch \d+/30 .* height \d+", demo.stderr)
+    assert re.search(r"training: epoch \d+/25 .* height \d+", demo.stderr)
 
 
 def test_the_fee_is_shared_as_the_rules_say(demo):
@@ -125,7 +125,8 @@ def test_the_chain_verifies_and_holds_every_step(demo):
     atoms = found["atoms"]
     assert atoms["supply"] == atoms["coin"] + atoms["ticket"] + atoms["task"] + atoms["forfeit"]
     assert len(found["replicas"]) == 3
-    steps = "BUY_TICKETS PAY_FOR_TASK JOIN_TASK DKG_SUCCESSFUL MESSAGE_HISTORY COLLECT_VERIFICATIONS CHARGE_FOR_TASK"
+    steps = "BUY_TICKETS PAY_FOR_TASK JOIN_TASK DKG_SUCCESSFUL MESSAGE_HISTORY"
+    steps += " COLLECT_VERIFICATIONS CHARGE_FOR_TASK"
     assert set(steps.split()) <= set(found["transactions"])
     blocks = pouw_json("chain", "show", "--last", 1000, "--home", demo.home)["blocks"]
     assert blocks[-1]["hash"] == found["tip"]

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import pouw_ray
+from benchmarks.crashes import run_crashes
 from tests.pouw_ray.processes import DIGITS, list_living, pouw, pouw_json, wait_until
 
 pytestmark = pytest.mark.ray
@@ -116,3 +117,9 @@ def test_replicas_go_on_without_a_frozen_one_and_take_back_one_that_lost_everyth
     assert find_node(network, "replica-1")["address"] != before["address"]
     network.wallet().send("miner-0", 1)
     wait_until(lambda: len({its["state_hash"] for its in network.chain.verify()["replicas"].values()}) == 1)
+
+
+def test_replicas_killed_at_random_end_with_the_state_of_one_never_killed(network):
+    found = run_crashes(network, kills=3)
+    assert found["payments"] > 0
+    assert len(set(found["state_hashes"].values())) == 1
