@@ -1,11 +1,14 @@
 """Questions about a stored chain. They read a running replica's store and a stopped one's alike."""
 
+from collections import defaultdict
+
 from actors.replica.chain_store import read_active_block
+from actors.trail import Trace, find_first_height, read_trail
 from actors.wire import VerifiedBlock
 from chain.codec import Record
 from chain.ledger.records import Head, Ticket
 from chain.ledger.state import CLOSED_TASKS, OPEN_TASKS, TICKETS, Source, find_task, list_coins, read_head
-from chain.ledger.task_record import TaskRecord
+from chain.ledger.task_record import Seat, TaskRecord
 
 
 class Balance(Record, frozen=True):
@@ -13,6 +16,18 @@ class Balance(Record, frozen=True):
     immature_atoms: int
     # In tickets, seats and the fees of open tasks.
     staked_atoms: int
+
+
+class Stake(Record, frozen=True):
+    """What one node has at risk."""
+
+    node: bytes
+    roles: tuple[str, ...]
+    tickets: int
+    live_tickets: int
+    ticket_atoms: int
+    seats: int
+    seat_atoms: int
 
 
 def query_head(store: Source) -> Head:
@@ -29,6 +44,61 @@ def query_task(store: Source, task_id: bytes) -> TaskRecord | None:
 
 def query_tasks(store: Source) -> list[TaskRecord]:
     return [*OPEN_TASKS.values(store), *CLOSED_TASKS.values(store)]
+
+
+def query_open_tasks(store: Source) -> list[TaskRecord]:
+    return OPEN_TASKS.values(store)
+
+
+def query_task_page(store: Source, first: int, count: int) -> tuple[int, list[TaskRecord]]:
+    """How many tasks there are, and some of them: open ones first, then the latest."""
+    ranked = sorted(
+        (task.phase == "closed", task.is_standing, -(find_first_height(store, task) or 0), task.id)
+        for table in (OPEN_TASKS, CLOSED_TASKS)
+        for _, task in table.items(store)
+    )
+    return len(ranked), list(filter(None, (find_task(store, it[-1]) for it in ranked[first : first + count])))
+
+
+def query_trail(store: Source, task_id: bytes) -> list[Trace]:
+    task = find_task(store, task_id)
+    return read_trail(store, task) if task else []
+
+
+def query_blacklist(store: Source) -> list[tuple[bytes, Seat]]:
+    """Each seat that forfeited stake, with the ID of its task. The latest first."""
+    found = [
+        (find_first_height(store, task) or 0, task.id, seat)
+        for table in (OPEN_TASKS, CLOSED_TASKS)
+        for _, task in table.items(store)
+        for seat in task.seats
+        if seat.forfeit_percent
+    ]
+    return [(task_id, seat) for _, task_id, seat in sorted(found, key=lambda it: -it[0])]
+
+
+def query_stakes(store: Source) -> list[Stake]:
+    height = read_head(store).tip.height
+    held: dict[bytes, tuple[list[Ticket], list[Seat]]] = defaultdict(lambda: ([], []))
+    for ticket in TICKETS.values(store):
+        held[ticket.owner][0].append(ticket)
+    for task in OPEN_TASKS.values(store):
+        for application in task.draw.applications if task.draw else ():
+            held[application.ticket.owner][0].append(application.ticket)
+        for seat in task.seats:
+            held[seat.node][1].append(seat)
+    return [
+        Stake(
+            node=node,
+            roles=tuple(sorted({it.role for it in tickets} | {it.role for it in seats})),
+            tickets=len(tickets),
+            live_tickets=sum(ticket.live_height <= height + 1 for ticket in tickets),
+            ticket_atoms=sum(ticket.stake_atoms for ticket in tickets),
+            seats=len(seats),
+            seat_atoms=sum(seat.stake_atoms for seat in seats),
+        )
+        for node, (tickets, seats) in held.items()
+    ]
 
 
 def query_tickets(store: Source) -> list[Ticket]:

@@ -54,6 +54,8 @@ class JobStatus(Record, frozen=True):
 
 JOBS = Table(b"J", Job)
 FRAGMENTS = Table(b"F", tuple[bytes, ...])
+# All that is kept of a job's data once it has given a model. Its report shows how the model did on them.
+TEST_FRAGMENTS = Table(b"E", tuple[bytes, ...])
 # These three are filed by session, since a fork can seat a task anew.
 TRAININGS = Table(b"T", Training)
 SLOTS = Table(b"H", Slot)

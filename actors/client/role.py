@@ -5,7 +5,17 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from actors import wire
-from actors.client.jobs import FRAGMENTS, JOBS, MODELS, SLOTS, TRAININGS, Job, JobStatus, Training
+from actors.client.jobs import (
+    FRAGMENTS,
+    JOBS,
+    MODELS,
+    SLOTS,
+    TEST_FRAGMENTS,
+    TRAININGS,
+    Job,
+    JobStatus,
+    Training,
+)
 from actors.client.session import ClientSession
 from actors.context import Setup
 from actors.participant.role import Participant
@@ -117,6 +127,9 @@ class Client(Participant[ClientSession]):
     def read_model(self, session: bytes) -> Model | None:
         return MODELS.get(self.context.store, session)
 
+    def read_test_fragments(self, key: bytes) -> tuple[bytes, ...]:
+        return TEST_FRAGMENTS.get(self.context.store, key) or ()
+
     # Following the chain
 
     def _save(self, job: Job) -> None:
@@ -160,6 +173,8 @@ class Client(Participant[ClientSession]):
             if session:
                 session.task = task
             if session is None or session.is_complete:
+                if session and task.outcome == "evaluated":
+                    TEST_FRAGMENTS.put(self.context.store, job.key, session.pick_fragments(is_test=True))
                 self._save(replace(job, record=task))
         elif job.wants_revoke and not task.seats:
             self.link.post(RevokeTask(task.id), (Output(self.context.node, task.fee_atoms),))
