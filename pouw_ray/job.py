@@ -2,13 +2,18 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from actors import queries
 from actors.client.jobs import JobStatus
 from actors.client.role import Client
+from actors.cluster.errors import ClusterError
+from actors.trail import Trace
 from chain.codec import decode
+from chain.errors import Invalid
 from chain.ledger.task_record import TaskRecord
 from chain.task.definition import KFold, TaskDefinition
 from chain.task.schedule import count_planned_iterations
@@ -16,6 +21,7 @@ from chain.work.engine import explain_divergence
 from pouw_ray.descriptions import Namer, name_wallet
 from pouw_ray.errors import PouwError, TaskFailed
 from pouw_ray.money import to_atoms, to_coins
+from pouw_ray.report.page import Extras
 from pouw_ray.result.result import Result, assemble_result
 from pouw_ray.submission import Memo
 from pouw_ray.translation import translated
@@ -112,9 +118,18 @@ class Job:
             raise TaskFailed(f"the task gave no model: {self._explain(task) if task else job.error}")
         slots = deployment.call(agent, Client.read_slots, task.terms.session)
         namer = Namer(deployment.read_nodes(), deployment.home)
-        return assemble_result(
-            deployment.genesis, namer, task, slots, model, msgspec.json.decode(job.memo, type=Memo)
-        )
+        memo = msgspec.json.decode(job.memo, type=Memo)
+        return assemble_result(deployment.genesis, namer, task, slots, model, memo, self._fetch_extras(task))
+
+    def _fetch_extras(self, task: TaskRecord) -> Extras:
+        """A report can do without them, and says so."""
+        fragments: tuple[bytes, ...] = ()
+        trail: list[Trace] = []
+        with suppress(ClusterError, Invalid):
+            fragments = self._deployment.call(self._agent, Client.read_test_fragments, self._key)
+        with suppress(ClusterError, Invalid):
+            trail = self._deployment.query(queries.query_trail, task.id)
+        return Extras(fragments, trail)
 
     def _explain(self, task: TaskRecord) -> str:
         if task.outcome != "diverged":

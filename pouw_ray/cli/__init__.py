@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import typer
 
-from pouw_ray.cli import chain, local, network, task, train, wallet
+from pouw_ray.cli import chain, explorer, local, network, task, train, wallet
 from pouw_ray.errors import InputError, PouwError
 from pouw_ray.shadowing import check_packages
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _COMMANDS: list[Callable[..., None]] = [train.demo, train.train, local.predict, local.audit, local.inspect]
-_COMMANDS += [local.simulate, local.doctor, local.roi]
+_COMMANDS += [local.simulate, local.doctor, explorer.explorer, local.roi]
 for command in _COMMANDS:
     app.command()(command)
 for group in (network, task, wallet, chain):

@@ -1,6 +1,7 @@
 """A trained model, with the figures and the history that came with it."""
 
 import json
+import logging
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import cached_property
@@ -20,7 +21,8 @@ from pouw_ray.descriptions import Namer, describe_payouts, describe_slashed
 from pouw_ray.errors import InputError
 from pouw_ray.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
 from pouw_ray.money import format_address, to_coins
-from pouw_ray.result.history_file import HISTORY_FILE_NAME, Dossier, encode_history
+from pouw_ray.report.page import REPORT_FILE_NAME, Extras, make_report
+from pouw_ray.result.history_file import HISTORY_FILE_NAME, Dossier, decode_history, encode_history
 from pouw_ray.result.summary import summarise
 from pouw_ray.submission import Memo
 from pouw_ray.translation import translated
@@ -31,12 +33,18 @@ if TYPE_CHECKING:
 SUMMARY_FILE_NAME = "result.json"
 RESULT_VERSION = 1
 
+logger = logging.getLogger(__name__)
+
 
 class Result:
     """Get one from `Job.result` or `Result.load`."""
 
-    def __init__(self, summary: dict[str, Any], model: Model, layout: Layout, history: bytes) -> None:
+    def __init__(
+        self, summary: dict[str, Any], model: Model, layout: Layout, history: bytes, report: bytes | None
+    ) -> None:
         self._summary, self._model, self._layout, self._history = summary, model, layout, history
+        # The page itself, because it shows test rows and blocks that no other file holds.
+        self._report = report
 
     def __repr__(self) -> str:
         return f"<Result of task {self.task_id[:12]}: {self.test_metrics}>"
@@ -45,8 +53,9 @@ class Result:
     def load(folder: str | PathLike[str]) -> "Result":
         folder = Path(folder)
         summary = read_summary(folder)
+        report = read_part(folder, REPORT_FILE_NAME) if (folder / REPORT_FILE_NAME).is_file() else None
         return Result(
-            summary, *read_model_file(folder / MODEL_FILE_NAME), read_part(folder, HISTORY_FILE_NAME)
+            summary, *read_model_file(folder / MODEL_FILE_NAME), read_part(folder, HISTORY_FILE_NAME), report
         )
 
     @property
@@ -85,8 +94,13 @@ class Result:
             folder.mkdir(parents=True, exist_ok=True)
             for name, data in parts.items():
                 write_atomically(folder / name, data)
+            write_atomically(folder / REPORT_FILE_NAME, self._report or self._make_bare_report())
         except OSError as error:
             raise InputError(f"cannot write the result to {folder}: {error.strerror}") from None
+
+    @translated()
+    def _make_bare_report(self) -> bytes:
+        return make_report(self._summary, decode_history(self._history), self._model, self._layout, Extras())
 
 
 def read_part(folder: Path, name: str) -> bytes:
@@ -107,7 +121,13 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def assemble_result(
-    genesis: Genesis, namer: Namer, task: TaskRecord, slots: Sequence[Slot], model: Model, memo: Memo
+    genesis: Genesis,
+    namer: Namer,
+    task: TaskRecord,
+    slots: Sequence[Slot],
+    model: Model,
+    memo: Memo,
+    extras: Extras,
 ) -> Result:
     if task.conclusion is None:
         raise ValueError("only an evaluated task has a result")
@@ -125,4 +145,10 @@ def assemble_result(
         "model_file_hash": hash_bulk(encode_model_file(model, memo.layout)).hex(),
         "history_file_hash": hash_bulk(history).hex(),
     }
-    return Result(summary, model, memo.layout, history)
+    try:
+        report = make_report(summary, dossier, model, memo.layout, extras)
+    except Exception as error:
+        # The model is paid for. No picture of it, such as one that runs out of memory, may stand in its way.
+        logger.warning("the report will lack the test part and the blocks: %r", error)
+        report = None
+    return Result(summary, model, memo.layout, history, report)

@@ -1,0 +1,40 @@
+"""Learning curves, from the rolls that MESSAGE_HISTORY transactions put on the chain."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from actors.trail import Trace
+from chain.ledger.task_record import TaskRecord
+from pouw_ray.pages.charts import Chart, Point, Series, draw_lines
+from pouw_ray.pages.incidents import Name
+from pouw_ray.pages.wording import metric_name, order_naturally
+
+
+def draw_curves(task: TaskRecord, trail: Sequence[Trace], name: Name) -> list[Chart]:
+    if task.history is None:
+        return []
+    losses: dict[bytes, list[Point]] = defaultdict(list)
+    scores: dict[int, dict[int, float]] = defaultdict(dict)
+    recorded: dict[bytes, int] = {}
+    for height, roll in ((trace.height, trace.roll) for trace in trail if trace.roll):
+        for member in roll.members:
+            # A roll repeats the last loss of a miner who has stopped.
+            if member.recorded not in (0, recorded.get(member.node)):
+                losses[member.node].append((height, member.recent_loss))
+            recorded[member.node] = member.recorded
+        if roll.validation is not None and roll.epochs_done:
+            scores[roll.run][roll.epochs_done] = roll.validation
+    latest, metric = task.history.roll, task.terms.definition.metrics[0]
+    miners = [
+        Series(name(node), losses[node], bool(latest.find_offence(node)))
+        for node in sorted(losses, key=lambda node: order_naturally(name(node)))
+    ]
+    runs = [
+        Series(f"fold {run + 1}" if latest.run else "median of the miners", list(points.items()))
+        for run, points in scores.items()
+    ]
+    charts = (
+        draw_lines("Training loss", "block", miners, "loss"),
+        draw_lines(f"Validation {metric_name(metric)}", "epoch", runs, metric),
+    )
+    return list(filter(None, charts))

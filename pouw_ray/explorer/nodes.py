@@ -1,0 +1,36 @@
+"""Who takes part in a network, what each has at stake, and who has lost a stake."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from actors.catalogue import ROLES
+from actors.queries import Stake
+from chain.ledger.payouts import compute_forfeit
+from chain.ledger.task_record import Seat
+from pouw_ray.descriptions import Namer
+from pouw_ray.money import to_coins
+from pouw_ray.pages.wording import node_name, order_naturally
+
+
+def describe_nodes(namer: Namer, stakes: Sequence[Stake]) -> list[dict[str, Any]]:
+    """Those that the home knows by name, and then any other that holds a stake."""
+    held = {node: Stake(node, (), 0, 0, 0, 0, 0) for node in namer.names} | {it.node: it for it in stakes}
+    nodes = [
+        namer.describe(node) | {"stake": stake, "coins": to_coins(stake.ticket_atoms + stake.seat_atoms)}
+        for node, stake in held.items()
+    ]
+    order = [*(role for role in ROLES if role != "replica"), "replica", None]
+    return sorted(nodes, key=lambda it: (order.index(it["role"]), order_naturally(node_name(it))))
+
+
+def describe_blacklist(namer: Namer, forfeits: Sequence[tuple[bytes, Seat]]) -> list[dict[str, Any]]:
+    return [
+        namer.describe(seat.node)
+        | {
+            "role": seat.role,
+            "offence": seat.offence,
+            "task_id": task_id.hex(),
+            "coins": to_coins(compute_forfeit(seat)),
+        }
+        for task_id, seat in forfeits
+    ]

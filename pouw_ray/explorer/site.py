@@ -1,0 +1,153 @@
+"""The five routes, and what each page reads from the chain."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+from urllib.parse import parse_qsl
+
+from actors import queries
+from chain.task.roll import make_first_roll
+from pouw_ray.descriptions import describe_task
+from pouw_ray.explorer.curves import draw_curves
+from pouw_ray.explorer.nodes import describe_blacklist, describe_nodes
+from pouw_ray.ledger import Chain
+from pouw_ray.pages.incidents import list_incidents
+from pouw_ray.pages.rendering import make_policy, name_by_hash, read_asset, render
+from pouw_ray.pages.timeline import draw_timeline
+from pouw_ray.pages.wording import node_name
+from pouw_ray.translation import translated
+
+_PACKAGE = "pouw_ray.explorer"
+_PAGE_BLOCKS = 20
+_PAGE_TASKS = 25
+_PAGE_NODES = 200
+
+Values = dict[str, Any]
+
+
+class NotFoundError(Exception):
+    """The message says what was asked for."""
+
+
+def make_site_policy() -> str:
+    script = name_by_hash(read_asset(_PACKAGE, "live.js"))
+    own = "connect-src 'self'; form-action 'self'; frame-ancestors 'none'"
+    return f"{make_policy()}; script-src {script}; {own}"
+
+
+class Site:
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self._query, self._genesis = chain, chain._reader.query, chain._reader.genesis
+
+    def read_head(self) -> Values:
+        return self._chain.head()
+
+    @translated()
+    def show(self, target: str, head: Values) -> bytes:
+        path, _, query = target.partition("?")
+        options = dict(parse_qsl(query))
+        match path.split("/")[1:]:
+            case [""]:
+                template, values = "blocks", self._read_blocks(head["height"], options)
+            case ["blocks", height]:
+                template, values = "block", self._read_block(head["height"], _parse_number(height))
+            case ["tasks"]:
+                template, values = "tasks", self._read_tasks(_parse_number(options.get("page", "1")))
+            case ["tasks", task_id]:
+                template, values = "task", self._read_task(task_id)
+            case ["nodes"]:
+                template, values = "nodes", self._read_nodes(_parse_number(options.get("page", "1")))
+            case _:
+                raise NotFoundError("There is no such page.")
+        return _render(template, head=head, **values)
+
+    def show_problem(self, title: str, detail: str) -> bytes:
+        return _render("problem", head=None, title=title, detail=detail)
+
+    def _read_blocks(self, tip: int, options: Mapping[str, str]) -> Values:
+        last = min(_parse_number(options["from"]), tip) if "from" in options else tip
+        blocks = self._chain.blocks(last - _PAGE_BLOCKS + 1, min(last, _PAGE_BLOCKS))[::-1]
+        for block in blocks:
+            block["types"] = Counter(it["type"] for it in block["transactions"] if it["type"] != "COINBASE")
+        namer, params = self._chain._make_namer(), self._genesis.params
+        tasks = [describe_task(params, namer, task) for task in self._query(queries.query_open_tasks)]
+        return {
+            "blocks": blocks,
+            "names": self._name_tasks({block["task_id"] for block in blocks}),
+            "running": [task for task in tasks if not task["is_standing"]],
+            "last": last,
+            "step": _PAGE_BLOCKS,
+        }
+
+    def _read_block(self, tip: int, height: int) -> Values:
+        blocks = self._chain.blocks(height, 1) if height <= tip else []
+        if not blocks:
+            raise NotFoundError(f"The chain has no block {height:,} yet. Its height is {tip:,}.")
+        tasks = {it["task_id"] for it in (blocks[0], *blocks[0]["transactions"]) if it["task_id"]}
+        return {"block": blocks[0], "names": self._name_tasks(tasks)}
+
+    def _name_tasks(self, task_ids: set[str]) -> dict[str, str]:
+        tasks = {key: self._query(queries.query_task, bytes.fromhex(key)) for key in task_ids}
+        return {key: it.definition.name if it and it.definition else "" for key, it in tasks.items()}
+
+    def _read_tasks(self, page: int) -> Values:
+        count, tasks = self._query(queries.query_task_page, (page - 1) * _PAGE_TASKS, _PAGE_TASKS)
+        namer, params = self._chain._make_namer(), self._genesis.params
+        described = [describe_task(params, namer, task) for task in tasks]
+        return {"tasks": described, "count": count} | _turn_to(page, count, _PAGE_TASKS)
+
+    def _read_task(self, task_id: str) -> Values:
+        task = self._query(queries.query_task, _parse_hash(task_id))
+        if task is None:
+            raise NotFoundError("The chain has no task with this ID.")
+        namer, trail = self._chain._make_namer(), self._query(queries.query_trail, task.id)
+
+        def name(node: bytes) -> str:
+            return node_name(namer.describe(node))
+
+        rolls = [(trace.time_ms, trace.roll) for trace in trail if trace.roll]
+        incidents = list_incidents(rolls, make_first_roll(task.terms), name) if rolls else []
+        return {
+            "task": describe_task(self._genesis.params, namer, task),
+            "record": task,
+            "trail": trail,
+            "name": name,
+            "curves": draw_curves(task, trail, name),
+            "timeline": None if task.is_standing else draw_timeline(trail, rolls, incidents),
+        }
+
+    def _read_nodes(self, page: int) -> Values:
+        namer, stakes = self._chain._make_namer(), self._query(queries.query_stakes)
+        nodes, forfeits = describe_nodes(namer, stakes), self._query(queries.query_blacklist)
+        shown = slice((page - 1) * _PAGE_NODES, page * _PAGE_NODES)
+        return {
+            "nodes": nodes,
+            "shown": nodes[shown],
+            "forfeits": len(forfeits),
+            "blacklist": describe_blacklist(namer, forfeits[shown]),
+        } | _turn_to(page, max(len(nodes), len(forfeits)), _PAGE_NODES)
+
+
+def _render(template: str, **values: object) -> bytes:
+    return render(_PACKAGE, f"{template}.html", script=read_asset(_PACKAGE, "live.js"), **values)
+
+
+def _turn_to(page: int, count: int, size: int) -> Values:
+    pages = max(-(-count // size), 1)
+    if page > pages:
+        raise NotFoundError(f"The last page is {pages:,}.")
+    return {"page": page, "pages": pages}
+
+
+def _parse_number(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= 10 and int(text) > 0):
+        raise NotFoundError("Heights and pages are whole numbers, from 1 up.")
+    return int(text)
+
+
+def _parse_hash(text: str) -> bytes:
+    with suppress(ValueError):
+        if len(parsed := bytes.fromhex(text)) == 32:
+            return parsed
+    raise NotFoundError("A task's ID has 64 hexadecimal digits.")

@@ -1,0 +1,81 @@
+"""What went wrong in a task and what was done about it, read from the changes between its rolls."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from chain.task.roll import Roll
+
+Name = Callable[[bytes], str]
+Kind = Literal["inquiry", "cleared", "conviction", "notice"]
+
+_CAUSES = {
+    "failed_audit": "an audit did not match",
+    "unanswered_audit": "it did not answer an audit",
+    "divergence": "it said that training had diverged",
+    "rejected_block": "verifiers rejected its block",
+    "density": "its updates were unusually dense or sparse",
+    "overlap": "its updates overlapped too much with another miner's",
+    "krum": "the Krum screen picked it out",
+    "kardam": "the Kardam screen picked it out",
+    "residual": "its residual was unusually large",
+}
+_OFFENCES = {
+    "false_iteration": "a false iteration",
+    "broken_rule": "breaking a rule",
+    "equivocation": "signing two conflicting messages",
+    "flapping": "going offline too often",
+}
+
+
+@dataclass(frozen=True)
+class Incident:
+    time_ms: int
+    kind: Kind
+    text: str
+
+
+def list_incidents(rolls: Iterable[tuple[int, Roll]], first: Roll, name: Name) -> list[Incident]:
+    """`rolls` come with their times, and `first` is the roll before them."""
+    incidents, before = [], first
+    for time_ms, roll in rolls:
+        for compare in (_compare_inquiries, _compare_offences, _compare_attendance):
+            incidents += [Incident(time_ms, kind, text) for kind, text in compare(before, roll, name)]
+        before = roll
+    return incidents
+
+
+def _compare_inquiries(before: Roll, after: Roll, name: Name) -> Iterator[tuple[Kind, str]]:
+    for inquiry in before.inquiries if after.run == before.run else ():
+        member = after.members[inquiry.member]
+        if inquiry not in after.inquiries and member.proven >= inquiry.count:
+            yield "cleared", f"The {inquiry.count:,} iterations of {name(member.node)} in doubt all replay."
+    for inquiry in after.inquiries:
+        if inquiry not in before.inquiries:
+            cause = _CAUSES.get(inquiry.cause, inquiry.cause)
+            yield (
+                "inquiry",
+                f"Auditors replay the run of {name(after.members[inquiry.member].node)}: {cause}.",
+            )
+
+
+def _compare_offences(before: Roll, after: Roll, name: Name) -> Iterator[tuple[Kind, str]]:
+    kept = {member.node: member.kept for member in after.members if member.offence}
+    for node in kept | {presence.node: None for presence in after.presences if presence.offence}:
+        if (offence := after.find_offence(node)) and not before.find_offence(node):
+            rest = (
+                "" if kept.get(node) is None else f" The model keeps {kept[node] or 'none'} of its updates."
+            )
+            yield "conviction", f"{name(node)} is removed for {_OFFENCES.get(offence, offence)}.{rest}"
+
+
+def _compare_attendance(before: Roll, after: Roll, name: Name) -> Iterator[tuple[Kind, str]]:
+    for presence in after.presences:
+        if presence.is_offline != before.find_presence(presence.node).is_offline:
+            yield "notice", f"{name(presence.node)} is {'voted offline' if presence.is_offline else 'back'}."
+    for member in after.members[len(before.members) :]:
+        yield "notice", f"{name(member.node)} is recruited."
+    if after.deposed and after.deposed[-1:] != before.deposed[-1:]:
+        yield "notice", f"{name(after.deposed[-1])} is replaced as leader."
+    if after.committee != before.committee:
+        yield "notice", "A new committee of supervisors takes over."

@@ -1,0 +1,99 @@
+"""A task's life against the clock: its phases, blocks, audits and incidents."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from actors.trail import Trace
+from chain.task.roll import Roll
+from pouw_ray.pages.axes import Axis, span_axis
+from pouw_ray.pages.incidents import Incident
+
+_MAX_INCIDENTS = 40
+_UNITS = (("days", 86_400_000), ("hours", 3_600_000), ("minutes", 60_000), ("seconds", 1_000))
+
+
+@dataclass(frozen=True)
+class Phase:
+    name: str
+    left: float
+    width: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Mark:
+    place: float
+    seconds: float
+    incident: Incident
+
+
+@dataclass(frozen=True)
+class Timeline:
+    axis: Axis
+    unit: str
+    phases: list[Phase]
+    # Places along the axis.
+    blocks: list[float]
+    audits: list[float]
+    marks: list[Mark]
+    omitted_marks: int
+
+
+def draw_timeline(
+    trail: Sequence[Trace], rolls: Sequence[tuple[int, Roll]], incidents: Sequence[Incident]
+) -> Timeline | None:
+    """Without a trail, only the training is known. With one, a time that miners claim is held within it."""
+    times = [trace.time_ms for trace in trail] or [time_ms for time_ms, _ in rolls]
+    if not times:
+        return None
+    start_ms, end_ms = min(times), max(times)
+    unit, unit_ms = next((it for it in _UNITS if end_ms - start_ms >= 3 * it[1]), _UNITS[-1])
+    axis = span_axis([0, (end_ms - start_ms) / unit_ms])
+
+    def place(time_ms: int) -> float:
+        return axis.place((time_ms - start_ms) / unit_ms)
+
+    def place_ticks(moments: Sequence[int]) -> list[float]:
+        return sorted({round(4 * place(time_ms)) / 4 for time_ms in moments})
+
+    edges = [*(_find_phases(trail) or [("Training", start_ms)]), ("", end_ms)]
+    phases = [
+        Phase(name, place(begun), round(max(place(ended) - place(begun), 0), 2), max(ended - begun, 0) / 1000)
+        for (name, begun), (_, ended) in pairwise(edges)
+    ]
+    counts = pairwise([0, *(roll.audits for _, roll in rolls)])
+    audits = [time_ms for (time_ms, _), (before, after) in zip(rolls, counts, strict=True) if after > before]
+    held = [replace(it, time_ms=min(max(it.time_ms, start_ms), end_ms)) for it in _pick_gravest(incidents)]
+    marks = [Mark(place(it.time_ms), (it.time_ms - start_ms) / 1000, it) for it in held]
+    blocks = place_ticks([trace.time_ms for trace in trail if trace.win])
+    return Timeline(axis, unit, phases, blocks, place_ticks(audits), marks, len(incidents) - len(marks))
+
+
+def _find_phases(trail: Sequence[Trace]) -> list[tuple[str, int]]:
+    """Each phase that began, and when: at the block that holds the last transaction of the one before."""
+
+    def list_times(traces: Sequence[Trace], transaction: str) -> list[int]:
+        return [trace.time_ms for trace in traces if transaction in trace.transactions]
+
+    trained = next((at for at, trace in enumerate(trail) if trace.roll or trace.win), len(trail))
+    opening = trail[: trained + 1]
+    # Evaluators and recruits join later, and a new committee deals again.
+    dealt = next((at for at, trace in enumerate(opening) if "DKG_DEAL" in trace.transactions), None)
+    beginnings = {
+        "Recruiting": [trace.time_ms for trace in trail[:1] if not trace.roll and not trace.win],
+        "Key ceremony": [] if dealt is None else list_times(trail[: dealt + 1], "JOIN_TASK")[-1:],
+        "Training": list_times(trail[:trained], "DKG_SUCCESSFUL")[-1:]
+        or [it.time_ms for it in opening[trained:]],
+        "Evaluation": [trace.time_ms for trace in trail if trace.roll and trace.roll.ending],
+        "Payment": list_times(trail, "REVEAL_CONCLUSION")[-1:]
+        if list_times(trail, "CHARGE_FOR_TASK")
+        else [],
+    }
+    return [(name, times[0]) for name, times in beginnings.items() if times]
+
+
+def _pick_gravest(incidents: Sequence[Incident]) -> list[Incident]:
+    """In their own order."""
+    ranked = sorted(range(len(incidents)), key=lambda at: incidents[at].kind != "conviction")
+    return [incidents[at] for at in sorted(ranked[:_MAX_INCIDENTS])]

@@ -1,0 +1,52 @@
+"""Figures and names as people read them. The templates have each of these as a filter."""
+
+import re
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+
+def number(value: float) -> str:
+    """Counts in full, and measures to four significant digits."""
+    return f"{value:,.0f}" if isinstance(value, int) or 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def score(value: float, metric: str) -> str:
+    """Trailing zeros stay, so that a column of them lines up."""
+    if metric == "accuracy":
+        return f"{value:.2%}"
+    return (
+        f"{value:.4f}" if 0.001 <= abs(value) < 1 else number(value) if abs(value) >= 999 else f"{value:#.4g}"
+    )
+
+
+def metric_name(metric: str) -> str:
+    return metric.upper() if metric in ("f1", "mae", "rmse") else metric
+
+
+def coins(value: float) -> str:
+    return "< 0.01" if 0 < value < 0.005 else f"{value:,.2f}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7_200 else f"{seconds / 3_600:,.1f} h"
+
+
+def moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d %H:%M:%S")
+
+
+def words(code: str) -> str:
+    return code.replace("_", " ")
+
+
+def node_name(node: Mapping[str, Any]) -> str:
+    """Of a node as `Namer.describe` gives it."""
+    return str(node["name"] or f"{node['address'][:14]}\N{HORIZONTAL ELLIPSIS}")
+
+
+def order_naturally(name: str) -> str:
+    """A sort key that puts miner-2 before miner-10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
