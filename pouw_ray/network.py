@@ -91,7 +91,9 @@ class Network:
             names = list_members(place, charter, counts)
             overrides = resolve_roles(names, roles)
             lock = cleanup.enter_context(lock_folder(place.path))
-            network = cls._launch(place, names, constants, overrides, address, detached, cleanup)
+            network = cls._launch(
+                place, names, constants, overrides, address, detached, cleanup, home is None
+            )
             network._miners = miners
             if detached:
                 lock.close()
@@ -108,8 +110,9 @@ class Network:
         address: str | None,
         detached: bool,
         cleanup: ExitStack,
+        is_scratch: bool,
     ) -> Self:
-        from actors.cluster.deployment import Deployment, launch
+        from actors.cluster.deployment import Deployment, erase_elsewhere, launch
         from actors.cluster.session import RaySession
 
         if (running := daemon.read_link(home)) and running.pid:
@@ -124,6 +127,8 @@ class Network:
                 raise InputError(
                     f"the network of {other.home.path} is running on this Ray already; connect to it"
                 )
+            if is_scratch and not session.is_embedded:
+                cleanup.callback(erase_elsewhere, home)
             is_new = home.read_charter() is None
             deployment = launch(home, names, params, overrides, detached)
             if not session.is_embedded:

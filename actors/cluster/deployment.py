@@ -1,6 +1,7 @@
 """Starting a network's actors, calling them, and stopping them. After the start nobody conducts them."""
 
 import secrets
+import shutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from actors.catalogue import ROLES, find_role
 from actors.cluster import calls, directory
 from actors.cluster.errors import ClusterError
-from actors.cluster.placement import Machine, Place, place_roles
+from actors.cluster.placement import Machine, Place, check_standing_members, place_roles
 from actors.cluster.runner import read_clock_ms
 from actors.cluster.shell import Health, Shell
 from actors.context import Setup
@@ -34,6 +35,7 @@ Overrides = Mapping[str, Callable[[Setup], Role]]
 _START_SECONDS = 60
 _CALL_SECONDS = 120
 _QUERY_SECONDS = 5
+_ERASE_SECONDS = 20
 _MAX_PENDING_CALLS = 4_096
 
 _RemoteShell: Any = ray.remote(Shell)
@@ -131,6 +133,19 @@ class Deployment:
         _stop(self.read_nodes())
 
 
+def _remove_folder(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+
+
+def erase_elsewhere(home: Home) -> None:
+    """Remove a throwaway home from the cluster's other machines, as far as they answer."""
+    remove: Any = ray.remote(num_cpus=0, max_retries=0)(_remove_folder)
+    others = {machine.address for machine in list_machines()} - {ray.util.get_node_ip_address()}
+    removals = [remove.options(resources={f"node:{it}": 0.001}).remote(home.path) for it in others]
+    with suppress(ray.exceptions.RayError):
+        ray.get(removals, timeout=_ERASE_SECONDS)
+
+
 def _stop(names: Iterable[str]) -> None:
     for actor in filter(None, map(directory.find_actor, list(names))):
         ray.kill(actor)
@@ -172,12 +187,13 @@ def launch(
         [*home.list_keyed(), *(name for name in names if find_role(name) == "client")], here
     )
     places = place_roles(names, list_machines(), homes)
+    check_standing_members(places, homes)
     try:
         actors = {
             name: _spawn(name, home, place, overrides.get(name), is_detached)
             for name, place in places.items()
         }
-        entries = _identify(actors, charter)
+        entries = _identify(actors, charter, here)
         genesis = charter.genesis if charter else _found(actors, entries, params)
         others = [entry for entry in charter.nodes if entry.name not in actors] if charter else []
         home.write_charter(Charter(genesis, (*entries, *others)))
@@ -192,7 +208,7 @@ def launch(
     return deployment
 
 
-def _identify(actors: Mapping[str, Any], charter: Charter | None) -> list[NodeEntry]:
+def _identify(actors: Mapping[str, Any], charter: Charter | None, here: str) -> list[NodeEntry]:
     known = {entry.name: entry.node for entry in charter.nodes} if charter else {}
     asked, entries = {name: actor.check_health.remote() for name, actor in actors.items()}, []
     for name, reference in asked.items():
@@ -204,7 +220,14 @@ def _identify(actors: Mapping[str, Any], charter: Charter | None) -> list[NodeEn
                 f"{name} did not start (is pouw-ray installed on every machine?): {reason}"
             ) from None
         if health.error:
-            raise HomeError(health.error)
+            raise HomeError(
+                f"{health.error} (on {health.machine})" if health.machine != here else health.error
+            )
+        if charter is None and health.has_past:
+            raise HomeError(
+                f"on {health.machine} this home still holds {name} of an earlier network; "
+                "remove the home on every machine, or use another"
+            )
         if known.get(name, health.node) != health.node and find_role(name) != "replica":
             raise HomeError(f"the key of {name} on {health.machine} is not the one that this network knows")
         entries.append(NodeEntry(name, health.node, health.machine))

@@ -39,9 +39,10 @@ def read_network() -> tuple[Genesis, str] | None:
 def register(name: str, node: bytes) -> None:
     """The entry is all in its key, so that one listing reads the whole directory."""
     key = f"node/{name}/{node.hex()}".encode()
-    if _get(key) is None:
-        internal_kv._internal_kv_del(f"node/{name}/".encode(), del_by_prefix=True, namespace=NAMESPACE)
-        _put(key, b"1")
+    # The new entry goes in first, so that no reader finds the name missing.
+    _put(key, b"1")
+    for earlier in set(internal_kv._internal_kv_list(f"node/{name}/".encode(), namespace=NAMESPACE)) - {key}:
+        internal_kv._internal_kv_del(earlier, namespace=NAMESPACE)
 
 
 def read_nodes() -> dict[str, bytes]:

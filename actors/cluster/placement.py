@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from actors.catalogue import find_role
 from actors.cluster.errors import Unsuitable
+from actors.founding import STANDING_MINERS, STANDING_SUPERVISORS
+from chain.crypto.threshold import compute_threshold
 
 _MIB = 1 << 20
 # Roles mostly wait, so they reserve little. These figures only keep a cluster from being overfilled.
@@ -44,6 +46,7 @@ def place_roles(
     names = [
         name for name in names if homes.get(name, "") in addresses | {""} or find_role(name) == "replica"
     ]
+    homes = _part_replicas(names, homes)
     chosen: dict[str, Machine] = {}
     for name in sorted(
         names, key=lambda name: (homes.get(name) not in addresses, find_role(name) != "miner")
@@ -59,6 +62,28 @@ def place_roles(
         gpus = 100 // -(-on_gpus[machine] // int(machine.gpus)) / 100 if shares_gpu else 0.0
         places[name] = Place(machine, _count_cpus(name), gpus, _count_memory(name))
     return places
+
+
+def _part_replicas(names: Sequence[str], homes: Mapping[str, str]) -> dict[str, str]:
+    """A replica that once fled to another's machine is free to move again."""
+    replicas = [name for name in names if find_role(name) == "replica" and name in homes]
+    stayers = {homes[name]: name for name in reversed(replicas)}.values()
+    return {name: home for name, home in homes.items() if name not in replicas or name in stayers}
+
+
+def check_standing_members(places: Mapping[str, Place], homes: Mapping[str, str]) -> None:
+    """Without the standing task no block comes, and everything would wait for ever."""
+    needs = (
+        ("supervisor", STANDING_SUPERVISORS, compute_threshold(STANDING_SUPERVISORS)),
+        ("miner", STANDING_MINERS, 1),
+    )
+    for role, members, needed in needs:
+        absent = [name for index in range(members) if (name := f"{role}-{index}") not in places]
+        if members - len(absent) < needed:
+            listed = " and ".join(f"{name} (on {homes[name]})" for name in absent)
+            raise Unsuitable(
+                f"the machines of {listed} are not in the cluster; wait until `ray status` counts them"
+            )
 
 
 def _count_cpus(name: str) -> float:
@@ -90,7 +115,7 @@ def _choose(name: str, machines: Sequence[Machine], chosen: Mapping[str, Machine
     if not roomy:
         cpus, memory = sum(it.cpus for it in machines), sum(it.memory_bytes for it in machines) / (1 << 30)
         raise Unsuitable(
-            f"the cluster is too small: its {cpus:.2g} free CPUs and {memory:.1f} GiB leave no room "
+            f"the cluster is too small: its {round(cpus, 1):g} free CPUs and {memory:.1f} GiB leave no room "
             f"for {name} (a miner takes {_CPUS['miner']} CPUs and {_OTHER_MEMORY_BYTES // _MIB} MiB); "
             "ask for fewer miners or add machines"
         )

@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 import ray
-from ray._private import ray_constants, worker
+from ray._private import ray_constants, services, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from actors.cluster.errors import Unsuitable
@@ -26,7 +26,6 @@ _ROLE_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
-    "RAY_IGNORE_UNHANDLED_ERRORS": "1",
 }
 _LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
 
@@ -98,8 +97,18 @@ class RaySession:
             if port.isdigit():
                 # Ray itself would try a dead address for minutes.
                 socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+                if not services.find_node_ids():
+                    raise Unsuitable(
+                        f"this machine is no part of the Ray cluster at {address}; "
+                        "run on its head, for instance with `ray attach` or `ray exec`"
+                    )
             with _on_loopback() if host in ("127.0.0.1", "localhost") else nullcontext():
                 ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+        except ray.exceptions.AuthenticationError:
+            raise Unsuitable(
+                f"the token for the Ray cluster at {address} is wrong or missing; put the head's "
+                "~/.ray/auth_token in the same place here, or its text in RAY_AUTH_TOKEN"
+            ) from None
         except (OSError, ValueError, OverflowError, ray.exceptions.RayError) as error:
             raise Unsuitable(f"no Ray cluster answers at {address}: {str(error).splitlines()[0]}") from None
 

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from itertools import islice
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
@@ -38,6 +39,8 @@ class Health(Record, frozen=True):
     faults: int
     group_size: int
     group_rounds: int
+    # Whether its store held more than a format version when this process opened it.
+    has_past: bool
 
 
 class Shell:
@@ -47,7 +50,9 @@ class Shell:
         self._keys: Keys | None = None
         self._runner: Runner | None = None
         self._group: ReplicaGroup | None = None
-        self._node, self._error = b"", ""
+        self._node, self._error, self._has_past = b"", "", False
+        # Packets are sent and forgotten. Ray would log an error for each one that a dead peer misses.
+        os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
         try:
             self._open()
         except (HomeError, StoreError, OSError) as error:
@@ -68,6 +73,7 @@ class Shell:
         self._node = self._key_file.node
         # A miner writes with every iteration, too often to wait for the disk each time.
         self._store = LmdbStore(self._home.find_store(name), is_durable=find_role(name) != "miner")
+        self._has_past = len(list(islice(self._store.scan(b""), 2))) > 1
         if self._key_file.salt is None:
             self._keys = unlock(self._key_file, None)
         directory.register(name, self._node)
@@ -107,8 +113,9 @@ class Shell:
         error = self._error or (runner.store_error if runner else "")
         size, rounds = (group.size, group.rounds) if group else (0, 0)
         machine, faults = ray.util.get_node_ip_address(), runner.faults if runner else 0
+        is_running = runner is not None
         return encode(
-            Health(self._node, machine, os.getpid(), runner is not None, error, faults, size, rounds)
+            Health(self._node, machine, os.getpid(), is_running, error, faults, size, rounds, self._has_past)
         )
 
     def deliver(self, *packets: bytes) -> None:

@@ -4,7 +4,7 @@ import pytest
 
 from actors.catalogue import Population, find_role
 from actors.cluster.errors import Unsuitable
-from actors.cluster.placement import Machine, place_roles
+from actors.cluster.placement import Machine, check_standing_members, place_roles
 
 NAMES = Population().list_names()
 
@@ -45,3 +45,17 @@ def test_only_a_replica_starts_anew_when_its_machine_is_gone():
 def test_a_cluster_that_is_too_small_is_refused(small):
     with pytest.raises(Unsuitable, match="too small"):
         place_roles(NAMES, [small], {})
+
+
+def test_a_replica_that_fled_moves_back_to_a_machine_of_its_own():
+    homes = {"replica-0": "host0", "replica-1": "host0", "replica-2": "host2"}
+    places = place_roles(NAMES, [machine(0), machine(1), machine(2)], homes)
+    assert [places[name].machine.address for name in homes] == ["host0", "host1", "host2"]
+
+
+def test_a_network_starts_without_one_of_its_three_machines_but_not_without_two():
+    machines = [machine(0), machine(1), machine(2)]
+    homes = {name: place.machine.address for name, place in place_roles(NAMES, machines, {}).items()}
+    check_standing_members(place_roles(NAMES, machines[:2], homes), homes)
+    with pytest.raises(Unsuitable, match=r"supervisor-\d \(on host1\).*not in the cluster"):
+        check_standing_members(place_roles(NAMES, machines[:1], homes), homes)
