@@ -9,6 +9,7 @@ _LARGEST = 1e30
 _TICKS_WANTED = 5
 # Values that span more than this ratio get a logarithmic axis, where one is allowed.
 _LOG_RATIO = 50
+_UNITS = ((1e3, "k"), (1e6, "M"), (1e9, "G"))
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,14 @@ class Axis:
         return round(100 * (value - self.low) / (self.high - self.low), 2)
 
     def label(self, value: float) -> str:
-        return f"{100 * value:.6g}%" if self.is_share else f"{value:,.7g}".replace("-", "\N{MINUS SIGN}", 1)
+        """Short enough for the margin of a chart."""
+        if self.is_share:
+            text = f"{100 * value:.9g}%"
+        else:
+            size = max(abs(self.low), abs(self.high)) if not self.is_log else abs(value)
+            unit, suffix = next((it for it in _UNITS if 10 * it[0] <= size < 10_000 * it[0]), (1, ""))
+            text = f"{value / unit:,.9g}{suffix}" if value else "0"
+        return text.replace("-", "\N{MINUS SIGN}")
 
 
 def fit_axis(values: Iterable[float], *, may_be_log: bool = False, is_share: bool = False) -> Axis:

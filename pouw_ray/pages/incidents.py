@@ -49,7 +49,7 @@ def _compare_inquiries(before: Roll, after: Roll, name: Name) -> Iterator[tuple[
     for inquiry in before.inquiries if after.run == before.run else ():
         member = after.members[inquiry.member]
         if inquiry not in after.inquiries and member.proven >= inquiry.count:
-            yield "cleared", f"The {inquiry.count:,} iterations of {name(member.node)} in doubt all replay."
+            yield "cleared", f"All {inquiry.count:,} iterations of {name(member.node)} replay."
     for inquiry in after.inquiries:
         if inquiry not in before.inquiries:
             cause = _CAUSES.get(inquiry.cause, inquiry.cause)

@@ -1,0 +1,66 @@
+"""Real results and homes without Ray: the simulator runs a task, and its disks are copied out."""
+
+from contextlib import closing
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from actors.client.role import Client
+from actors.cluster import calls
+from actors.home import Charter, Home, NodeEntry
+from actors.simulator.setting import BRISK, Setting
+from actors.simulator.trial import Trial
+from actors.store import LmdbStore
+from chain.codec import decode
+from chain.task.definition import TaskDefinition
+from pouw_ray.job import Job
+from pouw_ray.submission import prepare
+
+
+def _ask(function, subject, arguments):
+    """In the bytes that would travel between actors."""
+    return calls.read_answer(function, calls.answer(function, subject, calls.pack_arguments(arguments)))
+
+
+class Run:
+    """One task in the simulator. It answers a `Job` as a deployment on Ray does."""
+
+    def __init__(self, folder: Path, dataset, task, miners, cheaters=None):
+        submission = prepare(BRISK, dataset, task, miners, seed=0)
+        definition = decode(TaskDefinition, submission.order.definition)
+        self.trial = Trial(Setting(definition, submission.fragments, cheaters=cheaters or {}), seed=1)
+        self.folder, self.home, self.genesis = folder, Home(folder / "home"), self.trial.world.genesis
+        self.job = Job(self, *self.trial.jobs[0])
+        self._memo = submission.memo
+
+    @property
+    def disk(self):
+        return self.trial.world.hosts["replica-0"].disk
+
+    def read_nodes(self):
+        return {name: host.keys.node for name, host in self.trial.world.hosts.items()}
+
+    def call(self, name, method, *arguments):
+        answer = _ask(method, self.trial.world.get_role(name, Client), arguments)
+        # A trial gives its client no memo.
+        return replace(answer, memo=self._memo) if method is Client.read_job else answer
+
+    def query(self, query, *arguments):
+        return _ask(query, self.disk, arguments)
+
+    def finish(self):
+        self.trial.finish()
+        self.trial.wait(500)
+        self.job.result().save(self.folder / "result")
+        self.write_home(self.home.path)
+        return self
+
+    def write_home(self, path: Path):
+        """With the chain as it is now."""
+        home = Home(path)
+        home.find_folder("replica-0").mkdir(parents=True, exist_ok=True)
+        nodes = tuple(NodeEntry(name, node, "127.0.0.1") for name, node in self.read_nodes().items())
+        home.write_charter(Charter(self.genesis, nodes))
+        with closing(LmdbStore(home.find_store("replica-0"), is_durable=False)) as store:
+            stale = {key: None for key, _ in store.scan(b"") if not key.startswith(b"\0")}
+            store.commit(stale | dict(self.disk.scan(b"")))
