@@ -11,6 +11,7 @@ from chain.errors import Invalid
 STORE_VERSION = 1
 _VERSION_KEY = b"\0version"
 _FIRST_MAP_BYTES = 64 << 20
+_READER_ROOM_BYTES = 4 << 30
 
 
 class StoreError(Exception):
@@ -22,8 +23,12 @@ class LmdbStore:
         """A store that is not durable outlives its process, but may lose its last writes with the machine."""
         self._path = path
         try:
+            # A reader leaves room in its map for what a live writer adds before the first read.
+            map_bytes = (
+                (path / "data.mdb").stat().st_size + _READER_ROOM_BYTES if is_read_only else _FIRST_MAP_BYTES
+            )
             self._environment = lmdb.open(
-                str(path), map_size=_FIRST_MAP_BYTES, sync=is_durable, readonly=is_read_only, mode=0o700
+                str(path), map_size=map_bytes, sync=is_durable, readonly=is_read_only, mode=0o700
             )
         except (lmdb.Error, OSError) as error:
             raise StoreError(f"cannot open the store {path}: {error}") from None

@@ -1,7 +1,7 @@
 """Reading the chain: that of a running network, or that of a home whose network is stopped."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
@@ -10,7 +10,7 @@ from actors import queries
 from actors.catalogue import find_role
 from actors.home import Charter, Home
 from actors.replica.verify import verify_chain
-from actors.store import LmdbStore, StoreError
+from actors.store import LmdbStore
 from chain.errors import Invalid
 from chain.ledger.genesis import Genesis
 from chain.ledger.state import HEAD, Source
@@ -21,8 +21,6 @@ from pouw_ray.translation import translated
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_OPEN_RETRIES = 8
 
 
 class Reader(Protocol):
@@ -55,16 +53,8 @@ class HomeReader:
         return sorted(works, key=works.__getitem__, reverse=True)
 
     def read(self, replica: str, action: Callable[[Source], T]) -> T:
-        with closing(self._open(replica)) as store:
+        with closing(LmdbStore(self.home.find_store(replica), is_read_only=True)) as store:
             return action(store)
-
-    def _open(self, replica: str) -> LmdbStore:
-        """A running replica's store can outgrow our map of it between the opening and the first read."""
-        path = self.home.find_store(replica)
-        for _ in range(_OPEN_RETRIES):
-            with suppress(StoreError):
-                return LmdbStore(path, is_read_only=True)
-        return LmdbStore(path, is_read_only=True)
 
     def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         return self.read(self.list_replicas()[0], lambda store: query(store, *args, **kwargs))

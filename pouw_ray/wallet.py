@@ -37,9 +37,7 @@ class Wallet:
     def create(name: str, home: str | PathLike[str], passphrase: str | None = None) -> str:
         """Make a key in the home, encrypted if a passphrase is given, and return its address."""
         if name == DEFAULT_WALLET or not re.fullmatch(r"[a-z][a-z0-9_]{0,31}", name):
-            raise InputError(
-                f"a wallet's name is a-z, then a-z, 0-9 or _, and not '{DEFAULT_WALLET}'"
-            )
+            raise InputError(f"a wallet's name is a-z, then a-z, 0-9 or _, and not '{DEFAULT_WALLET}'")
         try:
             return format_address(Home(Path(home)).create_key(name_agent(name), passphrase).node)
         except OSError as error:
@@ -53,7 +51,7 @@ class Wallet:
     def send(
         self, to: str, coins: float | str | Decimal, *, fee: float | str | None = None, timeout: float = 120
     ) -> str:
-        """Pay an address, a wallet or a node of this home. Returns the transaction's ID once it is in a block."""
+        """Pay an address, a wallet or a node of this home. Returns the transaction's ID once mined."""
         namer = Namer(self._deployment.read_nodes(), self._deployment.home)
         output = make_output(namer, to, coins)
         return transfer(

@@ -103,3 +103,20 @@ def test_what_is_no_store(tmp_path):
     (tmp_path / "data.mdb").write_bytes(b"junk" * 4_096)
     with pytest.raises(StoreError, match="cannot open the store"):
         LmdbStore(tmp_path)
+
+
+def test_a_reader_has_room_for_a_store_that_grows_as_it_opens(tmp_path, monkeypatch):
+    writer = LmdbStore(tmp_path / "store")
+    writer.commit({b"a": bytes(80 << 20)})
+    writer.close()
+    grow = (
+        "from actors.store import *; import sys; LmdbStore(Path(sys.argv[1])).commit({b'b': bytes(80 << 20)})"
+    )
+    start = LmdbStore._start
+
+    def grow_then_start(store, is_read_only):
+        subprocess.run([sys.executable, "-c", grow, tmp_path / "store"], check=True)
+        start(store, is_read_only)
+
+    monkeypatch.setattr(LmdbStore, "_start", grow_then_start)
+    assert len(LmdbStore(tmp_path / "store", is_read_only=True).get(b"b")) == 80 << 20

@@ -9,7 +9,6 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from actors.store import LmdbStore, StoreError
 from pouw_ray import Chain
 from tests.pouw_ray.pages.hostile import TASK_NAME
 from tests.pouw_ray.processes import POUW, pouw
@@ -154,18 +153,6 @@ def test_many_readers_share_one_store(serve, cheated):
     url = serve(cheated.home.path)
     with ThreadPoolExecutor(6) as pool:
         assert set(pool.map(lambda path: fetch(url, path)[0], list_paths(cheated) * 4)) == {200}
-
-
-def test_a_store_that_grows_while_it_is_opened_is_opened_again(serve, cheated, monkeypatch):
-    failures = [StoreError("MDB_MAP_RESIZED")] * 2
-
-    def open_store(path, **options):
-        if failures:
-            raise failures.pop()
-        return LmdbStore(path, **options)
-
-    monkeypatch.setattr("pouw_ray.ledger.LmdbStore", open_store)
-    assert (fetch(serve(cheated.home.path))[0], failures) == (200, [])
 
 
 def test_the_command_prints_its_url_and_ends_cleanly(cheated):
