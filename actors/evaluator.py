@@ -4,7 +4,7 @@ from actors import wire
 from actors.context import Context
 from actors.participant.fetching import DataFetcher, SlotFetcher, compute_patience_ms
 from actors.participant.link import ChainLink
-from actors.participant.role import RETENTION_MS, SESSION_PREFIX, Participant
+from actors.participant.role import SESSION_PREFIX, Participant, Retention
 from chain.codec import Record
 from chain.errors import Invalid
 from chain.ledger.evaluation import compute_conclusion_digest
@@ -39,18 +39,17 @@ class EvaluatorSession:
             lambda: self._archive.next_number,
         )
         self._test: Rows | None = None
-        self._has_mismatch = self._is_received = False
+        self._has_mismatch = False
         self._asked_ms: int | None = None
-        self._closed_ms: int | None = None
+        self._retention = Retention(context, self.id)
 
     def is_finished(self, view: wire.View) -> bool:
         if self.task.phase != "closed":
             return False
-        self._closed_ms = self._closed_ms or view.head.clock_ms
         has_model = (
             self.report is not None and self.report.model is not None and self.task.outcome == "evaluated"
         )
-        return self._is_received or not has_model or view.head.clock_ms > self._closed_ms + RETENTION_MS
+        return not has_model or self._retention.is_over(view.head.clock_ms)
 
     def receive(self, sender: bytes, message: wire.InSession) -> None:
         task = self.task
@@ -70,7 +69,7 @@ class EvaluatorSession:
             ):
                 self.context.send([sender], wire.Delivery(self.id, self.report.model))
             case wire.Received() if sender == task.client:
-                self._is_received = True
+                self._retention.end()
 
     def _find_own_round(self) -> Evaluation | None:
         evaluation = self.task.evaluation

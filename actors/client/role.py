@@ -35,6 +35,7 @@ class Client(Participant[ClientSession]):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._open_jobs = {job.key: job for job in JOBS.values(self.context.store) if not job.is_over}
+        self._unserved_ms: dict[bytes, int] = {}
         self._refusals: dict[bytes, str] = {}
 
     # The owner's orders
@@ -188,7 +189,15 @@ class Client(Participant[ClientSession]):
                 # After a fork, its coins went to another payment.
                 self._save(replace(job, payment=None))
             return
-        if not self._has_workers(view, job.order):
+        has_workers, now_ms = self._has_workers(view, job.order), self.context.now_ms
+        # Other tasks tie up tickets only for a while, so the wait counts from the last of them.
+        if has_workers or any(not task.is_standing for task in view.tasks):
+            self._unserved_ms.pop(job.key, None)
+        elif now_ms > self._unserved_ms.setdefault(job.key, now_ms) + 2 * self.context.params.draw_expiry_ms:
+            self._save(
+                replace(job, error="too few miners or supervisors hold live tickets; nothing was paid")
+            )
+        if not has_workers:
             return
         if payment := self.wallet.pay(view, job.order, job.order.fee_atoms):
             self._save(replace(job, payment=payment))

@@ -130,9 +130,9 @@ class Trainer:
         moment = self.run.make_moment(self.member, self.count, step)
         return self.run.iterate(self.state, batch, *collect_applied(roll, spans, self.log), moment)
 
-    def announce(self, computed: Computed, zero_nonce_block: bytes) -> ItRes:
+    def describe(self, computed: Computed, zero_nonce_block: bytes) -> Iteration:
         outcome, head = computed.outcome, self.head
-        iteration = Iteration(
+        return Iteration(
             version=1,
             session=self.assignment.session,
             run=self.run.number,
@@ -153,7 +153,10 @@ class Trainer:
             nonce=compute_nonce(outcome.precursor),
             zero_nonce_block=zero_nonce_block,
         )
-        message = ItRes(self.context.sign(iteration), outcome.message_map)
+
+    def announce(self, computed: Computed, zero_nonce_block: bytes) -> ItRes:
+        signed = self.context.sign(self.describe(computed, zero_nonce_block))
+        message = ItRes(signed, computed.outcome.message_map)
         self.log.add(message)
         self._note_applied(computed.spans)
         return message

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import ClassVar, Generic, Protocol, TypeVar
 
 from actors import wire
-from actors.context import Setup
+from actors.context import Context, Setup
 from actors.participant.link import ChainLink
 from actors.participant.tickets import TicketHolder
 from actors.participant.wallet import Wallet
@@ -22,10 +22,26 @@ logger = logging.getLogger(__name__)
 
 _DUTY_INTERVAL_MS = 500
 # How long, on the chain's clock, a closed task's result is kept for a client who has not fetched it.
-RETENTION_MS = 7 * 24 * 3_600_000
+_RETENTION_MS = 7 * 24 * 3_600_000
 # A session's own records are filed under this prefix and its ID, so they are erased together.
 SESSION_PREFIX = b"S"
 _SESSIONS = Table(b"L", bytes)
+
+
+class Retention:
+    """Until when a closed task's result is kept. It is stored, or each restart would begin the wait again."""
+
+    def __init__(self, context: Context, session: bytes) -> None:
+        self._store, self._until = context.store, Table(SESSION_PREFIX + session + b"~", int)
+
+    def end(self) -> None:
+        self._until.put(self._store, b"", -1)
+
+    def is_over(self, clock_ms: int) -> bool:
+        until_ms = self._until.get(self._store, b"")
+        if until_ms is None:
+            self._until.put(self._store, b"", clock_ms + _RETENTION_MS)
+        return until_ms is not None and clock_ms > until_ms
 
 
 class Session(Protocol):

@@ -7,6 +7,7 @@ import msgspec
 from actors.context import Effect, SendShelved
 from actors.wire import unpack
 from chain.codec import Record
+from chain.errors import Invalid
 
 M = TypeVar("M", bound=Record)
 
@@ -31,7 +32,10 @@ def find_packet(effect: Effect) -> bytes | None:
 def read_as(kind: type[M], network: bytes, packet: bytes | None) -> M | None:
     if packet is None or _skim(packet[1:]).body.tag != kind.__struct_config__.tag:
         return None
-    message = unpack(network, packet)[1]
+    try:
+        message = unpack(network, packet)[1]
+    except Invalid:
+        return None
     return message if isinstance(message, kind) else None
 
 

@@ -81,6 +81,8 @@ class DataCustody:
         context.send_shelved(asker, key)
 
     def discard(self) -> None:
+        self.manifest = None
+        self._manifests.delete(self._context.store, b"")
         self._shards.delete(self._context.store, b"")
         self._context.unshelve(self._session + b"data")
 

@@ -5,7 +5,7 @@ from actors.context import Context
 from actors.participant.fetching import SlotFetcher
 from actors.participant.link import ChainLink
 from actors.participant.liveness import Liveness
-from actors.participant.role import RETENTION_MS
+from actors.participant.role import Retention
 from actors.supervisor.attendance import Attendance
 from actors.supervisor.custody import DataCustody, SlotCustody
 from actors.supervisor.keying import Keyholder
@@ -34,8 +34,7 @@ class SupervisorSession:
         self.slots = SlotCustody(context, self.id)
         self.liveness = Liveness(context, link, self.id)
         self.recorder: Recorder | None = None
-        self._is_received = False
-        self._closed_ms: int | None = None
+        self._retention = Retention(context, self.id)
 
     def _start_recording(self, manifest: Manifest) -> None:
         context = self.context
@@ -49,11 +48,11 @@ class SupervisorSession:
     def is_finished(self, view: wire.View) -> bool:
         if self.task.phase != "closed":
             return False
-        if self._closed_ms is None:
-            self._closed_ms, self.recorder = view.head.clock_ms, None
+        if self.data.manifest is not None:
+            self.recorder = None
             self.data.discard()
         has_result = self.task.outcome in ("evaluated", "diverged")
-        return self._is_received or not has_result or view.head.clock_ms > self._closed_ms + RETENTION_MS
+        return not has_result or self._retention.is_over(view.head.clock_ms)
 
     def follow(self, view: wire.View) -> None:
         task, recorder = self.task, self.recorder
@@ -86,7 +85,7 @@ class SupervisorSession:
             case wire.Fragments(_, fragments) if sender == task.client:
                 self.data.take_fragments(task, fragments)
             case wire.Received() if sender == task.client:
-                self._is_received = True
+                self._retention.end()
             case _ if self.recorder:
                 self._receive_while_recording(self.recorder, sender, message)
 

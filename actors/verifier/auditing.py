@@ -79,6 +79,8 @@ class AuditSession:
             self.context.params, assignment, Schedule(assignment, message.body.run), evidence.slot
         )
         require(picks.get(Entry.of(message)) == self.context.node, Reason.NOT_ASKED)
+        is_new = self.context.attempt(("audit", message.id), self.context.params.audit_timeout_ms)
+        require(is_new, Reason.DUPLICATE)
         try:
             precursor = self._replay(self.task, evidence)
         except Invalid as error:

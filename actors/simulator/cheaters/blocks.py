@@ -1,17 +1,26 @@
 """Miners who train honestly, and want more blocks than their training earns."""
 
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
 from actors import wire
-from actors.miner.prospector import Prospector
+from actors.miner.prospector import Prospector, ZeroNonceBlock
 from actors.miner.role import Miner
-from actors.miner.trainer import Trainer
+from actors.miner.session import MinerSession
+from actors.miner.trainer import Computed, Trainer
+from actors.simulator.cheaters.overrides import CheatingMiner
 from chain.crypto.hashes import hash_of
 from chain.crypto.merkle import make_proof
+from chain.crypto.signed import Signed
 from chain.ledger.header import Header, WorkProof, ZeroNonceHeader, add_to_nonce
 from chain.ledger.transactions import Claim
 from chain.ledger.work_proof import meets_target
-from chain.task.slots import Entry, SlotSummary
+from chain.task.messages import Iteration
+from chain.task.slots import Entry, Seal, SlotSummary
 
 _GROUND_NONCES = 4_096
+_GROUND_MESSAGES = 64
 _BLOCKS_PER_SLOT = 8
 
 
@@ -33,6 +42,43 @@ class NonceGrinder(Miner):
     """Once it knows the beacon, it tries thousands of nonces where it has earned a few."""
 
     prospector_class = _GrindingProspector
+
+
+class _GrindingTrainer(Trainer):
+    # The latest beacon, and the blocks that it has committed to.
+    outlook: tuple[Seal, Mapping[bytes, ZeroNonceBlock]] | None = None
+
+    def describe(self, computed: Computed, zero_nonce_block: bytes) -> Iteration:
+        body, node = super().describe(computed, zero_nonce_block), self.context.node
+        earlier = self.count - self.context.params.commitment_iterations
+        if self.outlook is None or earlier < 0:
+            return body
+        seal, blocks = self.outlook
+        block = blocks.get(self.log.read(node, earlier).signed.body.zero_nonce_block)
+        if block is None:
+            return body
+
+        def foresee(variant: Iteration) -> bytes:
+            message_id = Signed(variant, node, b"").id
+            return Header(block.header, message_id, seal.header.hash, seal.beacon, variant.nonce).hash
+
+        return min(
+            (replace(body, started_ms=body.started_ms - it) for it in range(_GROUND_MESSAGES)), key=foresee
+        )
+
+
+class _GrindingSession(MinerSession):
+    def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
+        super().answer_audits(trainer, summary)
+        if isinstance(trainer, _GrindingTrainer):
+            trainer.outlook = (summary.seal, self.prospector.committed)
+
+
+class MessageGrinder(CheatingMiner):
+    """Breaks no rule: of many versions of each message, it signs the one that the last beacon favours."""
+
+    cheating_session = _GrindingSession
+    cheating_trainer = _GrindingTrainer
 
 
 class _SpammingProspector(Prospector):

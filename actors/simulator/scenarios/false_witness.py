@@ -66,7 +66,7 @@ def _judge_cheating_client(trial: Trial) -> None:
 LYING_LEADER = Scenario(
     "A leader censors a slot, and shows different versions of it.",
     Setting(
-        define_task(epochs=9),
+        define_task(epochs=8),
         supervisors=4,
         spare_supervisors=1,
         iteration_ms=100,

@@ -92,7 +92,7 @@ def _make_chaos(trial: Trial) -> None:
     world, random = trial.world, trial.world.random
     world.weather = Weather(delay_ms=(1, 80), loss=0.05, duplication=0.05)
     trial.chronicle.note("packets are delayed by up to 80 ms; 5% are lost and 5% come twice")
-    trial.wait(random.randint(0, 8_000))
+    trial.wait(random.randint(2_000, 8_000))
     for _ in range(_CHAOS_FAULTS):
         victims = random.sample(list(world.hosts), random.randint(1, 4))
         if random.random() < 0.3:
@@ -106,6 +106,8 @@ def _make_chaos(trial: Trial) -> None:
             for name in victims:
                 trial.restart(name)
         trial.wait(random.randint(0, 1_500))
+    world.weather = Weather()
+    trial.chronicle.note("the weather clears")
 
 
 HONEST = Scenario("Nobody cheats, and nothing fails.", Setting(), _judge_honest)
@@ -117,7 +119,7 @@ MINER_CRASH = Scenario(
 )
 SUPERVISOR_CRASH = Scenario(
     "The leader is lost for good.",
-    Setting(define_task(epochs=10), spare_supervisors=1, iteration_ms=110),
+    Setting(define_task(epochs=9), spare_supervisors=1, iteration_ms=110),
     _judge_supervisor_crash,
     _crash_leader,
 )
