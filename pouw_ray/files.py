@@ -9,6 +9,7 @@ from pathlib import Path
 from pouw_ray.errors import InputError
 
 _CHUNK_BYTES = 1 << 20
+_USUAL_PACKING = 20
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -34,9 +35,23 @@ def read_content(path: Path, limit_bytes: int) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
-        return _read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), path, limit_bytes)
+        return _unpack(content, path, limit_bytes)
     except (OSError, EOFError, zlib.error):
         raise InputError(f"{path} is a damaged or incomplete gzip file; copy it again") from None
+
+
+def _unpack(content: bytes, path: Path, limit_bytes: int) -> bytes:
+    """What packs unusually well is measured first, so that a small file cannot fill the memory."""
+    stream = gzip.GzipFile(fileobj=io.BytesIO(content))
+    kept = io.BytesIO()
+    while chunk := stream.read(_CHUNK_BYTES):
+        _check_size(stream.tell(), path, limit_bytes)
+        if stream.tell() <= _USUAL_PACKING * len(content):
+            kept.write(chunk)
+    if kept.tell() == stream.tell():
+        return kept.getvalue()
+    stream.rewind()
+    return _read_bounded(stream, path, limit_bytes)
 
 
 def _read_bounded(stream: io.BufferedIOBase, path: Path, limit_bytes: int) -> bytes:

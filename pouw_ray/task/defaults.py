@@ -32,10 +32,10 @@ def choose_layers(input_shape: tuple[int, ...], outputs: int, rows: int) -> tupl
 
 
 def choose_optimizer(input_shape: tuple[int, ...], rows: int) -> Adam:
-    """A small table has few iterations, so it takes long steps, with little momentum to add to staleness."""
+    """Few iterations need long steps. Momentum adds to staleness, which long steps and large batches feel."""
     if rows < _SMALL_ROWS and math.prod(input_shape) <= _FEW_FEATURES:
-        return Adam(learning_rate=0.01, beta1=0.5, weight_decay=0.001)
-    return Adam(learning_rate=0.003)
+        return Adam(learning_rate=0.006, beta1=0.5, weight_decay=0.001)
+    return Adam(learning_rate=0.003) if rows < _LARGE_ROWS else Adam(learning_rate=0.001, beta1=0.5)
 
 
 def choose_loss(classes: int, layers: tuple[Layer, ...]) -> LossName:
