@@ -11,7 +11,7 @@ ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: install demo test lint
+.PHONY: bench install demo test test-cluster lint wheel
 
 install: $(INSTALLED)
 
@@ -20,6 +20,20 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
+
+# Needs root, iproute2, openssh-server and rsync.
+test-cluster: $(INSTALLED)
+	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
+
+# What cluster.yaml installs on each machine. setuptools would pack stale files that it finds in build/.
+wheel: $(INSTALLED)
+	rm -rf build
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+
+BENCHMARKS = throughput steps transfers footprint growth accuracy defaults crashes faults simulation plots
+
+bench: $(INSTALLED)
+	for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
