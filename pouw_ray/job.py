@@ -3,11 +3,12 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import msgspec
 
 from actors import queries
+from actors.catalogue import find_role
 from actors.client.jobs import JobStatus
 from actors.client.role import Client
 from actors.cluster.errors import ClusterError
@@ -30,7 +31,12 @@ from pouw_ray.wallet import POLL_SECONDS
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _HEALTH_SECONDS = 5.0
+_RESTART_SECONDS = 30
+_DELIVERY_SECONDS = 120
 _FAILURES = {
     "expired": "too few workers joined it in time; its fee was refunded",
     "stalled": "its workers stopped making progress; its fee was refunded",
@@ -54,13 +60,24 @@ class Job:
     def __repr__(self) -> str:
         return f"<Job {self.id[:12]}>"
 
+    def _read(self, method: Callable[Concatenate[Client, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Ray starts a dead agent again, and it has lost nothing, so a read is worth repeating."""
+        deadline = time.monotonic() + _RESTART_SECONDS
+        while True:
+            try:
+                return self._deployment.call(self._agent, method, *args, **kwargs)
+            except ClusterError:
+                if time.monotonic() > deadline or not self._deployment.is_up():
+                    raise
+            time.sleep(5 * POLL_SECONDS)
+
     @translated()
     def status(self) -> dict[str, Any]:
-        status = self._deployment.call(self._agent, Client.read_status, self._key)
+        status = self._read(Client.read_status, self._key)
         if self._name is None:
             self._name = decode(
                 TaskDefinition,
-                self._deployment.call(self._agent, Client.read_job, self._key).order.definition,
+                self._read(Client.read_job, self._key).order.definition,
             ).name
         return {"id": self.id, "name": self._name, "wallet": name_wallet(self._agent)} | _describe_status(
             status
@@ -80,9 +97,14 @@ class Job:
         self, timeout: float | None = None, on_status: Callable[[dict[str, Any]], object] | None = None
     ) -> dict[str, Any]:
         """Returns the last status. Raises TimeoutError, and the task goes on, if it has not ended in time."""
-        started = checked = time.monotonic()
+        started = checked = moved = time.monotonic()
+        progress = None
         while True:
             status = self.status()
+            if progress != (status["phase"], status["iterations"]):
+                progress, moved = (status["phase"], status["iterations"]), time.monotonic()
+            if status["phase"] == "delivering" and time.monotonic() > moved + _DELIVERY_SECONDS:
+                raise PouwError("its supervisors or evaluators do not answer; ask again once they are up")
             if on_status:
                 on_status(status)
             if status["phase"] in ("done", "failed"):
@@ -96,9 +118,12 @@ class Job:
 
     def _check_stores(self) -> None:
         """The protocol gets over a failed node. But a full disk fails them all, and needs a person."""
-        for health in self._deployment.check_health(self._deployment.read_nodes(), seconds=0.2).values():
-            if health and health.error:
-                raise PouwError(health.error)
+        health = self._deployment.check_health(self._deployment.read_nodes(), seconds=0.2)
+        errors = {name: its.error for name, its in health.items() if its and its.error}
+        for role in ("replica", "miner", "supervisor"):
+            failing = [name for name in errors if find_role(name) == role]
+            if 2 * len(failing) > sum(find_role(name) == role for name in health):
+                raise PouwError(f"most {role}s are failing, {failing[0]} with: {errors[failing[0]]}")
 
     @translated()
     def result(
@@ -106,17 +131,13 @@ class Job:
     ) -> Result:
         """Wait for the model. Raises TaskFailed if the task ended without one."""
         self.wait(timeout, on_status)
-        deployment, agent = self._deployment, self._agent
-        job = deployment.call(agent, Client.read_job, self._key)
+        deployment = self._deployment
+        job = self._read(Client.read_job, self._key)
         task = job.record
-        model = (
-            deployment.call(agent, Client.read_model, task.terms.session)
-            if task and task.conclusion
-            else None
-        )
+        model = self._read(Client.read_model, task.terms.session) if task and task.conclusion else None
         if task is None or model is None:
             raise TaskFailed(f"the task gave no model: {self._explain(task) if task else job.error}")
-        slots = deployment.call(agent, Client.read_slots, task.terms.session)
+        slots = self._read(Client.read_slots, task.terms.session)
         namer = Namer(deployment.read_nodes(), deployment.home)
         memo = msgspec.json.decode(job.memo, type=Memo)
         return assemble_result(deployment.genesis, namer, task, slots, model, memo, self._fetch_extras(task))
@@ -134,7 +155,7 @@ class Job:
     def _explain(self, task: TaskRecord) -> str:
         if task.outcome != "diverged":
             return _FAILURES[task.outcome]
-        slots = self._deployment.call(self._agent, Client.read_slots, task.terms.session)
+        slots = self._read(Client.read_slots, task.terms.session)
         claims = [it.signed for slot in slots for it in slot.body.messages if it.signed.body.divergence]
         code = next(
             claim.body.divergence for claim in claims if not slots[-1].roll.find_offence(claim.signer)

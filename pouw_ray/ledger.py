@@ -6,12 +6,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
+import msgspec
+
 from actors import queries
 from actors.catalogue import find_role
 from actors.home import Charter, Home
+from actors.replica.chain_store import read_genesis
 from actors.replica.verify import verify_chain
-from actors.store import LmdbStore
-from chain.errors import Invalid
+from actors.store import LmdbStore, StoreError
+from chain.errors import Invalid, Reason, require
 from chain.ledger.genesis import Genesis
 from chain.ledger.state import HEAD, Source
 from pouw_ray.descriptions import Namer, describe_block, describe_task, describe_ticket
@@ -41,23 +44,31 @@ class HomeReader:
     def read_nodes(self) -> dict[str, bytes]:
         return {entry.name: entry.node for entry in self._charter.nodes}
 
-    def list_replicas(self) -> list[str]:
-        """Those whose store is on this machine, the one with most work first."""
-        works = {}
-        for name in self.read_nodes():
-            is_here = find_role(name) == "replica" and self.home.find_store(name).exists()
-            if is_here and (head := self.read(name, lambda store: HEAD.get(store, b""))):
-                works[name] = head.work
+    def list_local_replicas(self) -> list[str]:
+        replicas = (name for name in self.read_nodes() if find_role(name) == "replica")
+        return [name for name in replicas if self.home.find_store(name).exists()]
+
+    def find_best_replica(self) -> str:
+        """The one with most work, of those on this machine that can be read."""
+        works, fault = {}, ""
+        for name in self.list_local_replicas():
+            try:
+                if head := self.read(name, lambda store: HEAD.get(store, b"")):
+                    works[name] = head.work
+            except (StoreError, msgspec.DecodeError) as error:
+                fault = f"no replica's store can be read; {name}: {error}"
         if not works:
-            raise InputError(f"{self.home.path} holds no chain on this machine yet")
-        return sorted(works, key=works.__getitem__, reverse=True)
+            raise (
+                PouwError(fault) if fault else InputError(f"{self.home.path} holds no chain on this machine")
+            )
+        return max(works, key=works.__getitem__)
 
     def read(self, replica: str, action: Callable[[Source], T]) -> T:
         with closing(LmdbStore(self.home.find_store(replica), is_read_only=True)) as store:
             return action(store)
 
     def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        return self.read(self.list_replicas()[0], lambda store: query(store, *args, **kwargs))
+        return self.read(self.find_best_replica(), lambda store: query(store, *args, **kwargs))
 
 
 def open_home(path: str | PathLike[str]) -> HomeReader:
@@ -138,12 +149,16 @@ class Chain:
     def verify(self) -> dict[str, Any]:
         """Validate every replica's store on this machine from genesis. A fault raises PouwError."""
         reader, reports = open_home(self._reader.home.path), {}
-        for name in reader.list_replicas():
+        for name in reader.list_local_replicas():
             try:
+                genesis = reader.read(name, read_genesis)
+                require(
+                    genesis == reader.genesis, Reason.WRONG_NETWORK, "its genesis block is not this home's"
+                )
                 reports[name] = reader.read(name, verify_chain)
-            except Invalid as error:
+            except (Invalid, StoreError, msgspec.DecodeError) as error:
                 raise PouwError(f"the chain of {name} is not valid: {error}") from None
-        best = next(iter(reports.values()))
+        best = reports[reader.find_best_replica()]
         return {
             "ok": True,
             "height": best.height,

@@ -1,6 +1,7 @@
 """A running network, as its operator and its clients see it."""
 
 import atexit
+import logging
 import shutil
 import tempfile
 from collections.abc import Mapping
@@ -13,16 +14,18 @@ from typing import TYPE_CHECKING, Any, Self
 from actors import queries
 from actors.catalogue import find_role
 from actors.client.role import Client
+from actors.cluster.errors import Refused
 from actors.founding import NODE_FUNDS_ATOMS
 from actors.home import Home, lock_folder
 from actors.participant.wallet import FEE_ATOMS
+from chain.errors import Invalid
 from chain.ledger.registration import MIN_SUPERVISORS
 from chain.ledger.transactions import Output
 from chain.params import Params
 from pouw_ray import daemon
 from pouw_ray.data import Dataset
-from pouw_ray.descriptions import DEFAULT_WALLET, name_agent
-from pouw_ray.errors import InputError
+from pouw_ray.descriptions import DEFAULT_WALLET, name_agent, name_wallet
+from pouw_ray.errors import InputError, PouwError
 from pouw_ray.job import Job
 from pouw_ray.ledger import Chain
 from pouw_ray.money import format_address
@@ -35,6 +38,8 @@ from pouw_ray.wallet import Wallet, transfer
 
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment, Overrides
+
+logger = logging.getLogger(__name__)
 
 _FUNDING_SECONDS = 300
 
@@ -120,7 +125,10 @@ class Network:
         with ExitStack() as on_failure:
             link = daemon.start_daemon(home, len(names)) if detached and address is None else None
             if link:
+                on_failure.callback(daemon.remove_link, home)
                 on_failure.callback(daemon.stop_daemon, link)
+                # At once, so that `pouw network down` finds this Ray even if this process is killed.
+                daemon.write_link(home, link)
             session = RaySession(link.address if link else address, len(names), link.token if link else None)
             cleanup.callback(session.close)
             if other := Deployment.find():
@@ -133,10 +141,10 @@ class Network:
             deployment = launch(home, names, params, overrides, detached)
             if not session.is_embedded:
                 (on_failure if detached else cleanup).callback(deployment.stop)
+            if detached and link is None:
+                daemon.write_link(home, daemon.Link(session.address))
             if not is_new:
                 _fund_newcomers(deployment)
-            if detached:
-                daemon.write_link(home, link or daemon.Link(session.address))
             on_failure.pop_all()
         return cls(deployment, session.address, ExitStack())
 
@@ -152,10 +160,23 @@ class Network:
         from actors.cluster.session import RaySession
 
         with ExitStack() as cleanup:
-            session = RaySession(link.address, token=link.token) if link else RaySession(address or "auto")
+            try:
+                session = (
+                    RaySession(link.address, token=link.token) if link else RaySession(address or "auto")
+                )
+            except Refused:
+                if link is None:
+                    raise
+                raise NotRunning(f"the Ray that {home} last ran on, at {link.address}, is gone") from None
             cleanup.callback(session.close)
             deployment = Deployment.find()
-            if deployment is None:
+            is_anothers = (
+                link
+                and deployment
+                and home
+                and deployment.home.path.resolve() != Home(Path(home)).path.resolve()
+            )
+            if deployment is None or is_anothers:
                 raise NotRunning(
                     f"no network is running at {session.address}; start one with `pouw network up`"
                 )
@@ -216,10 +237,25 @@ class Network:
             if job.id.startswith(text) or (job.status()["task_id"] or "").startswith(text)
         ]
         if len(found) != 1 or not text:
-            raise InputError(
-                f"{len(found) or 'no'} tasks have an ID that starts with {id!r}; see `pouw task list`"
+            locked = ", ".join(self._list_locked())
+            hint = (
+                f"add --wallet for a locked wallet's tasks ({locked})"
+                if locked and not found
+                else "see `pouw task list`"
             )
+            raise InputError(f"{len(found) or 'no'} tasks have an ID that starts with {id!r}; {hint}")
         return found[0]
+
+    def _list_locked(self) -> list[str]:
+        """The encrypted wallets that have been used, but whose agents are not running now."""
+        home = self._deployment.home
+        used = [
+            name
+            for name in home.list_keyed()
+            if find_role(name) == "client" and home.find_store(name).exists()
+        ]
+        health = self._deployment.check_health(used)
+        return [name_wallet(name) for name, its in health.items() if not (its and its.is_running)]
 
     @translated()
     def wallet(self, name: str = DEFAULT_WALLET, passphrase: str | None = None) -> Wallet:
@@ -295,8 +331,16 @@ def _fund_newcomers(deployment: "Deployment") -> None:
     outputs = tuple(
         Output(node, NODE_FUNDS_ATOMS) for node, it in balances if not it.spendable_atoms + it.staked_atoms
     )
-    if outputs:
-        transfer(deployment, name_agent(DEFAULT_WALLET), outputs, FEE_ATOMS, _FUNDING_SECONDS)
+    try:
+        if outputs:
+            transfer(deployment, name_agent(DEFAULT_WALLET), outputs, FEE_ATOMS, _FUNDING_SECONDS)
+    except (Invalid, PouwError) as error:
+        # The network must start all the same, or nobody could ever refill the wallet.
+        logger.warning(
+            "%d nodes have no coins for tickets, and the default wallet did not fund them: %s",
+            len(outputs),
+            error,
+        )
 
 
 def stop_network(home: Path, address: str | None) -> bool:
@@ -305,7 +349,7 @@ def stop_network(home: Path, address: str | None) -> bool:
     try:
         Network.connect(address, home=home).stop()
     except InputError as error:
-        if link is None and not isinstance(error, NotRunning):
+        if not isinstance(error, NotRunning) and not (link and link.pid):
             raise
         if link is not None:
             daemon.stop_daemon(link)

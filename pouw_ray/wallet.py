@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from actors.catalogue import find_role
 from actors.client.role import Client
 from actors.home import Home
 from actors.participant.wallet import FEE_ATOMS
@@ -61,6 +62,8 @@ class Wallet:
 
 def make_output(namer: Namer, to: str, coins: float | str | Decimal) -> Output:
     owner = next((node for node in namer.names if namer.name(node) == to), None) or parse_address(to)
+    if find_role(namer.names.get(owner, "")) == "replica":
+        raise InputError("a chain replica has no wallet, so coins sent to it would be lost")
     if not to_atoms(coins):
         raise InputError("the amount must be more than 0")
     return Output(owner, to_atoms(coins))

@@ -2,8 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from typing import Any
 
 import ray
 
@@ -12,13 +10,6 @@ from actors.context import Effect, Gossip, Send, SendShelved, Shelve
 
 # From this size on, a packet for several nodes is put in the object store once instead of copied for each.
 _SHARED_BYTES = 100_000
-
-
-def call(actor: Any, method: str, *arguments: object) -> None:
-    """Without waiting. Calls to a frozen actor pile up to a limit, and are then lost like any packet."""
-    if actor is not None:
-        with suppress(ray.exceptions.PendingCallsLimitExceeded):
-            getattr(actor, method).remote(*arguments)
 
 
 class Courier:
@@ -48,4 +39,4 @@ class Courier:
         for node, items in parcels.items():
             self.sent_packets += len(items)
             # As arguments of their own, objects are fetched by Ray before the call is made.
-            call(self._directory.find(node), "deliver", *items)
+            self._directory.call(node, "deliver", *items)

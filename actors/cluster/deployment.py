@@ -66,6 +66,9 @@ class Deployment:
             return None
         return Deployment(Home(Path(network[1])), network[0])
 
+    def is_up(self) -> bool:
+        return directory.read_network() is not None
+
     def read_nodes(self) -> dict[str, bytes]:
         return directory.read_nodes()
 
@@ -103,7 +106,9 @@ class Deployment:
             )
         except ray.exceptions.RayError as error:
             cause = getattr(error, "cause", None) or error
-            raise ClusterError(f"{name} does not answer: {str(cause).strip().splitlines()[0]}") from None
+            raise ClusterError(
+                f"{name} does not answer: {(str(cause).strip() or repr(cause)).splitlines()[0]}"
+            ) from None
         return calls.read_answer(function, answered)
 
     def check_health(self, names: Iterable[str], seconds: float = _QUERY_SECONDS) -> dict[str, Health | None]:
@@ -126,8 +131,12 @@ class Deployment:
         health = self.check_health([name], _START_SECONDS)[name]
         if health is None or health.error:
             raise ClusterError(health.error if health else f"{name} did not start")
-        if not health.is_running and (error := ray.get(self._find(name).unlock.remote(passphrase or ""))):
-            raise HomeError(error)
+        try:
+            problem = "" if health.is_running else ray.get(self._find(name).unlock.remote(passphrase or ""))
+        except ray.exceptions.RayError as error:
+            raise ClusterError(f"{name} failed as it was unlocked: {type(error).__name__}") from None
+        if problem:
+            raise HomeError(problem)
 
     def stop(self) -> None:
         _stop(self.read_nodes())
@@ -199,9 +208,11 @@ def launch(
         home.write_charter(Charter(genesis, (*entries, *others)))
         directory.publish_network(genesis, str(home.path))
         ray.get([actor.start.remote() for actor in actors.values()], timeout=_START_SECONDS)
-    except BaseException:
+    except BaseException as error:
         with suppress(Exception):
             _stop(places)
+        if isinstance(error, ray.exceptions.RayError):
+            raise ClusterError(f"a node failed as the network started: {type(error).__name__}") from None
         raise
     deployment = Deployment(home, genesis)
     deployment._actors = actors

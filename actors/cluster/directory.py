@@ -12,6 +12,7 @@ from chain.ledger.genesis import Genesis
 NAMESPACE = "pouw-ray"
 _REFRESH_SECONDS = 5.0
 _RETRY_SECONDS = 0.5
+WINDOW_CALLS = 2_048
 
 
 def _put(key: bytes, value: bytes) -> None:
@@ -57,9 +58,34 @@ def find_actor(name: str) -> Any | None:
         return None
 
 
+class Line:
+    """Calls to one actor, at most two windows of them unanswered.
+
+    Ray's own `max_pending_calls` does not hold for a handle that was looked up by name.
+    """
+
+    def __init__(self, actor: Any) -> None:
+        self._actor = actor
+        self._calls = 0
+        self._window_start: ray.ObjectRef[Any] | None = None
+
+    def call(self, method: str, *arguments: object) -> "ray.ObjectRef[Any] | None":
+        opens_window = self._calls % WINDOW_CALLS == 0
+        if opens_window and self._window_start and not ray.wait([self._window_start], timeout=0)[0]:
+            return None
+        try:
+            reference: ray.ObjectRef[Any] = getattr(self._actor, method).remote(*arguments)
+        except ray.exceptions.PendingCallsLimitExceeded:
+            return None
+        self._calls += 1
+        if opens_window:
+            self._window_start = reference
+        return reference
+
+
 class Directory:
     def __init__(self) -> None:
-        self._actors: dict[bytes, Any] = {}
+        self._lines: dict[bytes, Line] = {}
         self._refresh()
 
     def _refresh(self) -> None:
@@ -72,10 +98,12 @@ class Directory:
             self._refresh()
         return tuple(node for node, name in self._names.items() if name.startswith("replica-"))
 
-    def find(self, node: bytes) -> Any | None:
-        if node not in self._actors:
+    def call(self, node: bytes, method: str, *arguments: object) -> "ray.ObjectRef[Any] | None":
+        """Without waiting. Calls to a frozen actor pile up to a limit, and are then lost like any packet."""
+        if node not in self._lines:
             if node not in self._names and time.monotonic() > self._read_at + _RETRY_SECONDS:
                 self._refresh()
-            if node in self._names and (actor := find_actor(self._names[node])):
-                self._actors[node] = actor
-        return self._actors.get(node)
+            if node not in self._names or (actor := find_actor(self._names[node])) is None:
+                return None
+            self._lines[node] = Line(actor)
+        return self._lines[node].call(method, *arguments)

@@ -7,3 +7,7 @@ class ClusterError(Exception):
 
 class Unsuitable(Exception):  # noqa: N818
     """The cluster that was named is not there, or cannot hold the network."""
+
+
+class Refused(Unsuitable):
+    """The machine is there, but nothing listens at the address."""

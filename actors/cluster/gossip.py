@@ -12,7 +12,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -21,7 +20,6 @@ import numpy as np
 import psutil
 import ray
 
-from actors.cluster.courier import call
 from actors.cluster.directory import Directory
 from chain.codec import decode, encode
 
@@ -124,14 +122,14 @@ class ReplicaGroup:
         finally:
             for node in self._directory.list_replicas() if packets else ():
                 if node not in reached:
-                    call(self._directory.find(node), "deliver", *packets)
+                    self._directory.call(node, "deliver", *packets)
 
     def _exchange(self, group: Invitation, packets: list[bytes]) -> None:
         self._round += 1
         if self._rung.get(group.generation, 0) < self._round:
             for node in group.members:
                 if node != self._node:
-                    call(self._directory.find(node), "ring", group.generation, self._round)
+                    self._directory.call(node, "ring", group.generation, self._round)
         data = encode(packets)
         data = len(data).to_bytes(8, "big") + data
         frames = _allgather(data[:_FRAME_BYTES], _FRAME_BYTES, len(group.members))
@@ -171,9 +169,8 @@ class ReplicaGroup:
     def _call_roll(self) -> None:
         self._roll_call_at = time.monotonic()
         for node in self._directory.list_replicas():
-            if node != self._node and (actor := self._directory.find(node)):
-                with suppress(ray.exceptions.PendingCallsLimitExceeded):
-                    self._roll_call[node] = actor.answer_roll_call.remote()
+            if node != self._node and (answer := self._directory.call(node, "answer_roll_call")):
+                self._roll_call[node] = answer
 
     def _host(self, members: tuple[bytes, ...]) -> None:
         host = ray.util.get_node_ip_address()
@@ -181,7 +178,7 @@ class ReplicaGroup:
         listener = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
         invitation = Invitation(secrets.token_hex(8), members, host, listener.getsockname()[1])
         for node in members[1:]:
-            call(self._directory.find(node), "invite", invitation)
+            self._directory.call(node, "invite", invitation)
         self._join(invitation, listener.detach())
 
     def _join(self, invitation: Invitation, listener: int | None = None) -> None:
@@ -209,10 +206,15 @@ class ReplicaGroup:
     def _leave(self) -> None:
         self._group = None
         if self._is_ready:
+            import torch.distributed as distributed
             from ray.util import collective
 
             if collective.is_group_initialized(_GROUP):
                 collective.destroy_collective_group(_GROUP)
+            if distributed.is_initialized():
+                distributed.destroy_process_group()
+            # Torch names a group by this count, and a failed join leaves it higher than a restarted peer's.
+            distributed.distributed_c10d._world.group_count = 0
 
 
 def _read_answer(reference: "ray.ObjectRef[str | None]") -> str | None:

@@ -38,7 +38,8 @@ class Runner:
         self._orders: deque[tuple[Callable[[Role], Any], Future[Any]]] = deque()
         self._wake = threading.Event()
         self.faults = 0
-        self.store_error = ""
+        # The last fault, until the role next writes to its store.
+        self.error = ""
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="role", daemon=True).start()
@@ -61,7 +62,7 @@ class Runner:
             except Exception as error:
                 logger.exception("the role failed, and starts again from its store")
                 self.faults += 1
-                self.store_error = str(error) if isinstance(error, StoreError) else ""
+                self.error = str(error) if isinstance(error, StoreError) else f"{error!r}; see its log"
                 while self._orders:
                     self._orders.popleft()[1].set_exception(error)
                 time.sleep(_PAUSE_AFTER_FAULT_SECONDS)
@@ -90,6 +91,6 @@ class Runner:
     def _finish(self, courier: Courier, output: Output) -> int:
         self._store.commit(output.writes)
         if output.writes:
-            self.store_error = ""
+            self.error = ""
         courier.perform(output.effects)
         return output.wake_ms

@@ -18,7 +18,7 @@ import ray
 from ray._private import ray_constants, services, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from actors.cluster.errors import Unsuitable
+from actors.cluster.errors import Refused, Unsuitable
 
 _OBJECT_STORE_BYTES = 2 << 30
 # Roles inherit these from an embedded Ray. Each computes on one thread, and there are many of them.
@@ -53,6 +53,19 @@ def _on_loopback() -> Iterator[None]:
             yield
     finally:
         ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def _without_stderr() -> Iterator[None]:
+    """Ray's C++ code writes there by itself when it is refused, ahead of the error that says the same."""
+    saved = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
 
 
 def _log_remark(data: Any, ignore_prefix: bool) -> None:
@@ -102,13 +115,15 @@ class RaySession:
                         f"this machine is no part of the Ray cluster at {address}; "
                         "run on its head, for instance with `ray attach` or `ray exec`"
                     )
-            with _on_loopback() if host in ("127.0.0.1", "localhost") else nullcontext():
+            with _without_stderr(), _on_loopback() if host in ("127.0.0.1", "localhost") else nullcontext():
                 ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         except ray.exceptions.AuthenticationError:
             raise Unsuitable(
-                f"the token for the Ray cluster at {address} is wrong or missing; put the head's "
-                "~/.ray/auth_token in the same place here, or its text in RAY_AUTH_TOKEN"
+                "the token for the Ray cluster is wrong or missing; put the head's ~/.ray/auth_token "
+                "in the same place here, or its text in RAY_AUTH_TOKEN"
             ) from None
+        except ConnectionRefusedError:
+            raise Refused(f"no Ray cluster answers at {address}: the connection was refused") from None
         except (OSError, ValueError, OverflowError, ray.exceptions.RayError) as error:
             raise Unsuitable(f"no Ray cluster answers at {address}: {str(error).splitlines()[0]}") from None
 

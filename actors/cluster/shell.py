@@ -2,10 +2,12 @@
 
 import logging
 import os
+import time
 from collections.abc import Callable
 from itertools import islice
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
+from typing import IO
 
 import ray
 from ray.exceptions import RayError
@@ -53,22 +55,30 @@ class Shell:
         self._node, self._error, self._has_past = b"", "", False
         # Packets are sent and forgotten. Ray would log an error for each one that a dead peer misses.
         os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
+        self._lock: IO[bytes] | None = None
+        # The process that this one replaces may take a moment to end.
+        self._try_to_open(_LOCK_SECONDS)
+
+    def _try_to_open(self, lock_seconds: float = 0) -> None:
+        self._tried_at = time.monotonic()
         try:
-            self._open()
+            self._open(lock_seconds)
         except (HomeError, StoreError, OSError) as error:
             self._error = str(error)
         else:
+            self._error = ""
             self.start()
 
-    def _open(self) -> None:
+    def _retry(self) -> None:
+        """A full disk or a held lock may have passed."""
+        if self._error and time.monotonic() > self._tried_at + _LOCK_SECONDS:
+            self._try_to_open()
+
+    def _open(self, lock_seconds: float) -> None:
         name, folder = self._name, self._home.find_folder(self._name)
-        # The process that this one replaces may take a moment to end.
-        self._lock = lock_folder(folder, _LOCK_SECONDS)
-        handler = RotatingFileHandler(folder / "log", maxBytes=_LOG_BYTES, backupCount=1)
-        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
-        for package in ("actors", "chain"):
-            logging.getLogger(package).addHandler(handler)
-            logging.getLogger(package).setLevel(os.environ.get("POUW_LOG_LEVEL", "INFO"))
+        if self._lock is None:
+            self._lock = lock_folder(folder, lock_seconds)
+            _log_to(folder / "log")
         self._key_file = self._home.read_key_file(name) or self._home.create_key(name)
         self._node = self._key_file.node
         # A miner writes with every iteration, too often to wait for the disk each time.
@@ -109,8 +119,9 @@ class Shell:
         runner.start()
 
     def check_health(self) -> bytes:
+        self._retry()
         runner, group = self._runner, self._group
-        error = self._error or (runner.store_error if runner else "")
+        error = self._error or (runner.error if runner else "")
         size, rounds = (group.size, group.rounds) if group else (0, 0)
         machine, faults = ray.util.get_node_ip_address(), runner.faults if runner else 0
         is_running = runner is not None
@@ -121,6 +132,7 @@ class Shell:
     def deliver(self, *packets: bytes) -> None:
         if self._runner is not None:
             self._runner.deliver(*packets)
+        self._retry()
 
     def ask(self, name: str, arguments: list[bytes]) -> tuple[str, bytes]:
         """Run one of `actors.queries` on the store, or else a method of the role."""
@@ -147,3 +159,11 @@ class Shell:
     def ring(self, generation: str, round_number: int) -> None:
         if self._group:
             self._group.ring(generation, round_number)
+
+
+def _log_to(path: Path) -> None:
+    handler = RotatingFileHandler(path, maxBytes=_LOG_BYTES, backupCount=1)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    for package in ("actors", "chain"):
+        logging.getLogger(package).addHandler(handler)
+        logging.getLogger(package).setLevel(os.environ.get("POUW_LOG_LEVEL", "INFO"))

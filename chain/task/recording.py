@@ -52,7 +52,7 @@ def compose_slot(
 ) -> Draft:
     """A slot of these checked messages, and of those among the events that the rules admit."""
     require(not history.roll.ending, Reason.HISTORY_CLOSED)
-    fork, admitted = history.fork(), []
+    fork, admitted = history.fork(), list[Event]()
     for message in messages:
         fork.add_message(message.signed)
     count_missed(fork)

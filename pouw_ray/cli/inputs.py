@@ -5,21 +5,21 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import count
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from pouw_ray.cli.output import tell
-from pouw_ray.errors import InputError
+from pouw_ray.errors import InputError, PouwError
 
 if TYPE_CHECKING:
     from chain.params import Params
     from pouw_ray.data import Dataset
     from pouw_ray.ledger import Chain
     from pouw_ray.network import Network
+    from pouw_ray.result.result import Result
     from pouw_ray.wallet import Wallet
 
 _READING_OPTIONS = (
@@ -48,17 +48,37 @@ def read_dataset(arguments: dict[str, Any]) -> "Dataset":
     )
 
 
-def choose_folder(out: Path | None) -> Path:
+def check_folder(out: Path | None) -> None:
     """Find out now, not after training, that the result could not be written."""
-    if out is None:
-        names = (Path("pouw-result" if number == 1 else f"pouw-result-{number}") for number in count(1))
-        out = next(path for path in names if not path.exists())
-    existing = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+    folder = (out or Path()).absolute()
     try:
+        existing = next(path for path in (folder, *folder.parents) if path.is_symlink() or path.exists())
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
-        raise InputError(f"cannot write the result to {out}: {error.strerror}") from None
-    return out
+        raise InputError(f"cannot write the result to {out or folder}: {error.strerror}") from None
+
+
+def save_result(result: "Result", out: Path | None) -> Path:
+    """A model that is paid for is not given up because its folder has become unusable."""
+    try:
+        folder = out or _claim_folder()
+        result.save(folder)
+    except (OSError, InputError) as error:
+        spare = Path(tempfile.mkdtemp(prefix="pouw-result-"))
+        result.save(spare)
+        raise PouwError(f"{error}; the result is in {spare} instead") from None
+    return folder
+
+
+def _claim_folder() -> Path:
+    """Making the folder is what claims it, so two commands at once never share one."""
+    number = 1
+    while True:
+        folder = Path("pouw-result" if number == 1 else f"pouw-result-{number}")
+        with suppress(FileExistsError):
+            folder.mkdir()
+            return folder
+        number += 1
 
 
 def read_params(home: Path | None) -> "Params":
@@ -121,7 +141,14 @@ def open_chain(home: Path, address: str | None) -> Iterator["Chain"]:
         yield Chain.open(home)
         return
 
-    from pouw_ray.network import Network
+    from pouw_ray.network import Network, NotRunning
 
-    with Network.connect(address, home=home) as network:
-        yield network.chain
+    try:
+        network = Network.connect(address, home=home)
+    except NotRunning:
+        if address is not None:
+            raise
+        yield Chain.open(home)
+    else:
+        with network:
+            yield network.chain

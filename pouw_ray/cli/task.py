@@ -2,20 +2,29 @@
 
 import json
 import time
-from typing import Annotated, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, Typer
 
 from pouw_ray.cli import options as opt
-from pouw_ray.cli.inputs import choose_folder, open_network, open_wallet, read_dataset
+from pouw_ray.cli.inputs import check_folder, open_network, open_wallet, read_dataset
 from pouw_ray.cli.output import make_list, make_table, report
 from pouw_ray.cli.train import deliver, introduce
 from pouw_ray.errors import PouwError
+
+if TYPE_CHECKING:
+    from pouw_ray.network import Network
 
 app = Typer(help="Hand tasks to a running network, and fetch their results later.", rich_markup_mode=None)
 
 TaskId = Annotated[
     str, Argument(metavar="ID", help="A task's ID, or its first few characters.", show_default=False)
+]
+Unlock = Annotated[
+    str | None, Option("--wallet", metavar="NAME", help="An encrypted wallet to unlock first.")
 ]
 _POSTING_SECONDS = 30
 
@@ -57,19 +66,22 @@ def submit(
             time.sleep(0.1)
     if found["error"]:
         raise PouwError(f"the task was not posted: {found['error']}")
-    report(as_json, found, found["task_id"] or found["id"])
+    report(as_json, found, found["id"])
 
 
 @app.command("list")
 def list_tasks(
-    home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+    wallet: Unlock = None,
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
 ) -> None:
     """List the tasks of this home's wallets."""
-    with open_network(home, address) as network:
+    with _open(home, address, wallet) as network:
         found = [job.status() for job in network.jobs()]
     rows = [
         (
-            (it["task_id"] or it["id"])[:12],
+            it["id"][:12],
             it["name"],
             it["wallet"],
             it["phase"],
@@ -83,10 +95,14 @@ def list_tasks(
 
 @app.command()
 def status(
-    id: TaskId, home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+    id: TaskId,
+    wallet: Unlock = None,
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
 ) -> None:
     """Show how far a task has come."""
-    with open_network(home, address) as network:
+    with _open(home, address, wallet) as network:
         _show(network.job(id).status(), as_json)
 
 
@@ -94,22 +110,27 @@ def status(
 def result(
     id: TaskId,
     out: opt.Out = None,
+    wallet: Unlock = None,
     home: opt.Home = opt.DEFAULT_HOME,
     address: opt.Address = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Wait for a task to end, and save its result."""
-    folder = choose_folder(out)
-    with open_network(home, address) as network:
-        deliver(network.job(id), folder, as_json)
+    check_folder(out)
+    with _open(home, address, wallet) as network:
+        deliver(network.job(id), out, as_json)
 
 
 @app.command()
 def revoke(
-    id: TaskId, home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+    id: TaskId,
+    wallet: Unlock = None,
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
 ) -> None:
     """Take back a task that has no workers yet, and its fee."""
-    with open_network(home, address) as network:
+    with _open(home, address, wallet) as network:
         job = network.job(id)
         job.revoke()
         while (found := job.status())["phase"] in ("waiting", "posted", "recruiting", "delivering"):
@@ -123,12 +144,13 @@ def revoke(
 def repost(
     id: TaskId,
     fee: Annotated[float, Option(help="The new fee, in coins.", show_default=False)],
+    wallet: Unlock = None,
     home: opt.Home = opt.DEFAULT_HOME,
     address: opt.Address = None,
     as_json: opt.AsJson = False,
 ) -> None:
     """Offer a higher fee for a task that has no workers yet."""
-    with open_network(home, address) as network:
+    with _open(home, address, wallet) as network:
         job = network.job(id)
         job.repost(fee)
         _show(job.status(), as_json)
@@ -150,3 +172,11 @@ def _show(found: dict[str, Any], as_json: bool) -> None:
             {name.replace("_", " "): value for name, value in found.items() if value not in (None, {})}
         ),
     )
+
+
+@contextmanager
+def _open(home: Path, address: str | None, wallet: str | None) -> Iterator["Network"]:
+    with open_network(home, address) as network:
+        if wallet is not None:
+            open_wallet(network, wallet)
+        yield network

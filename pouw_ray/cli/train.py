@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from pouw_ray.cli import options as opt
-from pouw_ray.cli.inputs import choose_folder, open_network, read_dataset, read_params
+from pouw_ray.cli.inputs import check_folder, open_network, read_dataset, read_params, save_result
 from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def demo(out: opt.Out = None, home: opt.OptionalHome = None, as_json: opt.AsJson
     from pouw_ray.data import Dataset
     from pouw_ray.task import Task
 
-    _run(Dataset.digits(), Task.demo(), _DEFAULT_MINERS, 0, home, None, choose_folder(out), as_json)
+    _run(Dataset.digits(), Task.demo(), _DEFAULT_MINERS, 0, home, None, out, as_json)
 
 
 def train(
@@ -49,8 +49,8 @@ def train(
     """Pay the network to train a model on your data, and wait for it."""
     from pouw_ray.task import Task
 
-    folder, wanted = choose_folder(out), Task.read(task) if task else None
-    _run(read_dataset(locals()), wanted, miners, seed, home, address, folder, as_json)
+    wanted = Task.read(task) if task else None
+    _run(read_dataset(locals()), wanted, miners, seed, home, address, out, as_json)
 
 
 def _run(
@@ -60,15 +60,19 @@ def _run(
     seed: int,
     home: Path | None,
     address: str | None,
-    folder: Path,
+    out: Path | None,
     as_json: bool,
 ) -> None:
     from pouw_ray.submission import prepare
 
+    check_folder(out)
     submission = prepare(read_params(home), dataset, task, miners, seed)
     with open_network(home, address, miners, may_found=True) as network:
         introduce(dataset)
-        deliver(network._post(submission), folder, as_json)
+        job = network._post(submission)
+        if home or address:
+            tell(f"if this is interrupted, fetch the model with `pouw task result {job.id[:12]}`")
+        deliver(job, out, as_json)
 
 
 def introduce(dataset: "Dataset") -> None:
@@ -76,13 +80,12 @@ def introduce(dataset: "Dataset") -> None:
         tell(line)
 
 
-def deliver(job: "Job", folder: Path, as_json: bool) -> None:
+def deliver(job: "Job", out: Path | None, as_json: bool) -> None:
     from pouw_ray.cli.progress import show_progress
 
     with show_progress() as on_status:
         result = job.result(on_status=on_status)
-    result.save(folder)
-    it = result.to_dict()
+    folder, it = save_result(result, out), result.to_dict()
     figures = {
         "Test": it["test_metrics"],
         "Training": f"{it['iterations']:,} iterations, {it['epochs']} epochs, {it['train_seconds']:.1f} s",

@@ -15,11 +15,12 @@ from chain.task.data import Split, TrainingData, cut_fragments
 from chain.task.definition import check_definition
 from chain.work.rows import Rows
 from pouw_ray.data import Dataset, Layout
+from pouw_ray.descriptions import Namer
 from pouw_ray.errors import PouwError
 from pouw_ray.ledger import open_home
 from pouw_ray.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, Dossier, decode_history
-from pouw_ray.result.result import SUMMARY_FILE_NAME, read_part, read_summary
+from pouw_ray.result.result import SUMMARY_FILE_NAME, describe_settlement, read_part, read_summary
 from pouw_ray.result.summary import summarise
 from pouw_ray.translation import translated
 
@@ -82,7 +83,7 @@ def audit_result(
         f"{HISTORY_FILE_NAME} is not the file that was delivered",
     )
     if home is not None:
-        _compare_with_chain(dossier, home)
+        _compare_with_chain(dossier, summary, home)
     counter, total = itertools.count(1), archive.roll.recorded
     with _blaming("the replay"):
         replayed = replay_history(
@@ -120,7 +121,7 @@ def _open_data(dossier: Dossier, dataset: Dataset) -> tuple[TrainingData, Rows]:
 
 
 @translated()
-def _compare_with_chain(dossier: Dossier, home: Path) -> None:
+def _compare_with_chain(dossier: Dossier, summary: dict[str, Any], home: Path) -> None:
     reader = open_home(home)
     task = reader.query(queries.query_task, dossier.assignment.task)
     if task is None or task.history is None or reader.genesis.hash != dossier.genesis.hash:
@@ -128,3 +129,8 @@ def _compare_with_chain(dossier: Dossier, home: Path) -> None:
     on_chain = (task.assignment, task.committees, task.conclusion, task.history.header)
     claimed = (dossier.assignment, dossier.committees, dossier.conclusion, dossier.slots[-1].header)
     _expect(on_chain == claimed, f"the chain in {home} paid for another history")
+    settlement = describe_settlement(reader.genesis, Namer(reader.read_nodes(), reader.home), task)
+    for key, value in settlement.items():
+        _expect(
+            summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} is not what the chain in {home} says"
+        )

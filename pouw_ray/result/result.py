@@ -2,6 +2,7 @@
 
 import json
 import logging
+import tempfile
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import cached_property
@@ -88,13 +89,17 @@ class Result:
         parts = {
             MODEL_FILE_NAME: encode_model_file(self._model, self._layout),
             HISTORY_FILE_NAME: self._history,
+            REPORT_FILE_NAME: self._report or self._make_bare_report(),
             SUMMARY_FILE_NAME: (json.dumps(self._summary, indent=2) + "\n").encode(),
         }
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            for name, data in parts.items():
-                write_atomically(folder / name, data)
-            write_atomically(folder / REPORT_FILE_NAME, self._report or self._make_bare_report())
+            # All are written before any replaces its forerunner, so a full disk spoils no earlier result.
+            with tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging:
+                for name, data in parts.items():
+                    write_atomically(Path(staging, name), data)
+                for name in parts:
+                    Path(staging, name).replace(folder / name)
         except OSError as error:
             raise InputError(f"cannot write the result to {folder}: {error.strerror}") from None
 
@@ -120,6 +125,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
+def describe_settlement(genesis: Genesis, namer: Namer, task: TaskRecord) -> dict[str, Any]:
+    """The figures that only the chain knows."""
+    return {
+        "blocks": task.blocks,
+        "fee": to_coins(task.fee_atoms),
+        "payouts": describe_payouts(genesis.params, namer, task),
+        "slashed": describe_slashed(namer, task),
+    }
+
+
 def assemble_result(
     genesis: Genesis,
     namer: Namer,
@@ -136,10 +151,7 @@ def assemble_result(
     summary = {
         "version": RESULT_VERSION,
         **summarise(dossier),
-        "blocks": task.blocks,
-        "fee": to_coins(task.fee_atoms),
-        "payouts": describe_payouts(genesis.params, namer, task),
-        "slashed": describe_slashed(namer, task),
+        **describe_settlement(genesis, namer, task),
         "names": {format_address(seat.node): namer.name(seat.node) for seat in task.seats},
         "labels_path": memo.labels_path,
         "model_file_hash": hash_bulk(encode_model_file(model, memo.layout)).hex(),

@@ -10,7 +10,7 @@ from actors.simulator.world import World
 from chain.codec import encode
 from chain.errors import Invalid
 from chain.ledger.transactions import PayForTask
-from chain.params import COIN
+from chain.params import COIN, LOCAL
 
 
 @pytest.fixture
@@ -53,3 +53,13 @@ def test_a_higher_bid_takes_the_place_of_the_task(unjoined):
     assert client.read_status(key).task.phase == "recruiting"
     assert query_task(world.hosts["replica-0"].disk, first).outcome == "revoked"
     assert read_staked(world, client) == 150 * COIN
+
+
+def test_a_task_that_too_few_could_serve_fails_unpaid():
+    world = World(seed=0, params=replace(LOCAL, draw_expiry_ms=2_000))
+    client = world.get_role("client-0", Client)
+    order = PayForTask(encode(replace(define_standing_task(), miners=4)), 100 * COIN, 3)
+    key = world.command("client-0", lambda: client.submit(order, cut_standing_data()[1], b""))
+    assert world.run_until(lambda: client.read_status(key).state == "over", 30_000)
+    assert client.read_status(key).task_id is None
+    assert "too few miners" in client.read_status(key).error

@@ -15,6 +15,7 @@ import pouw_ray
 from actors.store import LmdbStore
 from chain.crypto.hashes import hash_bulk
 from chain.ledger.state import COINS
+from pouw_ray.cli.inputs import save_result
 from pouw_ray.result.audit import audit_result
 from tests.pouw_ray.processes import DIGITS, OTHER_HARDWARE, pouw, pouw_json
 
@@ -142,3 +143,20 @@ def test_a_coin_that_no_block_made_fails_the_verification(demo, tmp_path):
     store.commit({key[:-1] + b"\xff": coin})
     store.close()
     assert "replica-1 is not valid" in pouw("chain", "verify", "--home", home, expect=1).stderr
+
+
+def test_a_damaged_replica_is_named_and_the_others_still_answer(demo, tmp_path):
+    home = shutil.copytree(demo.home, tmp_path / "home")
+    (home / "nodes/replica-0/store/data.mdb").write_bytes(b"garbage" * 4_096)
+    assert "replica-0 is not valid" in pouw("chain", "verify", "--home", home, expect=1).stderr
+    assert pouw_json("chain", "show", "--home", home)["height"] > 0
+
+
+def test_a_result_that_cannot_be_written_is_kept_elsewhere(demo, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    result = pouw_ray.Result.load(demo.out)
+    assert [save_result(result, None).name for _ in range(2)] == ["pouw-result", "pouw-result-2"]
+    with pytest.raises(pouw_ray.PouwError, match="the result is in") as caught:
+        save_result(result, DIGITS)
+    assert pouw_ray.Result.load(str(caught.value).split()[-2]).task_id == result.task_id

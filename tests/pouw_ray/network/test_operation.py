@@ -89,10 +89,17 @@ def test_a_diverging_task_says_why_and_blames_nobody(network):
     features = np.random.default_rng(0).normal(size=(400, 5)).astype(np.float32)
     task = pouw_ray.Task.from_dict(SMALL | {"optimizer": {"type": "sgd", "learning_rate": 900}})
     job = network.submit(pouw_ray.Dataset.from_arrays(features, features.sum(axis=1)), task)
+    # The wait outlasts a restart of the client's own agent.
+    os.kill(find_node(network, "client-0")["pid"], signal.SIGKILL)
     with pytest.raises(pouw_ray.TaskFailed, match="learning.rate"):
         job.result(timeout=120)
     (record,) = (task for task in network.chain.tasks() if task["task_id"] == job.status()["task_id"])
     assert (record["outcome"], record["slashed"]) == ("diverged", [])
+
+
+def test_coins_are_not_sent_where_nobody_could_spend_them(network):
+    with pytest.raises(pouw_ray.InputError, match="replica has no wallet"):
+        network.wallet().send("replica-0", 1)
 
 
 def test_a_task_for_more_miners_than_there_are_is_refused(network):

@@ -1,0 +1,35 @@
+import os
+import signal
+
+import pytest
+import ray
+
+from actors.cluster.directory import NAMESPACE, WINDOW_CALLS, Line, find_actor
+from actors.cluster.session import RaySession
+from tests.pouw_ray.processes import wait_until
+
+pytestmark = pytest.mark.ray
+
+
+@pytest.fixture
+def session():
+    session = RaySession(None)
+    yield
+    session.close()
+
+
+def test_calls_to_a_frozen_actor_stop_piling_up_and_resume_when_it_thaws(session):
+    @ray.remote
+    class Peer:
+        def read_pid(self):
+            return os.getpid()
+
+    peer = Peer.options(name="peer", namespace=NAMESPACE).remote()
+    pid, line = ray.get(peer.read_pid.remote()), Line(find_actor("peer"))
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        sent = [line.call("read_pid") for _ in range(3 * WINDOW_CALLS)]
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    assert len(list(filter(None, sent))) == WINDOW_CALLS
+    assert ray.get(wait_until(lambda: line.call("read_pid"))) == pid
