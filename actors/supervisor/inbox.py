@@ -3,20 +3,28 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 from actors.context import Context
 from chain.errors import Invalid, Reason
 from chain.task.assignment import Committee
-from chain.task.events import Event
+from chain.task.events import Event, EventBody
 from chain.task.history import History
 from chain.task.messages import ItRes, list_causes
 from chain.task.recording import add_event
 from chain.task.slots import MAX_SLOT_MESSAGES
 
-# Limits are by sender or signer, so that a flood crowds out only its own source.
+# Limits are by sender, so that a flood crowds out only its own source.
 _MAX_HELD_PER_SENDER = 8_192
-_MAX_EVENTS_PER_SIGNER = 256
+_MAX_EVENTS_PER_SENDER = 256
 _MAX_BALLOT_BYTES = 64 << 20
+
+
+@dataclass
+class WaitingEvent:
+    event: Event
+    sender: bytes
+    since_ms: int
 
 
 class Inbox:
@@ -30,7 +38,7 @@ class Inbox:
         # In the order in which they became ready, and since when.
         self.ready: dict[bytes, int] = {}
         self._blocked: dict[bytes, list[ItRes]] = {}
-        self.events: dict[bytes, tuple[Event, int]] = {}
+        self.events: dict[bytes, WaitingEvent] = {}
 
     def add_messages(self, sender: bytes, messages: Iterable[ItRes]) -> None:
         roll = self._history.roll
@@ -76,24 +84,27 @@ class Inbox:
                 break
         return tuple(order)
 
-    def add_event(self, event: Event) -> None:
-        waiting = sum(other.signer == event.signer for other, _ in self.events.values())
-        if event.id not in self.events and waiting < _MAX_EVENTS_PER_SIGNER:
+    def add_event(self, sender: bytes, event: Event) -> None:
+        waiting = sum(it.sender == sender for it in self.events.values())
+        if event.id not in self.events and waiting < _MAX_EVENTS_PER_SENDER:
             event.check(self._context.network)
-            self.events[event.id] = (event, self._context.now_ms)
+            self.events[event.id] = WaitingEvent(event, sender, self._context.now_ms)
 
-    def list_admissible(self, committees: Sequence[Committee]) -> list[tuple[Event, int]]:
+    def add_own_event(self, body: EventBody) -> None:
+        self.add_event(self._context.node, self._context.sign(body))
+
+    def list_admissible(self, committees: Sequence[Committee]) -> list[WaitingEvent]:
         """A refused event may only be early, so it gets a while before it is dropped."""
         admissible, fork = [], self._history.fork() if self.events else self._history
-        for event, since_ms in list(self.events.values()):
+        for waiting in list(self.events.values()):
             try:
-                add_event(fork, committees, event)
-                admissible.append((event, since_ms))
+                add_event(fork, committees, waiting.event)
+                admissible.append(waiting)
             except Invalid as error:
                 if error.reason is Reason.INQUIRY_OPEN:
-                    self.events[event.id] = (event, self._context.now_ms)
-                elif self._context.now_ms > since_ms + self._context.params.leader_timeout_ms // 2:
-                    del self.events[event.id]
+                    waiting.since_ms = self._context.now_ms
+                elif self._context.now_ms > waiting.since_ms + self._context.params.leader_timeout_ms // 2:
+                    del self.events[waiting.event.id]
         return admissible
 
     def rebase(self, history: History, recorded: Iterable[Event]) -> None:

@@ -43,6 +43,6 @@ class Motions:
         cast = (self._motions.get((body.business, body.node, member)) for member in committee.members)
         fresh = tuple(it[0] for it in cast if it and oldest <= it[0].body.slot <= history.next_number)
         if len(fresh) >= compute_threshold(len(committee.members)):
-            self._inbox.add_event(context.sign(Resolution(body.session, fresh)))
+            self._inbox.add_own_event(Resolution(body.session, fresh))
             for counted in fresh:
                 del self._motions[body.business, body.node, counted.signer]

@@ -98,7 +98,7 @@ class Recorder:
                 self.history,
                 self.committees,
                 key,
-                lambda proof: self.inbox.add_event(context.sign(proof)),
+                self.inbox.add_own_event,
             )
 
     def receive(self, sender: bytes, message: wire.AboutSlot) -> None:
@@ -141,15 +141,14 @@ class Recorder:
         self.inbox.rebase(history, slot.body.events)
         self._open_slot()
         self._on_slot(slot, has_led)
+        early, self._early = self._early, {}
+        for sender, messages in early.items():
+            for message in messages:
+                with suppress(Invalid):
+                    self.receive(sender, message)
         self.context.wake_at(self.context.now_ms)
 
     def act(self) -> None:
-        if self._early and self.behind_since_ms is None:
-            early, self._early = self._early, {}
-            for sender, messages in early.items():
-                for message in messages:
-                    with suppress(Invalid):
-                        self.receive(sender, message)
         agreement = self.agreement
         if agreement is None:
             return
@@ -238,19 +237,20 @@ class Recorder:
     def compose(self, ballots: Ballots) -> Draft:
         messages = order_messages(ballots, self.inbox.held) if ballots else []
         return compose_slot(
-            self.history, self.committees, messages, [event for event, _ in self.inbox.events.values()]
+            self.history, self.committees, messages, [it.event for it in self.inbox.events.values()]
         )
 
     def _watch_leader(self, agreement: Agreement) -> None:
         """A leader who leaves anything waiting is replaced, whether it is silent, slow or picky."""
         context, inbox, timeout_ms = self.context, self.inbox, self.context.params.leader_timeout_ms
         committee, view, events = agreement.committee, agreement.view, inbox.list_admissible(self.committees)
-        waited_ms = self._measure_wait(agreement, [since_ms for _, since_ms in events])
+        waited_ms = self._measure_wait(agreement, [it.since_ms for it in events])
         if waited_ms > timeout_ms // 4 and context.attempt(("forward", self.session), timeout_ms // 2):
             messages = tuple(inbox.held[it] for it in inbox.make_ballot()[:_MAX_FORWARDED])
             context.send(committee.members, wire.Results(self.session, messages))
             context.send(
-                committee.members, wire.Events(self.session, tuple(it for it, _ in events[:_MAX_FORWARDED]))
+                committee.members,
+                wire.Events(self.session, tuple(it.event for it in events[:_MAX_FORWARDED])),
             )
         is_overdue = waited_ms > timeout_ms * min(view + 1, 4)
         if (is_overdue or agreement.is_leader_lying) and not agreement.has_asked_for_change:

@@ -36,8 +36,7 @@ class Scrutiny:
         # An inquiry that is open already may stop short of this message. The suspicion then waits its turn.
         index, number = history.roll.indices[message.signer], message.body.number
         if not any(it.member == index and number < it.count for it in history.roll.inquiries):
-            suspicion = Suspicion(history.assignment.session, message_id, cause)
-            self._recorder.inbox.add_event(self._context.sign(suspicion))
+            self._recorder.inbox.add_own_event(Suspicion(history.assignment.session, message_id, cause))
 
     def follow(self) -> None:
         context, history = self._context, self._recorder.history

@@ -97,8 +97,7 @@ class SupervisorSession:
                 recorder.receive(sender, message)
             case wire.Events(_, events):
                 for event in events:
-                    require(self.task.is_party(event.signer), Reason.NOT_A_MEMBER)
-                    recorder.inbox.add_event(event)
+                    recorder.inbox.add_event(sender, event)
             case wire.SlotData(_, slot):
                 self._receive_slot(recorder, slot)
             case wire.Moved(_, motion) if recorder.committee and motion.signer == sender:

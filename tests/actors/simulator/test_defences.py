@@ -6,6 +6,7 @@ import pytest
 
 from actors.simulator.run import simulate
 from actors.simulator.scenarios import SCENARIOS
+from actors.simulator.trial import Trial
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason
 from chain.task.history import History
@@ -43,6 +44,11 @@ BINDING_OF_CONCLUSIONS = everywhere(
     "chain.ledger.evaluation",
     "actors.evaluator",
 )
+REPEATS = {
+    "actors.miner.session.MinerSession._catch_up": ignore,
+    "actors.miner.session.MinerSession._resend": ignore,
+    "actors.supervisor.agreement.Agreement._repeat": ignore,
+}
 FALSE_RESULT = "fails its audit"
 NO_MODEL = "the client gets a sound model"
 
@@ -60,24 +66,32 @@ DEFENCES = {
     "block-spam": ({"chain.ledger.training.process_report_block": refuse}, "(invalid_block)"),
     "lazy-verifier": (BINDING_OF_VERIFICATIONS, "it gets no share"),
     "lying-leader": ({"chain.task.recording.process_double_vote": refuse}, "(equivocation)"),
-    "bad-dkg-share": ({"chain.crypto.dkg.check_share": ignore}, "(bad_dkg_share)"),
+    "bad-dkg-share": ({"chain.ledger.keying.process_complaint": refuse}, "loses stake"),
     "false-complaint": ({"actors.supervisor.keying.Keyholder.answer_complaints": ignore}, "loses stake"),
     "copying-evaluator": (BINDING_OF_CONCLUSIONS, "it cannot open that digest"),
     "cheating-client": ({"chain.ledger.payouts._share_fee": lambda *_: Counter()}, "pays its whole fee"),
-    "long-range-fork": ({"actors.replica.chain_store.ChainStore._finalise": ignore}, "no replica follows it"),
     "miner-crash": ({"actors.supervisor.attendance.Attendance._watch_miners": ignore}, NO_MODEL),
     "supervisor-crash": ({"actors.supervisor.attendance.Attendance._watch_supervisors": ignore}, "(absence)"),
     "partition": ({"chain.task.resolutions._set_online": refuse}, "is voted back in"),
     "dos-pause": ({"actors.participant.liveness.Liveness._ask_to_switch": ignore}, NO_MODEL),
-    "chaos": ({"actors.miner.session.MinerSession._catch_up": ignore}, "loses stake"),
+    "chaos": (REPEATS, "never ends"),
 }
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "long-range-fork"])
 def test_a_scenario_fails_without_its_defence(name, monkeypatch):
     patches, failure = DEFENCES[name]
     for target, replacement in patches.items():
         monkeypatch.setattr(target, replacement)
-    report = simulate(name, 0)
+    # On some seeds an audit happens to hit the one fake iteration, and no screen is needed.
+    report = simulate(name, seed=int(name == "one-fake-iteration"))
     assert not report.ok
     assert any(failure in line for line in report.broken), report.broken
+
+
+def test_replicas_follow_a_long_range_fork_without_checkpoints(monkeypatch):
+    monkeypatch.setattr("actors.replica.chain_store.ChainStore._finalise", ignore)
+    scenario = SCENARIOS["long-range-fork"]
+    trial = Trial(scenario.setting, seed=0)
+    scenario.script(trial)
+    assert trial.broken == ["expected, but not so: no replica follows it"]
