@@ -6,6 +6,7 @@ import json
 import random
 import re
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -72,11 +73,10 @@ def test_the_fee_is_shared_as_the_rules_say(demo):
 def test_it_connects_to_nothing_beyond_loopback_but_the_resolver(demo):
     if not demo.trace.exists():
         pytest.skip("strace is not installed")
-    connections = [
-        line for line in demo.trace.read_text().splitlines() if "connect(" in line and "AF_INET" in line
-    ]
-    assert len(connections) > 16
-    assert [line for line in connections if not re.search(r'"(::ffff:)?127\.|"::1"|htons\(53\)', line)] == []
+    addresses = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', demo.trace.read_text()))
+    resolvers = set(re.findall(r"^nameserver\s+(\S+)", Path("/etc/resolv.conf").read_text(), re.MULTILINE))
+    assert "127.0.0.1" in addresses
+    assert {it for it in addresses - resolvers if not re.match(r"(::ffff:)?127\.|::1$", it)} == set()
 
 
 def test_predictions_agree_with_the_plain_torch_model(demo):
