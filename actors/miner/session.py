@@ -55,7 +55,7 @@ class MinerSession:
         self._data = DataFetcher(context, task)
         self._slots = SlotFetcher(context, self._take_slot, lambda: self._next_slot)
         self._parameter_count = self.assignment.definition.recipe.parameter_count
-        self._sealed_ms = self._iterated_ms = context.now_ms
+        self._sealed_ms = self._iterated_ms = self._rolled_ms = context.now_ms
         self._open_run()
         self.log.sealed.update(self.log.list_unsealed(self.log.chains[context.node][: self._sealed][-1:]))
 
@@ -128,7 +128,8 @@ class MinerSession:
         if number <= self._roll_slot:
             return
         is_new_run = roll.run != self.roll.run
-        self.roll, self._roll_slot, self.liveness.progress_ms = roll, number, self.context.now_ms
+        self.roll, self._roll_slot = roll, number
+        self._rolled_ms = self.liveness.progress_ms = self.context.now_ms
         if is_new_run:
             self.context.erase(self._prefix + b"R")
             self._next_slot, self._sealed = roll.run_first_slot, 0
@@ -264,7 +265,5 @@ class MinerSession:
         )
         if self._next_slot <= self._roll_slot:
             self._slots.ask(self.task, interval_ms)
-        elif is_waiting and context.has_reached(
-            max(self.liveness.progress_ms, self._sealed_ms) + 4 * interval_ms
-        ):
+        elif is_waiting and context.has_reached(max(self._rolled_ms, self._sealed_ms) + 4 * interval_ms):
             self._slots.ask(self.task, 2 * interval_ms)

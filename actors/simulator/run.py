@@ -36,6 +36,9 @@ def run_scenario(scenario: Scenario, seed: int) -> Trial:
     except OverdueError as overdue:
         trial.broken.append(str(overdue))
     else:
-        scenario.judge(trial)
+        if trial.task.assignment:
+            scenario.judge(trial)
+        else:
+            trial.broken.append("the task never got its workers")
     trial.broken += check_invariants(trial)
     return trial

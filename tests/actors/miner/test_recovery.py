@@ -70,6 +70,14 @@ def test_the_whole_network_restarts_in_every_phase_and_in_the_middle_of_a_vote()
     assert {len(signed) for signed in answers.values()} == {1}
 
 
+def test_standing_miners_ask_for_the_slots_that_they_were_not_told_of():
+    trial = start()
+    trial.world.is_blocked = lambda _, __, packet: bool(
+        read_as(wire.Sealed, trial.world.genesis.hash, packet)
+    )
+    trial.wait_until(lambda: trial.records, "the task is on the chain")
+
+
 def test_a_miner_who_keeps_coming_and_going_is_removed():
     params = replace(BRISK, max_absences=1, miner_absence_percent=100, offline_ms=2_000)
     trial = start({"params": params, "iteration_ms": 150}, epochs=20)
