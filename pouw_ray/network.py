@@ -1,9 +1,6 @@
 """A running network, as its operator and its clients see it."""
 
 import atexit
-import logging
-import shutil
-import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from os import PathLike
@@ -11,22 +8,17 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
-from actors import queries
 from actors.catalogue import find_role
 from actors.client.role import Client
 from actors.cluster.errors import Refused
-from actors.founding import NODE_FUNDS_ATOMS
 from actors.home import Home, lock_folder
-from actors.participant.wallet import FEE_ATOMS
-from chain.errors import Invalid
 from chain.ledger.registration import MIN_SUPERVISORS
-from chain.ledger.transactions import Output
-from chain.params import Params
 from pouw_ray import daemon
 from pouw_ray.data import Dataset
 from pouw_ray.descriptions import DEFAULT_WALLET, name_agent, name_wallet
-from pouw_ray.errors import InputError, PouwError
+from pouw_ray.errors import InputError
 from pouw_ray.job import Job
+from pouw_ray.launching import bring_up, make_scratch_home
 from pouw_ray.ledger import Chain
 from pouw_ray.money import format_address
 from pouw_ray.settings import choose_params, list_members, resolve_roles
@@ -34,14 +26,10 @@ from pouw_ray.shadowing import check_packages
 from pouw_ray.submission import Submission, prepare
 from pouw_ray.task import Task
 from pouw_ray.translation import translated
-from pouw_ray.wallet import Wallet, transfer
+from pouw_ray.wallet import Wallet
 
 if TYPE_CHECKING:
-    from actors.cluster.deployment import Deployment, Overrides
-
-logger = logging.getLogger(__name__)
-
-_FUNDING_SECONDS = 300
+    from actors.cluster.deployment import Deployment
 
 
 class NotRunning(InputError):  # noqa: N818
@@ -87,7 +75,7 @@ class Network:
         if detached and home is None:
             raise InputError("a detached network needs a home")
         with ExitStack() as cleanup:
-            place = Home(Path(home) if home is not None else _make_scratch_home(cleanup))
+            place = Home(Path(home) if home is not None else make_scratch_home(cleanup))
             charter = place.read_charter()
             constants = choose_params(charter, preset, params)
             counts = {"replica": replicas, "miner": miners, "supervisor": supervisors}
@@ -96,57 +84,10 @@ class Network:
             names = list_members(place, charter, counts)
             overrides = resolve_roles(names, roles)
             lock = cleanup.enter_context(lock_folder(place.path))
-            network = cls._launch(
-                place, names, constants, overrides, address, detached, cleanup, home is None
-            )
-            network._miners = miners
+            started = bring_up(place, names, constants, overrides, address, detached, cleanup, home is None)
             if detached:
                 lock.close()
-            network._cleanup = cleanup.pop_all()
-        return network
-
-    @classmethod
-    def _launch(
-        cls,
-        home: Home,
-        names: list[str],
-        params: Params,
-        overrides: "Overrides",
-        address: str | None,
-        detached: bool,
-        cleanup: ExitStack,
-        is_scratch: bool,
-    ) -> Self:
-        from actors.cluster.deployment import Deployment, erase_elsewhere, launch
-        from actors.cluster.session import RaySession
-
-        if (running := daemon.read_link(home)) and running.pid:
-            raise InputError(f"a network is running on {home.path} already; connect to it, or stop it first")
-        with ExitStack() as on_failure:
-            link = daemon.start_daemon(home, len(names)) if detached and address is None else None
-            if link:
-                on_failure.callback(daemon.remove_link, home)
-                on_failure.callback(daemon.stop_daemon, link)
-                # At once, so that `pouw network down` finds this Ray even if this process is killed.
-                daemon.write_link(home, link)
-            session = RaySession(link.address if link else address, len(names), link.token if link else None)
-            cleanup.callback(session.close)
-            if other := Deployment.find():
-                raise InputError(
-                    f"the network of {other.home.path} is running on this Ray already; connect to it"
-                )
-            if is_scratch and not session.is_embedded:
-                cleanup.callback(erase_elsewhere, home)
-            is_new = home.read_charter() is None
-            deployment = launch(home, names, params, overrides, detached)
-            if not session.is_embedded:
-                (on_failure if detached else cleanup).callback(deployment.stop)
-            if detached and link is None:
-                daemon.write_link(home, daemon.Link(session.address))
-            if not is_new:
-                _fund_newcomers(deployment)
-            on_failure.pop_all()
-        return cls(deployment, session.address, ExitStack())
+            return cls(*started, cleanup.pop_all(), miners)
 
     @classmethod
     @translated()
@@ -314,33 +255,6 @@ class Network:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.close()
-
-
-def _make_scratch_home(cleanup: ExitStack) -> Path:
-    path = Path(tempfile.mkdtemp(prefix="pouw-home-"))
-    cleanup.callback(shutil.rmtree, path, ignore_errors=True)
-    return path
-
-
-def _fund_newcomers(deployment: "Deployment") -> None:
-    """Nodes that were added after the genesis block need coins for their tickets."""
-    workers = tuple(
-        node for name, node in deployment.read_nodes().items() if find_role(name) not in ("replica", "client")
-    )
-    balances = zip(workers, deployment.query(queries.query_balances, workers), strict=True)
-    outputs = tuple(
-        Output(node, NODE_FUNDS_ATOMS) for node, it in balances if not it.spendable_atoms + it.staked_atoms
-    )
-    try:
-        if outputs:
-            transfer(deployment, name_agent(DEFAULT_WALLET), outputs, FEE_ATOMS, _FUNDING_SECONDS)
-    except (Invalid, PouwError) as error:
-        # The network must start all the same, or nobody could ever refill the wallet.
-        logger.warning(
-            "%d nodes have no coins for tickets, and the default wallet did not fund them: %s",
-            len(outputs),
-            error,
-        )
 
 
 def stop_network(home: Path, address: str | None) -> bool:
