@@ -17,6 +17,7 @@ from actors.catalogue import ROLES, find_role
 from actors.cluster import calls, directory
 from actors.cluster.gossip import Invitation, ReplicaGroup
 from actors.cluster.runner import Runner
+from actors.cluster.tuning import tune_process
 from actors.context import Setup
 from actors.founding import cut_standing_data
 from actors.home import Home, HomeError, lock_folder, unlock
@@ -55,6 +56,7 @@ class Shell:
         self._node, self._error, self._has_past = b"", "", False
         # Packets are sent and forgotten. Ray would log an error for each one that a dead peer misses.
         os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
+        tune_process()
         self._lock: IO[bytes] | None = None
         # The process that this one replaces may take a moment to end.
         self._try_to_open(_LOCK_SECONDS)
