@@ -135,7 +135,7 @@ def measure_kernels() -> dict[str, dict[str, float]]:
             lambda: (tw * (127 / tw.abs().max())).round().to(torch.int8),
         ),
         "look-ahead": (
-            lambda: backend.look_ahead(flat, tally, residual, 0.1, 0.1, out),
+            lambda: backend.look_ahead(flat, tally, 0.1, residual, 0.1, out),
             lambda: t_flat - 0.1 * t_tally - 0.1 * t_residual,
         ),
         "residual and map": (lambda: backend.drain(residual, flat, 0.001, 1.0), drain),
