@@ -55,7 +55,8 @@ class DataCustody:
             self.take_fragments(task, fragments)
 
     def take_fragments(self, task: TaskRecord, fragments: tuple[bytes, ...]) -> None:
-        if self.manifest is not None:
+        # A fork may have taken back a recruit's seat, and with it the number of its shard.
+        if self.manifest is not None or self._context.node not in list_custodians(task):
             return
         try:
             self.manifest = open_training_data(task, fragments).manifest

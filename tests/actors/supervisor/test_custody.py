@@ -1,15 +1,18 @@
 """How the training data gets from the client to the miners."""
 
 import pytest
+from msgspec.structs import replace
 
 from actors import wire
 from actors.client.role import Client
 from actors.client.session import ClientSession
+from actors.participant.role import SESSION_PREFIX
 from actors.simulator.scenarios.expectations import compute_gain
 from actors.simulator.setting import FEE_ATOMS
 from actors.supervisor.custody import DataCustody
 from actors.supervisor.role import Supervisor
 from actors.supervisor.session import SupervisorSession
+from chain.task.data import Split
 from tests.actors.simulator.runs import end_training, finish, start
 
 
@@ -37,6 +40,20 @@ class FalseShardSupervisor(Supervisor):
 def test_a_false_shard_is_found_out_by_the_hashes():
     setting = {"supervisors": 4, "cheaters": {"supervisor-3": FalseShardSupervisor}}
     finish(start(setting, storage="reed_solomon"))
+
+
+def test_data_that_arrives_after_a_fork_has_taken_the_seat_is_left_aside():
+    trial = start()
+    trial.wait_until(lambda: trial.records and trial.task.assignment, "the task has its workers")
+    task, supervisor = trial.task, trial.world.get_role("supervisor-0", Supervisor)
+    supervisor.context.erase(SESSION_PREFIX + task.terms.session)
+    custody = DataCustody(supervisor.context, supervisor.link, task)
+    fragments = tuple(trial.setting.fragments[it] for it in Split(task.definition, task.terms.seed).training)
+    seats = tuple(seat for seat in task.seats if seat.node != supervisor.context.node)
+    custody.take_fragments(replace(task, seats=seats), fragments)
+    assert custody.manifest is None
+    custody.take_fragments(task, fragments)
+    assert custody.manifest is not None
 
 
 class Choosy(ClientSession):
