@@ -14,11 +14,11 @@ from chain.errors import Reason, require
 from chain.ledger.block import compute_merkle_root
 from chain.ledger.coinbase import make_coinbase
 from chain.ledger.difficulty import compute_bits
-from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader, add_to_nonce
+from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader
 from chain.ledger.records import Review
 from chain.ledger.transactions import Claim, CollectVerifications, Digest, Statement, Transaction
 from chain.ledger.transition import may_mine
-from chain.ledger.work_proof import meets_target
+from chain.ledger.work_proof import try_nonces
 from chain.task.assignment import count_nonces
 from chain.task.evidence import Evidence, has_regressed
 from chain.task.slots import Entry, SlotSummary
@@ -133,12 +133,12 @@ class Prospector:
         self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
     ) -> Header | None:
         iteration, seal = trainer.log[entry.message].signed.body, slot.seal
-        nonce, earned = iteration.nonce, count_nonces(self.context.params, trainer.assignment.definition)
-        for index in range(0 if iteration.divergence else earned):
-            header = Header(chosen, entry.message, seal.header.hash, seal.beacon, add_to_nonce(nonce, index))
-            if meets_target(header):
-                return header
-        return None
+        earned = (
+            0 if iteration.divergence else count_nonces(self.context.params, trainer.assignment.definition)
+        )
+        return try_nonces(
+            Header(chosen, entry.message, seal.header.hash, seal.beacon, iteration.nonce), earned
+        )
 
     def publish(
         self,

@@ -1,13 +1,16 @@
 """The checks on a block's work that need no replay. Every replica runs them, and verifiers run them first."""
 
+import hashlib
 from itertools import pairwise
+
+from msgspec.structs import replace
 
 from chain.codec import encode
 from chain.crypto import merkle
-from chain.crypto.hashes import as_number
+from chain.crypto.hashes import as_number, sha256
 from chain.errors import Reason, require
 from chain.ledger.difficulty import expand_bits
-from chain.ledger.header import Header, WorkProof, compute_nonce_index
+from chain.ledger.header import Header, WorkProof, add_to_nonce, compute_nonce_index
 from chain.ledger.task_record import TaskRecord
 from chain.params import Params
 from chain.task.assignment import count_nonces
@@ -17,6 +20,17 @@ from chain.task.slots import Entry, check_beacon
 
 def meets_target(header: Header) -> bool:
     return as_number(header.hash) <= expand_bits(header.zero_nonce.bits)
+
+
+def try_nonces(first: Header, count: int) -> Header | None:
+    """The nonce is the end of a header's bytes, so all before it is hashed only once."""
+    target, start = expand_bits(first.zero_nonce.bits), hashlib.sha256(encode(first)[: -len(first.nonce)])
+    for index in range(count):
+        nonce, inner = add_to_nonce(first.nonce, index), start.copy()
+        inner.update(nonce)
+        if as_number(sha256(inner.digest())) <= target:
+            return replace(first, nonce=nonce)
+    return None
 
 
 def check_work_proof(
