@@ -1,5 +1,7 @@
 """Miners who fake their training."""
 
+from dataclasses import replace
+
 from actors.simulator.cheaters import CHEATERS
 from actors.simulator.cheaters.equivocator import TWIN_ITERATION
 from actors.simulator.cheaters.iterations import FAKED_ITERATION, LATE_START
@@ -10,7 +12,7 @@ from actors.simulator.trial import Trial
 
 CHEATER = "miner-3"
 # A conviction takes updates out of the model, and the others need some epochs to make up for them.
-FOUR_MINERS = define_task(miners=4, epochs=6)
+FOUR_MINERS = Setting(define_task(miners=4, epochs=6))
 
 
 def _expect_retraction(trial: Trial, kept: int) -> None:
@@ -22,7 +24,7 @@ def _expect_retraction(trial: Trial, kept: int) -> None:
     trial.expect(any(span.is_undone and span.member == member for span in spans), "its peers undo them")
 
 
-def _stage(name: str, summary: str, first_false: int = 0) -> Scenario:
+def _stage(name: str, summary: str, first_false: int = 0, setting: Setting = FOUR_MINERS) -> Scenario:
     def judge(trial: Trial) -> None:
         causes = list_causes(trial, CHEATER)
         trial.expect(causes, f"the auditors replay the run of {CHEATER} ({', '.join(causes)})")
@@ -30,7 +32,7 @@ def _stage(name: str, summary: str, first_false: int = 0) -> Scenario:
         trial.expect(count_blocks(trial, CHEATER) == 0, "it wins no block")
         expect_expulsion(trial, CHEATER, "false_iteration")
 
-    return Scenario(summary, Setting(FOUR_MINERS, cheaters={CHEATER: CHEATERS[name]}), judge)
+    return Scenario(summary, replace(setting, cheaters={CHEATER: CHEATERS[name]}), judge)
 
 
 def _judge_equivocator(trial: Trial) -> None:
@@ -46,7 +48,12 @@ def _judge_equivocator(trial: Trial) -> None:
     expect_expulsion(trial, CHEATER, "equivocation")
 
 
-FREE_RIDER = _stage("free-rider", "A miner sends noise, answers no audit and never claims a block.")
+FREE_RIDER = _stage(
+    "free-rider",
+    "A miner sends noise, answers no audit and never claims a block.",
+    # Its silence counts only after a timeout, and the others must still be training then.
+    setting=replace(FOUR_MINERS, iteration_ms=60),
+)
 LATE_FREE_RIDER = _stage("late-free-rider", "A miner passes its first audits, then sends noise.", LATE_START)
 ECHO = _stage("echo", "A miner sends its peers' updates as its own.")
 POISONER = _stage("poisoner", "A miner pushes every weight the wrong way.")
@@ -59,6 +66,6 @@ PRETRAINED_MODEL = _stage(
 )
 EQUIVOCATOR = Scenario(
     "A miner signs two messages for one iteration.",
-    Setting(FOUR_MINERS, cheaters={CHEATER: CHEATERS["equivocator"]}),
+    replace(FOUR_MINERS, cheaters={CHEATER: CHEATERS["equivocator"]}),
     _judge_equivocator,
 )
