@@ -24,9 +24,7 @@ _IDLE_SECONDS = 20
 def run_demo() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         started, peak = time.perf_counter(), 0.0
-        process = subprocess.Popen(
-            [*_POUW, "demo", "--out", out, "--json"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        )
+        process = subprocess.Popen([*_POUW, "demo", "--out", out, "--json"], stdout=subprocess.PIPE)
         while True:
             try:
                 output = process.communicate(timeout=3)[0]
