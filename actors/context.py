@@ -9,10 +9,14 @@ from chain.codec import Record
 from chain.crypto.keys import Keys
 from chain.crypto.signed import Signed, sign
 from chain.ledger.genesis import Genesis
+from chain.ledger.records import Head
 from chain.ledger.state import Overlay, Source
 
 Body = TypeVar("Body", bound=Record)
 
+# While no blocks come, roles ask after each other this many times less often.
+IDLE_SLOWDOWN = 4
+_IDLE_AFTER_MS = 10_000
 _NEVER_MS = 1 << 62
 _SHELF_BYTES = 256 << 20
 
@@ -132,3 +136,7 @@ class Context:
         self._attempts[what] = (count + 1, self.now_ms + interval_ms)
         self.wake_at(self.now_ms + interval_ms)
         return count + 1
+
+
+def is_idle(context: Context, head: Head) -> bool:
+    return context.now_ms > head.tip.time_ms + _IDLE_AFTER_MS

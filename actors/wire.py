@@ -55,6 +55,8 @@ class View(Record, frozen=True, tag=2):
     orphans: tuple[tuple[bytes, OrphanProof], ...]
     # How many nodes hold a live ticket that no open draw may yet take.
     free_holders: tuple[tuple[Role, int], ...]
+    # Tasks whose first draw cannot fill, because too few nodes held a ticket before them.
+    unfillable_tasks: tuple[bytes, ...] = ()
 
     def find_task(self, task_id: bytes) -> TaskRecord | None:
         return next((task for task in self.tasks if task.id == task_id), None)

@@ -1,6 +1,6 @@
 """Time and memory of `pouw demo` and `pouw --help`, an idle network's CPU, and memory over 20 tasks.
 
-python -m benchmarks.footprint [commands|endurance]
+python -m benchmarks.footprint [commands|endurance|idle-ray]
 """
 
 import json
@@ -12,8 +12,11 @@ from statistics import median
 from typing import Any
 
 import psutil
+import ray
 
 import pouw_ray as pouw
+from actors.catalogue import Population
+from actors.cluster.session import RaySession
 from benchmarks.harness import measure_cpu, measure_pss, save
 
 _POUW = [sys.executable, "-m", "pouw_ray"]
@@ -55,7 +58,7 @@ def measure_endurance() -> dict[str, Any]:
         for seed in range(_TASKS):
             network.submit(pouw.Dataset.digits(), task, seed=seed).result()
             memory.append(round(measure_pss(psutil.Process().children(recursive=True)), 3))
-        time.sleep(5)
+        time.sleep(15)
         processes, height = psutil.Process().children(recursive=True), network.chain.head()["height"]
         before = measure_cpu(processes)
         time.sleep(_IDLE_SECONDS)
@@ -70,7 +73,23 @@ def measure_endurance() -> dict[str, Any]:
     }
 
 
+def measure_idle_ray() -> float:
+    """The floor under an idle network: the cores that Ray takes for as many actors that do nothing."""
+    session = RaySession(None)
+    try:
+        empty = ray.remote(num_cpus=0)(type("Empty", (), {}))
+        actors = [empty.remote() for _ in Population().list_names()]
+        ray.get([actor.__ray_ready__.remote() for actor in actors])
+        time.sleep(2)
+        processes = psutil.Process().children(recursive=True)
+        before = measure_cpu(processes)
+        time.sleep(_IDLE_SECONDS / 2)
+        return (measure_cpu(processes) - before) / (_IDLE_SECONDS / 2)
+    finally:
+        session.close()
+
+
 if __name__ == "__main__":
-    parts = {"commands": measure_commands, "endurance": measure_endurance}
+    parts = {"commands": measure_commands, "endurance": measure_endurance, "idle-ray": measure_idle_ray}
     for name in sys.argv[1:] or parts:
         save(name, parts[name]())

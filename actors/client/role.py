@@ -69,10 +69,14 @@ class Client(Participant[ClientSession]):
             return
         if view is None or task is None or job.raised:
             raise Invalid(Reason.WRONG_PHASE, "the last bid is not in a block yet; try again shortly")
+        is_paid = self._post_again(view, job, task, fee_atoms)
+        require(is_paid, Reason.OVERSPENT, "the wallet's spendable coins are not enough")
+
+    def _post_again(self, view: wire.View, job: Job, task: TaskRecord, fee_atoms: int) -> bool:
         order = replace(job.order, fee_atoms=fee_atoms, replaces=task.id)
-        raised = self.wallet.pay(view, order, fee_atoms - task.fee_atoms)
-        require(raised, Reason.OVERSPENT, "the wallet's spendable coins are not enough")
-        self._save(replace(job, raised=raised))
+        if raised := self.wallet.pay(view, order, fee_atoms - task.fee_atoms):
+            self._save(replace(job, raised=raised))
+        return raised is not None
 
     def transfer(self, outputs: tuple[Output, ...], fee_atoms: int = FEE_ATOMS) -> bytes:
         """Returns the transaction's ID."""
@@ -160,12 +164,12 @@ class Client(Participant[ClientSession]):
     def follow(self, view: wire.View) -> None:
         for job in list(self._open_jobs.values()):
             if task := self._find_task(job):
-                self._follow_job(job, task)
+                self._follow_job(view, job, task)
             else:
                 self._pay(view, job)
         super().follow(view)
 
-    def _follow_job(self, job: Job, task: TaskRecord) -> None:
+    def _follow_job(self, view: wire.View, job: Job, task: TaskRecord) -> None:
         if job.raised and task.outcome == "revoked":
             self._save(replace(job, order=job.raised.body.payload, payment=job.raised, raised=None))
         elif task.phase == "closed":
@@ -179,6 +183,9 @@ class Client(Participant[ClientSession]):
                 self._save(replace(job, record=task))
         elif job.wants_revoke and not task.seats:
             self.link.post(RevokeTask(task.id), (Output(self.context.node, task.fee_atoms),))
+        elif task.id in view.unfillable_tasks and not job.raised and self._has_workers(view, job.order):
+            # A fork has put the task ahead of the tickets that were live when it was posted.
+            self._post_again(view, job, task, task.fee_atoms)
 
     def _pay(self, view: wire.View, job: Job) -> None:
         held = {outpoint for outpoint, _ in view.coins}

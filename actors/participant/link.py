@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from actors import wire
-from actors.context import Context
+from actors.context import IDLE_SLOWDOWN, Context, is_idle
 from chain.crypto.hashes import as_number
 from chain.ledger.transactions import Output, Payload, Statement, Transaction
 from chain.ledger.transition import is_better_chain
@@ -41,7 +41,9 @@ class ChainLink:
 
     def act(self) -> None:
         context = self._context
-        attempt = context.attempt(("follow", self.replica, self.watched), _FOLLOW_INTERVAL_MS)
+        is_resting = self.view is not None and not self._unanswered and is_idle(context, self.view.head)
+        interval_ms = _FOLLOW_INTERVAL_MS * (IDLE_SLOWDOWN if is_resting else 1)
+        attempt = context.attempt(("follow", self.replica, self.watched), interval_ms)
         if not attempt:
             return
         place = self._replicas.index(self.replica)

@@ -13,6 +13,8 @@ from chain.crypto import merkle
 from chain.ledger.block import Block, list_leaves
 from chain.ledger.records import Ticket
 from chain.ledger.state import CLOSED_TASKS, COINS, OPEN_TASKS, REVIEWS, TICKETS, Overlay, Source, list_coins
+from chain.ledger.task_record import TaskRecord
+from chain.ledger.tickets import list_live
 from chain.ledger.transactions import CheckpointVote, MessageHistory, OrphanProof, PayForTask, Transaction
 from chain.task.selection import Role
 
@@ -105,6 +107,19 @@ class Followers:
         draws = Counter(role for task in self._tasks if task.draw for role, _ in task.draw.wanted)
         self._free_holders = tuple(Counter(role for (role, _), n in live.items() if n > draws[role]).items())
 
+    def _is_unfillable(self, task: TaskRecord) -> bool:
+        draw = task.draw
+        if draw is None or draw.seed is None or task.seats:
+            return False
+        tickets = [
+            *(it for held in self._tickets.values() for it in held),
+            *(it.ticket for it in draw.applications),
+        ]
+        return any(
+            len({it.owner for it in list_live(tickets, role, draw.seed.height)}) < count
+            for role, count in draw.wanted
+        )
+
     def _make_view(self, node: bytes, request: Follow, purse: Source) -> View:
         store, active_hash = self._context.store, self._chain.find_active_hash
         closed = list(filter(None, (CLOSED_TASKS.get(store, task) for task in request.closed_tasks)))
@@ -126,6 +141,9 @@ class Followers:
             reviews=tuple(review for review in self._reviews if node in review.verifiers),
             orphans=tuple(orphans),
             free_holders=self._free_holders,
+            unfillable_tasks=tuple(
+                it.id for it in self._tasks if it.client == node and self._is_unfillable(it)
+            ),
         )
 
     def _send_template(self) -> None:

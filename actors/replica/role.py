@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Sequence
 
 from actors import wire
-from actors.context import Setup
+from actors.context import IDLE_SLOWDOWN, Setup, is_idle
 from actors.replica.candidates import PendingBlock, find_reviewed_block
 from actors.replica.chain_store import ChainStore, Reorganisation, read_active_block
 from actors.replica.followers import Followers
@@ -63,7 +63,8 @@ class Replica(Role):
         if self._fresh:
             self.context.gossip(wire.Submit(tuple(self._fresh)))
             self._fresh = []
-        if self.context.attempt("tip", _TIP_INTERVAL_MS):
+        slowdown = IDLE_SLOWDOWN if is_idle(self.context, self.chain.head) else 1
+        if self.context.attempt("tip", _TIP_INTERVAL_MS * slowdown):
             self.context.send(self.context.setup.replicas, wire.Tip(self.chain.head))
         self.followers.act()
 

@@ -63,3 +63,22 @@ def test_a_task_that_too_few_could_serve_fails_unpaid():
     assert world.run_until(lambda: client.read_status(key).state == "over", 30_000)
     assert client.read_status(key).task_id is None
     assert "too few miners" in client.read_status(key).error
+
+
+class Hasty(Client):
+    """It posts before any ticket is live, which is where a fork can leave a task."""
+
+    def _has_workers(self, view, order):
+        return view.head.tip.height == 0 or super()._has_workers(view, order)
+
+
+def test_a_task_that_lands_ahead_of_the_tickets_is_posted_again():
+    world = World(seed=0, overrides={"client-0": Hasty})
+    client = world.get_role("client-0", Client)
+    order = PayForTask(encode(replace(define_standing_task(), miners=3)), 100 * COIN, 3)
+    key = world.command("client-0", lambda: client.submit(order, cut_standing_data()[1], b""))
+    assert world.run_until(lambda: client.read_status(key).task, 30_000, check_every_ms=5)
+    first = client.read_status(key).task_id
+    assert world.run_until(lambda: (task := client.read_status(key).task) and task.seats, 30_000)
+    assert query_task(world.hosts["replica-0"].disk, first).outcome == "revoked"
+    assert client.read_status(key).task.fee_atoms == 100 * COIN
