@@ -15,7 +15,7 @@ WINDOW_MESSAGES = 24
 # Updates are folded to this many numbers, so that the screens cost the same for any model.
 _SKETCH_SIZE = 2_039
 _FEW_ENTRIES = 8
-# How many times its peers' median a figure must be. Honest miners in the benchmark tasks stay well below.
+# How many times its peers' median a figure must be. A false alarm costs three whole replays.
 _DENSITY_RATIO = 4
 _KRUM_RATIO = 16
 _KARDAM_RATIO = 5
