@@ -76,7 +76,10 @@ class Replica(Role):
                 self.add_transaction(transaction)
             except Invalid as error:
                 is_known = error.reason is Reason.DUPLICATE or any(transaction.id in it for it in self._mined)
-                if transaction.body.inputs and not is_peer and not is_known:
+                # An unknown input may be one that this replica has yet to see, or saw spent before a restart.
+                # The payment may still land, so only the wallet's own view of its coins settles it.
+                is_final = not is_known and error.reason is not Reason.UNKNOWN_INPUT
+                if transaction.body.inputs and not is_peer and is_final:
                     self.context.send([sender], wire.Refusal(transaction.id, str(error)))
             else:
                 if not is_peer:

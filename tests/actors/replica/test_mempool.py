@@ -37,6 +37,15 @@ def test_a_payment_posted_again_just_after_its_block_is_not_called_refused(chain
     assert (bench.waiting, bench.heard(ALICE, wire.Refusal)) == (list(chain.approval), [])
 
 
+def test_a_replica_that_is_behind_does_not_call_a_payment_refused(chain, bench):
+    parent = chain.transfer(ALICE, BOB, 5)
+    child = chain.sign(BOB, tx.Transfer(), [tx.OutPoint(parent.id, 0)])
+    bench.submit(child, sender=BOB)
+    assert bench.heard(BOB, wire.Refusal) == []
+    bench.submit(parent, child)
+    assert bench.waiting == [*chain.approval, parent, child]
+
+
 def make_crowd(count):
     """Blocks with room for 14,400 bytes or 65 transfers, and `count` transfers with rising fees."""
     chain = Chain(max_block_bytes=19_712)
