@@ -49,8 +49,10 @@ def list_living(processes):
 
 def start_until_training(*arguments):
     """Returns the command's process, once iterations are being recorded, and all its descendants."""
+    # A test run that a shell has put in the background ignores SIGINT, and its children would too.
+    interruptible = ["env", "--default-signal=INT", *POUW]
     command = subprocess.Popen(
-        [*POUW, *map(str, arguments)], stderr=subprocess.PIPE, text=True, process_group=0
+        [*interruptible, *map(str, arguments)], stderr=subprocess.PIPE, text=True, process_group=0
     )
     assert any(line.startswith("training: epoch") for line in command.stderr)
     return command, psutil.Process(command.pid).children(recursive=True)
