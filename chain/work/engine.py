@@ -29,7 +29,16 @@ from chain.work.network import Network, check_rows, initial_weights
 from chain.work.recipe import Recipe
 from chain.work.rows import Rows
 from chain.work.scaling import Scaling
-from chain.work.state import State, StateBytes, StateHashes, digest_array, hash_compact_tally
+from chain.work.state import (
+    State,
+    StateBytes,
+    StateHashes,
+    decode_tally,
+    digest_array,
+    encode_tally,
+    hash_compact_tally,
+    view_bytes,
+)
 
 __all__ = ["Engine", "Moment", "Outcome", "evaluate", "explain_divergence", "predict", "warm_up"]
 
@@ -76,25 +85,36 @@ class Engine:
         self._origin = self.backend.upload(initial_weights(recipe, seed))
         self._count = recipe.parameter_count
 
-    @np.errstate(all="ignore")
     def iterate(self, state: State, batch: Rows, peer_maps: Sequence[bytes], step: Moment) -> Outcome:
         """Apply the peers' maps, train on the batch, and apply and return our own map.
 
         If it diverges, the peers' maps stay applied, and the residual and the optimiser start afresh.
         """
+        message_map, loss, accuracy, divergence = self._advance(state, batch, peer_maps, step)
+        end, residual_digest = self._hash(state)
+        precursor = hash_of("nonce precursor", end.weights, message_map, residual_digest)
+        return Outcome(message_map, loss, accuracy, end, precursor, divergence)
+
+    def repeat(self, state: State, batch: Rows, peer_maps: Sequence[bytes], step: Moment) -> None:
+        """Change the state as `iterate` does, without the cost of hashing it."""
+        self._advance(state, batch, peer_maps, step)
+
+    @np.errstate(all="ignore")
+    def _advance(
+        self, state: State, batch: Rows, peer_maps: Sequence[bytes], step: Moment
+    ) -> tuple[bytes, float, float, str]:
+        """Gives the map, the loss, the accuracy and the divergence."""
         check_rows(self.recipe, batch)
         for peer_map in peer_maps:
             self.backend.add_votes(state.tally, peer_map)
         try:
             loss, accuracy = self._backpropagate(state, batch, step)
-            message_map, divergence = self._update_residual(state, step), ""
-            self.backend.add_votes(state.tally, message_map)
+            message_map = self._update_residual(state, step)
         except Diverged as diverged:
             state.residual[...], state.averages[...], state.steps = 0.0, 0.0, 0
-            message_map, divergence, loss, accuracy = b"", diverged.code, LOSS_LIMIT, 0.0
-        end, residual_digest = self._hash(state)
-        precursor = hash_of("nonce precursor", end.weights, message_map, residual_digest)
-        return Outcome(message_map, loss, accuracy, end, precursor, divergence)
+            return b"", LOSS_LIMIT, 0.0, diverged.code
+        self.backend.add_votes(state.tally, message_map)
+        return message_map, loss, accuracy, ""
 
     def _backpropagate(self, state: State, batch: Rows, step: Moment) -> tuple[float, float]:
         """The gradient is taken where the weights will be once the residual has been sent."""
@@ -150,21 +170,20 @@ class Engine:
         return StateHashes(weights, hash_of("residual", residual_digest), optimizer), residual_digest
 
     def dump_state(self, state: State) -> StateBytes:
-        tally, residual, averages = map(self.backend.download, (state.tally, state.residual, state.averages))
+        residual, averages = (view_bytes(self.backend.download(x)) for x in (state.residual, state.averages))
         return StateBytes(
-            tally.astype("<i4", copy=False).tobytes(),
-            residual.astype("<f4", copy=False).tobytes(),
-            state.steps.to_bytes(_STEP_BYTES, "little") + averages.astype("<f4", copy=False).tobytes(),
+            encode_tally(self.backend.compact_tally(state.tally)),
+            bytes(residual),
+            state.steps.to_bytes(_STEP_BYTES, "little") + averages,
         )
 
     def load_state(self, data: StateBytes) -> State:
         size, average_count = 4 * self._count, self.recipe.optimizer.average_count
-        sizes = len(data.tally), len(data.residual), len(data.optimizer)
-        fits = sizes == (size, size, _STEP_BYTES + average_count * size)
+        fits = (len(data.residual), len(data.optimizer)) == (size, _STEP_BYTES + average_count * size)
         require(fits, Reason.BAD_STATE, "its sizes do not fit the model")
         steps = int.from_bytes(data.optimizer[:_STEP_BYTES], "little")
         require(steps < _MAX_STEPS, Reason.BAD_STATE, "its step count is impossible")
-        tally = self.backend.upload(np.frombuffer(data.tally, "<i4").astype(np.int32))
+        tally = self.backend.upload(decode_tally(data.tally, self._count))
         residual = self.backend.upload_floats(np.frombuffer(data.residual, "<f4"))
         averages = self.backend.upload_floats(np.frombuffer(data.optimizer, "<f4", offset=_STEP_BYTES))
         is_finite = self.backend.is_finite(residual) and self.backend.is_finite(averages)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from chain.codec import Hash, Record
 from chain.crypto.hashes import hash_bulk, hash_of
+from chain.errors import Reason, require
 
 if TYPE_CHECKING:
     from chain.work.backends.arrays import Array, Arrays
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 # In a compact tally, this byte stands for an entry outside -127 to 127.
 LARGE_ENTRY = -128
 CompactTally = tuple[NDArray[np.int8], NDArray[np.int32]]
+_EMPTY_DIGEST = hash_bulk(b"")
 
 
 class StateHashes(Record, frozen=True):
@@ -25,10 +27,13 @@ class StateHashes(Record, frozen=True):
 
 
 class StateBytes(Record, frozen=True):
-    """Little-endian: int32, float32, and a 64-bit step count followed by float32 averages."""
+    """All numbers are little-endian."""
 
+    # The compact tally: an int8 for each entry, and then an int32 for each large one.
     tally: bytes
+    # float32.
     residual: bytes
+    # A 64-bit step count, and then the averages in float32.
     optimizer: bytes
 
 
@@ -48,17 +53,44 @@ class State:
         return State(self.arrays, copy(self.tally), copy(self.residual), copy(self.averages), self.steps)
 
 
-def digest_array(values: NDArray[np.generic]) -> bytes:
+def view_bytes(values: NDArray[np.generic]) -> memoryview:
+    """Little-endian, and without a copy where the array already is."""
     little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    return hash_bulk(little_endian.reshape(-1).view(np.uint8).data)
+    return little_endian.reshape(-1).view(np.uint8).data
+
+
+def digest_array(values: NDArray[np.generic]) -> bytes:
+    return hash_bulk(view_bytes(values)) if values.size else _EMPTY_DIGEST
 
 
 def compact_tally(tally: NDArray[np.int32]) -> CompactTally:
     """A byte for each entry, and in order the few entries that need more. It is a quarter as much to hash."""
-    is_large = (tally <= LARGE_ENTRY) | (tally >= -LARGE_ENTRY)
+    is_large = _is_large(tally)
     small = tally.astype(np.int8)
     small[is_large] = LARGE_ENTRY
     return small, tally[is_large]
+
+
+def _is_large(entries: NDArray[np.int32]) -> NDArray[np.bool_]:
+    return (entries <= LARGE_ENTRY) | (entries >= -LARGE_ENTRY)
+
+
+def encode_tally(compact: CompactTally) -> bytes:
+    return b"".join(map(view_bytes, compact))
+
+
+def decode_tally(data: bytes, count: int) -> NDArray[np.int32]:
+    """Only the one encoding that `encode_tally` gives is accepted."""
+    require(len(data) >= count, Reason.BAD_STATE, "its sizes do not fit the model")
+    small = np.frombuffer(data, np.int8, count)
+    places = np.flatnonzero(small == LARGE_ENTRY)
+    fits = len(data) == count + 4 * len(places)
+    require(fits, Reason.BAD_STATE, "its tally does not hold one large entry for each marker")
+    large = np.frombuffer(data, "<i4", offset=count)
+    require(_is_large(large).all(), Reason.BAD_STATE, "its tally holds a small entry among the large ones")
+    tally = small.astype(np.int32)
+    tally[places] = large
+    return tally
 
 
 def hash_compact_tally(compact: CompactTally) -> bytes:

@@ -19,7 +19,7 @@ from chain.task.slots import Entry, SlotSummary
 from chain.work.engine import Outcome
 from chain.work.message_map import ENTRY, add_to_tally, pack_message_map, unpack_message_map
 from chain.work.rows import Rows
-from chain.work.state import StateHashes
+from chain.work.state import StateHashes, decode_tally
 
 
 class Forger(Trainer):
@@ -165,7 +165,7 @@ class _SteeringTrainer(Forger):
         state = self.run.engine.initial_state()
         for number, batch in enumerate(self.data.batches):
             self.run.iterate(state, batch, (), (), self.run.make_moment(self.member, number, 0))
-        return np.frombuffer(self.run.engine.dump_state(state).tally, "<i4").astype(np.int32)
+        return decode_tally(self.run.engine.dump_state(state).tally, self.parameter_count)
 
     def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
         for peer in collect_applied(roll, spans, self.log)[0]:

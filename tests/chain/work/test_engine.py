@@ -17,7 +17,7 @@ from chain.work.metrics import metric_names
 from chain.work.network import initial_weights
 from chain.work.optimizers import Adam, Sgd
 from chain.work.rows import Rows
-from chain.work.state import StateBytes, hash_tally
+from chain.work.state import StateBytes, compact_tally, encode_tally, hash_tally
 from tests.chain.work.examples import (
     REGRESSION,
     SEED,
@@ -129,6 +129,16 @@ def test_a_dumped_or_copied_state_replays_on_any_back_end(backend):
     assert verifier.iterate(loaded, rows, [], START) == verifier.iterate(copied, rows, [], START) == expected
 
 
+@pytest.mark.parametrize("name", ["cnn", "diverging"])
+def test_repeating_changes_a_state_as_iterating_does(backend, name):
+    engine, rows = make_engine(RECIPES[name], backend), make_rows(RECIPES[name])
+    iterated, repeated, maps = engine.initial_state(), engine.initial_state(), []
+    for _ in range(5):
+        engine.repeat(repeated, rows, maps, START)
+        maps = [engine.iterate(iterated, rows, maps, START).message_map]
+        assert engine.dump_state(repeated) == engine.dump_state(iterated)
+
+
 @pytest.mark.parametrize("name", ["cnn", "mean_squared_error"])
 def test_a_batch_may_be_one_read_only_row(backend, name):
     row = make_rows(RECIPES[name])[:1]
@@ -152,6 +162,11 @@ def test_validation_changes_nothing_and_scores_the_delivered_model():
     ("field", "change"),
     [
         ("tally", lambda data: data[:-1]),
+        ("tally", lambda data: data + np.int32(128).tobytes()),
+        ("tally", lambda data: b"\x80" + data[1:]),
+        ("tally", lambda data: b"\x80" + data[1:] + np.int32(128).tobytes() + bytes(1)),
+        ("tally", lambda data: b"\x80" + data[1:] + np.int32(127).tobytes()),
+        ("tally", lambda data: b"\x80" + data[1:] + np.int32(-127).tobytes()),
         ("residual", lambda data: data + bytes(4)),
         ("optimizer", lambda data: b""),
         ("residual", lambda data: np.float32("nan").tobytes() + data[4:]),
@@ -178,7 +193,9 @@ def test_a_wild_state_gives_the_same_finite_result_everywhere(backend, name, see
         for size in (count, count * recipe.optimizer.average_count)
     )
     data = StateBytes(
-        tally.tobytes(), residual.tobytes(), bytes(8) + (abs(averages) if seed % 2 else averages).tobytes()
+        encode_tally(compact_tally(tally)),
+        residual.tobytes(),
+        bytes(8) + (abs(averages) if seed % 2 else averages).tobytes(),
     )
     results = []
     for engine in make_engine(recipe, backend), make_engine(recipe, Backend()):
