@@ -51,6 +51,7 @@ class Metrics:
         traffic = {
             "received_packets": self._received_packets,
             "sent_packets": courier.sent_packets,
+            "actor_calls": courier.calls,
             "sent_bytes": courier.sent_bytes,
             "shelved_objects": len(courier.shelf),
         }

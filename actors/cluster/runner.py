@@ -10,9 +10,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import ray
+
 from actors.cluster.courier import Courier
 from actors.cluster.directory import Directory
 from actors.cluster.metrics import Metrics
+from actors.cluster.neighbours import Door, Neighbours
 from actors.context import Output, Setup
 from actors.role import Role
 from actors.store import LmdbStore, StoreError
@@ -36,7 +39,8 @@ class Runner:
         # When it overflows the oldest packets are lost, and their senders repeat what still matters.
         self._inbox: deque[bytes] = deque(maxlen=_MAX_INBOX)
         self._orders: deque[tuple[Callable[[Role], Any], Future[Any]]] = deque()
-        self._wake = threading.Event()
+        machine = ray.get_runtime_context().get_node_id()
+        self._door, self._neighbours = Door(machine, setup.keys.node), Neighbours(machine)
         self.faults = 0
         # The last fault, until the role next writes to its store.
         self.error = ""
@@ -46,12 +50,12 @@ class Runner:
 
     def deliver(self, *packets: bytes) -> None:
         self._inbox.extend(packets)
-        self._wake.set()
+        self._door.knock()
 
     def order(self, action: Callable[[Role], Any]) -> Future[Any]:
         future: Future[Any] = Future()
         self._orders.append((action, future))
-        self._wake.set()
+        self._door.knock()
         return future
 
     def _run(self) -> None:
@@ -69,22 +73,19 @@ class Runner:
 
     def _drive(self) -> None:
         replicas = self._directory.list_replicas()
-        role, courier = (
-            self._make_role(replace(self._setup, replicas=replicas)),
-            Courier(self._directory, self.gossip),
-        )
+        role = self._make_role(replace(self._setup, replicas=replicas))
+        courier = Courier(self._directory, self._neighbours, self.gossip)
         wake_ms = 0
         while self._directory.list_replicas() == replicas:
-            if not self._inbox and not self._orders and (wait_ms := wake_ms - read_clock_ms()) > 0:
-                self._wake.wait(min(wait_ms, 1_000) / 1_000)
-            self._wake.clear()
+            wait_ms = 0 if self._inbox or self._orders else min(wake_ms - read_clock_ms(), 1_000)
+            packets = self._door.collect(wait_ms / 1_000, _MAX_PACKETS_PER_STEP)
             while self._orders:
                 action, future = self._orders[0]
                 result, output = role.command(read_clock_ms(), partial(action, role))
                 self._finish(courier, output)
                 future.set_result(result)
                 self._orders.popleft()
-            packets = [self._inbox.popleft() for _ in range(min(len(self._inbox), _MAX_PACKETS_PER_STEP))]
+            packets += [self._inbox.popleft() for _ in range(min(len(self._inbox), _MAX_PACKETS_PER_STEP))]
             wake_ms = self._finish(courier, role.handle(read_clock_ms(), packets))
             self._metrics.record(role, courier, len(packets))
 

@@ -115,8 +115,6 @@ class SlotCustody:
             self.opening = number
             self._marks.put(store, b"", (self._oldest, self.opening))
         self._slots.put(store, number.to_bytes(8, "big"), slot)
-        if not is_standing:
-            self._context.shelve(self._name(number), wire.SlotData(self._session, slot))
 
     def serve(self, asker: bytes, first: int) -> None:
         context, first = self._context, max(first, self._oldest)
