@@ -1,4 +1,4 @@
-"""Everything that roles say to each other. A packet is a version byte and one signed message."""
+"""Everything that roles say to each other. A packet is a version, a signature, a sender and a message."""
 
 from typing import Annotated
 
@@ -7,8 +7,9 @@ from msgspec import Meta
 from chain.codec import U16, U63, Hash, Record, check_version, decode, encode
 from chain.crypto.bls import BlsSignature
 from chain.crypto.dkg import MAX_MEMBERS
+from chain.crypto.hashes import hash_bulk
 from chain.crypto.keys import Keys, NodeId
-from chain.crypto.signed import Signed, sign
+from chain.crypto.signed import SIGNATURE_BYTES, Signed, check_signature, sign_id
 from chain.errors import Reason, require
 from chain.ledger.block import Block
 from chain.ledger.coinbase import Reward
@@ -289,17 +290,20 @@ Message = (
     | CastBallot | Proposal | Votes | Share | ReplaceLeader | Moved
     | Heartbeat | Ping | Pong | PingRequest | PingReport | CheckNode
 )  # fmt: skip
-_Envelope = Signed[Message]
+_Envelope = tuple[NodeId, Message]
+HEAD_BYTES = 1 + SIGNATURE_BYTES
 
 
 def pack(keys: Keys, network: bytes, message: Message) -> bytes:
-    return bytes([WIRE_VERSION]) + encode(sign(keys, network, message))
+    """The signature comes ahead of the very bytes that it covers, so neither end encodes them twice."""
+    envelope = encode((keys.node, message))
+    return b"".join((bytes([WIRE_VERSION]), sign_id(keys, network, hash_bulk(envelope)), envelope))
 
 
 def unpack(network: bytes, packet: bytes) -> tuple[bytes, Message]:
     """Returns the sender and the message."""
     require(0 < len(packet) <= MAX_PACKET_BYTES, Reason.TOO_LARGE)
     check_version("the message", packet[0], WIRE_VERSION)
-    envelope = decode(_Envelope, packet[1:])
-    envelope.check(network)
-    return envelope.signer, envelope.body
+    sender, message = decode(_Envelope, packet, HEAD_BYTES)
+    check_signature(network, hash_bulk(memoryview(packet)[HEAD_BYTES:]), sender, packet[1:HEAD_BYTES])
+    return sender, message

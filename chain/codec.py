@@ -37,16 +37,17 @@ def _decoder(kind: Any) -> msgspec.msgpack.Decoder[Any]:
 
 
 @overload
-def decode(kind: type[T], data: bytes) -> T: ...
+def decode(kind: type[T], data: bytes, start: int = 0) -> T: ...
 @overload
-def decode(kind: Any, data: bytes) -> Any: ...
-def decode(kind: Any, data: bytes) -> Any:
+def decode(kind: Any, data: bytes, start: int = 0) -> Any: ...
+def decode(kind: Any, data: bytes, start: int = 0) -> Any:
     """Parse untrusted bytes. Only the encoding that `encode` would give is accepted."""
     try:
-        value = _decoder(kind).decode(data)
+        value = _decoder(kind).decode(memoryview(data)[start:])
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Invalid(Reason.MALFORMED, str(error)) from None
-    require(encode(value) == data, Reason.NON_CANONICAL)
+    again = encode(value)
+    require(start + len(again) == len(data) and data.endswith(again), Reason.NON_CANONICAL)
     return value
 
 

@@ -96,7 +96,9 @@ class Params(Record, frozen=True):
     # The pace of training
     # How many steps, all miners' together, a miner may be ahead of the slowest.
     max_lead_steps: Count = 48
-    slot_interval_ms: Millis = 200
+    # Each slot costs every worker a pairing. The standing task seals sooner, since someone waits for it.
+    slot_interval_ms: Millis = 500
+    standing_slot_interval_ms: Millis = 200
     leader_timeout_ms: Millis = 4 * _SECOND
     standing_iteration_ms: Millis = 25
     standing_rests_when_idle: bool = True
@@ -136,6 +138,7 @@ PAPER = replace(
     probe_ms=10 * _SECOND,
     pause_timeout_ms=24 * _HOUR,
     slot_interval_ms=2 * _SECOND,
+    standing_slot_interval_ms=2 * _SECOND,
     leader_timeout_ms=30 * _SECOND,
     standing_rests_when_idle=False,
 )

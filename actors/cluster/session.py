@@ -27,6 +27,13 @@ _ROLE_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
 }
+# Nobody reads an embedded Ray's statistics, and each of its many processes would wake to keep them.
+_QUIET_ENVIRONMENT = {
+    "RAY_event_stats": "0",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_raylet_report_resources_period_milliseconds": "1000",
+}
 _LOOPBACK_ENVIRONMENT = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
 
 
@@ -135,6 +142,7 @@ class RaySession:
         (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
         environment = {
             **_ROLE_ENVIRONMENT,
+            **_QUIET_ENVIRONMENT,
             "HOME": str(folder),
             "PYTHONUSERBASE": site.getuserbase(),
             "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),

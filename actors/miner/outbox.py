@@ -38,7 +38,7 @@ class Outbox:
 
 def make_peer_outbox(context: Context, assignment: Assignment, lead_steps: int) -> Outbox:
     if assignment.is_standing:
-        return Outbox(context, assignment.session, 256, context.params.slot_interval_ms // 2)
+        return Outbox(context, assignment.session, 256, context.params.standing_slot_interval_ms // 2)
     definition, miners = assignment.definition, len(assignment.miners)
     is_long = definition.batch_size * definition.recipe.row_operations > _LONG_ITERATION
     # Under half the lead, so that no peer ever waits for a message that is held back here.

@@ -59,7 +59,7 @@ class Prospector:
         self._win: Win | None = None
         # While a block is being verified, a rival for the same height would only waste the verifiers' time.
         self._contested = (b"", 0)
-        self._patience_ms = max(context.params.block_interval_ms, 10 * context.params.slot_interval_ms)
+        self._patience_ms = max(context.params.block_interval_ms, 4 * context.params.slot_interval_ms)
 
     def receive(self, sender: bytes, message: wire.Template | wire.Candidate | wire.Commitment) -> None:
         win = self._win
@@ -184,6 +184,6 @@ class Prospector:
         if len(win.digests) < review.majority:
             return
         win.majority_ms = win.majority_ms or context.now_ms
-        if not silent or context.has_reached(win.majority_ms + context.params.slot_interval_ms):
+        if not silent or context.has_reached(win.majority_ms + self._patience_ms // 10):
             collection = CollectVerifications(review.block, tuple(win.digests.values()))
             win.collection = context.sign(Statement(collection))

@@ -15,6 +15,7 @@ from actors.participant.role import SESSION_PREFIX
 from chain.codec import Record
 from chain.ledger.state import Table
 from chain.ledger.task_record import TaskRecord
+from chain.task.assignment import find_slot_interval_ms
 from chain.task.audits import pick_audits
 from chain.task.messages import Announcement, ItRes
 from chain.task.roll import Roll, make_first_roll
@@ -42,6 +43,7 @@ class MinerSession:
     def __init__(self, context: Context, link: ChainLink, prospector: Prospector, task: TaskRecord) -> None:
         self.context, self.link, self.prospector, self.task = context, link, prospector, task
         self.assignment, self.id = task.terms, task.terms.session
+        self._interval_ms = find_slot_interval_ms(context.params, self.assignment)
         self._prefix = SESSION_PREFIX + self.id
         self._place = Table(self._prefix + b"P", Place)
         place = self._place.get(context.store, b"") or Place(make_first_roll(self.assignment), -1, 0, 0)
@@ -68,7 +70,7 @@ class MinerSession:
             context.params, self.assignment, Schedule(self.assignment, self.roll.run)
         )
         self._to_peers = make_peer_outbox(context, self.assignment, self._lead_steps)
-        self._to_supervisors = Outbox(context, self.id, 256, context.params.slot_interval_ms // 2)
+        self._to_supervisors = Outbox(context, self.id, 256, self._interval_ms // 2)
 
     def is_finished(self, view: wire.View) -> bool:
         return self.task.phase == "closed"
@@ -229,7 +231,7 @@ class MinerSession:
         if unsealed <= 0:
             return False
         oldest_ms = self.log.read(context.node, self._sealed).signed.body.finished_ms
-        is_old = context.now_ms > oldest_ms + _MAX_UNSEALED_SLOTS * context.params.slot_interval_ms
+        is_old = context.now_ms > oldest_ms + _MAX_UNSEALED_SLOTS * self._interval_ms
         return is_old or unsealed >= trainer.max_unsealed
 
     def _is_block_wanted(self) -> bool:
@@ -241,7 +243,7 @@ class MinerSession:
             it.phase == "training" and not it.is_standing and not it.is_paused for it in view.tasks
         )
         return not has_clients or self.context.has_reached(
-            view.head.tip.time_ms + 2 * params.block_interval_ms
+            view.head.tip.time_ms + 3 * params.block_interval_ms
         )
 
     def _resend(self, trainer: Trainer) -> None:
@@ -257,7 +259,7 @@ class MinerSession:
                 context.send(self._list_supervisors(), wire.Results(self.id, messages))
 
     def _catch_up(self) -> None:
-        context, interval_ms = self.context, self.context.params.slot_interval_ms
+        context, interval_ms = self.context, self._interval_ms
         is_waiting = (
             not self.task.is_standing
             or self._sealed < len(self.log.chains[context.node])

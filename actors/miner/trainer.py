@@ -11,7 +11,7 @@ from chain.task.assignment import Assignment
 from chain.task.data import TrainingData, encode_rows
 from chain.task.evidence import Evidence
 from chain.task.messages import MAX_APPLIED, Announcement, Iteration, ItRes, Span, compute_nonce
-from chain.task.replay import Run, collect_applied
+from chain.task.replay import Run, collect_applied, list_maps
 from chain.task.roll import Roll
 from chain.task.slots import SlotSummary
 from chain.work.engine import Outcome
@@ -19,7 +19,7 @@ from chain.work.rows import Rows
 from chain.work.state import State, StateBytes
 
 # An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
-_MAX_CHECKPOINT_GAP = 8
+_MAX_CHECKPOINT_GAP = 4
 MAX_UNSEALED = 2_048
 _CHECKPOINT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
@@ -62,7 +62,8 @@ class Trainer:
         self._saved_ms = context.now_ms
         self._checkpoints: dict[int, State] = {}
         self._applied: dict[int, int] = {}
-        copies = _CHECKPOINT_BYTES // (16 * assignment.definition.recipe.parameter_count)
+        recipe = assignment.definition.recipe
+        copies = _CHECKPOINT_BYTES // (4 * (2 + recipe.optimizer.average_count) * recipe.parameter_count)
         self.max_unsealed = min(max(copies, 8) * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
         self._checkpoint_gap = min(-(-MAX_UNSEALED // max(copies, 1)), self.max_checkpoint_gap)
         self.state = self._recover(roll)
@@ -169,7 +170,7 @@ class Trainer:
     def _repeat(self, state: State, roll: Roll, message: Announcement) -> None:
         moment = self.run.make_moment(self.member, message.body.number, message.body.step)
         peers, undone = collect_applied(roll, message.body.applied, self.log)
-        self.run.iterate(state, self._find_batch(roll, message), peers, undone, moment)
+        self.run.engine.repeat(state, self._find_batch(roll, message), list_maps(peers, undone), moment)
 
     def make_evidence(self, slot: SlotSummary, number: int) -> Evidence | None:
         """None if the state is no longer at hand. Auditors then rebuild it from the history."""

@@ -28,6 +28,7 @@ BRISK = replace(
     offline_ms=3_000,
     probe_ms=500,
     slot_interval_ms=400,
+    standing_slot_interval_ms=400,
     leader_timeout_ms=2_000,
     standing_iteration_ms=130,
 )

@@ -5,7 +5,7 @@ from typing import TypeVar
 import msgspec
 
 from actors.context import Effect, SendShelved
-from actors.wire import unpack
+from actors.wire import HEAD_BYTES, unpack
 from chain.codec import Record
 from chain.errors import Invalid
 
@@ -19,10 +19,15 @@ class _Opening(msgspec.Struct, array_like=True):
 
 
 class _Envelope(msgspec.Struct, array_like=True):
+    sender: bytes
     body: _Opening
 
 
-_skim = msgspec.msgpack.Decoder(_Envelope).decode
+_decoder = msgspec.msgpack.Decoder(_Envelope)
+
+
+def _skim(packet: bytes) -> _Opening:
+    return _decoder.decode(memoryview(packet)[HEAD_BYTES:]).body
 
 
 def find_packet(effect: Effect) -> bytes | None:
@@ -30,7 +35,7 @@ def find_packet(effect: Effect) -> bytes | None:
 
 
 def read_as(kind: type[M], network: bytes, packet: bytes | None) -> M | None:
-    if packet is None or _skim(packet[1:]).body.tag != kind.__struct_config__.tag:
+    if packet is None or _skim(packet).tag != kind.__struct_config__.tag:
         return None
     try:
         message = unpack(network, packet)[1]
@@ -40,4 +45,4 @@ def read_as(kind: type[M], network: bytes, packet: bytes | None) -> M | None:
 
 
 def is_in_session(session: bytes, packet: bytes) -> bool:
-    return bytes(_skim(packet[1:]).body.first_field) == msgspec.msgpack.encode(session)
+    return bytes(_skim(packet).first_field) == msgspec.msgpack.encode(session)

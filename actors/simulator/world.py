@@ -15,6 +15,7 @@ from actors.context import Effect, Gossip, Output, Send, SendShelved, Setup, She
 from actors.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony
 from actors.role import Role
 from actors.simulator.disk import MemoryStore
+from actors.wire import HEAD_BYTES
 from chain.crypto.dkg import make_deal
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
@@ -184,7 +185,7 @@ class World:
 
     def _transmit(self, source: Host, to: Iterable[bytes], packet: bytes) -> None:
         # The signature at a packet's end covers all of it.
-        self._trace.update(self.now_ms.to_bytes(8, "big") + packet[-65:])
+        self._trace.update(self.now_ms.to_bytes(8, "big") + packet[:HEAD_BYTES])
         for target in filter(None, map(self._by_node.get, to)):
             if self.random.random() >= self.weather.loss and not self.is_blocked(source, target, packet):
                 for _ in range(1 + (self.random.random() < self.weather.duplication)):

@@ -14,7 +14,7 @@ from actors.supervisor.proposals import Ballots, choose_ballots, is_worth_sealin
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.ledger.task_record import TaskRecord
-from chain.task.assignment import Committee
+from chain.task.assignment import Committee, find_slot_interval_ms
 from chain.task.data import Manifest
 from chain.task.history import History
 from chain.task.recording import Draft, compose_slot, follow_slot
@@ -39,7 +39,7 @@ class Recorder:
         """`on_slot` hears of each new slot, and whether this supervisor led it."""
         self.context, self._task, self._custody = context, task, custody
         self._keyholder, self._on_slot = keyholder, on_slot
-        self.session = task.terms.session
+        self.session, self.interval_ms = task.terms.session, find_slot_interval_ms(context.params, task.terms)
         opening = custody.read(custody.opening)
         self.history = History(
             context.network, context.params, task.terms, manifest, opening.summary.seal if opening else None
@@ -109,7 +109,7 @@ class Recorder:
             self.behind_since_ms = self.behind_since_ms or context.now_ms
         elif message.slot < number:
             # The last votes on a slot always trail in after it is sealed. Only a later one shows a laggard.
-            is_laggard = context.now_ms > self.opened_ms + context.params.slot_interval_ms
+            is_laggard = context.now_ms > self.opened_ms + self.interval_ms
             if is_laggard and context.attempt(("laggard", self.session, sender), context.params.probe_ms):
                 self._custody.serve(sender, message.slot)
         elif isinstance(message, wire.CastBallot):
@@ -171,14 +171,10 @@ class Recorder:
 
     def _is_time(self) -> bool:
         """Slots come at a steady pace, but sooner when all miners wait for one."""
-        interval_ms = self.context.params.slot_interval_ms
-        if (
-            not self._has_balloted
-            and self.context.now_ms < self.opened_ms + interval_ms
-            and self._is_everyone_waiting()
-        ):
+        is_early = not self._has_balloted and self.context.now_ms < self.opened_ms + self.interval_ms
+        if is_early and self._is_everyone_waiting():
             return True
-        return self.context.has_reached(self._balloted_ms + interval_ms)
+        return self.context.has_reached(self._balloted_ms + self.interval_ms)
 
     def _is_everyone_waiting(self) -> bool:
         outlook = self.inbox.outlook
@@ -211,7 +207,7 @@ class Recorder:
 
     def _has_business(self, agreement: Agreement) -> bool:
         """Events ride along with the next messages, unless those are slow to come."""
-        context, interval_ms = self.context, self.context.params.slot_interval_ms
+        context, interval_ms = self.context, self.interval_ms
         if not self.inbox.events and not self.history.is_run_settled():
             return False
         is_time = (self.history.is_run_over() and not self.inbox.ready) or context.has_reached(
@@ -224,9 +220,7 @@ class Recorder:
             return ()
         self._quorum_ms = self._quorum_ms or self.context.now_ms
         is_complete = len(self._ballots) + 1 == len(agreement.committee.members)
-        if not is_complete and not self.context.has_reached(
-            self._quorum_ms + self.context.params.slot_interval_ms // 8
-        ):
+        if not is_complete and not self.context.has_reached(self._quorum_ms + self.interval_ms // 8):
             return ()
         self._has_new_ballot = False
         sound = [ballot for ballot in self._ballots.values() if self.inbox.is_closed(ballot.body.order)]

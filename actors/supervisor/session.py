@@ -128,7 +128,7 @@ class SupervisorSession:
         if recorder.history.roll.ending:
             return
         recorder.act()
-        interval_ms, behind_ms = context.params.slot_interval_ms, recorder.behind_since_ms
+        interval_ms, behind_ms = recorder.interval_ms, recorder.behind_since_ms
         is_behind = behind_ms is not None and context.has_reached(behind_ms + interval_ms // 2)
         is_quiet = not task.is_standing and context.now_ms > recorder.opened_ms + 5 * interval_ms
         if is_behind or is_quiet or (recorder.agreement is None and not task.is_standing):

@@ -1,12 +1,14 @@
 """BLS12-381 signatures in the proof-of-possession ciphersuite, and the VRF that they give."""
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Annotated
 
 from blspy import G1Element, G2Element, PopSchemeMPL, PrivateKey
 from msgspec import Meta
 
 from chain.crypto.hashes import hash_of
-from chain.errors import Reason, require
+from chain.errors import Invalid, Reason, require
 
 ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
 
@@ -27,6 +29,8 @@ def sign(secret: int, message: bytes) -> bytes:
     return bytes(PopSchemeMPL.sign(_private_key(secret), message))
 
 
+# One group key signs every slot of a task.
+@lru_cache(maxsize=256)
 def parse_key(key: bytes) -> G1Element | None:
     """The point that `key` encodes, if it is in the group."""
     try:
@@ -53,6 +57,20 @@ def verify(key: bytes, message: bytes, signature: bytes) -> bool:
     if key_point is None or signature_point is None or key_point == G1Element():
         return False
     return bool(PopSchemeMPL.verify(key_point, message, signature_point))
+
+
+def add_signatures(signatures: Sequence[bytes], weights: Sequence[int] | None = None) -> bytes:
+    """The cost grows with the digits of the weights, which may be negative."""
+    require(signatures, Reason.TOO_FEW_SHARES)
+    total = G2Element()
+    for signature, weight in zip(signatures, weights or [1] * len(signatures), strict=True):
+        point = parse_signature(signature)
+        if point is None:
+            raise Invalid(Reason.BAD_SIGNATURE)
+        point = point.negate() if weight < 0 else point
+        for bit in reversed(f"{abs(weight):b}"):
+            total, point = (total + point if bit == "1" else total), point + point
+    return bytes(total)
 
 
 def vrf_output(proof: bytes) -> bytes:

@@ -11,6 +11,7 @@ from chain.crypto.hashes import as_number, hash_bulk, sha256
 from chain.crypto.keys import Keys, NodeId
 from chain.errors import Reason, require
 
+SIGNATURE_BYTES = 65
 _HALF_ORDER = 0x7FFFFFFFFFFFFFFFFFFFFFFFFFFFFFFF5D576E7357A4501DDFE92F46681B20A0
 
 Body = TypeVar("Body", bound=Record, covariant=True)
@@ -22,7 +23,7 @@ class Signed(Record, Generic[Body], frozen=True, dict=True):
 
     body: Body
     signer: NodeId
-    signature: Annotated[bytes, Meta(min_length=65, max_length=65)]
+    signature: Annotated[bytes, Meta(min_length=SIGNATURE_BYTES, max_length=SIGNATURE_BYTES)]
 
     @cached_property
     def id(self) -> bytes:
@@ -31,16 +32,23 @@ class Signed(Record, Generic[Body], frozen=True, dict=True):
     def check(self, network: bytes) -> None:
         # A waiting transaction is checked again after each new tip, however many others wait with it.
         if self.__dict__.get("good_on") != network:
-            signer = _recover(sha256(network + self.id), self.signature)
-            require(signer == self.signer, Reason.BAD_SIGNATURE)
+            check_signature(network, self.id, self.signer, self.signature)
             self.__dict__["good_on"] = network
 
 
 def sign(keys: Keys, network: bytes, body: Made) -> Signed[Made]:
     body_id = _compute_id(body, keys.node)
-    signed = Signed(body, keys.node, keys.sign_digest(sha256(network + body_id)))
+    signed = Signed(body, keys.node, sign_id(keys, network, body_id))
     signed.__dict__["id"] = body_id
     return signed
+
+
+def sign_id(keys: Keys, network: bytes, body_id: bytes) -> bytes:
+    return keys.sign_digest(sha256(network + body_id))
+
+
+def check_signature(network: bytes, body_id: bytes, signer: bytes, signature: bytes) -> None:
+    require(_recover(sha256(network + body_id), signature) == signer, Reason.BAD_SIGNATURE)
 
 
 def _compute_id(body: Record, signer: bytes) -> bytes:

@@ -1,14 +1,13 @@
 """Threshold BLS: Shamir shares of a key, and signatures put together from any `t` of them."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from fractions import Fraction
 
 from py_arkworks_bls12381 import G1Point, G2Point, Scalar
 
-from chain.crypto.bls import ORDER
+from chain.crypto.bls import ORDER, add_signatures
 from chain.errors import Invalid, Reason, require
-
-Point = TypeVar("Point", G1Point, G2Point)
 
 
 def compute_threshold(members: int) -> int:
@@ -39,34 +38,25 @@ def combine(shares: Mapping[int, bytes], threshold: int) -> bytes:
     """Interpolate signature shares, given by rank, at zero."""
     require(len(shares) >= threshold, Reason.TOO_FEW_SHARES)
     ranks = sorted(shares)[:threshold]
-    return add_signatures([shares[rank] for rank in ranks], [_lagrange_at_zero(it, ranks) for it in ranks])
+    # The weights are fractions of small numbers, so only their common denominator takes a full multiplication.
+    weights = [_lagrange_at_zero(rank, ranks) for rank in ranks]
+    denominator = math.lcm(*(weight.denominator for weight in weights))
+    total = add_signatures([shares[rank] for rank in ranks], [int(it * denominator) for it in weights])
+    if denominator == 1:
+        return total
+    point = G2Point.from_compressed_bytes_unchecked(total)
+    return (point * Scalar(pow(denominator, -1, ORDER))).to_compressed_bytes()
 
 
-def add_signatures(signatures: Sequence[bytes], weights: Sequence[int] | None = None) -> bytes:
-    require(signatures, Reason.TOO_FEW_SHARES)
-    total = G2Point.identity()
-    for signature, weight in zip(signatures, weights or [1] * len(signatures), strict=True):
-        total = total + _parse_point(G2Point, signature, Reason.BAD_SIGNATURE) * Scalar(weight)
-    return total.to_compressed_bytes()
-
-
-def _lagrange_at_zero(rank: int, ranks: Sequence[int]) -> int:
-    weight = 1
-    for other in ranks:
-        if other != rank:
-            weight = weight * (other + 1) * pow(other - rank, -1, ORDER) % ORDER
-    return weight
+def _lagrange_at_zero(rank: int, ranks: Sequence[int]) -> Fraction:
+    return math.prod((Fraction(other + 1, other - rank) for other in ranks if other != rank), start=Fraction(1))
 
 
 def _key_point(key: bytes) -> G1Point:
-    return _parse_point(G1Point, key, Reason.BAD_KEY)
-
-
-def _parse_point(group: type[Point], data: bytes, reason: Reason) -> Point:
     try:
-        point = group.from_compressed_bytes(data)
+        point = G1Point.from_compressed_bytes(key)
     except ValueError:
-        raise Invalid(reason) from None
+        raise Invalid(Reason.BAD_KEY) from None
     # The library takes any bytes with the infinity flag for the identity.
-    require(point.to_compressed_bytes() == data, reason)
+    require(point.to_compressed_bytes() == key, Reason.BAD_KEY)
     return point

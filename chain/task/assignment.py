@@ -45,3 +45,7 @@ def count_nonces(params: Params, definition: TaskDefinition) -> int:
     batch_bytes = definition.batch_size * definition.row_bytes
     earned = batch_bytes // params.batch_bytes_per_nonce
     return max(earned + definition.recipe.parameter_count // params.parameters_per_nonce, 1)
+
+
+def find_slot_interval_ms(params: Params, assignment: Assignment) -> int:
+    return params.standing_slot_interval_ms if assignment.is_standing else params.slot_interval_ms

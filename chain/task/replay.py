@@ -33,8 +33,7 @@ class Run:
     def iterate(
         self, state: State, batch: Rows, peers: Sequence[ItRes], undone: Sequence[ItRes], moment: Moment
     ) -> Outcome:
-        maps = [peer.message_map for peer in peers] + [_negate(peer.message_map) for peer in undone]
-        return self.engine.iterate(state, batch, maps, moment)
+        return self.engine.iterate(state, batch, list_maps(peers, undone), moment)
 
     def make_moment(self, member: int, number: int, step: int) -> Moment:
         return Moment(member, number, step // self.schedule.epoch_steps, self.definition.stop.epochs)
@@ -92,6 +91,10 @@ def collect_applied(
         named = resolve_span(span, roll.members[span.member].node, lookup)
         (undone if span.is_undone else applied).extend(messages[message.id] for message in named)
     return applied, undone
+
+
+def list_maps(applied: Sequence[ItRes], undone: Sequence[ItRes]) -> list[bytes]:
+    return [peer.message_map for peer in applied] + [_negate(peer.message_map) for peer in undone]
 
 
 def _negate(message_map: bytes) -> bytes:

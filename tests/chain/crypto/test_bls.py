@@ -1,7 +1,8 @@
 import pytest
 
 from chain.crypto import bls
-from chain.crypto.threshold import add_keys, add_signatures
+from chain.crypto.bls import add_signatures
+from chain.crypto.threshold import add_keys
 from chain.errors import Invalid, Reason
 from tests.chain.crypto.vectors import for_each_vector
 
