@@ -1,7 +1,8 @@
 """The paper's Algorithm 1. Miners, verifiers and auditors all run this one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends import Backend, choose_backend
 from chain.work.backends.arrays import Array
+from chain.work.backends.reference import Operand
 from chain.work.divergence import (
     LOSS_EXPLODED,
     LOSS_LIMIT,
@@ -22,8 +24,8 @@ from chain.work.divergence import (
 )
 from chain.work.inference import evaluate, measure, predict
 from chain.work.layers.base import Statistics
-from chain.work.losses import guess_classes, score_outputs
-from chain.work.metrics import Metrics, compute_accuracy, exact_mean
+from chain.work.losses import score_outputs
+from chain.work.metrics import Metrics, exact_mean
 from chain.work.model import Model
 from chain.work.network import Network, check_rows, initial_weights
 from chain.work.recipe import Recipe
@@ -84,6 +86,8 @@ class Engine:
         self._network = Network(recipe, scaling, self.backend)
         self._origin = self.backend.upload(initial_weights(recipe, seed))
         self._count = recipe.parameter_count
+        # How far one entry of a map moves a weight.
+        self._vote = recipe.optimizer.learning_rate * recipe.tau
 
     def iterate(self, state: State, batch: Rows, peer_maps: Sequence[bytes], step: Moment) -> Outcome:
         """Apply the peers' maps, train on the batch, and apply and return our own map.
@@ -118,22 +122,28 @@ class Engine:
 
     def _backpropagate(self, state: State, batch: Rows, step: Moment) -> tuple[float, float]:
         """The gradient is taken where the weights will be once the residual has been sent."""
-        backend, network = self.backend, self._network
-        self._set_weights(state.tally, state.residual, self.recipe.optimizer.learning_rate)
-        outputs, contexts = network.forward(batch.features, (self.seed, step.miner, step.iteration))
-        outputs = backend.download(outputs)
-        if not abs(outputs).max() <= VALUE_LIMIT:
+        matrices, noise_key = self._set_weights(state), (self.seed, step.miner, step.iteration)
+        outputs, trail = self._network.forward(batch.features, noise_key, matrices)
+        if not self.backend.peak(outputs) <= VALUE_LIMIT:
             raise Diverged(OVERFLOW)
-        score = score_outputs(self.recipe, self.scaling, outputs, batch.targets)
-        loss = exact_mean(score.losses)
+        loss, accuracy, gradient = self._score(outputs, batch.targets)
         if loss > LOSS_LIMIT:
             raise Diverged(LOSS_EXPLODED)
-        network.backward(contexts, backend.upload(score.gradient))
-        return loss, compute_accuracy(guess_classes(outputs), batch.targets) if self.recipe.classes else 0.0
+        self._network.backward(trail, gradient)
+        return loss, accuracy
+
+    def _score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
+        """The mean loss, the accuracy, and the loss's gradient."""
+        if self.recipe.classes:
+            return self.backend.score_classes(outputs, targets)
+        score = score_outputs(self.recipe, self.scaling, self.backend.download(outputs), targets)
+        return exact_mean(score.losses), 0.0, self.backend.upload(score.gradient)
 
     def _update_residual(self, state: State, step: Moment) -> bytes:
         backend, optimizer, gradient = self.backend, self.recipe.optimizer, self._network.gradient
         if optimizer.weight_decay:
+            # Only decay needs the matrices unrounded.
+            self._look_ahead(state.tally, state.residual, optimizer.learning_rate)
             backend.blend(gradient, 1.0, self._network.weights, optimizer.weight_decay)
         state.steps += 1
         direction = optimizer.direction(backend, gradient, state.averages, state.steps)
@@ -145,13 +155,16 @@ class Engine:
             raise Diverged(RESIDUAL_RUNAWAY)
         return message_map
 
-    def _set_weights(self, tally: Array, residual: Array, residual_rate: float) -> None:
-        step = self.recipe.optimizer.learning_rate * self.recipe.tau
-        self.backend.look_ahead(self._origin, tally, step, residual, residual_rate, self._network.weights)
+    def _set_weights(self, state: State) -> dict[int, Operand]:
+        rate = self.recipe.optimizer.learning_rate
+        return self._network.look_ahead(self._origin, state.tally, self._vote, state.residual, rate)
+
+    def _look_ahead(self, tally: Array, residual: Array, rate: float) -> None:
+        self.backend.look_ahead(self._origin, tally, self._vote, residual, rate, self._network.weights)
 
     def _set_tally_weights(self, tally: Array) -> None:
         """The origin stands in for a residual: any finite one does, at a rate of zero."""
-        self._set_weights(tally, self._origin, 0.0)
+        self._look_ahead(tally, self._origin, 0.0)
         self._network.weights[...] = self.backend.saturate(self._network.weights)
 
     def initial_state(self) -> State:
@@ -195,7 +208,7 @@ class Engine:
         """Score the state's tally model. Batch norm uses each batch's own statistics."""
         require(batches, Reason.BAD_FRAGMENT, "there are no rows")
         self._set_tally_weights(state.tally)
-        outputs = np.concatenate([self._infer(batch)[0] for batch in batches], axis=1)
+        outputs = np.concatenate([outputs for outputs, _ in self._infer(batches)], axis=1)
         targets = np.concatenate([batch.targets for batch in batches])
         return measure(self.recipe, self.scaling, outputs, targets)
 
@@ -208,11 +221,14 @@ class Engine:
         statistics = {}
         if any(layer.keeps_statistics for layer in self.recipe.layers):
             require(training_batches, Reason.BAD_FRAGMENT, "batch norm needs training rows")
-            seen = [self._infer(batch)[1] for batch in training_batches]
+            seen = [used for _, used in self._infer(training_batches)]
             statistics = {index: Statistics.pool([each[index] for each in seen]) for index in seen[0]}
         weights = self.backend.download(self._network.weights)
         return Model.assemble(self.recipe, self.scaling, weights, statistics)
 
-    def _infer(self, batch: Rows) -> tuple[NDArray[np.float32], dict[int, Statistics]]:
+    def _infer(self, batches: Sequence[Rows]) -> Iterator[tuple[NDArray[np.float32], dict[int, Statistics]]]:
+        return self._network.infer(map(self._checked_features, batches), {})
+
+    def _checked_features(self, batch: Rows) -> NDArray[Any]:
         check_rows(self.recipe, batch)
-        return self._network.infer(batch.features, {})
+        return batch.features

@@ -11,19 +11,19 @@ if TYPE_CHECKING:
 
 LN2 = 0.6931471805599453
 # ln 2 in two parts. The first has so few bits that a small integer times it is exact in float32.
-_LN2_HIGH = 0.693359375
-_LN2_LOW = LN2 - _LN2_HIGH
-_EXP_FLOOR = -40.0
-_EXP_SERIES = tuple(1 / math.factorial(degree) for degree in range(6, -1, -1))
+LN2_HIGH = 0.693359375
+LN2_LOW = LN2 - LN2_HIGH
+EXP_FLOOR = -40.0
+EXP_SERIES = tuple(1 / math.factorial(degree) for degree in range(6, -1, -1))
 
 
 def exp_of_negative(arrays: "Arrays", x: "Array") -> "Array":
     """e^x for float32 x <= 0, to 3e-7 of its value. Anything below -40 counts as -40."""
-    x = arrays.where(x > _EXP_FLOOR, x, _EXP_FLOOR)
+    x = arrays.where(x > EXP_FLOOR, x, EXP_FLOOR)
     twos = arrays.rint(x * (1 / LN2))
-    rest = x - twos * _LN2_HIGH - twos * _LN2_LOW
-    series = rest * _EXP_SERIES[0] + _EXP_SERIES[1]
-    for coefficient in _EXP_SERIES[2:]:
+    rest = x - twos * LN2_HIGH - twos * LN2_LOW
+    series = rest * EXP_SERIES[0] + EXP_SERIES[1]
+    for coefficient in EXP_SERIES[2:]:
         series *= rest
         series += coefficient
     return series * arrays.power_of_two(twos)

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chain.work.backends import Backend, choose_backend_for
-from chain.work.losses import class_probabilities, guess_classes, score_outputs
+from chain.work.losses import class_probabilities, score_outputs
 from chain.work.metrics import Metrics, compute_accuracy, compute_errors, compute_macro_f1, exact_mean
 from chain.work.model import Model
 from chain.work.network import Network, check_features, check_rows
 from chain.work.recipe import Recipe
 from chain.work.rows import Rows
 from chain.work.scaling import Scaling
+from chain.work.softmax import guess_classes
 
 # Rows go through in chunks of about this many activations, and at least this many rows where memory allows.
 _CHUNK_ACTIVATIONS = 1 << 21
@@ -59,4 +60,4 @@ def _compute_outputs(model: Model, features: NDArray[Any], backend: Backend | No
     rows = _CHUNK_ACTIVATIONS // recipe.activation_count
     rows = max(rows, min(_CHUNK_ROWS, 8 * rows), 1)
     chunks = (features[start : start + rows] for start in range(0, len(features), rows))
-    return np.concatenate([network.infer(chunk, statistics)[0] for chunk in chunks], axis=1)
+    return np.concatenate([outputs for outputs, _ in network.infer(chunks, statistics)], axis=1)

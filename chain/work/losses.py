@@ -1,4 +1,4 @@
-"""The losses. A model's outputs are few, so every back end computes these with the same NumPy code."""
+"""The losses. A model's outputs are few, so these run on the host, whatever the back end."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,15 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.backends.arrays import Arrays
+from chain.work.backends.arrays import HOST
 from chain.work.backends.reference import FEATURE_LIMIT
-from chain.work.functions import exp_of_negative, log
 from chain.work.recipe import Recipe
 from chain.work.scaling import Scaling
-
-_HOST = Arrays()
-# Exponentials are at most 1, and are summed as multiples of its inverse.
-_SOFTMAX_GRID = float(1 << 40)
+from chain.work.softmax import cross_entropy, softmax_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,43 +25,12 @@ def score_outputs(
     recipe: Recipe, scaling: Scaling, outputs: NDArray[np.float32], targets: NDArray[Any]
 ) -> Score:
     if recipe.classes:
-        losses, slopes = _cross_entropy(class_logits(outputs), targets)
-    else:
-        scaled = (targets.astype(np.float64) - scaling.target_offset) / scaling.target_scale
-        errors = outputs - _HOST.clip(scaled, FEATURE_LIMIT)
-        losses, slopes = errors[0] * errors[0], errors * 2.0
-    return Score(losses, (slopes[-len(outputs) :] / len(targets)).astype(np.float32))
-
-
-def class_logits(outputs: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Binary cross-entropy is cross-entropy over two classes, with the logit of class 0 fixed at zero."""
-    return outputs if len(outputs) > 1 else np.concatenate([np.zeros_like(outputs), outputs])
-
-
-def guess_classes(outputs: NDArray[np.float32]) -> NDArray[np.intp]:
-    """The lowest class wins a tie."""
-    return np.asarray(class_logits(outputs).argmax(axis=0))
+        return Score(*cross_entropy(HOST, outputs, targets))
+    scaled = (targets.astype(np.float64) - scaling.target_offset) / scaling.target_scale
+    errors = outputs - HOST.clip(scaled, FEATURE_LIMIT)
+    return Score(errors[0] * errors[0], (errors * 2.0 / len(targets)).astype(np.float32))
 
 
 def class_probabilities(outputs: NDArray[np.float32]) -> NDArray[np.float64]:
-    _, exponentials, totals = _softmax_parts(class_logits(outputs))
+    _, exponentials, totals = softmax_parts(HOST, outputs)
     return exponentials / totals
-
-
-def _softmax_parts(
-    logits: NDArray[np.float32],
-) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.float64]]:
-    shifted = logits - logits.max(axis=0)
-    exponentials = exp_of_negative(_HOST, shifted)
-    totals = (exponentials * _SOFTMAX_GRID).astype(np.int64).sum(axis=0) / _SOFTMAX_GRID
-    return shifted, exponentials, totals
-
-
-def _cross_entropy(
-    logits: NDArray[np.float32], targets: NDArray[Any]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    shifted, exponentials, totals = _softmax_parts(logits)
-    truth = targets, np.arange(len(targets))
-    slopes = exponentials / totals
-    slopes[truth] -= 1.0
-    return log(totals) - shifted[truth], slopes

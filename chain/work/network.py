@@ -1,7 +1,7 @@
 """A recipe's layers on one back end, over one flat vector of weights."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, Array
-from chain.work.backends.reference import Backend
-from chain.work.layers.base import Context, Parameter, Statistics
+from chain.work.backends.reference import Backend, Matrices, Operand
+from chain.work.layers import Dense, Flatten, Layer, LeakyRelu, Relu
+from chain.work.layers.base import Context, Junction, Parameter, Statistics
 from chain.work.noise import random_uniform
 from chain.work.recipe import Recipe
 from chain.work.rows import Rows
@@ -71,14 +72,23 @@ def check_rows(recipe: Recipe, rows: Rows) -> None:
         require(np.isfinite(targets).all(), Reason.BAD_FRAGMENT, "a target is not a finite number")
 
 
+def _find_junctions(layers: Sequence[Layer]) -> dict[int, float]:
+    """The position and slope of each rectifier that lies between two dense layers."""
+    triples = enumerate(zip(layers, layers[1:], layers[2:], strict=False), 1)
+    return {
+        index: layer.slope
+        for index, (before, layer, after) in triples
+        if isinstance(before, Dense) and isinstance(layer, Relu | LeakyRelu) and isinstance(after, Dense)
+    }
+
+
 class Network:
-    """Callers write `weights`, and read `gradient` after `backward`."""
+    """Callers write `weights` or call `look_ahead`, and read `gradient` after `backward`."""
 
     def __init__(self, recipe: Recipe, scaling: Scaling, backend: Backend) -> None:
         self.recipe, self.backend = recipe, backend
         self.weights = backend.zeros((recipe.parameter_count,), "float32")
         self.gradient = backend.zeros((recipe.parameter_count,), "float32")
-        self._offsets, self._factors = scaling.arrays()
         self._levels = INT8_LEVELS if recipe.precision == "standard" else INT16_LEVELS
         placements = place_parameters(recipe)
         self._first_trained = placements[0].layer
@@ -86,40 +96,88 @@ class Network:
         for place in placements:
             self._views[place.layer][0].append(self.weights[place.span])
             self._views[place.layer][1].append(self.gradient[place.span])
+        matrices = [place for place in placements if len(place.parameter.shape) > 1]
+        shapes = [(place.parameter.shape[0], math.prod(place.parameter.shape[1:])) for place in matrices]
+        self._matrices = Matrices([place.span.start for place in matrices], shapes)
+        self._matrix_layers = [place.layer for place in matrices]
+        self._junctions = _find_junctions(recipe.layers)
+        # A dense layer that comes first, or after nothing but flattening, gets its features rounded already.
+        first = next(index for index, layer in enumerate(recipe.layers) if not isinstance(layer, Flatten))
+        self._rounds_features = isinstance(recipe.layers[first], Dense)
+        self._layers = list(enumerate(recipe.layers))[first if self._rounds_features else 0 :]
+        repeats = math.prod(recipe.input_shape[1:]) if self._rounds_features else 1
+        self._offsets, self._factors = (values.repeat(repeats) for values in scaling.arrays())
 
-    def forward(self, features: NDArray[Any], noise_key: tuple[object, ...]) -> tuple[Array, list[Context]]:
+    def look_ahead(
+        self, origin: Array, tally: Array, step: float, residual: Array, rate: float
+    ) -> dict[int, Operand]:
+        """Each layer's rounded matrix, for `forward`. Sets the rest of `weights`. May raise Diverged."""
+        ahead = origin, tally, step, residual, rate, self.weights
+        rounded = self.backend.round_ahead(*ahead, self._matrices, self._levels)
+        return dict(zip(self._matrix_layers, rounded, strict=True))
+
+    def forward(
+        self,
+        features: NDArray[Any],
+        noise_key: tuple[object, ...],
+        matrices: Mapping[int, Operand] | None = None,
+    ) -> tuple[Array, list[tuple[Layer, Context]]]:
         """In training. Gives the outputs, [width, rows], and what `backward` needs. May raise Diverged."""
-        x, contexts = self._scale(features), []
-        for index, layer in enumerate(self.recipe.layers):
-            context = Context(self.backend, self._levels, *self._views[index], (*noise_key, index))
+        x, trail, junction = self._prepare(features, each_row=False), [], None
+        for index, layer in self._layers:
+            if index in self._junctions:
+                continue
+            context = self._make_context(index, (*noise_key, index), matrices or {})
             context.needs_input_gradient = index > self._first_trained
+            context.is_input_rounded |= junction is not None
+            context.before = junction
+            context.after = junction = (
+                Junction(self._junctions[index + 1]) if index + 1 in self._junctions else None
+            )
             x = layer.forward(context, x)
-            contexts.append(context)
-        return x, contexts
+            if index >= self._first_trained:
+                trail.append((layer, context))
+        return x, trail
 
-    def backward(self, contexts: list[Context], gradient: Array) -> None:
-        """Uses up `contexts`, so that each layer's activations are freed as soon as it is done."""
-        for layer in reversed(self.recipe.layers[self._first_trained :]):
-            gradient = layer.backward(contexts.pop(), gradient)
+    def backward(self, trail: list[tuple[Layer, Context]], gradient: Array) -> None:
+        """Uses up `trail`, so that each layer's activations are freed as soon as it is done."""
+        while trail:
+            layer, context = trail.pop()
+            gradient = layer.backward(context, gradient)
 
     def infer(
-        self, features: NDArray[Any], statistics: Mapping[int, Statistics]
-    ) -> tuple[NDArray[np.float32], dict[int, Statistics]]:
-        """The outputs, and each batch norm's statistics: those given, or else the batch's own.
+        self, batches: Iterable[NDArray[Any]], statistics: Mapping[int, Statistics]
+    ) -> Iterator[tuple[NDArray[np.float32], dict[int, Statistics]]]:
+        """For each batch, the outputs and each batch norm's statistics: those given, or else the batch's own.
 
         Values saturate instead of diverging, so even a ruined model can be scored. Saturate `weights` first.
         """
-        x, used = self._scale(features), {}
-        for index, layer in enumerate(self.recipe.layers):
-            context = Context(self.backend, self._levels, *self._views[index], None, statistics.get(index))
-            x = layer.forward(context, x)
-            # Only weights can make a value larger than those that came in.
-            if context.weights:
-                x = self.backend.saturate(x)
-            if context.statistics is not None:
-                used[index] = context.statistics
-        return self.backend.download(x), used
+        matrices: dict[int, Operand] = {}
+        for features in batches:
+            x, used = self._prepare(features, each_row=True), {}
+            for index, layer in self._layers:
+                context = self._make_context(index, None, matrices)
+                context.statistics = statistics.get(index)
+                x = layer.forward(context, x)
+                # Only weights can make a value larger than those that came in.
+                if context.weights:
+                    x = self.backend.saturate(x)
+                if context.matrix is not None:
+                    matrices[index] = context.matrix
+                if context.statistics is not None:
+                    used[index] = context.statistics
+            yield self.backend.download(x), used
 
-    def _scale(self, features: NDArray[Any]) -> Array:
+    def _make_context(
+        self, index: int, noise_key: tuple[object, ...] | None, matrices: Mapping[int, Operand]
+    ) -> Context:
+        context = Context(self.backend, self._levels, *self._views[index], noise_key)
+        context.matrix = matrices.get(index)
+        context.is_input_rounded = self._rounds_features and index == self._first_trained
+        return context
+
+    def _prepare(self, features: NDArray[Any], each_row: bool) -> Array:
+        if self._rounds_features:
+            return self.backend.round_features(features, self._offsets, self._factors, self._levels, each_row)
         scaled = self.backend.scale_features(features, self._offsets, self._factors)
         return scaled.reshape(*self.recipe.input_shape, len(features))

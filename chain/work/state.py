@@ -76,7 +76,7 @@ def _is_large(entries: NDArray[np.int32]) -> NDArray[np.bool_]:
 
 
 def encode_tally(compact: CompactTally) -> bytes:
-    return b"".join(map(view_bytes, compact))
+    return b"".join([view_bytes(compact[0]), view_bytes(compact[1])])
 
 
 def decode_tally(data: bytes, count: int) -> NDArray[np.int32]:

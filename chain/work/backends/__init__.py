@@ -111,10 +111,14 @@ def _load(name: str, threads: int) -> Backend | str:
 def _construct(name: str, threads: int) -> Backend:
     if name == "numpy":
         return Backend()
-    if name in ("cpu-int8", "cpu-float32"):
+    if name == "cpu-int8":
+        from chain.work.backends import vnni
+
+        return vnni.open_int8(threads)
+    if name == "cpu-float32":
         from chain.work.backends import cpu
 
-        return cpu.open_int8(threads) if name == "cpu-int8" else cpu.Float32Backend(threads)
+        return cpu.Float32Backend(threads)
     if name != "gpu":
         raise Unavailable(f"no such back end; use one of {', '.join(BACKEND_NAMES)}")
     if find_spec("cupy") is None:

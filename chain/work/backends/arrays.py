@@ -84,3 +84,6 @@ class Arrays:
     def short_product(self, a: Array, b: Array) -> Array:
         """Of matrices of whole numbers, over so few terms that no partial sum is ever rounded."""
         return a @ b
+
+
+HOST = Arrays()

@@ -1,16 +1,17 @@
-"""The fast CPU back ends: Numba for the passes over memory, torch for the products."""
+"""The fast back end for any CPU: Numba for the passes over memory, torch for the products."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from chain.work.backends import Unavailable, kernels
-from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
-from chain.work.backends.reference import Backend, Floats, Operand
+from chain.work.backends import fused_kernels, kernels, loss_kernel
+from chain.work.backends.arrays import Array
+from chain.work.backends.reference import Backend, Floats, Matrices, Operand
 from chain.work.message_map import ENTRY
+from chain.work.softmax import class_logits
 from chain.work.state import CompactTally
 
 Float = np.float32
@@ -25,48 +26,57 @@ class Float32Backend(Backend):
         self.threads = threads
 
     def peak(self, x: Array) -> float:
-        return _from_bits(kernels.peak_bits(x.ravel().view(np.int32)))
+        return kernels.find_peak(x.ravel())
 
-    def short_product(self, a: Array, b: Array, out: Array = None) -> Array:
-        if out is None:
-            out = np.empty((a.shape[0], b.shape[1]), np.int32 if a.dtype == np.int8 else a.dtype)
-        multiply = torch._int_mm if a.dtype == np.int8 else torch.mm
+    def short_product(self, a: Array, b: Array) -> Array:
+        # Loading it takes a second and 190 MB, which a back end with products of its own never spends.
+        import torch
+
+        out = np.empty((a.shape[0], b.shape[1]), a.dtype)
         # The count is the process's, and the process may be a user's own.
         threads = torch.get_num_threads()
         if threads != self.threads:
             torch.set_num_threads(self.threads)
         try:
-            multiply(_tensor(a), _tensor(b), out=torch.from_numpy(out))
+            torch.mm(torch.from_numpy(a), torch.from_numpy(b), out=torch.from_numpy(out))
         finally:
             if threads != self.threads:
                 torch.set_num_threads(threads)
         return out
 
-    def round_operand(self, x: Array, levels: int) -> Operand:
-        return self._round(kernels.round_scaled, x, levels)
+    def round_operand(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+        return self._round(kernels.round_scaled, x, levels, peak)
 
-    def round_gradient(self, x: Array, levels: int) -> Operand:
-        return self._round(kernels.round_dithered, x, levels)
+    def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+        return self._round(kernels.round_dithered, x, levels, peak)
 
-    def _round(self, kernel: Callable[[Array, Float, Array], None], x: Array, levels: int) -> Operand:
-        factor, step = self.grid(x, levels)
+    def _round(
+        self, kernel: Callable[[Array, Float, Array], None], x: Array, levels: int, peak: float | None
+    ) -> Operand:
+        factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         integers = np.empty(x.shape, self.operand_type(levels))
         kernel(x.ravel(), Float(factor), integers.ravel())
         return Operand(integers, step, levels)
 
+    def round_each_row(self, x: Array, levels: int) -> Operand:
+        rows = x.shape[-1]
+        integers, steps = np.empty(x.shape, self.operand_type(levels)), np.empty(rows, Float)
+        kernels.round_columns(x.ravel().reshape(-1, rows), levels, integers.reshape(-1, rows), steps)
+        return Operand(integers, steps, levels)
+
     def sum_operand(self, x: Operand, out: Array) -> None:
-        _require_shape(x.integers.shape[:1], out)
+        require_shape(x.integers.shape[:1], out)
         kernels.sum_rows(x.integers, x.step, out)
 
     def scale_features(self, features: NDArray[Any], offsets: NDArray[Any], factors: NDArray[Any]) -> Array:
-        _require_shape(offsets.shape, factors)
+        require_shape(offsets.shape, factors)
         raw = features.reshape(len(features), -1).T.copy().reshape(len(offsets), -1)
         out = np.empty(raw.shape, Float)
         kernels.scale_features(raw, offsets, factors, out)
         return out
 
     def gate(self, x: Array, control: Array, slope: float) -> Array:
-        _require_shape(x.shape, control)
+        require_shape(x.shape, control)
         out = np.empty(x.shape, Float)
         kernels.gate(x.ravel(), control.ravel(), Float(slope), out.ravel())
         return out
@@ -78,36 +88,36 @@ class Float32Backend(Backend):
         return out, winners
 
     def max_unpool(self, gradient: Array, winners: Array, shape: tuple[int, ...], size: int) -> Array:
-        _require_shape(_pooled(shape, size), gradient, winners)
+        require_shape(_pooled(shape, size), gradient, winners)
         out = np.empty(shape, Float)
         kernels.max_unpool(gradient, winners, size, out)
         return out
 
     def integer_channel_sums(self, a: Array, a_factor: float, b: Array, b_factor: float) -> NDArray[np.int64]:
-        _require_shape(a.shape, b)
+        require_shape(a.shape, b)
         out = np.empty((2, len(a)), np.int64)
         kernels.channel_sums(a, Float(a_factor), b, Float(b_factor), out)
         return out
 
     def affine(self, x: Array, gain: Floats, shift: Floats) -> Array:
-        _require_shape(x.shape[:1], gain, shift)
+        require_shape(x.shape[:1], gain, shift)
         out = np.empty(x.shape, Float)
         kernels.affine(x, gain.astype(Float), shift.astype(Float), out)
         return out
 
     def affine_pair(self, x: Array, gain: Floats, other: Array, other_gain: Floats, shift: Floats) -> Array:
-        _require_shape(x.shape, other)
-        _require_shape(x.shape[:1], gain, other_gain, shift)
+        require_shape(x.shape, other)
+        require_shape(x.shape[:1], gain, other_gain, shift)
         out = np.empty(x.shape, Float)
         kernels.affine_pair(x, gain.astype(Float), other, other_gain.astype(Float), shift.astype(Float), out)
         return out
 
     def blend(self, average: Array, keep: float, x: Array, take: float) -> None:
-        _require_shape(x.shape, average)
+        require_shape(x.shape, average)
         kernels.blend(average, Float(keep), x, Float(take))
 
     def divide_by_root(self, x: Array, gain: float, squares: Array, epsilon: float) -> Array:
-        _require_shape(x.shape, squares)
+        require_shape(x.shape, squares)
         out = np.empty(x.shape, Float)
         kernels.divide_by_root(x, Float(gain), squares, Float(epsilon), out)
         return out
@@ -115,7 +125,7 @@ class Float32Backend(Backend):
     def look_ahead(
         self, origin: Array, tally: Array, step: float, residual: Array, rate: float, out: Array
     ) -> None:
-        _require_shape(out.shape, origin, tally, residual)
+        require_shape(out.shape, origin, tally, residual)
         kernels.look_ahead(origin, tally, Float(step), residual, Float(rate), out)
 
     def add_votes(self, tally: Array, message_map: bytes) -> None:
@@ -126,64 +136,70 @@ class Float32Backend(Backend):
         return small, large[: kernels.compact_tally(tally, small, large)]
 
     def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
-        _require_shape(residual.shape, direction)
+        require_shape(residual.shape, direction)
         flags = np.empty(kernels.BLOCK, np.uint8)
         # The kernel writes each candidate before it knows whether to keep it, so it needs one spare entry.
         entries = np.empty(len(residual) + 1, ENTRY)
         count, peak = kernels.drain(
             residual, direction, Float(multiplier), Float(tau), flags, flags.view(np.int64), entries
         )
-        return entries[:count].tobytes(), _from_bits(peak)
+        return entries[:count].tobytes(), peak
 
+    def round_features(
+        self,
+        features: NDArray[Any],
+        offsets: NDArray[Any],
+        factors: NDArray[Any],
+        levels: int,
+        each_row: bool,
+    ) -> Operand:
+        """The rows stay as they lie, since a product takes a transposed operand just as well."""
+        raw = (features if features.flags.aligned else features.copy()).ravel().reshape(len(features), -1)
+        # Numba would compile the kernel once for rows that may be written, and again for those that may not.
+        raw.flags.writeable = False
+        require_shape(raw.shape[1:], offsets, factors)
+        integers, steps = np.empty(raw.shape, self.operand_type(levels)), np.empty(len(raw), Float)
+        fused_kernels.round_features(raw, offsets, factors, levels, each_row, integers, steps)
+        return Operand(integers.T, steps if each_row else steps[0], levels)
 
-class Int8Backend(Float32Backend):
-    """Multiplies with torch._int_mm, which is fast with VNNI and may saturate without it."""
+    def round_ahead(
+        self,
+        origin: Array,
+        tally: Array,
+        step: float,
+        residual: Array,
+        rate: float,
+        out: Array,
+        matrices: Matrices,
+        levels: int,
+    ) -> list[Operand]:
+        require_shape(out.shape, origin, tally, residual)
+        integers, peaks = np.empty(len(out), self.operand_type(levels)), np.empty(len(matrices.spans))
+        # Reshaping fails for a matrix that reaches beyond the weights, so it comes before the kernel.
+        views = [
+            integers[span].reshape(shape) for span, shape in zip(matrices.spans, matrices.shapes, strict=True)
+        ]
+        ahead = origin, tally, Float(step), residual, Float(rate)
+        fused_kernels.round_ahead(*ahead, matrices.bounds, levels, matrices.hints, integers, peaks, out)
+        return [
+            Operand(view, self.grid(peak, levels)[1], levels)
+            for view, peak in zip(views, peaks.tolist(), strict=True)
+        ]
 
-    name = "cpu-int8"
-
-    def operand_type(self, levels: int) -> str:
-        return "int8" if levels == INT8_LEVELS else super().operand_type(levels)
-
-    def terms_at_once(self, levels: int) -> int:
-        return INT32_TERMS if levels == INT8_LEVELS else super().terms_at_once(levels)
-
-    def product(self, a: Operand, b: Operand, bias: Array = None, out: Array = None) -> Array:
-        rows, terms = a.integers.shape
-        if a.levels != INT8_LEVELS or terms > INT32_TERMS or b.step.ndim:
-            return super().product(a, b, bias, out)
-        shape = rows, b.integers.shape[1]
-        out = np.empty(shape, Float) if out is None else out
-        bias = np.zeros(rows, Float) if bias is None else bias
-        _require_shape(shape, out)
-        _require_shape(shape[:1], bias)
-        exact = self.short_product(a.integers, b.integers, out.view(np.int32))
-        kernels.rescale_in_place(exact, a.step * b.step, bias)
-        return out
-
-
-def open_int8(threads: int) -> Int8Backend:
-    # Elsewhere torch._int_mm falls back on plain loops, which are right but far slower than float32.
-    if not torch.cpu.get_capabilities().get("avx512_vnni"):
-        raise Unavailable("this processor lacks AVX-512 VNNI")
-    return Int8Backend(threads)
-
-
-def _tensor(matrix: NDArray[Any]) -> torch.Tensor:
-    """An axis of length 1 may have any stride, and torch._int_mm would take it for the leading dimension."""
-    if 1 in matrix.shape:
-        return torch.from_numpy(matrix.ravel()).view(matrix.shape)
-    return torch.from_numpy(matrix)
-
-
-def _from_bits(bits: int) -> float:
-    return float(np.int32(bits).view(Float))
+    def score_classes(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
+        logits, rows = class_logits(outputs), len(targets)
+        require_shape(logits.shape[1:], targets)
+        gradient = np.empty(logits.shape, Float)
+        total, shift, hits = loss_kernel.score_classes(logits, targets.astype(np.int64), gradient)
+        # Python divides whole numbers with one rounding, where Numba would round the total first.
+        return math.ldexp(total / rows, -shift), hits / rows, gradient[-len(outputs) :]
 
 
 def _pooled(shape: tuple[int, ...], size: int) -> tuple[int, ...]:
     return shape[0], shape[1] // size, shape[2] // size, shape[3]
 
 
-def _require_shape(shape: tuple[int, ...], *arrays: Array) -> None:
+def require_shape(shape: tuple[int, ...], *arrays: Array) -> None:
     for array in arrays:
         if array.shape != shape:
             raise ValueError(f"a kernel expected the shape {shape} and was given {array.shape}")

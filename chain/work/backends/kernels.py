@@ -9,9 +9,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from chain.work.backends.arrays import Array
-from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE
+from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE, SMALLEST_PEAK
 from chain.work.state import LARGE_ENTRY
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -30,13 +31,50 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**options)(function))
 
 
-@kernel
-def peak_bits(bits: Array) -> int:
+def inlined(function: F) -> F:
+    """Part of the kernels that call it, and cached with them."""
+    return register_jitable(error_model="numpy", forceinline=True)(function)
+
+
+@inlined
+def magnitude_bits(x: Float) -> np.int32:
     """Magnitudes order as their bit patterns do, with NaN last, and an integer maximum vectorises."""
+    return np.int32(Float(x).view(np.int32) & 0x7FFFFFFF)
+
+
+@inlined
+def from_bits(bits: np.int32) -> float:
+    return np.float64(np.int32(bits).view(Float))
+
+
+@inlined
+def scale_feature(raw: Float, offset: Float, factor: Float) -> Float:
+    x, limit = (Float(raw) - offset) * factor, Float(FEATURE_LIMIT)
+    return min(max(x, -limit), limit) if x == x else Float(0)
+
+
+@kernel
+def find_peak(x: Array) -> float:
     peak = np.int32(0)
-    for i in range(len(bits)):
-        peak = max(peak, np.int32(bits[i] & 0x7FFFFFFF))
-    return int(peak)
+    for i in range(len(x)):
+        peak = max(peak, magnitude_bits(x[i]))
+    return from_bits(peak)
+
+
+@kernel
+def round_columns(x: Array, levels: int, out: Array, steps: Array) -> None:
+    lines, columns = x.shape
+    peaks, factors = np.empty(columns, np.int32), np.empty(columns, Float)
+    for i in range(columns):
+        peaks[i] = magnitude_bits(Float(SMALLEST_PEAK))
+    for line in range(lines):
+        for i in range(columns):
+            peaks[i] = max(peaks[i], magnitude_bits(x[line, i]))
+    for i in range(columns):
+        factors[i], steps[i] = levels / from_bits(peaks[i]), from_bits(peaks[i]) / levels
+    for line in range(lines):
+        for i in range(columns):
+            out[line, i] = np.int32(np.rint(x[line, i] * factors[i]))
 
 
 @kernel
@@ -53,15 +91,6 @@ def round_dithered(x: Array, factor: Float, out: Array) -> None:
 
 
 @kernel
-def rescale_in_place(exact: Array, step: Float, bias: Array) -> None:
-    """`exact` holds int32 on entry and the bits of float32 on return."""
-    for row in range(exact.shape[0]):
-        line, shift = exact[row], bias[row]
-        for i in range(len(line)):
-            line[i] = Float(Float(line[i]) * step + shift).view(np.int32)
-
-
-@kernel
 def sum_rows(integers: Array, step: Float, out: Array) -> None:
     for row in range(integers.shape[0]):
         line = integers[row]
@@ -74,12 +103,10 @@ def sum_rows(integers: Array, step: Float, out: Array) -> None:
 @kernel
 def scale_features(raw: Array, offsets: Array, factors: Array, out: Array) -> None:
     """`raw` is already [channels, values]."""
-    limit = Float(FEATURE_LIMIT)
     for channel in range(raw.shape[0]):
         line, scaled, offset, factor = raw[channel], out[channel], offsets[channel], factors[channel]
         for i in range(len(line)):
-            x = (Float(line[i]) - offset) * factor
-            scaled[i] = min(max(x, -limit), limit) if x == x else Float(0)
+            scaled[i] = scale_feature(line[i], offset, factor)
 
 
 @kernel
@@ -126,8 +153,8 @@ def compact_tally(tally: Array, small: Array, large: Array) -> int:
 @kernel
 def drain(
     residual: Array, direction: Array, multiplier: Float, tau: Float, flags: Array, words: Array, out: Array
-) -> tuple[int, int]:
-    """Gives the count of entries and the bits of the peak. `words` is `flags` seen eight at a time."""
+) -> tuple[int, float]:
+    """Gives the count of entries and the peak. `words` is `flags` seen eight at a time."""
     count, peak = 0, np.int32(0)
     for start in range(0, len(residual), BLOCK):
         block, added = residual[start : start + BLOCK], direction[start : start + BLOCK]
@@ -135,7 +162,7 @@ def drain(
             value = block[i] + added[i] * multiplier
             block[i] = value
             flags[i] = abs(value) > tau
-            peak = max(peak, np.int32(Float(value).view(np.int32) & 0x7FFFFFFF))
+            peak = max(peak, magnitude_bits(value))
         for i in range(len(block), BLOCK):
             flags[i] = 0
         first = count
@@ -149,7 +176,7 @@ def drain(
             is_positive = block[i] > 0
             block[i] -= tau if is_positive else -tau
             out[position] = (start + i) | (is_positive << 31)
-    return count, int(peak)
+    return count, from_bits(peak)
 
 
 @kernel

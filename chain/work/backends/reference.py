@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.backends.arrays import INT16_LEVELS, Array, Arrays
+from chain.work.backends.arrays import HOST, INT16_LEVELS, Array, Arrays
 from chain.work.divergence import OVERFLOW, VALUE_LIMIT, Diverged
 from chain.work.message_map import add_to_tally, pack_message_map
+from chain.work.metrics import compute_accuracy, exact_mean
+from chain.work.softmax import cross_entropy, guess_classes
 from chain.work.state import CompactTally, compact_tally
 
 # A smaller peak counts as this one, so that the product of two steps is a normal float32.
@@ -39,30 +41,43 @@ class Operand:
         return self.holding(self.integers.T)
 
 
+class Matrices:
+    """Where the matrices lie among a model's weights, in ascending order."""
+
+    def __init__(self, starts: list[int], shapes: list[tuple[int, int]]) -> None:
+        self.shapes = shapes
+        self.spans = [
+            slice(start, start + math.prod(shape)) for start, shape in zip(starts, shapes, strict=True)
+        ]
+        self.bounds = np.array([(span.start, span.stop) for span in self.spans], np.int64).reshape(-1, 2)
+        # A back end may note here where it last found each peak. That changes its speed, never its results.
+        self.hints = np.zeros(len(shapes), np.int64)
+
+
 class Backend(Arrays):
     name = "numpy"
 
     # Rounding and products
 
-    def grid(self, x: Array, levels: int) -> tuple[float, np.float32]:
-        """The factor that takes x's peak to `levels`, and the step that takes it back."""
-        peak = self.peak(x)
+    def grid(self, peak: float, levels: int) -> tuple[float, np.float32]:
+        """The factor that takes a peak to `levels`, and the step that takes it back."""
         if not peak <= VALUE_LIMIT:
             raise Diverged(OVERFLOW)
         peak = max(peak, SMALLEST_PEAK)
         return levels / peak, np.float32(peak / levels)
 
-    def round_operand(self, x: Array, levels: int) -> Operand:
-        factor, step = self.grid(x, levels)
+    def round_operand(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+        """A caller that knows x's peak saves a pass by giving it."""
+        factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         return Operand(self.cast(self.rint(x * factor), self.operand_type(levels)), step, levels)
 
-    def round_gradient(self, x: Array, levels: int) -> Operand:
+    def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> Operand:
         """Dithered, so that values far below one step still count on average.
 
         A gradient has a few large values among many small ones, and behind a batch norm the small ones
         cancel most of what the large ones add up to.
         """
-        factor, step = self.grid(x, levels)
+        factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         dither = self.upload(_dither(math.prod(x.shape))).reshape(x.shape)
         return Operand(self.cast(self.rint(x * factor + dither), self.operand_type(levels)), step, levels)
 
@@ -149,8 +164,8 @@ class Backend(Arrays):
 
     def channel_sums(self, a: Array, b: Array) -> tuple[Floats, Floats]:
         """For each channel, the sums of a and of a * b, both rounded to 16 bits first."""
-        a_factor, a_step = self.grid(a, INT16_LEVELS)
-        b_factor, b_step = (a_factor, a_step) if b is a else self.grid(b, INT16_LEVELS)
+        a_factor, a_step = self.grid(self.peak(a), INT16_LEVELS)
+        b_factor, b_step = (a_factor, a_step) if b is a else self.grid(self.peak(b), INT16_LEVELS)
         sums, products = self.integer_channel_sums(a, a_factor, b, b_factor)
         return sums * float(a_step), products * (float(a_step) * float(b_step))
 
@@ -200,6 +215,50 @@ class Backend(Arrays):
         crossed = residual[indices]
         residual[indices] = crossed - np.copysign(np.float32(tau), crossed)
         return pack_message_map(indices, crossed > 0), peak
+
+    # Sequences of the above, which a back end may do in fewer passes over memory
+
+    def round_features(
+        self,
+        features: NDArray[Any],
+        offsets: NDArray[Any],
+        factors: NDArray[Any],
+        levels: int,
+        each_row: bool,
+    ) -> Operand:
+        """As [features, rows], with an offset and a factor for every feature."""
+        x = self.scale_features(features, offsets, factors)
+        return self.round_each_row(x, levels) if each_row else self.round_operand(x, levels)
+
+    def round_ahead(
+        self,
+        origin: Array,
+        tally: Array,
+        step: float,
+        residual: Array,
+        rate: float,
+        out: Array,
+        matrices: Matrices,
+        levels: int,
+    ) -> list[Operand]:
+        """Look ahead, and round each matrix. Only outside the matrices need `out` be written."""
+        self.look_ahead(origin, tally, step, residual, rate, out)
+        places = zip(matrices.spans, matrices.shapes, strict=True)
+        return [self.round_operand(out[span].reshape(shape), levels) for span, shape in places]
+
+    def gated_product(
+        self, a: Operand, b: Operand, bias: Array, slope: float, control: Array = None
+    ) -> tuple[Array, float]:
+        """A product, gated by `control` or else by itself, and the peak of the result."""
+        x = self.product(a, b, bias)
+        gated = self.gate(x, x if control is None else control, slope)
+        return gated, self.peak(gated)
+
+    def score_classes(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
+        """For outputs within VALUE_LIMIT: the mean loss, the accuracy, and the loss's gradient."""
+        outputs = self.download(outputs)
+        losses, gradient = cross_entropy(HOST, outputs, targets)
+        return exact_mean(losses), compute_accuracy(guess_classes(outputs), targets), self.upload(gradient)
 
 
 @lru_cache(maxsize=16)

@@ -9,7 +9,7 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, Array
-from chain.work.backends.reference import Backend
+from chain.work.backends.reference import Backend, Matrices, Operand
 from chain.work.functions import sigmoid, tanh
 from chain.work.noise import random_uniform
 from chain.work.recipe import Recipe
@@ -57,8 +57,45 @@ def _iteration(backend: Backend) -> Answers:
     yield from backend.compact_tally(backend.cast(backend.rint(weights * 75.0), "int32"))
     yield from map(backend.download, (residual, tally, weights, backend.gate(weights, residual, 0.01)))
     pixels = (_noise("pixels", 9, 3, 25) * 75 + 128).astype(np.uint8)
-    offsets, factors = (np.frombuffer(_noise(name, 3).tobytes(), np.float32) for name in ("offset", "factor"))
+    offsets, factors = _noise("offset", 3), _noise("factor", 3)
     yield backend.download(backend.scale_features(pixels, offsets, factors))
+
+
+def _contents(backend: Backend, operand: Operand) -> Answers:
+    yield backend.download(backend.cast(operand.integers, "int32"))
+    yield np.asarray(operand.step)
+
+
+def _fused_steps(backend: Backend, levels: int) -> Answers:
+    count, matrices = 9400, Matrices([0, 9100], [(70, 129), (3, 70)])
+    origin, residual = _sample(backend, "origin", count), _sample(backend, "residual", count)
+    tally = backend.upload((_noise("tally", count) * 90).astype(np.int32))
+    weights = backend.zeros((count,), "float32")
+    # The second time, the peaks are where they were before.
+    for _ in range(2):
+        first, second = backend.round_ahead(origin, tally, 0.007, residual, 0.11, weights, matrices, levels)
+        yield from (*_contents(backend, first), *_contents(backend, second))
+    table, offsets, factors = _noise("table", 75, 129), _noise("offset", 129), _noise("factor", 129)
+    pixels = (table * 75 + 128).astype(np.uint8)
+    table[::7, ::5] = np.nan
+    for features, each_row in (pixels, True), (table, True), (pixels, False), (table, False):
+        columns = backend.round_features(features, offsets, factors, levels, each_row)
+        yield from _contents(backend, columns)
+    for slope in 0.0, 0.3:
+        hidden, peak = backend.gated_product(first, columns, weights[9030:9100], slope)
+        rounded = backend.round_operand(_sample(backend, "gradient", 3, 75), levels)
+        back, back_peak = backend.gated_product(second.transposed(), rounded, None, slope, hidden)
+        yield from (backend.download(hidden), backend.download(back), np.array([peak, back_peak]))
+
+
+def _class_scores(backend: Backend) -> Answers:
+    """The logits span the exponential's floor, and the whole numbers among them tie."""
+    for width in 1, 7:
+        outputs = _noise("outputs", width, 75) * _noise("spread", 75) * np.float32(12)
+        outputs[:, ::3] = np.rint(outputs[:, ::3] * np.float32(0.1))
+        targets = np.arange(75, dtype=np.int32) % max(width, 2)
+        loss, accuracy, gradient = backend.score_classes(backend.upload(outputs), targets)
+        yield from (np.array([loss, accuracy]), backend.download(gradient))
 
 
 def _averages(backend: Backend) -> Answers:
@@ -96,7 +133,7 @@ class Check:
     name: str
     compute: Callable[[Backend], Answers]
     known_digest: str
-    # The layers, optimisers or precision that depend on it. Empty if everything does.
+    # The layers, optimisers, targets or precision that depend on it. Empty if everything does.
     needed_by: tuple[str, ...] = ()
 
     def digest(self, backend: Backend) -> str:
@@ -110,6 +147,19 @@ CHECKS = (
     Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
     Check("residual updates", _iteration, "cb2681a95586a5f0"),
     Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)),
+    Check(
+        "fused 8-bit steps",
+        lambda backend: _fused_steps(backend, INT8_LEVELS),
+        "2951c0e65f57c5ea",
+        ("standard",),
+    ),
+    Check(
+        "fused 16-bit steps",
+        lambda backend: _fused_steps(backend, INT16_LEVELS),
+        "3561568f5f421ae7",
+        ("high",),
+    ),
+    Check("cross-entropy", _class_scores, "06f1f81e8014fcbf", ("classes",)),
     Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
     Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),
     Check("convolution patches", _patches, "e53a5d8ca03d3900", ("conv2d",)),
@@ -124,4 +174,5 @@ def checks_for(recipe: Recipe | None) -> list[Check]:
     if recipe is not None:
         uses = {recipe.precision, *(layer.kind() for layer in recipe.layers)}
         uses |= {"averages"} if recipe.optimizer.average_count else set()
+        uses |= {"classes"} if recipe.classes else set()
     return [check for check in CHECKS if not check.needed_by or uses.intersection(check.needed_by)]

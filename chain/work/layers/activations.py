@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 class Relu(BaseLayer, frozen=True, tag="relu"):
     torch_names: ClassVar[tuple[str, ...]] = ("ReLU",)
+    slope: ClassVar[float] = 0.0
 
     def forward(self, context: Context, x: "Array") -> "Array":
         context.saved = context.backend.gate(x, x, 0.0)

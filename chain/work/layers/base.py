@@ -6,7 +6,7 @@ channel is contiguous, flattening is free, and weights keep PyTorch's layout.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +52,15 @@ class Statistics:
 
 
 @dataclass(eq=False, slots=True)
+class Junction:
+    """A rectifier between two dense layers in training. Their products apply it, and pass on operands."""
+
+    slope: float
+    # What left the rectifier, from `forward` for `backward`.
+    activations: "Array" = None
+
+
+@dataclass(eq=False, slots=True)
 class Context:
     """One layer's part in one pass over a batch."""
 
@@ -68,9 +77,17 @@ class Context:
     needs_input_gradient: bool = True
     # From `forward` for `backward`.
     saved: Any = None
+    # The layer's matrix of weights, rounded. Unless it is given, the layer rounds it and leaves it here.
+    matrix: "Operand | None" = None
+    # Then the input is an Operand, not an array.
+    is_input_rounded: bool = False
+    before: Junction | None = None
+    after: Junction | None = None
 
     def round_input(self, x: "Array") -> "Operand":
         """Outside training each row has its own scale, so that its result ignores the other rows."""
+        if self.is_input_rounded:
+            return cast("Operand", x)
         if self.noise_key is None:
             return self.backend.round_each_row(x, self.levels)
         return self.backend.round_operand(x, self.levels)

@@ -105,19 +105,27 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
 
 
 def _multiply(context: Context, columns: "Operand") -> "Array":
-    values, bias = context.weights
-    weight = context.backend.round_operand(values.reshape(len(bias), -1), context.levels)
-    context.saved = weight, columns
-    return context.backend.product(weight, columns, bias)
+    backend, (values, bias), after = context.backend, context.weights, context.after
+    if context.matrix is None:
+        context.matrix = backend.round_operand(values.reshape(len(bias), -1), context.levels)
+    context.saved = context.matrix, columns
+    if after is None:
+        return backend.product(context.matrix, columns, bias)
+    after.activations, peak = backend.gated_product(context.matrix, columns, bias, after.slope)
+    return backend.round_operand(after.activations, context.levels, peak)
 
 
 def _multiply_back(context: Context, weight: "Operand", columns: "Operand", gradient: "Array") -> "Array":
-    backend = context.backend
-    rounded = backend.round_gradient(gradient, context.levels)
+    backend, before = context.backend, context.before
+    rounded = backend.round_gradient(gradient, context.levels) if context.after is None else gradient
     weight_gradient, bias_gradient = context.gradients
     backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
     backend.sum_operand(rounded, out=bias_gradient)
-    return backend.product(weight.transposed(), rounded) if context.needs_input_gradient else None
+    if before is None:
+        return backend.product(weight.transposed(), rounded) if context.needs_input_gradient else None
+    gated, peak = backend.gated_product(weight.transposed(), rounded, None, before.slope, before.activations)
+    before.activations = None
+    return backend.round_gradient(gated, context.levels, peak)
 
 
 def _require_bias(module: Any) -> None:

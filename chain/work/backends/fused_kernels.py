@@ -1,0 +1,92 @@
+"""Numba kernels that go from raw rows, or from a state, to rounded operands with no floats between."""
+
+import numpy as np
+
+from chain.work.backends.arrays import Array
+from chain.work.backends.kernels import Float, from_bits, inlined, kernel, magnitude_bits, scale_feature
+from chain.work.backends.reference import SMALLEST_PEAK
+
+_BLOCK = 4096
+
+
+@inlined
+def _factor(peak: np.int32, levels: int) -> Float:
+    return Float(levels / max(from_bits(peak), SMALLEST_PEAK))
+
+
+@kernel
+def round_features(
+    raw: Array, offsets: Array, factors: Array, levels: int, is_each_row: bool, out: Array, steps: Array
+) -> None:
+    """`raw` and `out` are [rows, features], and `steps` has one for each row."""
+    rows, features = raw.shape
+    peaks, overall = np.empty(rows, np.int32), np.int32(0)
+    for row in range(rows):
+        peak = np.int32(0)
+        for i in range(features):
+            peak = max(peak, magnitude_bits(scale_feature(raw[row, i], offsets[i], factors[i])))
+        peaks[row], overall = peak, max(overall, peak)
+    for row in range(rows):
+        peak = peaks[row] if is_each_row else overall
+        factor, steps[row] = _factor(peak, levels), max(from_bits(peak), SMALLEST_PEAK) / levels
+        for i in range(features):
+            out[row, i] = np.int32(np.rint(scale_feature(raw[row, i], offsets[i], factors[i]) * factor))
+
+
+@kernel
+def round_ahead(
+    origin: Array,
+    tally: Array,
+    step: Float,
+    residual: Array,
+    rate: Float,
+    spans: Array,
+    levels: int,
+    hints: Array,
+    integers: Array,
+    peaks: Array,
+    others: Array,
+) -> None:
+    """Weights within `spans`, which ascend, go to `integers`, and those between them to `others`.
+
+    Rounding needs the peak first, but one pass over memory usually does: the peak seldom leaves the block
+    that held it the time before. So round by that block's peak, and start again if a larger one turned up.
+    """
+    done = 0
+    for matrix in range(len(spans) + 1):
+        start = spans[matrix, 0] if matrix < len(spans) else len(origin)
+        for i in range(np.uint64(done), np.uint64(start)):
+            others[i] = origin[i] - (Float(tally[i]) * step + residual[i] * rate)
+        if matrix == len(spans):
+            break
+        done = spans[matrix, 1]
+        hint = min(max(hints[matrix], start), done)
+        peak = _round_block(origin, tally, step, residual, rate, hint, done, Float(0), integers)
+        guess = np.int32(-1)
+        while guess != peak:
+            guess, factor = peak, _factor(peak, levels)
+            for first in range(start, done, _BLOCK):
+                found = _round_block(origin, tally, step, residual, rate, first, done, factor, integers)
+                if found > peak:
+                    peak, hints[matrix] = found, first
+        peaks[matrix] = from_bits(peak)
+
+
+@kernel
+def _round_block(
+    origin: Array,
+    tally: Array,
+    step: Float,
+    residual: Array,
+    rate: Float,
+    first: int,
+    end: int,
+    factor: Float,
+    out: Array,
+) -> np.int32:
+    peak = np.int32(0)
+    for i in range(np.uint64(first), np.uint64(min(first + _BLOCK, end))):
+        weight = origin[i] - (Float(tally[i]) * step + residual[i] * rate)
+        peak = max(peak, magnitude_bits(weight))
+        out[i] = np.int32(np.rint(weight * factor))
+    return peak
