@@ -1,7 +1,9 @@
 """Committing to zero-nonce blocks, drawing with the beacon, and seeing a won block through verification."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 from actors import wire
 from actors.context import Context
@@ -13,7 +15,7 @@ from chain.crypto.signed import Signed
 from chain.errors import Reason, require
 from chain.ledger.block import compute_merkle_root
 from chain.ledger.coinbase import make_coinbase
-from chain.ledger.difficulty import compute_bits
+from chain.ledger.difficulty import compute_bits, expand_bits
 from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader
 from chain.ledger.records import Review
 from chain.ledger.transactions import Claim, CollectVerifications, Digest, Statement, Transaction
@@ -38,7 +40,9 @@ class ZeroNonceBlock:
 @dataclass
 class Win:
     announcement: wire.NewBlock
-    evidence: Evidence
+    make_evidence: Callable[[], Evidence]
+    # The evidence waits until then, in case a better block for this height turns up.
+    rivals_ms: int
     until_ms: int
     review: Review | None = None
     digests: dict[bytes, Signed[Digest]] = field(default_factory=dict)
@@ -48,6 +52,11 @@ class Win:
     @property
     def header(self) -> Header:
         return self.announcement.claim.body.header
+
+
+def _rank(header: Header) -> tuple[int, bytes]:
+    """Among blocks with one parent, the fork choice keeps the lowest."""
+    return expand_bits(header.zero_nonce.bits), header.hash
 
 
 class Prospector:
@@ -78,6 +87,13 @@ class Prospector:
             self._hold_off(message.header)
             if win and win.header.hash == message.header.hash:
                 win.review = message.review
+            elif win and message.header.zero_nonce.parent == win.header.zero_nonce.parent:
+                self._give_way(win, message.header)
+
+    def _give_way(self, win: Win, rival: Header) -> None:
+        """One beacon often makes several winners. Verifying one that cannot last is work for nothing."""
+        if _rank(rival) < _rank(win.header) and not win.digests:
+            win.rivals_ms = max(win.rivals_ms, self._contested[1])
 
     def _hold_off(self, header: Header) -> None:
         """Once for each height, so that blocks which are never verified cannot keep others from mining."""
@@ -120,14 +136,15 @@ class Prospector:
             return
         if self._win or has_regressed(slot.seal.roll.members[trainer.member]):
             return
-        # The latest first, since its block is likely to hold most transactions.
-        for entry in reversed([entry for entry in entries if entry.number >= lag]):
+        winners = []
+        for entry in [entry for entry in entries if entry.number >= lag]:
             commitment = trainer.log.read(context.node, entry.number - lag).signed.body.zero_nonce_block
             block = self.committed.get(commitment)
             is_current = block is not None and block.header.parent == view.head.tip.hash
             if block and is_current and (header := self.find_nonce(trainer, slot, entry, block.header)):
-                self.publish(trainer, slot, entry, header, block.transactions)
-                return
+                winners.append((entry, header, block.transactions))
+        if winners:
+            self.publish(trainer, slot, *min(winners, key=lambda winner: _rank(winner[1])))
 
     def find_nonce(
         self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
@@ -148,15 +165,17 @@ class Prospector:
         header: Header,
         transactions: tuple[Transaction, ...],
     ) -> None:
-        context, evidence = self.context, trainer.make_evidence(slot, entry.number)
-        if evidence is None:
+        context, make_evidence = self.context, trainer.prepare_evidence(slot, entry.number)
+        if make_evidence is None:
             return
         numbers = range(entry.number - context.params.commitment_iterations, entry.number + 1)
         messages = tuple(trainer.log.read(context.node, number).signed for number in numbers)
         inclusion = merkle.make_proof([encode(other) for other in slot.entries], slot.entries.index(entry))
         work = WorkProof(trainer.assignment.task, messages, slot.seal.header, inclusion)
         announcement = wire.NewBlock(context.sign(Claim(header, work)), transactions)
-        self._win = Win(announcement, evidence, context.now_ms + 5 * self._patience_ms)
+        # The standing task's iterations cost too little to be worth the wait.
+        rivals_ms = context.now_ms + (0 if trainer.assignment.is_standing else self._patience_ms // 20)
+        self._win = Win(announcement, cache(make_evidence), rivals_ms, context.now_ms + 5 * self._patience_ms)
         logger.info("won height %d with iteration %d", header.zero_nonce.height, entry.number)
 
     def act(self) -> None:
@@ -169,7 +188,7 @@ class Prospector:
         block_hash, retry_ms = win.header.hash, self._patience_ms // 2
         if attempt := context.attempt(("block", block_hash), retry_ms):
             context.send([self.link.replica] if attempt == 1 else context.setup.replicas, win.announcement)
-        if win.review is None:
+        if win.review is None or not context.has_reached(win.rivals_ms):
             return
         if win.collection is None:
             self._collect(win, win.review, retry_ms)
@@ -179,8 +198,8 @@ class Prospector:
     def _collect(self, win: Win, review: Review, retry_ms: int) -> None:
         """Each approval raises the next subsidy, so wait a little for the last ones."""
         context, silent = self.context, [node for node in review.verifiers if node not in win.digests]
-        if context.attempt(("evidence", review.block), retry_ms):
-            context.send(silent, wire.BlockEvidence(review.block, win.evidence))
+        if silent and context.attempt(("evidence", review.block), retry_ms):
+            context.send(silent, wire.BlockEvidence(review.block, win.make_evidence()))
         if len(win.digests) < review.majority:
             return
         win.majority_ms = win.majority_ms or context.now_ms

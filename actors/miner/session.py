@@ -162,8 +162,8 @@ class MinerSession:
         picks = pick_audits(self.context.params, self.assignment, trainer.run.schedule, summary)
         for entry, auditor in picks.items():
             is_own = entry.miner == self.context.node and entry.message in self.log
-            if is_own and (evidence := trainer.make_evidence(summary, entry.number)):
-                self.context.send([auditor], wire.AuditEvidence(self.id, evidence))
+            if is_own and (make_evidence := trainer.prepare_evidence(summary, entry.number)):
+                self.context.send([auditor], wire.AuditEvidence(self.id, make_evidence()))
 
     def act(self) -> None:
         if self.task.phase not in ("keying", "training") or self.roll.ending:

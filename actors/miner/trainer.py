@@ -1,6 +1,8 @@
 """A miner's own iterations in one run: computing them, signing them, and proving them later."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from actors.context import Context
 from actors.miner.log import MessageLog
@@ -86,7 +88,7 @@ class Trainer:
             if number >= (saved.count if saved else 0):
                 if number >= self.count - self.max_unsealed:
                     self._keep_checkpoint(number, state)
-                self._repeat(state, roll, message)
+                self._prepare_repeat(roll, message)(state)
         return state
 
     def _note_applied(self, spans: tuple[Span, ...]) -> None:
@@ -167,29 +169,34 @@ class Trainer:
             self.run.schedule.find_batch(roll.list_miners(message.body.roster), message.body.step)
         ]
 
-    def _repeat(self, state: State, roll: Roll, message: Announcement) -> None:
+    def _prepare_repeat(self, roll: Roll, message: Announcement) -> Callable[[State], None]:
         moment = self.run.make_moment(self.member, message.body.number, message.body.step)
-        peers, undone = collect_applied(roll, message.body.applied, self.log)
-        self.run.engine.repeat(state, self._find_batch(roll, message), list_maps(peers, undone), moment)
+        maps = list_maps(*collect_applied(roll, message.body.applied, self.log))
+        return partial(
+            self.run.engine.repeat, batch=self._find_batch(roll, message), peer_maps=maps, step=moment
+        )
 
-    def make_evidence(self, slot: SlotSummary, number: int) -> Evidence | None:
-        """None if the state is no longer at hand. Auditors then rebuild it from the history."""
+    def prepare_evidence(self, slot: SlotSummary, number: int) -> Callable[[], Evidence] | None:
+        """The costly part waits for the call, which works even once the log and the checkpoint are gone.
+
+        None if the state is no longer at hand. Auditors then rebuild it from the history.
+        """
         start = max((kept for kept in self._checkpoints if kept <= number), default=None)
         if start is None:
             return None
-        node, roll, state = self.context.node, slot.seal.roll, self._checkpoints[start].copy()
-        for earlier in range(start, number):
-            self._repeat(state, roll, self.log.read(node, earlier).signed)
+        node, roll, checkpoint = self.context.node, slot.seal.roll, self._checkpoints[start]
         message = self.log.read(node, number).signed
         peers, undone = collect_applied(roll, message.body.applied, self.log)
         if len(peers) + len(undone) > MAX_APPLIED:
             return None
-        return Evidence(
-            slot=slot,
-            manifest=self.data.manifest,
-            previous=self.log.read(node, number - 1).signed if number else None,
-            message=message,
-            applied=(*peers, *undone),
-            batch=encode_rows(self._find_batch(roll, message)),
-            state=self.run.engine.dump_state(state),
-        )
+        previous = self.log.read(node, number - 1).signed if number else None
+        repeats = [self._prepare_repeat(roll, self.log.read(node, it).signed) for it in range(start, number)]
+
+        def make_evidence() -> Evidence:
+            state = checkpoint.copy() if repeats else checkpoint
+            for repeat in repeats:
+                repeat(state)
+            batch, stored = encode_rows(self._find_batch(roll, message)), self.run.engine.dump_state(state)
+            return Evidence(slot, self.data.manifest, previous, message, (*peers, *undone), batch, stored)
+
+        return make_evidence

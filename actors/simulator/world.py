@@ -184,7 +184,7 @@ class World:
         self._schedule_step(host, self.now_ms if host.inbox else output.wake_ms)
 
     def _transmit(self, source: Host, to: Iterable[bytes], packet: bytes) -> None:
-        # The signature at a packet's end covers all of it.
+        # The signature at a packet's head covers all of it.
         self._trace.update(self.now_ms.to_bytes(8, "big") + packet[:HEAD_BYTES])
         for target in filter(None, map(self._by_node.get, to)):
             if self.random.random() >= self.weather.loss and not self.is_blocked(source, target, packet):

@@ -38,7 +38,7 @@ def combine(shares: Mapping[int, bytes], threshold: int) -> bytes:
     """Interpolate signature shares, given by rank, at zero."""
     require(len(shares) >= threshold, Reason.TOO_FEW_SHARES)
     ranks = sorted(shares)[:threshold]
-    # The weights are fractions of small numbers, so only their common denominator takes a full multiplication.
+    # The weights are fractions of small numbers: only their common denominator takes a full multiplication.
     weights = [_lagrange_at_zero(rank, ranks) for rank in ranks]
     denominator = math.lcm(*(weight.denominator for weight in weights))
     total = add_signatures([shares[rank] for rank in ranks], [int(it * denominator) for it in weights])
@@ -49,7 +49,9 @@ def combine(shares: Mapping[int, bytes], threshold: int) -> bytes:
 
 
 def _lagrange_at_zero(rank: int, ranks: Sequence[int]) -> Fraction:
-    return math.prod((Fraction(other + 1, other - rank) for other in ranks if other != rank), start=Fraction(1))
+    return math.prod(
+        (Fraction(other + 1, other - rank) for other in ranks if other != rank), start=Fraction(1)
+    )
 
 
 def _key_point(key: bytes) -> G1Point:

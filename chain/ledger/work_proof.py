@@ -23,14 +23,18 @@ def meets_target(header: Header) -> bool:
 
 
 def try_nonces(first: Header, count: int) -> Header | None:
-    """The nonce is the end of a header's bytes, so all before it is hashed only once."""
-    target, start = expand_bits(first.zero_nonce.bits), hashlib.sha256(encode(first)[: -len(first.nonce)])
+    """The winner with the lowest hash, if any. That settles ties, so they too go by the work done.
+
+    The nonce is the end of a header's bytes, so all before it is hashed only once.
+    """
+    lowest, winner = expand_bits(first.zero_nonce.bits), None
+    start = hashlib.sha256(encode(first)[: -len(first.nonce)])
     for index in range(count):
         nonce, inner = add_to_nonce(first.nonce, index), start.copy()
         inner.update(nonce)
-        if as_number(sha256(inner.digest())) <= target:
-            return replace(first, nonce=nonce)
-    return None
+        if (drawn := as_number(sha256(inner.digest()))) <= lowest:
+            lowest, winner = drawn, nonce
+    return None if winner is None else replace(first, nonce=winner)
 
 
 def check_work_proof(

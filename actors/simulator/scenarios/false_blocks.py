@@ -2,6 +2,7 @@
 
 from msgspec import structs
 
+from actors import wire
 from actors.replica.role import Replica
 from actors.simulator.cheaters import CHEATERS
 from actors.simulator.cheaters.replica import LongRangeForker
@@ -15,6 +16,7 @@ from actors.simulator.scenarios.expectations import (
 from actors.simulator.scenarios.scenario import Scenario
 from actors.simulator.setting import BRISK, Setting, define_task
 from actors.simulator.trial import Trial
+from actors.simulator.wiretap import read_as
 from actors.simulator.world import World
 from actors.verifier.role import Verifier
 from chain.errors import Reason
@@ -56,8 +58,12 @@ def _release_fork(trial: Trial) -> None:
     )
     # Its miners have the faster machines, and nothing else to do.
     private = World(trial.seed, trial.setting.population, trial.setting.params)
-    fork = private.get_role(FORKER, Replica).chain
+    fork, network = private.get_role(FORKER, Replica).chain, private.genesis.hash
     private.run_until(lambda: fork.head.work > max(chain.head.work for chain in honest), 60_000)
+    # Replicas refuse blocks from the future, so it holds up the honest ones until its own are due.
+    trial.world.is_blocked = lambda source, target, packet: bool(read_as(wire.NewBlock, network, packet))
+    trial.wait_until(lambda: trial.world.now_ms >= fork.head.tip.time_ms, "the fork's time has come")
+    trial.world.is_blocked = lambda source, target, packet: False
     forker, before = trial.world.get_role(FORKER, LongRangeForker), honest[0].find_active_hash(1)
     trial.chronicle.note(f"{FORKER} releases a fork of {fork.head.tip.height} blocks from genesis")
     trial.expect(all(fork.head.work > it.head.work for it in honest), "the fork has more work than the chain")

@@ -78,7 +78,7 @@ def _judge_partition(trial: Trial) -> None:
 def _jam(trial: Trial) -> None:
     trial.wait_for_epochs(1)
     trial.jam()
-    trial.wait(trial.setting.params.stall_timeout_ms + 2_000)
+    trial.wait(trial.setting.params.stall_timeout_ms + 5_000)
     trial.heal()
 
 

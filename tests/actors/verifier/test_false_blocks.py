@@ -34,8 +34,9 @@ class WrongBatch(Trainer):
     def iterate(self, roll, step, batch, spans):
         return super().iterate(roll, step, self.data.batches[-1], spans)
 
-    def make_evidence(self, slot, number):
-        return structs.replace(super().make_evidence(slot, number), batch=encode_rows(self.data.batches[-1]))
+    def prepare_evidence(self, slot, number):
+        honest = super().prepare_evidence(slot, number)
+        return lambda: structs.replace(honest(), batch=encode_rows(self.data.batches[-1]))
 
 
 class AlteredResidual(Trainer):
