@@ -11,7 +11,7 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends import Backend, choose_backend
 from chain.work.backends.arrays import Array
-from chain.work.backends.reference import Operand
+from chain.work.backends.operands import Factors, Operand
 from chain.work.divergence import (
     LOSS_EXPLODED,
     LOSS_LIMIT,
@@ -35,7 +35,7 @@ from chain.work.state import (
     State,
     StateBytes,
     StateHashes,
-    decode_tally,
+    decode_compact_tally,
     digest_array,
     encode_tally,
     hash_compact_tally,
@@ -88,6 +88,8 @@ class Engine:
         self._count = recipe.parameter_count
         # How far one entry of a map moves a weight.
         self._vote = recipe.optimizer.learning_rate * recipe.tau
+        # Then the direction is the gradient itself, which can enter the residual as it is multiplied out.
+        self._is_plain_descent = not (recipe.optimizer.average_count or recipe.optimizer.weight_decay)
 
     def iterate(self, state: State, batch: Rows, peer_maps: Sequence[bytes], step: Moment) -> Outcome:
         """Apply the peers' maps, train on the batch, and apply and return our own map.
@@ -112,15 +114,15 @@ class Engine:
         for peer_map in peer_maps:
             self.backend.add_votes(state.tally, peer_map)
         try:
-            loss, accuracy = self._backpropagate(state, batch, step)
-            message_map = self._update_residual(state, step)
+            loss, accuracy, factors = self._backpropagate(state, batch, step)
+            message_map = self._update_residual(state, factors, step)
         except Diverged as diverged:
             state.residual[...], state.averages[...], state.steps = 0.0, 0.0, 0
             return b"", LOSS_LIMIT, 0.0, diverged.code
         self.backend.add_votes(state.tally, message_map)
         return message_map, loss, accuracy, ""
 
-    def _backpropagate(self, state: State, batch: Rows, step: Moment) -> tuple[float, float]:
+    def _backpropagate(self, state: State, batch: Rows, step: Moment) -> tuple[float, float, list[Factors]]:
         """The gradient is taken where the weights will be once the residual has been sent."""
         matrices, noise_key = self._set_weights(state), (self.seed, step.miner, step.iteration)
         outputs, trail = self._network.forward(batch.features, noise_key, matrices)
@@ -129,8 +131,7 @@ class Engine:
         loss, accuracy, gradient = self._score(outputs, batch.targets)
         if loss > LOSS_LIMIT:
             raise Diverged(LOSS_EXPLODED)
-        self._network.backward(trail, gradient)
-        return loss, accuracy
+        return loss, accuracy, self._network.backward(trail, gradient, self._is_plain_descent)
 
     def _score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """The mean loss, the accuracy, and the loss's gradient."""
@@ -139,21 +140,29 @@ class Engine:
         score = score_outputs(self.recipe, self.scaling, self.backend.download(outputs), targets)
         return exact_mean(score.losses), 0.0, self.backend.upload(score.gradient)
 
-    def _update_residual(self, state: State, step: Moment) -> bytes:
+    def _update_residual(self, state: State, factors: list[Factors], step: Moment) -> bytes:
+        backend, network, tau = self.backend, self._network, self.recipe.tau
+        multiplier = self.recipe.schedule.multiplier(step.epoch, step.epochs)
+        state.steps += 1
+        if self._is_plain_descent:
+            gradient = network.gradient, network.matrices, factors
+            message_map, peak = backend.drain_products(state.residual, *gradient, multiplier, tau)
+        else:
+            message_map, peak = backend.drain(state.residual, self._find_direction(state), multiplier, tau)
+        if not peak <= RESIDUAL_LIMIT * tau:
+            raise Diverged(RESIDUAL_RUNAWAY)
+        return message_map
+
+    def _find_direction(self, state: State) -> Array:
         backend, optimizer, gradient = self.backend, self.recipe.optimizer, self._network.gradient
         if optimizer.weight_decay:
             # Only decay needs the matrices unrounded.
-            self._look_ahead(state.tally, state.residual, optimizer.learning_rate)
+            self._look_ahead(backend.tally_entries(state.tally), state.residual, optimizer.learning_rate)
             backend.blend(gradient, 1.0, self._network.weights, optimizer.weight_decay)
-        state.steps += 1
         direction = optimizer.direction(backend, gradient, state.averages, state.steps)
         if not backend.is_finite(state.averages):
             raise Diverged(OVERFLOW)
-        multiplier = self.recipe.schedule.multiplier(step.epoch, step.epochs)
-        message_map, peak = backend.drain(state.residual, direction, multiplier, self.recipe.tau)
-        if not peak <= RESIDUAL_LIMIT * self.recipe.tau:
-            raise Diverged(RESIDUAL_RUNAWAY)
-        return message_map
+        return direction
 
     def _set_weights(self, state: State) -> dict[int, Operand]:
         rate = self.recipe.optimizer.learning_rate
@@ -170,7 +179,8 @@ class Engine:
     def initial_state(self) -> State:
         zeros, count = self.backend.zeros, self._count
         averages = zeros((self.recipe.optimizer.average_count, count), "float32")
-        return State(self.backend, zeros((count,), "int32"), zeros((count,), "float32"), averages, 0)
+        tally = self.backend.load_tally((np.zeros(count, np.int8), np.zeros(0, np.int32)))
+        return State(self.backend, tally, zeros((count,), "float32"), averages, 0)
 
     def hash_state(self, state: State) -> StateHashes:
         return self._hash(state)[0]
@@ -196,7 +206,7 @@ class Engine:
         require(fits, Reason.BAD_STATE, "its sizes do not fit the model")
         steps = int.from_bytes(data.optimizer[:_STEP_BYTES], "little")
         require(steps < _MAX_STEPS, Reason.BAD_STATE, "its step count is impossible")
-        tally = self.backend.upload(decode_tally(data.tally, self._count))
+        tally = self.backend.load_tally(decode_compact_tally(data.tally, self._count))
         residual = self.backend.upload_floats(np.frombuffer(data.residual, "<f4"))
         averages = self.backend.upload_floats(np.frombuffer(data.optimizer, "<f4", offset=_STEP_BYTES))
         is_finite = self.backend.is_finite(residual) and self.backend.is_finite(averages)
@@ -207,7 +217,7 @@ class Engine:
     def validate(self, state: State, batches: Sequence[Rows]) -> Metrics:
         """Score the state's tally model. Batch norm uses each batch's own statistics."""
         require(batches, Reason.BAD_FRAGMENT, "there are no rows")
-        self._set_tally_weights(state.tally)
+        self._set_tally_weights(self.backend.tally_entries(state.tally))
         outputs = np.concatenate([outputs for outputs, _ in self._infer(batches)], axis=1)
         targets = np.concatenate([batch.targets for batch in batches])
         return measure(self.recipe, self.scaling, outputs, targets)

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, Array
-from chain.work.backends.reference import Backend, Matrices, Operand
+from chain.work.backends.operands import Factors, Matrices, Operand
+from chain.work.backends.reference import Backend
 from chain.work.layers import Dense, Flatten, Layer, LeakyRelu, Relu
 from chain.work.layers.base import Context, Junction, Parameter, Statistics
 from chain.work.noise import random_uniform
@@ -98,7 +99,7 @@ class Network:
             self._views[place.layer][1].append(self.gradient[place.span])
         matrices = [place for place in placements if len(place.parameter.shape) > 1]
         shapes = [(place.parameter.shape[0], math.prod(place.parameter.shape[1:])) for place in matrices]
-        self._matrices = Matrices([place.span.start for place in matrices], shapes)
+        self.matrices = Matrices([place.span.start for place in matrices], shapes)
         self._matrix_layers = [place.layer for place in matrices]
         self._junctions = _find_junctions(recipe.layers)
         # A dense layer that comes first, or after nothing but flattening, gets its features rounded already.
@@ -113,7 +114,7 @@ class Network:
     ) -> dict[int, Operand]:
         """Each layer's rounded matrix, for `forward`. Sets the rest of `weights`. May raise Diverged."""
         ahead = origin, tally, step, residual, rate, self.weights
-        rounded = self.backend.round_ahead(*ahead, self._matrices, self._levels)
+        rounded = self.backend.round_ahead(*ahead, self.matrices, self._levels)
         return dict(zip(self._matrix_layers, rounded, strict=True))
 
     def forward(
@@ -139,11 +140,21 @@ class Network:
                 trail.append((layer, context))
         return x, trail
 
-    def backward(self, trail: list[tuple[Layer, Context]], gradient: Array) -> None:
-        """Uses up `trail`, so that each layer's activations are freed as soon as it is done."""
+    def backward(
+        self, trail: list[tuple[Layer, Context]], gradient: Array, leaves_factors: bool = False
+    ) -> list[Factors]:
+        """Uses up `trail`, so that each layer's activations are freed as soon as it is done.
+
+        With `leaves_factors`, the matrices are missing from `gradient`, and their factors are returned.
+        """
+        factors = []
         while trail:
             layer, context = trail.pop()
+            context.leaves_factors = leaves_factors
             gradient = layer.backward(context, gradient)
+            if context.factors is not None:
+                factors.append(context.factors)
+        return factors[::-1]
 
     def infer(
         self, batches: Iterable[NDArray[Any]], statistics: Mapping[int, Statistics]

@@ -42,6 +42,7 @@ class State:
     """Only an Engine looks inside. The arrays live on its back end's device."""
 
     arrays: "Arrays"
+    # In whatever form the back end's `load_tally` gives.
     tally: "Array"
     residual: "Array"
     # [averages that the optimiser keeps, parameters]
@@ -71,6 +72,13 @@ def compact_tally(tally: NDArray[np.int32]) -> CompactTally:
     return small, tally[is_large]
 
 
+def expand_tally(compact: CompactTally) -> NDArray[np.int32]:
+    small, large = compact
+    tally = small.astype(np.int32)
+    tally[small == LARGE_ENTRY] = large
+    return tally
+
+
 def _is_large(entries: NDArray[np.int32]) -> NDArray[np.bool_]:
     return (entries <= LARGE_ENTRY) | (entries >= -LARGE_ENTRY)
 
@@ -79,18 +87,19 @@ def encode_tally(compact: CompactTally) -> bytes:
     return b"".join([view_bytes(compact[0]), view_bytes(compact[1])])
 
 
-def decode_tally(data: bytes, count: int) -> NDArray[np.int32]:
+def decode_compact_tally(data: bytes, count: int) -> CompactTally:
     """Only the one encoding that `encode_tally` gives is accepted."""
     require(len(data) >= count, Reason.BAD_STATE, "its sizes do not fit the model")
     small = np.frombuffer(data, np.int8, count)
-    places = np.flatnonzero(small == LARGE_ENTRY)
-    fits = len(data) == count + 4 * len(places)
+    fits = len(data) == count + 4 * np.count_nonzero(small == LARGE_ENTRY)
     require(fits, Reason.BAD_STATE, "its tally does not hold one large entry for each marker")
     large = np.frombuffer(data, "<i4", offset=count)
     require(_is_large(large).all(), Reason.BAD_STATE, "its tally holds a small entry among the large ones")
-    tally = small.astype(np.int32)
-    tally[places] = large
-    return tally
+    return small, large
+
+
+def decode_tally(data: bytes, count: int) -> NDArray[np.int32]:
+    return expand_tally(decode_compact_tally(data, count))
 
 
 def hash_compact_tally(compact: CompactTally) -> bytes:

@@ -51,7 +51,8 @@ def train_in_process(task, dataset, seed=0, miners=3, lag=4):
             outcome = engine.iterate(states[miner], batch, heard[:miner] + heard[miner + 1 :], moment)
             assert not outcome.divergence
             maps.append(outcome.message_map)
-    model = engine.build_model(engine.backend.download(states[0].tally), data.delivered_run_batches)
+    tally = engine.backend.download(engine.backend.tally_entries(states[0].tally))
+    model = engine.build_model(tally, data.delivered_run_batches)
     test_rows = split.open_fragments(split.test, [order.fragments[index] for index in split.test])
     return model, evaluate(model, test_rows)
 

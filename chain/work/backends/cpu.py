@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from chain.work.backends import fused_kernels, kernels, loss_kernel
 from chain.work.backends.arrays import Array
-from chain.work.backends.reference import Backend, Floats, Matrices, Operand
+from chain.work.backends.operands import Matrices, Operand
+from chain.work.backends.reference import Backend, Floats
+from chain.work.backends.split_tally import SplitTally
 from chain.work.message_map import ENTRY
 from chain.work.softmax import class_logits
 from chain.work.state import CompactTally
@@ -61,7 +63,10 @@ class Float32Backend(Backend):
     def round_each_row(self, x: Array, levels: int) -> Operand:
         rows = x.shape[-1]
         integers, steps = np.empty(x.shape, self.operand_type(levels)), np.empty(rows, Float)
-        kernels.round_columns(x.ravel().reshape(-1, rows), levels, integers.reshape(-1, rows), steps)
+        scratch = np.empty(rows, np.int32), np.empty(rows, Float)
+        kernels.round_columns(
+            x.ravel().reshape(-1, rows), levels, *scratch, integers.reshape(-1, rows), steps
+        )
         return Operand(integers, steps, levels)
 
     def sum_operand(self, x: Operand, out: Array) -> None:
@@ -128,22 +133,23 @@ class Float32Backend(Backend):
         require_shape(out.shape, origin, tally, residual)
         kernels.look_ahead(origin, tally, Float(step), residual, Float(rate), out)
 
-    def add_votes(self, tally: Array, message_map: bytes) -> None:
-        kernels.add_votes(tally, np.frombuffer(message_map, ENTRY))
+    def load_tally(self, compact: CompactTally) -> SplitTally:
+        return SplitTally.from_compact(compact)
 
-    def compact_tally(self, tally: Array) -> CompactTally:
-        small, large = np.empty(len(tally), np.int8), np.empty(len(tally), np.int32)
-        return small, large[: kernels.compact_tally(tally, small, large)]
+    def tally_entries(self, tally: SplitTally) -> Array:
+        return tally.expand()
+
+    def add_votes(self, tally: SplitTally, message_map: bytes) -> None:
+        tally.add_votes(message_map)
+
+    def compact_tally(self, tally: SplitTally) -> CompactTally:
+        return tally.compact()
 
     def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
         require_shape(residual.shape, direction)
-        flags = np.empty(kernels.BLOCK, np.uint8)
-        # The kernel writes each candidate before it knows whether to keep it, so it needs one spare entry.
-        entries = np.empty(len(residual) + 1, ENTRY)
-        count, peak = kernels.drain(
-            residual, direction, Float(multiplier), Float(tau), flags, flags.view(np.int64), entries
-        )
-        return entries[:count].tobytes(), peak
+        votes = allocate_votes(len(residual))
+        peak = kernels.drain(residual, direction, Float(multiplier), Float(tau), votes)
+        return pack_votes(votes), peak
 
     def round_features(
         self,
@@ -159,13 +165,14 @@ class Float32Backend(Backend):
         raw.flags.writeable = False
         require_shape(raw.shape[1:], offsets, factors)
         integers, steps = np.empty(raw.shape, self.operand_type(levels)), np.empty(len(raw), Float)
-        fused_kernels.round_features(raw, offsets, factors, levels, each_row, integers, steps)
+        peaks = np.empty(len(raw), np.int32)
+        fused_kernels.round_features(raw, offsets, factors, levels, each_row, peaks, integers, steps)
         return Operand(integers.T, steps if each_row else steps[0], levels)
 
     def round_ahead(
         self,
         origin: Array,
-        tally: Array,
+        tally: SplitTally,
         step: float,
         residual: Array,
         rate: float,
@@ -173,14 +180,14 @@ class Float32Backend(Backend):
         matrices: Matrices,
         levels: int,
     ) -> list[Operand]:
-        require_shape(out.shape, origin, tally, residual)
+        require_shape(out.shape, origin, tally.small, tally.wide, residual)
         integers, peaks = np.empty(len(out), self.operand_type(levels)), np.empty(len(matrices.spans))
         # Reshaping fails for a matrix that reaches beyond the weights, so it comes before the kernel.
         views = [
             integers[span].reshape(shape) for span, shape in zip(matrices.spans, matrices.shapes, strict=True)
         ]
-        ahead = origin, tally, Float(step), residual, Float(rate)
-        fused_kernels.round_ahead(*ahead, matrices.bounds, levels, matrices.hints, integers, peaks, out)
+        ahead = origin, tally.small, tally.wide, Float(step), residual, Float(rate)
+        fused_kernels.round_ahead(ahead, matrices.bounds, levels, matrices.hints, integers, peaks, out)
         return [
             Operand(view, self.grid(peak, levels)[1], levels)
             for view, peak in zip(views, peaks.tolist(), strict=True)
@@ -190,9 +197,23 @@ class Float32Backend(Backend):
         logits, rows = class_logits(outputs), len(targets)
         require_shape(logits.shape[1:], targets)
         gradient = np.empty(logits.shape, Float)
-        total, shift, hits = loss_kernel.score_classes(logits, targets.astype(np.int64), gradient)
+        total, shift, hits = loss_kernel.score_classes(
+            logits, targets.astype(np.int64), np.empty((3, rows)), gradient
+        )
         # Python divides whole numbers with one rounding, where Numba would round the total first.
         return math.ldexp(total / rows, -shift), hits / rows, gradient[-len(outputs) :]
+
+
+def allocate_votes(count: int) -> NDArray[np.int8]:
+    """Zeros follow them up to a whole word."""
+    votes = np.empty(count + -count % 8, np.int8)
+    votes[count:] = 0
+    return votes
+
+
+def pack_votes(votes: NDArray[np.int8]) -> bytes:
+    entries = np.empty(len(votes), ENTRY)
+    return entries[: kernels.pack_votes(votes, votes.view(np.int64), entries)].tobytes()
 
 
 def _pooled(shape: tuple[int, ...], size: int) -> tuple[int, ...]:

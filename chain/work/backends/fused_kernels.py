@@ -5,6 +5,8 @@ import numpy as np
 from chain.work.backends.arrays import Array
 from chain.work.backends.kernels import Float, from_bits, inlined, kernel, magnitude_bits, scale_feature
 from chain.work.backends.reference import SMALLEST_PEAK
+from chain.work.backends.split_tally import read_entry
+from chain.work.state import LARGE_ENTRY
 
 _BLOCK = 4096
 
@@ -16,11 +18,18 @@ def _factor(peak: np.int32, levels: int) -> Float:
 
 @kernel
 def round_features(
-    raw: Array, offsets: Array, factors: Array, levels: int, is_each_row: bool, out: Array, steps: Array
+    raw: Array,
+    offsets: Array,
+    factors: Array,
+    levels: int,
+    is_each_row: bool,
+    peaks: Array,
+    out: Array,
+    steps: Array,
 ) -> None:
-    """`raw` and `out` are [rows, features], and `steps` has one for each row."""
+    """`raw` and `out` are [rows, features], and `peaks` and `steps` have one for each row."""
     rows, features = raw.shape
-    peaks, overall = np.empty(rows, np.int32), np.int32(0)
+    overall = np.int32(0)
     for row in range(rows):
         peak = np.int32(0)
         for i in range(features):
@@ -35,11 +44,7 @@ def round_features(
 
 @kernel
 def round_ahead(
-    origin: Array,
-    tally: Array,
-    step: Float,
-    residual: Array,
-    rate: Float,
+    ahead: tuple[Array, ...],
     spans: Array,
     levels: int,
     hints: Array,
@@ -52,41 +57,45 @@ def round_ahead(
     Rounding needs the peak first, but one pass over memory usually does: the peak seldom leaves the block
     that held it the time before. So round by that block's peak, and start again if a larger one turned up.
     """
+    origin, small, wide, step, residual, rate = ahead
     done = 0
     for matrix in range(len(spans) + 1):
         start = spans[matrix, 0] if matrix < len(spans) else len(origin)
         for i in range(np.uint64(done), np.uint64(start)):
-            others[i] = origin[i] - (Float(tally[i]) * step + residual[i] * rate)
+            others[i] = origin[i] - (Float(read_entry(small, wide, i)) * step + residual[i] * rate)
         if matrix == len(spans):
             break
         done = spans[matrix, 1]
         hint = min(max(hints[matrix], start), done)
-        peak = _round_block(origin, tally, step, residual, rate, hint, done, Float(0), integers)
-        guess = np.int32(-1)
-        while guess != peak:
-            guess, factor = peak, _factor(peak, levels)
-            for first in range(start, done, _BLOCK):
-                found = _round_block(origin, tally, step, residual, rate, first, done, factor, integers)
+        blocks, peak, guess = range(hint, hint + 1, _BLOCK), np.int32(0), np.int32(-1)
+        while True:
+            factor = _factor(peak, levels) if guess >= 0 else Float(0)
+            for first in blocks:
+                found = _round_block(ahead, first, done, factor, integers)
                 if found > peak:
                     peak, hints[matrix] = found, first
+            if peak == guess:
+                break
+            blocks, guess = range(start, done, _BLOCK), peak
         peaks[matrix] = from_bits(peak)
 
 
-@kernel
-def _round_block(
-    origin: Array,
-    tally: Array,
-    step: Float,
-    residual: Array,
-    rate: Float,
-    first: int,
-    end: int,
-    factor: Float,
-    out: Array,
-) -> np.int32:
-    peak = np.int32(0)
-    for i in range(np.uint64(first), np.uint64(min(first + _BLOCK, end))):
-        weight = origin[i] - (Float(tally[i]) * step + residual[i] * rate)
-        peak = max(peak, magnitude_bits(weight))
+@inlined
+def _round_block(ahead: tuple[Array, ...], first: int, end: int, factor: Float, out: Array) -> np.int32:
+    origin, small, wide, step, residual, rate = ahead
+    block, peak, lowest = (
+        range(np.uint64(first), np.uint64(min(first + _BLOCK, end))),
+        np.int32(0),
+        np.int32(0),
+    )
+    for i in block:
+        weight = origin[i] - (Float(small[i]) * step + residual[i] * rate)
+        peak, lowest = max(peak, magnitude_bits(weight)), min(lowest, np.int32(small[i]))
         out[i] = np.int32(np.rint(weight * factor))
+    if lowest == LARGE_ENTRY:
+        peak = np.int32(0)
+        for i in block:
+            weight = origin[i] - (Float(read_entry(small, wide, i)) * step + residual[i] * rate)
+            peak = max(peak, magnitude_bits(weight))
+            out[i] = np.int32(np.rint(weight * factor))
     return peak

@@ -9,21 +9,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from chain.work.backends.arrays import Array
 from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE, SMALLEST_PEAK
-from chain.work.state import LARGE_ENTRY
 
 F = TypeVar("F", bound=Callable[..., Any])
 Float = np.float32
 
-# Entries handled at a time, so that a second look at them finds them in the nearest cache.
-BLOCK = 2048
-
 
 def kernel(function: F) -> F:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    """It may not allocate. Without Numba's reference counts it compiles sooner, and costs less to call."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:
@@ -33,7 +29,7 @@ def kernel(function: F) -> F:
 
 def inlined(function: F) -> F:
     """Part of the kernels that call it, and cached with them."""
-    return register_jitable(error_model="numpy", forceinline=True)(function)
+    return cast(F, numba.njit(inline="always")(function))
 
 
 @inlined
@@ -62,9 +58,8 @@ def find_peak(x: Array) -> float:
 
 
 @kernel
-def round_columns(x: Array, levels: int, out: Array, steps: Array) -> None:
+def round_columns(x: Array, levels: int, peaks: Array, factors: Array, out: Array, steps: Array) -> None:
     lines, columns = x.shape
-    peaks, factors = np.empty(columns, np.int32), np.empty(columns, Float)
     for i in range(columns):
         peaks[i] = magnitude_bits(Float(SMALLEST_PEAK))
     for line in range(lines):
@@ -122,61 +117,35 @@ def look_ahead(origin: Array, tally: Array, step: Float, residual: Array, rate: 
         out[i] = origin[i] - (Float(tally[i]) * step + residual[i] * rate)
 
 
-@kernel
-def add_votes(tally: Array, entries: Array) -> None:
-    for entry in entries:
-        index = entry & 0x7FFFFFFF
-        if index >= len(tally):
-            raise IndexError("a message map was not checked")
-        tally[index] += (entry >> 31) * 2 - 1
+@inlined
+def drain_entry(value: Float, tau: Float) -> tuple[Float, int]:
+    """What stays in the residual, and the vote: 1, -1 or 0."""
+    is_over, is_under = value > tau, value < -tau
+    return value - tau if is_over else value + tau if is_under else value, int(is_over) - int(is_under)
 
 
 @kernel
-def compact_tally(tally: Array, small: Array, large: Array) -> int:
-    """Gives the count of large entries."""
+def drain(residual: Array, direction: Array, multiplier: Float, tau: Float, votes: Array) -> float:
+    """Gives the peak."""
+    peak = np.int32(0)
+    for i in range(len(residual)):
+        value = residual[i] + direction[i] * multiplier
+        residual[i], votes[i] = drain_entry(value, tau)
+        peak = max(peak, magnitude_bits(value))
+    return from_bits(peak)
+
+
+@kernel
+def pack_votes(votes: Array, words: Array, out: Array) -> int:
+    """`words` is `votes` seen eight at a time. Each entry is written before it is known to count."""
     count = 0
-    for start in range(0, len(tally), BLOCK):
-        block, narrowed = tally[start : start + BLOCK], small[start : start + BLOCK]
-        has_large = False
-        for i in range(len(block)):
-            entry = block[i]
-            is_large = (entry <= LARGE_ENTRY) | (entry >= -LARGE_ENTRY)
-            narrowed[i] = np.int8(LARGE_ENTRY) if is_large else np.int8(entry)
-            has_large |= is_large
-        if has_large:
-            for i in range(len(block)):
-                large[count] = block[i]
-                count += narrowed[i] == LARGE_ENTRY
+    for word in range(len(words)):
+        if words[word]:
+            for place in range(8):
+                i = np.uint64(8 * word + place)
+                out[np.uint64(count)] = i | np.uint64(votes[i] > 0) << np.uint64(31)
+                count += votes[i] != 0
     return count
-
-
-@kernel
-def drain(
-    residual: Array, direction: Array, multiplier: Float, tau: Float, flags: Array, words: Array, out: Array
-) -> tuple[int, float]:
-    """Gives the count of entries and the peak. `words` is `flags` seen eight at a time."""
-    count, peak = 0, np.int32(0)
-    for start in range(0, len(residual), BLOCK):
-        block, added = residual[start : start + BLOCK], direction[start : start + BLOCK]
-        for i in range(len(block)):
-            value = block[i] + added[i] * multiplier
-            block[i] = value
-            flags[i] = abs(value) > tau
-            peak = max(peak, magnitude_bits(value))
-        for i in range(len(block), BLOCK):
-            flags[i] = 0
-        first = count
-        for word in range(BLOCK // 8):
-            if words[word]:
-                for i in range(8 * word, 8 * word + 8):
-                    out[count] = i
-                    count += flags[i]
-        for position in range(first, count):
-            i = out[position]
-            is_positive = block[i] > 0
-            block[i] -= tau if is_positive else -tau
-            out[position] = (start + i) | (is_positive << 31)
-    return count, from_bits(peak)
 
 
 @kernel

@@ -9,15 +9,17 @@ from chain.work.backends.kernels import Float, inlined, kernel
 from chain.work.functions import EXP_FLOOR, EXP_SERIES, LN2, LN2_HIGH, LN2_LOW
 from chain.work.softmax import SOFTMAX_GRID
 
+_LATER_COEFFICIENTS = EXP_SERIES[1:]
+
 
 @kernel
-def score_classes(logits: Array, targets: Array, gradient: Array) -> tuple[int, int, int]:
+def score_classes(logits: Array, targets: Array, scratch: Array, gradient: Array) -> tuple[int, int, int]:
     """Gives the sum of the losses times 2^shift, that shift, and the count of right guesses."""
     classes, rows = logits.shape
     for target in targets:
         if not 0 <= target < classes:
             raise IndexError("a target was not checked")
-    tops, totals, losses = np.empty(rows), np.empty(rows), np.empty(rows)
+    tops, totals, losses = scratch[0], scratch[1], scratch[2]
     hits, largest = 0, 0.0
     for row in range(rows):
         guess = 0
@@ -50,7 +52,7 @@ def _exp_of_negative(x: Float) -> Float:
     twos = np.rint(x * Float(1 / LN2))
     rest = x - twos * Float(LN2_HIGH) - twos * Float(LN2_LOW)
     series = Float(EXP_SERIES[0])
-    for coefficient in EXP_SERIES[1:]:
+    for coefficient in _LATER_COEFFICIENTS:
         series = series * rest + Float(coefficient)
     return Float(series * np.int32((np.int32(twos) + 127) << 23).view(Float))
 

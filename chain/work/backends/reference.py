@@ -1,7 +1,7 @@
 """The definition of every operation. Other back ends override some of them, and must match bit for bit."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chain.work.backends.arrays import HOST, INT16_LEVELS, Array, Arrays
+from chain.work.backends.operands import Factors, Matrices, Operand
 from chain.work.divergence import OVERFLOW, VALUE_LIMIT, Diverged
 from chain.work.message_map import add_to_tally, pack_message_map
 from chain.work.metrics import compute_accuracy, exact_mean
 from chain.work.softmax import cross_entropy, guess_classes
-from chain.work.state import CompactTally, compact_tally
+from chain.work.state import CompactTally, compact_tally, expand_tally
 
 # A smaller peak counts as this one, so that the product of two steps is a normal float32.
 SMALLEST_PEAK = 1 / (1 << 40)
@@ -24,34 +25,6 @@ FEATURE_LIMIT = float(1 << 15)
 GOLDEN_RATIO = 0x9E3779B9
 
 Floats = NDArray[np.float64]
-
-
-@dataclass(eq=False, slots=True)
-class Operand:
-    """Stands for `integers * step`. The step is one float32, or one for each row of the batch."""
-
-    integers: Array
-    step: Any
-    levels: int
-
-    def holding(self, integers: Array) -> "Operand":
-        return Operand(integers, self.step, self.levels)
-
-    def transposed(self) -> "Operand":
-        return self.holding(self.integers.T)
-
-
-class Matrices:
-    """Where the matrices lie among a model's weights, in ascending order."""
-
-    def __init__(self, starts: list[int], shapes: list[tuple[int, int]]) -> None:
-        self.shapes = shapes
-        self.spans = [
-            slice(start, start + math.prod(shape)) for start, shape in zip(starts, shapes, strict=True)
-        ]
-        self.bounds = np.array([(span.start, span.stop) for span in self.spans], np.int64).reshape(-1, 2)
-        # A back end may note here where it last found each peak. That changes its speed, never its results.
-        self.hints = np.zeros(len(shapes), np.int64)
 
 
 class Backend(Arrays):
@@ -201,6 +174,14 @@ class Backend(Arrays):
     ) -> None:
         out[...] = origin - (self.cast(tally, "float32") * step + residual * rate)
 
+    def load_tally(self, compact: CompactTally) -> Array:
+        """A tally of its own, in the form that this back end keeps. Here that is plain int32."""
+        return self.upload(expand_tally(compact))
+
+    def tally_entries(self, tally: Array) -> Array:
+        """As int32, for `look_ahead`."""
+        return tally
+
     def add_votes(self, tally: Array, message_map: bytes) -> None:
         add_to_tally(tally, message_map)
 
@@ -242,7 +223,7 @@ class Backend(Arrays):
         levels: int,
     ) -> list[Operand]:
         """Look ahead, and round each matrix. Only outside the matrices need `out` be written."""
-        self.look_ahead(origin, tally, step, residual, rate, out)
+        self.look_ahead(origin, self.tally_entries(tally), step, residual, rate, out)
         places = zip(matrices.spans, matrices.shapes, strict=True)
         return [self.round_operand(out[span].reshape(shape), levels) for span, shape in places]
 
@@ -253,6 +234,20 @@ class Backend(Arrays):
         x = self.product(a, b, bias)
         gated = self.gate(x, x if control is None else control, slope)
         return gated, self.peak(gated)
+
+    def drain_products(
+        self,
+        residual: Array,
+        gradient: Array,
+        matrices: Matrices,
+        factors: Sequence[Factors],
+        multiplier: float,
+        tau: float,
+    ) -> tuple[bytes, float]:
+        """Drain a gradient whose matrices are still to be multiplied out. They need not be written to it."""
+        for span, shape, (a, b) in zip(matrices.spans, matrices.shapes, factors, strict=True):
+            self.product(a, b, out=gradient[span].reshape(shape))
+        return self.drain(residual, gradient, multiplier, tau)
 
     def score_classes(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """For outputs within VALUE_LIMIT: the mean loss, the accuracy, and the loss's gradient."""

@@ -9,10 +9,12 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, Array
-from chain.work.backends.reference import Backend, Matrices, Operand
+from chain.work.backends.operands import Matrices, Operand
+from chain.work.backends.reference import Backend
 from chain.work.functions import sigmoid, tanh
 from chain.work.noise import random_uniform
 from chain.work.recipe import Recipe
+from chain.work.state import compact_tally
 
 Answers = Iterator[NDArray[Any]]
 
@@ -23,6 +25,10 @@ def _noise(name: str, *shape: int) -> NDArray[np.float32]:
 
 def _sample(backend: Backend, name: str, *shape: int) -> Array:
     return backend.upload(_noise(name, *shape))
+
+
+def _tally(backend: Backend, entries: NDArray[Any]) -> Array:
+    return backend.load_tally(compact_tally(entries.astype(np.int32)))
 
 
 def _products(backend: Backend, levels: int) -> Answers:
@@ -48,14 +54,15 @@ def _iteration(backend: Backend) -> Answers:
     small = np.where(np.arange(count) < 40, np.float32(1e-39), np.float32(1))
     residual, direction = (backend.upload(_noise(name, count) * small) for name in ("residual", "direction"))
     message_map, peak = backend.drain(residual, direction, 0.3, 0.9)
-    tally, weights = backend.zeros((count,), "int32"), backend.zeros((count,), "float32")
+    tally, weights = _tally(backend, np.zeros(count)), backend.zeros((count,), "float32")
     for _ in range(3):
         backend.add_votes(tally, message_map)
-    backend.look_ahead(_sample(backend, "origin", count), tally, 0.07, residual, 0.11, weights)
+    entries = backend.tally_entries(tally)
+    backend.look_ahead(_sample(backend, "origin", count), entries, 0.07, residual, 0.11, weights)
     yield np.frombuffer(message_map, np.uint8)
     yield np.array([peak])
-    yield from backend.compact_tally(backend.cast(backend.rint(weights * 75.0), "int32"))
-    yield from map(backend.download, (residual, tally, weights, backend.gate(weights, residual, 0.01)))
+    yield from backend.compact_tally(_tally(backend, backend.download(backend.rint(weights * 75.0))))
+    yield from map(backend.download, (residual, entries, weights, backend.gate(weights, residual, 0.01)))
     pixels = (_noise("pixels", 9, 3, 25) * 75 + 128).astype(np.uint8)
     offsets, factors = _noise("offset", 3), _noise("factor", 3)
     yield backend.download(backend.scale_features(pixels, offsets, factors))
@@ -69,7 +76,7 @@ def _contents(backend: Backend, operand: Operand) -> Answers:
 def _fused_steps(backend: Backend, levels: int) -> Answers:
     count, matrices = 9400, Matrices([0, 9100], [(70, 129), (3, 70)])
     origin, residual = _sample(backend, "origin", count), _sample(backend, "residual", count)
-    tally = backend.upload((_noise("tally", count) * 90).astype(np.int32))
+    tally = _tally(backend, _noise("tally", count) * 90)
     weights = backend.zeros((count,), "float32")
     # The second time, the peaks are where they were before.
     for _ in range(2):
@@ -86,6 +93,24 @@ def _fused_steps(backend: Backend, levels: int) -> Answers:
         rounded = backend.round_operand(_sample(backend, "gradient", 3, 75), levels)
         back, back_peak = backend.gated_product(second.transposed(), rounded, None, slope, hidden)
         yield from (backend.download(hidden), backend.download(back), np.array([peak, back_peak]))
+
+
+def _drained_products(backend: Backend) -> Answers:
+    """The votes take entries of the tally into the large ones, and out of them."""
+    count, matrices = 2500, Matrices([0, 2400], [(33, 70), (3, 19)])
+    residual, gradient = _sample(backend, "residual", count), _sample(backend, "gradient", count)
+    factors = [
+        (
+            backend.round_operand(_sample(backend, "a", rows, 21), INT8_LEVELS),
+            backend.round_operand(_sample(backend, "b", columns, 21), INT8_LEVELS).transposed(),
+        )
+        for rows, columns in matrices.shapes
+    ]
+    message_map, peak = backend.drain_products(residual, gradient, matrices, factors, 0.3, 0.9)
+    tally = _tally(backend, np.resize([127, -127, 128, -128, 0, 129, -129], count))
+    backend.add_votes(tally, message_map)
+    yield from (np.frombuffer(message_map, np.uint8), np.array([peak]), backend.download(residual))
+    yield from backend.compact_tally(tally)
 
 
 def _class_scores(backend: Backend) -> Answers:
@@ -159,6 +184,7 @@ CHECKS = (
         "3561568f5f421ae7",
         ("high",),
     ),
+    Check("drained products", _drained_products, "8aed42322a6b8ffb"),
     Check("cross-entropy", _class_scores, "06f1f81e8014fcbf", ("classes",)),
     Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
     Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),

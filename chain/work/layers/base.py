@@ -16,7 +16,8 @@ from chain.errors import Reason, require
 
 if TYPE_CHECKING:
     from chain.work.backends.arrays import Array
-    from chain.work.backends.reference import Backend, Operand
+    from chain.work.backends.operands import Factors, Operand
+    from chain.work.backends.reference import Backend
 
 Shape = tuple[int, ...]
 
@@ -83,6 +84,9 @@ class Context:
     is_input_rounded: bool = False
     before: Junction | None = None
     after: Junction | None = None
+    # Then `backward` leaves the two factors of the matrix's gradient here, and does not multiply them.
+    leaves_factors: bool = False
+    factors: "Factors | None" = None
 
     def round_input(self, x: "Array") -> "Operand":
         """Outside training each row has its own scale, so that its result ignores the other rows."""

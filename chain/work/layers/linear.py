@@ -18,7 +18,7 @@ from chain.work.layers.base import (
 
 if TYPE_CHECKING:
     from chain.work.backends.arrays import Array
-    from chain.work.backends.reference import Operand
+    from chain.work.backends.operands import Operand
 
 
 class Dense(BaseLayer, frozen=True, tag="dense"):
@@ -119,7 +119,10 @@ def _multiply_back(context: Context, weight: "Operand", columns: "Operand", grad
     backend, before = context.backend, context.before
     rounded = backend.round_gradient(gradient, context.levels) if context.after is None else gradient
     weight_gradient, bias_gradient = context.gradients
-    backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
+    if context.leaves_factors:
+        context.factors = rounded, columns.transposed()
+    else:
+        backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
     backend.sum_operand(rounded, out=bias_gradient)
     if before is None:
         return backend.product(weight.transposed(), rounded) if context.needs_input_gradient else None

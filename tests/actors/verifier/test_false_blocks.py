@@ -47,7 +47,7 @@ class AlteredResidual(Trainer):
 
 class AlteredWeights(Trainer):
     def compute(self, roll, step):
-        self.state.tally[0] += 1
+        self.run.engine.backend.add_votes(self.state.tally, bytes(4))
         return super().compute(roll, step)
 
 

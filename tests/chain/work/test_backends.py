@@ -8,8 +8,8 @@ from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS
 from chain.work.backends.cpu import Float32Backend
 from chain.work.backends.self_test import CHECKS, checks_for
 from chain.work.engine import warm_up
-from chain.work.message_map import pack_message_map
-from chain.work.state import LARGE_ENTRY
+from chain.work.message_map import add_to_tally, pack_message_map
+from chain.work.state import LARGE_ENTRY, compact_tally, encode_tally
 from tests.chain.work.examples import make_recipe
 from tests.chain.work.golden import RECIPES
 
@@ -135,16 +135,34 @@ def test_empty_sparse_and_full_maps_match_the_reference(backend, count, tau):
 def test_a_compact_tally_loses_nothing(backend):
     tally = np.zeros(5000, np.int32)
     tally[:4], tally[-5:] = [127, -127, 128, -128], [256, -(2**31), 1, 2**31 - 1, -129]
-    small, large = backend.compact_tally(backend.upload(tally))
+    small, large = backend.compact_tally(backend.load_tally(compact_tally(tally)))
     restored = small.astype(np.int32)
     restored[small == LARGE_ENTRY] = large
     assert (restored == tally).all()
     assert len(large) == 6
 
 
+@pytest.mark.parametrize("count", [1, 255, 256, 257, 5000])
+def test_a_tally_follows_votes_into_its_large_entries_and_out_of_them(backend, count):
+    random = np.random.default_rng(count)
+    plain = random.choice(np.int32([0, 126, -126, 129, -129, 2**31 - 1, -(2**31)]), count)
+    compact = compact_tally(plain)
+    tally, start = backend.load_tally(compact), encode_tally(compact)
+    copied = backend.copy(tally)
+    for _ in range(30):
+        indices = np.flatnonzero(random.integers(2, size=count))
+        message_map = pack_message_map(indices, random.random(len(indices)) < 0.5)
+        backend.add_votes(tally, message_map)
+        add_to_tally(plain, message_map)
+        assert encode_tally(backend.compact_tally(tally)) == encode_tally(compact_tally(plain))
+        assert (backend.download(backend.tally_entries(tally)) == plain).all()
+    assert encode_tally(backend.compact_tally(copied)) == encode_tally(compact) == start
+
+
 def test_an_unchecked_map_cannot_write_outside_the_tally(backend):
+    tally = backend.load_tally(compact_tally(np.zeros(4, np.int32)))
     with pytest.raises(IndexError):
-        backend.add_votes(backend.zeros((4,), "int32"), pack_message_map(np.array([4]), np.array([True])))
+        backend.add_votes(tally, pack_message_map(np.array([4]), np.array([True])))
 
 
 def test_kernels_refuse_arrays_of_unlike_shapes():

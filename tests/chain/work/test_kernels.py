@@ -10,11 +10,13 @@ import pytest
 
 from chain.work.backends import Backend, get_backend, report_backends
 from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS
-from chain.work.backends.reference import Matrices, Operand
+from chain.work.backends.operands import Matrices, Operand
+from chain.work.backends.vnni import products
 from chain.work.divergence import VALUE_LIMIT, Diverged
 from chain.work.layers import Dense, Dropout, Flatten, LeakyRelu, Relu, Tanh
 from chain.work.layers.base import Context
 from chain.work.network import Network, initial_weights
+from chain.work.state import compact_tally
 from tests.chain.work.examples import IMAGE, SEED, make_engine, make_recipe, make_rows
 
 SIZES = [1, 2, 3, 5, 15, 16, 17, 63, 64, 65, 130]
@@ -111,7 +113,7 @@ def test_rounded_features_match(backend, levels, each_row, width):
 def test_weights_are_rounded_alike_wherever_their_peak_moves(backend, levels, last):
     def compute(each, residual):
         out = each.zeros((count,), "float32")
-        ahead = each.upload(origin), each.upload(tally), 1e-3, each.upload(residual), 1.0
+        ahead = each.upload(origin), each.load_tally(compact_tally(tally)), 1e-3, each.upload(residual), 1.0
         return each.round_ahead(*ahead, out, matrices, levels), out[:3], out[12_294:12_300], out[12_301:]
 
     count, matrices = 12_310, Matrices([3, 12_300], [(3, 4097), (1, 1)])
@@ -120,12 +122,33 @@ def test_weights_are_rounded_alike_wherever_their_peak_moves(backend, levels, la
         random.uniform(-1, 1, count).astype(np.float32),
         random.integers(-300, 300, count, np.int32),
     )
-    origin[12_300], tally[12_300] = 0, 0
+    origin[12_300], tally[12_300], tally[4000:8300] = 0, 0, tally[4000:8300] // 3
     for place, value in (3, 5), (12_293, -6), (12_293, 4), (5000, 3), (2, 99), (12_300, last), (7000, last):
         residual = np.zeros(count, np.float32)
         residual[place] = value
         found = assert_matches(backend, compute, residual)
         assert (found == "overflow") == (not value <= VALUE_LIMIT)
+
+
+@both_precisions
+@pytest.mark.parametrize("tau", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("odd_gradient", [0.0, np.inf, np.nan])
+def test_drained_products_match(backend, levels, tau, odd_gradient):
+    def compute(each, matrices, pairs, residual, gradient):
+        factors = [[each.round_operand(each.upload(x), levels) for x in pair] for pair in pairs]
+        residual, gradient = each.upload(residual.copy()), each.upload(gradient.copy())
+        message_map, peak = each.drain_products(residual, gradient, matrices, factors, 0.7, tau)
+        return each.upload(np.frombuffer(message_map, np.uint8)), peak, residual
+
+    random = np.random.default_rng(0)
+    for start, shapes in (0, [(1, 1), (17, 65)]), (3, [(19, 1100), (2, 3)]), (5, []):
+        starts = [start + index * 21_000 for index in range(len(shapes))]
+        residual, gradient = random.standard_normal((2, 23_001), np.float32)
+        residual[::3], residual[1::9], gradient[-1] = -0.0, tau, odd_gradient
+        pairs = [[random.standard_normal(x, np.float32) for x in ((m, 9), (9, n))] for m, n in shapes]
+        for a, _ in pairs:
+            a[1::2] = 0
+        assert_matches(backend, compute, Matrices(starts, shapes), pairs, residual, gradient)
 
 
 @pytest.mark.parametrize("width", [1, 2, 10, 300])
@@ -191,6 +214,29 @@ def test_a_product_reads_nothing_beside_its_operands(int8, is_at_end):
         rows, terms, columns = random.choice(SIZES, 3)
         a, b = place(rows, terms), place(terms, columns)
         assert (int8.short_product(a, b) == a.astype(np.int32) @ b).all()
+
+
+def test_a_product_writes_nothing_beside_its_scratch_and_its_result(int8, monkeypatch):
+    multiply, random, mark = products.multiply, np.random.default_rng(0), 12345
+
+    def fenced(array):
+        start = int(random.integers(1, 17))
+        whole = np.full(start + array.size + 4096, mark, array.dtype)
+        fences.extend([whole[:start], whole[start + array.size :]])
+        return whole[start : start + array.size].reshape(array.shape)
+
+    monkeypatch.setattr(
+        products, "multiply", lambda *given: multiply(*given[:5], fenced(given[5]), *given[6:])
+    )
+    for _ in range(200):
+        (rows, terms, columns), fences = random.choice([*SIZES, 1100], 3), []
+        a, b = (
+            rounded(int8, np.ones(x, np.float32), random.integers(2))
+            for x in ((rows, terms), (terms, columns))
+        )
+        int8.product(a, b, out=fenced(np.empty((rows, columns), np.float32)))
+        assert len(fences) == 4
+        assert all((fence == mark).all() for fence in fences)
 
 
 def test_a_product_refuses_arrays_that_do_not_fit(int8):

@@ -1,19 +1,24 @@
 """The CPU back end for processors with AVX-512 VNNI. At standard precision it never loads torch."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
 from numba.core.registry import cpu_target
 
-from chain.work.backends import Unavailable
+from chain.work.backends import Unavailable, kernels
 from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
-from chain.work.backends.cpu import Float32Backend, require_shape
+from chain.work.backends.cpu import Float32Backend, allocate_votes, pack_votes, require_shape
 from chain.work.backends.kernels import Float
-from chain.work.backends.reference import Operand
+from chain.work.backends.operands import Factors, Matrices, Operand
 from chain.work.backends.vnni import products
 
 _FEATURES = "avx512f", "avx512bw", "avx512vl", "avx512vnni"
+_INT8 = np.dtype(np.int8)
 # They stand in for arguments that a product lacks, so that one compiled kernel serves all.
-_NO_BIAS, _NO_CONTROL = np.empty(0, Float), np.empty((0, 0), Float)
+_NOTHING = np.empty(0, Float)
+_NO_DRAIN = 0.0, 0.0, np.empty(0, np.int8)
 
 
 class Int8Backend(Float32Backend):
@@ -40,7 +45,30 @@ class Int8Backend(Float32Backend):
     ) -> tuple[Array, float]:
         if not _fits_kernel(a):
             return super().gated_product(a, b, bias, slope, control)
-        return _multiply(a.integers, b.integers, a.step * b.step, products.GATED, bias, None, slope, control)
+        return _multiply(
+            a.integers, b.integers, a.step * b.step, products.GATED, bias, None, (slope, control)
+        )
+
+    def drain_products(
+        self,
+        residual: Array,
+        gradient: Array,
+        matrices: Matrices,
+        factors: Sequence[Factors],
+        multiplier: float,
+        tau: float,
+    ) -> tuple[bytes, float]:
+        if not all(_fits_kernel(a) for a, _ in factors):
+            return super().drain_products(residual, gradient, matrices, factors, multiplier, tau)
+        require_shape(residual.shape, gradient)
+        votes, limits = allocate_votes(len(residual)), (Float(multiplier), Float(tau))
+        peaks = [kernels.drain(residual[gap], gradient[gap], *limits, votes[gap]) for gap in matrices.gaps]
+        for span, shape, (a, b) in zip(matrices.spans, matrices.shapes, factors, strict=True):
+            out, drain = residual[span].reshape(shape), (multiplier, tau, votes[span])
+            peaks.append(
+                _multiply(a.integers, b.integers, a.step * b.step, products.DRAINED, out=out, drain=drain)[1]
+            )
+        return pack_votes(votes), math.nan if any(map(math.isnan, peaks)) else max(peaks)
 
 
 def open_int8(threads: int) -> Int8Backend:
@@ -66,25 +94,45 @@ def _multiply(
     finish: int,
     bias: Array = None,
     out: Array = None,
-    slope: float = 0.0,
-    control: Array = None,
+    gate: tuple[float, Array] = (0.0, None),
+    drain: tuple[float, float, Array] = _NO_DRAIN,
 ) -> tuple[Array, float]:
-    (rows, terms), columns = a.shape, b.shape[1]
-    shape, steps = (rows, columns), np.array(steps, ndmin=1)
-    require_shape((terms, columns), b)
-    if not (a.dtype == b.dtype == np.int8 and a.size and b.size) or columns % len(steps):
-        raise ValueError(
-            "a product needs int8 operands of some shape, and steps that repeat over its columns"
-        )
-    out = np.empty(shape, Float) if out is None else _checked(out, shape)
-    bias = _NO_BIAS if bias is None else _checked(bias, shape[:1])
-    control = _NO_CONTROL if control is None else _checked(control, shape)
-    return out, products.multiply(*_as_stored(a), *_as_stored(b), finish, steps, bias, slope, control, out)
+    (rows, terms), (b_terms, columns) = a.shape, b.shape
+    out = np.empty((rows, columns), Float) if out is None else out
+    slope, control = gate
+    fits = a.dtype == b.dtype == _INT8 and terms == b_terms > 0 and out.shape == (rows, columns)
+    fits = (
+        fits and (bias is None or bias.shape == (rows,)) and (control is None or control.shape == out.shape)
+    )
+    if not fits or columns % steps.size:
+        raise ValueError("a product needs int8 operands, and arrays whose shapes fit them")
+    (a, is_a_turned), (b, is_b_turned) = _as_stored(a), _as_stored(b)
+    plan, words = products.plan_scratch(rows, terms, columns, is_a_turned)
+    peak = products.multiply(
+        a,
+        is_a_turned,
+        b,
+        is_b_turned,
+        plan,
+        np.empty(words, np.int32),
+        finish,
+        _spread(steps, columns),
+        _NOTHING if bias is None else bias,
+        out,
+        (slope, _NOTHING if control is None else control.ravel()),
+        drain,
+    )
+    return out, peak
 
 
-def _checked(array: Array, shape: tuple[int, ...]) -> Array:
-    require_shape(shape, array)
-    return array
+def _spread(steps: Array, columns: int) -> Array:
+    """One step, or one for each row of the batch, repeated so that each column has its own."""
+    spread = np.empty(columns, Float)
+    if steps.ndim:
+        spread.reshape(-1, len(steps))[...] = steps
+    else:
+        spread.fill(steps)
+    return spread
 
 
 def _as_stored(matrix: Array) -> tuple[Array, bool]:

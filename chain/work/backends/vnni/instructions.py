@@ -1,8 +1,8 @@
 """The inner loops of the 8-bit product, written in LLVM's vector instructions for Numba's kernels to call.
 
 Both operands are first packed into panels. A panel holds 16 lanes, which are rows of the left operand or
-columns of the right one, as one 64-byte vector for every 4 terms. Arrays must be contiguous, positions count
-their elements, and nothing here checks them.
+columns of the right one, as one vector of 16 words for every 4 terms. Panels are int32 arrays. Arrays must be
+contiguous, positions count their elements, and nothing here checks them.
 """
 
 from collections.abc import Callable
@@ -140,7 +140,7 @@ def transpose(
     for _ in range(4):
         lines = [code.shuffle(lines[i], lines[i + half], order) for i in range(half) for order in zips]
     for place, line in enumerate(lines):
-        code.store(line, code.at(out, place, VECTOR_BYTES))
+        code.store(line, code.at(out, place, LANES))
 
 
 @_instruction
@@ -149,7 +149,7 @@ def offset_panel(code: _Writer, panel: Value, groups: Value, out: Value) -> None
     offset = code.spread(_WORD(0x80808080))
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
-        return [code.dot(sums[0], offset, code.load(code.at(panel, group, VECTOR_BYTES)))]
+        return [code.dot(sums[0], offset, code.load(code.at(panel, group, LANES)))]
 
     code.store(code.builder.neg(code.fold(groups, [_WORDS(None)], add)[0]), out)
 
@@ -161,8 +161,8 @@ def multiply_panels(
     """A signed panel by an unsigned one, as 16 rows of 16 sums. Each row's sums begin at its start."""
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
-        rows, columns = code.at(left, group, VECTOR_BYTES), code.load(code.at(right, group, VECTOR_BYTES))
-        signed = (code.spread(code.load(code.at(rows, row, GROUP), _WORD)) for row in range(LANES))
+        rows, columns = code.at(left, group, LANES), code.load(code.at(right, group, LANES))
+        signed = (code.spread(code.load(code.at(rows, row), _WORD)) for row in range(LANES))
         return [code.dot(total, columns, terms) for total, terms in zip(sums, signed, strict=True)]
 
     first = [code.spread(code.load(code.at(starts, row), _WORD)) for row in range(LANES)]
