@@ -8,7 +8,6 @@ fragments, validation batches included, and is scored on the same test fragments
 
 import argparse
 import csv
-import json
 import sys
 import tempfile
 from pathlib import Path
@@ -21,22 +20,15 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from actors.client.role import Client
-from actors.simulator.world import World
-from chain.codec import encode
-from chain.ledger.task_record import TaskRecord
-from chain.ledger.transactions import PayForTask
-from chain.params import COIN
-from chain.task.data import Split
+from benchmarks.harness import save
+from benchmarks.simulated import train_simulated
 from chain.work.rows import Rows
 from pouw_ray.data import Dataset
-from pouw_ray.task import Order, Task
+from pouw_ray.task import Task
 
 NAMES = ("iris", "wine", "breast_cancer", "digits", "diabetes")
-OUT = Path(__file__).parent / "out" / "defaults.json"
-MINERS = SUPERVISORS = 3
+MINERS = 3
 ACCURACY_MARGIN, RMSE_RATIO = 0.03, 1.1
-_LIMIT_MS = 600_000
 
 
 def save_csv(name: str, folder: Path) -> Path:
@@ -51,18 +43,6 @@ def save_csv(name: str, folder: Path) -> Path:
     return path
 
 
-def run_task(order: Order, seed: int) -> TaskRecord:
-    world = World(seed)
-    client = world.get_role("client-0", Client)
-    payment = PayForTask(encode(order.definition), 100 * COIN, SUPERVISORS)
-    key = world.command("client-0", lambda: client.submit(payment, order.fragments, b""))
-    world.run_until(lambda: client.read_status(key).state == "over", _LIMIT_MS, check_every_ms=250)
-    status = client.read_status(key)
-    if status.task is None or status.task.outcome != "evaluated":
-        raise RuntimeError(f"seed {seed} gave no model: {status.error or status.state}")
-    return status.task
-
-
 def score_baseline(training: Rows, test: Rows, is_regression: bool) -> float:
     model = make_pipeline(StandardScaler(), Ridge() if is_regression else LogisticRegression(max_iter=2000))
     guesses = model.fit(training.features, training.targets).predict(test.features)
@@ -72,15 +52,12 @@ def score_baseline(training: Rows, test: Rows, is_regression: bool) -> float:
 
 
 def compare(dataset: Dataset, seed: int) -> dict[str, float]:
-    order = Task().define(dataset, MINERS, seed)
-    task = run_task(order, seed)
-    if task.assignment is None or task.conclusion is None:
+    trained = train_simulated(dataset, Task(), MINERS, seed)
+    task, (data, test) = trained.task, trained.open_data()
+    if task.conclusion is None:
         raise RuntimeError(f"seed {seed} was evaluated without a conclusion")
-    split = Split(order.definition, task.assignment.seed)
-    training, test = (
-        split.open_fragments(part, [order.fragments[index] for index in part])
-        for part in (split.training, split.test)
-    )
+    features, targets = [it.features for it in data.batches], [it.targets for it in data.batches]
+    training = Rows(np.concatenate(features), np.concatenate(targets))
     scores = {score.member: score.metrics[0] for score in task.conclusion.scores}
     return {
         "seed": seed,
@@ -119,8 +96,7 @@ def main() -> int:
         result = results[name] = measure(name, arguments.seeds)
         figures = ", ".join(f"{key} {result[key]:.4f}" for key in ("delivered", "miners_mean", "baseline"))
         print(f"{name}: {result['metric']} {figures}: {'ok' if result['ok'] else 'MISSED'}", flush=True)
-    OUT.parent.mkdir(exist_ok=True)
-    OUT.write_text(json.dumps(results, indent=2) + "\n")
+    save("defaults", results)
     return 0 if all(result["ok"] for result in results.values()) else 1
 
 

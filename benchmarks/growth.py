@@ -7,19 +7,28 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import pouw_ray as pouw
 from actors.catalogue import Population, find_role
-from actors.context import Effect, Send, SendShelved
+from actors.context import Send
+from actors.replica.role import Replica
+from actors.simulator.wiretap import is_in_session
 from actors.simulator.world import Host, World
+from actors.wire import unpack
 from benchmarks.harness import TRAIN_IMAGES, read_fashion, read_task, save, score_t10k
 from benchmarks.simulated import train_simulated
+from chain.codec import encode
 from pouw_ray.result.audit import audit_result
 
+_EPOCHS = 6
+_ROUNDS = 4
+_ITERATION_MS = 50
 _TEN_TIMES_WIDER = {
     "layers": [
         "flatten",
@@ -35,7 +44,7 @@ _TEN_TIMES_WIDER = {
 def run_on_ray(
     network: pouw.Network, miners: int, is_audited: bool = False, **changes: Any
 ) -> dict[str, float]:
-    task = pouw.Task.from_dict(read_task("reference", **({"stop": {"epochs": 3}} | changes)))
+    task = pouw.Task.from_dict(read_task("reference", **({"stop": {"epochs": _EPOCHS}} | changes)))
     result = network.submit(read_fashion(), task, miners=miners).result()
     it = result.to_dict()
     found = {"samples_per_second": it["samples"] / it["train_seconds"], "accuracy": score_t10k(result._model)}
@@ -56,43 +65,52 @@ def measure_on_ray(counts: list[int]) -> dict[str, Any]:
             results[f"{miners} miners"] = run_on_ray(network, miners, is_audited=miners == 2)
             if miners == 2:
                 results["2 miners, 10 times the model"] = run_on_ray(network, 2, True, model=_TEN_TIMES_WIDER)
-                results["2 miners, 10 times the history"] = run_on_ray(network, 2, True, stop={"epochs": 30})
+                results["2 miners, 10 times the history"] = run_on_ray(
+                    network, 2, True, stop={"epochs": 10 * _EPOCHS}
+                )
         print(results, file=sys.stderr)
     return results
 
 
-def count_traffic(miners: int) -> dict[str, Any]:
-    """What one node of each role receives, for every iteration of one miner, from payment to delivery."""
-    world, packets, sizes = World(0, Population(miner=miners)), Counter[str](), Counter[str]()
-    world.iteration_ms = 50
-
-    def observe(host: Host, effect: Effect) -> None:
-        if isinstance(effect, Send | SendShelved):
-            to, packet = (
-                (effect.to, effect.packet)
-                if isinstance(effect, Send)
-                else ([effect.to], host.shelf[effect.key])
-            )
-            for role in map(find_role, map(world.name_node, to)):
-                packets[role] += 1
-                sizes[role] += len(packet)
-
-    world.observers.append(observe)
-    # Small, so that it is the protocol's bytes that are counted, and four iterations for each miner.
-    features = np.random.default_rng(0).normal(size=(miners * 40, 4)).astype(np.float32)
+def _make_small_task(miners: int) -> tuple[pouw.Dataset, pouw.Task]:
+    """Ten weights, so that it is the protocol's own bytes that are counted."""
+    features = np.random.default_rng(0).normal(size=(miners * _ROUNDS * 10, 4)).astype(np.float32)
     task = {
         "model": {"layers": [{"dense": {"units": 2}}]},
         "optimizer": {"type": "sgd", "learning_rate": 0.01},
+        "tau": 0.5,
+        "batch_size": 8,
+        "stop": {"epochs": 1},
+        "test_fraction": 0.1,
     }
-    task |= {"tau": 0.5, "batch_size": 8, "stop": {"epochs": 1}, "test_fraction": 0.1}
-    dataset = pouw.Dataset.from_arrays(features, (features.sum(axis=1) > 0).astype(int))
-    rounds = (
-        train_simulated(dataset, pouw.Task.from_dict(task), miners, 0, world).slots[-1].roll.recorded / miners
+    return pouw.Dataset.from_arrays(features, (features.sum(axis=1) > 0).astype(int)), pouw.Task.from_dict(
+        task
     )
-    shares = {role: rounds * len(world.list_hosts(role)) for role in ("miner", "supervisor", "replica")}
+
+
+def count_traffic(miners: int) -> dict[str, Any]:
+    """What one node receives within the task for each round, in which every miner does one iteration."""
+    world, sent = World(0, Population(miner=miners)), list[tuple[Host, Send]]()
+    world.iteration_ms = _ITERATION_MS
+    world.observers.append(lambda host, it: sent.append((host, it)) if isinstance(it, Send) else None)
+    # Records are frozen, so all recipients can share one. A copy for each would not fit this one process.
+    with patch("actors.role.unpack", lru_cache(maxsize=4_096)(unpack)):
+        trained = train_simulated(*_make_small_task(miners), miners, 0, world)
+    packets, sizes, roll = Counter[str](), Counter[str](), trained.slots[-1].roll
+    for host, send in sent:
+        if find_role(host.name) == "replica":
+            sizes["replica"] += len(send.to) * len(send.packet)
+        elif is_in_session(trained.task.terms.session, send.packet):
+            for role in map(find_role, map(world.name_node, send.to)):
+                packets[role] += 1
+                sizes[role] += len(send.packet)
+    shares = {role: roll.recorded / miners * len(world.list_hosts(role)) for role in ("miner", "supervisor")}
+    blocks = world.get_role("replica-0", Replica).chain.head.tip.height * len(world.list_hosts("replica"))
+    messages = [message for slot in trained.slots for message in slot.body.messages]
     return {
-        role: {"packets": packets[role] / share, "kilobytes": sizes[role] / share / 1e3}
-        for role, share in shares.items()
+        **{it: {"packets": packets[it] / n, "kilobytes": sizes[it] / n / 1e3} for it, n in shares.items()},
+        "message_kilobytes": sum(len(encode(message)) for message in messages) / len(messages) / 1e3,
+        "replica_kilobytes_sent_per_block": sizes["replica"] / blocks / 1e3,
     }
 
 

@@ -31,7 +31,7 @@ def draw(name: str, unit: str, panels: dict[str, dict[str, float]]) -> None:
 
 def main() -> None:
     found = {path.stem: json.loads(path.read_text()).get("results") for path in OUT.glob("*.json")}
-    for name in {"throughput", "throughput-no-vnni"} & set(found):
+    for name in [name for name in found if name.startswith("throughput")]:
         panels = {
             task: {who: it["samples_per_second"] for who, it in runs.items()}
             for task, runs in found[name].items()

@@ -1,6 +1,8 @@
 """Samples per second of `pouw train`, with everything on, beside plain PyTorch on the same cores.
 
-python -m benchmarks.throughput [--runs N] [--no-vnni] [TASK ...]
+python -m benchmarks.throughput [--runs N] [--variant no-vnni|calls-only] [TASK ...]
+
+`no-vnni` holds every contender to AVX2. `calls-only` sends every packet by a Ray call, as between machines.
 """
 
 import argparse
@@ -12,18 +14,14 @@ import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from typing import Any
 
+from benchmarks.hardware import OTHER_HARDWARE
 from benchmarks.harness import MINERS, TASKS, TRAIN_IMAGES, save, score_t10k
 from pouw_ray.model_file import MODEL_FILE_NAME, read_model_file
 
 PEERS = ("float32", "bfloat16", "ddp")
-_WITHOUT_VNNI = {
-    "ATEN_CPU_CAPABILITY": "avx2",
-    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
-    "ONEDNN_MAX_CPU_ISA": "AVX2",
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "",
-}
+_VARIANTS = {"no-vnni": OTHER_HARDWARE["avx2"], "calls-only": {"POUW_SHORT_CUT": "0"}}
 
 
 def _time_command(*arguments: object) -> dict[str, float]:
@@ -50,31 +48,38 @@ def run_pouw(task: Path, miners: int) -> dict[str, float]:
     }
 
 
-def compare(name: str, runs: int, peers: list[str]) -> dict[str, dict[str, float]]:
-    """Medians of runs that take turns, so that a change in the machine's mood hits all alike."""
+def compare(name: str, runs: int, peers: list[str]) -> dict[str, dict[str, Any]]:
+    """Medians of runs that take turns, so that a change in the machine's speed hits all alike."""
     found: dict[str, list[dict[str, float]]] = {contender: [] for contender in ("pouw", *peers)}
     for _ in range(runs):
         found["pouw"].append(run_pouw(TASKS / f"{name}.yaml", MINERS[name]))
         for peer in peers:
             found[peer].append(_time_command("benchmarks.peers", name, peer))
-    medians = {who: {key: median(run[key] for run in its) for key in its[0]} for who, its in found.items()}
-    for peer in peers:
-        medians[peer]["pouw_ratio"] = (
-            medians["pouw"]["samples_per_second"] / medians[peer]["samples_per_second"]
+        print(
+            name, {who: round(its[-1]["samples_per_second"]) for who, its in found.items()}, file=sys.stderr
         )
-    return medians
+    results: dict[str, dict[str, Any]] = {}
+    for who, its in found.items():
+        results[who] = {key: median(run[key] for run in its) for key in its[0]}
+        results[who]["each_run"] = [run["samples_per_second"] for run in its]
+        results[who]["pouw_ratio"] = (
+            results["pouw"]["samples_per_second"] / results[who]["samples_per_second"]
+        )
+    return results
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="*", default=list(MINERS))
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
-    parser.add_argument("--no-vnni", action="store_true", help="hold every contender to AVX2")
+    parser.add_argument("--variant", choices=_VARIANTS)
     arguments = parser.parse_args()
-    os.environ.update(_WITHOUT_VNNI if arguments.no_vnni else {})
+    os.environ.update(_VARIANTS.get(arguments.variant, {}))
+    # Or the first run would compile kernels in several processes at once.
+    _time_command("pouw_ray", "doctor", "--json")
     results = {name: compare(name, arguments.runs, arguments.peers) for name in arguments.tasks}
-    save("throughput-no-vnni" if arguments.no_vnni else "throughput", results)
+    save(f"throughput-{arguments.variant}" if arguments.variant else "throughput", results)
 
 
 if __name__ == "__main__":

@@ -98,4 +98,4 @@ class MessageLog(Mapping[bytes, ItRes]):
 
 
 def _weigh(message: ItRes) -> int:
-    return len(message.message_map) + 8_192
+    return len(message.message_map) + 160 * len(message.signed.body.applied) + 8_192

@@ -11,16 +11,11 @@ from pathlib import Path
 import psutil
 
 POUW = [sys.executable, "-m", "pouw_ray"]
-OTHER_HARDWARE = {
-    "avx2": "ATEN_CPU_CAPABILITY=avx2 MKL_ENABLE_INSTRUCTIONS=AVX2 ONEDNN_MAX_CPU_ISA=AVX2 "
-    "NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=",
-    "sse": "ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE ONEDNN_MAX_CPU_ISA=SSE41 NUMBA_CPU_NAME=generic",
-}
 DIGITS = Path(__file__).parents[2] / "actors/datasets/digits.csv.gz"
 
 
-def pouw(*arguments, expect=0, environment="", prefix=(), cwd=None):
-    variables = os.environ | dict(setting.split("=") for setting in environment.split())
+def pouw(*arguments, expect=0, environment=None, prefix=(), cwd=None):
+    variables = os.environ | (environment or {})
     command = [*prefix, *POUW, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, env=variables, cwd=cwd, check=False)
     assert done.returncode == expect, done.stderr

@@ -88,7 +88,7 @@ def test_doctor_measures_the_back_ends_that_pass():
 def test_simulate_lists_its_scenarios_and_gives_one_trace_for_one_seed():
     assert {"honest", "chaos"} <= set(pouw("simulate", "--list").stdout.splitlines())
     runs = [
-        pouw("simulate", "honest", "--seed", 3, "--json", environment=f"PYTHONHASHSEED={n}") for n in (1, 2)
+        pouw("simulate", "honest", "--seed", 3, "--json", environment={"PYTHONHASHSEED": n}) for n in "12"
     ]
     assert runs[0].stdout == runs[1].stdout
     assert json.loads(runs[0].stdout)["ok"]

@@ -51,7 +51,7 @@ def list_groups(network):
 
 
 def test_two_clients_leave_their_tasks_and_fetch_them_later(home, tmp_path):
-    secret = "POUW_PASSPHRASE=sesame"
+    secret = {"POUW_PASSPHRASE": "sesame"}
     address = pouw("wallet", "new", "ann", "--encrypt", "--home", home, environment=secret).stdout.strip()
     pouw("wallet", "send", address, "150.5", "--home", home)
     assert (
