@@ -114,7 +114,8 @@ class Job:
             if time.monotonic() > checked + _HEALTH_SECONDS:
                 self._check_stores()
                 checked = time.monotonic()
-            time.sleep(2 * POLL_SECONDS)
+            # Each question takes CPU time that the miners may share.
+            time.sleep((5 if status["phase"] == "training" else 2) * POLL_SECONDS)
 
     def _check_stores(self) -> None:
         """The protocol gets over a failed node. But a full disk fails them all, and needs a person."""

@@ -75,6 +75,13 @@ def _without_stderr() -> Iterator[None]:
         os.close(saved)
 
 
+def _end_spare_processes() -> None:
+    """One machine needs no autoscaler, log forwarder or dashboard, but `ray.init` cannot leave them out."""
+    node: Any = worker._global_node
+    for end in node.kill_monitor, node.kill_log_monitor, node.kill_dashboard:
+        end(check_alive=False)
+
+
 def _log_remark(data: Any, ignore_prefix: bool) -> None:
     logging.getLogger(__name__).debug("Ray: %s", " ".join(data["lines"]))
 
@@ -162,6 +169,7 @@ class RaySession:
                     _node_ip_address="127.0.0.1",
                     _temp_dir=str(folder),
                 )
+            _end_spare_processes()
         finally:
             self._processes = [child for child in psutil.Process().children() if child not in strangers]
 

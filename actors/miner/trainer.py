@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 from actors.context import Context
 from actors.miner.log import MessageLog
@@ -21,7 +22,8 @@ from chain.work.rows import Rows
 from chain.work.state import State, StateBytes
 
 # An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
-_MAX_CHECKPOINT_GAP = 4
+# When slots lag and the copies outgrow their memory, the gap widens up to this.
+_MAX_CHECKPOINT_GAP = 8
 MAX_UNSEALED = 2_048
 _CHECKPOINT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
@@ -46,7 +48,7 @@ class Computed:
 
 
 class Trainer:
-    max_checkpoint_gap = _MAX_CHECKPOINT_GAP
+    checkpoint_gap = 2
 
     def __init__(
         self,
@@ -65,9 +67,9 @@ class Trainer:
         self._checkpoints: dict[int, State] = {}
         self._applied: dict[int, int] = {}
         recipe = assignment.definition.recipe
-        copies = _CHECKPOINT_BYTES // (4 * (2 + recipe.optimizer.average_count) * recipe.parameter_count)
-        self.max_unsealed = min(max(copies, 8) * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
-        self._checkpoint_gap = min(-(-MAX_UNSEALED // max(copies, 1)), self.max_checkpoint_gap)
+        state_bytes = 4 * (2 + recipe.optimizer.average_count) * recipe.parameter_count
+        self._max_checkpoints = max(_CHECKPOINT_BYTES // state_bytes, 8)
+        self.max_unsealed = min(self._max_checkpoints * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
         self.state = self._recover(roll)
 
     @property
@@ -96,8 +98,11 @@ class Trainer:
             self._applied[span.member] = span.start if span.is_undone else span.stop
 
     def _keep_checkpoint(self, number: int, state: State) -> None:
-        if number % self._checkpoint_gap == 0 or not self._checkpoints:
+        if number % self.checkpoint_gap == 0 or not self._checkpoints:
             self._checkpoints[number] = state.copy()
+        if len(self._checkpoints) > self._max_checkpoints:
+            spare = (kept for kept in islice(self._checkpoints, 1, None) if kept % _MAX_CHECKPOINT_GAP)
+            self._checkpoints.pop(next(spare, -1), None)
 
     def forget_before(self, number: int) -> None:
         keep_from = max((kept for kept in self._checkpoints if kept <= number), default=0)

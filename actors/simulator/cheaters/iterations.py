@@ -25,7 +25,7 @@ from chain.work.state import StateHashes, decode_tally
 class Forger(Trainer):
     """It keeps every state, so that its evidence shows the states that it really had."""
 
-    max_checkpoint_gap = 1
+    checkpoint_gap = 1
 
     @cached_property
     def random(self) -> np.random.Generator:
