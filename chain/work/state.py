@@ -1,5 +1,6 @@
 """What a miner carries from one iteration to the next, and how others see it."""
 
+import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -56,8 +57,8 @@ class State:
 
 def view_bytes(values: NDArray[np.generic]) -> memoryview:
     """Little-endian, and without a copy where the array already is."""
-    little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    return little_endian.reshape(-1).view(np.uint8).data
+    little_endian = values if sys.byteorder == "little" else values.astype(values.dtype.newbyteorder("<"))
+    return little_endian.ravel().view(np.uint8).data
 
 
 def digest_array(values: NDArray[np.generic]) -> bytes:

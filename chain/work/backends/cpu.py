@@ -53,11 +53,11 @@ class Float32Backend(Backend):
         return self._round(kernels.round_dithered, x, levels, peak)
 
     def _round(
-        self, kernel: Callable[[Array, Float, Array], None], x: Array, levels: int, peak: float | None
+        self, kernel: Callable[[Array, float, Array], None], x: Array, levels: int, peak: float | None
     ) -> Operand:
         factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         integers = np.empty(x.shape, self.operand_type(levels))
-        kernel(x.ravel(), Float(factor), integers.ravel())
+        kernel(x.ravel(), factor, integers.ravel())
         return Operand(integers, step, levels)
 
     def round_each_row(self, x: Array, levels: int) -> Operand:

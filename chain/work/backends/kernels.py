@@ -1,6 +1,6 @@
 """Numba forms of the reference's operations, each compiled on first use.
 
-Without fast-math LLVM neither fuses nor reorders float operations. Every float argument is a float32.
+Without fast-math LLVM neither fuses nor reorders float operations. An argument typed `Float` is a float32.
 Nothing here checks shapes; `cpu.py` does.
 """
 
@@ -73,16 +73,17 @@ def round_columns(x: Array, levels: int, peaks: Array, factors: Array, out: Arra
 
 
 @kernel
-def round_scaled(x: Array, factor: Float, out: Array) -> None:
+def round_scaled(x: Array, factor: float, out: Array) -> None:
     for i in range(len(x)):
-        out[i] = np.int32(np.rint(x[i] * factor))
+        out[i] = np.int32(np.rint(x[i] * Float(factor)))
 
 
 @kernel
-def round_dithered(x: Array, factor: Float, out: Array) -> None:
+def round_dithered(x: Array, factor: float, out: Array) -> None:
     for i in range(len(x)):
         top_bits = np.int32(np.uint32(np.uint32(i) * np.uint32(GOLDEN_RATIO)) >> np.uint32(20))
-        out[i] = np.int32(np.rint(x[i] * factor + (Float(top_bits) - Float(2047.5)) * Float(1 / 4096)))
+        dither = (Float(top_bits) - Float(2047.5)) * Float(1 / 4096)
+        out[i] = np.int32(np.rint(x[i] * Float(factor) + dither))
 
 
 @kernel

@@ -21,7 +21,7 @@ class Operand:
         return Operand(integers, self.step, self.levels)
 
     def transposed(self) -> "Operand":
-        return self.holding(self.integers.T)
+        return Operand(self.integers.T, self.step, self.levels)
 
 
 # The two operands of a product.

@@ -13,11 +13,12 @@ from chain.work.backends.cpu import Float32Backend, allocate_votes, pack_votes, 
 from chain.work.backends.kernels import Float
 from chain.work.backends.operands import Factors, Matrices, Operand
 from chain.work.backends.vnni import products
+from chain.work.backends.vnni.products import DRAINED, EXACT, GATED, SCALED
 
 _FEATURES = "avx512f", "avx512bw", "avx512vl", "avx512vnni"
 _INT8 = np.dtype(np.int8)
 # They stand in for arguments that a product lacks, so that one compiled kernel serves all.
-_NOTHING = np.empty(0, Float)
+_ONE, _NOTHING = Float(1), np.empty(0, Float)
 _NO_DRAIN = 0.0, 0.0, np.empty(0, np.int8)
 
 
@@ -33,21 +34,19 @@ class Int8Backend(Float32Backend):
     def short_product(self, a: Array, b: Array) -> Array:
         if a.dtype != np.int8:
             return super().short_product(a, b)
-        return _multiply(a, b, Float(1), products.EXACT)[0].view(np.int32)
+        return _multiply(a, b, _ONE, EXACT)[0].view(np.int32)
 
     def product(self, a: Operand, b: Operand, bias: Array = None, out: Array = None) -> Array:
         if not _fits_kernel(a):
             return super().product(a, b, bias, out)
-        return _multiply(a.integers, b.integers, a.step * b.step, products.SCALED, bias, out)[0]
+        return _multiply(a.integers, b.integers, a.step * b.step, SCALED, bias, out)[0]
 
     def gated_product(
         self, a: Operand, b: Operand, bias: Array, slope: float, control: Array = None
     ) -> tuple[Array, float]:
         if not _fits_kernel(a):
             return super().gated_product(a, b, bias, slope, control)
-        return _multiply(
-            a.integers, b.integers, a.step * b.step, products.GATED, bias, None, (slope, control)
-        )
+        return _multiply(a.integers, b.integers, a.step * b.step, GATED, bias, None, slope, control)
 
     def drain_products(
         self,
@@ -65,9 +64,8 @@ class Int8Backend(Float32Backend):
         peaks = [kernels.drain(residual[gap], gradient[gap], *limits, votes[gap]) for gap in matrices.gaps]
         for span, shape, (a, b) in zip(matrices.spans, matrices.shapes, factors, strict=True):
             out, drain = residual[span].reshape(shape), (multiplier, tau, votes[span])
-            peaks.append(
-                _multiply(a.integers, b.integers, a.step * b.step, products.DRAINED, out=out, drain=drain)[1]
-            )
+            _, peak = _multiply(a.integers, b.integers, a.step * b.step, DRAINED, out=out, drain=drain)
+            peaks.append(peak)
         return pack_votes(votes), math.nan if any(map(math.isnan, peaks)) else max(peaks)
 
 
@@ -94,47 +92,30 @@ def _multiply(
     finish: int,
     bias: Array = None,
     out: Array = None,
-    gate: tuple[float, Array] = (0.0, None),
+    slope: float = 0.0,
+    control: Array = None,
     drain: tuple[float, float, Array] = _NO_DRAIN,
 ) -> tuple[Array, float]:
+    """`steps` is one step, or one for each row of the batch, which repeat along the columns."""
     (rows, terms), (b_terms, columns) = a.shape, b.shape
-    out = np.empty((rows, columns), Float) if out is None else out
-    slope, control = gate
-    fits = a.dtype == b.dtype == _INT8 and terms == b_terms > 0 and out.shape == (rows, columns)
-    fits = (
-        fits and (bias is None or bias.shape == (rows,)) and (control is None or control.shape == out.shape)
-    )
-    if not fits or columns % steps.size:
-        raise ValueError("a product needs int8 operands, and arrays whose shapes fit them")
-    (a, is_a_turned), (b, is_b_turned) = _as_stored(a), _as_stored(b)
+    if not (a.dtype == b.dtype == _INT8 and terms == b_terms > 0) or columns % steps.size:
+        raise ValueError("a product needs int8 operands, with shapes and steps that fit")
+    shape = rows, columns
+    out = np.empty(shape, Float) if out is None else _checked(out, shape)
+    bias = _NOTHING if bias is None else _checked(bias, (rows,))
+    control = _NOTHING if control is None else _checked(control, shape).ravel()
+    column_steps = np.empty(columns, Float)
+    (column_steps.reshape(-1, len(steps)) if steps.ndim else column_steps)[...] = steps
+    # Packing reads a matrix as it lies in memory, whichever way round that is.
+    is_a_turned, is_b_turned = a.flags.f_contiguous, b.flags.f_contiguous
+    a = a.T if is_a_turned else np.ascontiguousarray(a)
+    b = b.T if is_b_turned else np.ascontiguousarray(b)
     plan, words = products.plan_scratch(rows, terms, columns, is_a_turned)
-    peak = products.multiply(
-        a,
-        is_a_turned,
-        b,
-        is_b_turned,
-        plan,
-        np.empty(words, np.int32),
-        finish,
-        _spread(steps, columns),
-        _NOTHING if bias is None else bias,
-        out,
-        (slope, _NOTHING if control is None else control.ravel()),
-        drain,
-    )
-    return out, peak
+    operands = a, is_a_turned, b, is_b_turned, plan, np.empty(words, np.int32)
+    return out, products.multiply(*operands, finish, column_steps, bias, out, slope, control, *drain)
 
 
-def _spread(steps: Array, columns: int) -> Array:
-    """One step, or one for each row of the batch, repeated so that each column has its own."""
-    spread = np.empty(columns, Float)
-    if steps.ndim:
-        spread.reshape(-1, len(steps))[...] = steps
-    else:
-        spread.fill(steps)
-    return spread
-
-
-def _as_stored(matrix: Array) -> tuple[Array, bool]:
-    """A contiguous matrix, and whether it is the transpose of the one given."""
-    return (matrix.T, True) if matrix.flags.f_contiguous else (np.ascontiguousarray(matrix), False)
+def _checked(array: Array, shape: tuple[int, ...]) -> Array:
+    if array.shape != shape:
+        raise ValueError(f"a product expected the shape {shape} and was given {array.shape}")
+    return array

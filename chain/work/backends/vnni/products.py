@@ -58,11 +58,16 @@ def multiply(
     steps: Array,
     bias: Array,
     out: Array,
-    gate: tuple[float, Array],
-    drain: tuple[float, float, Array],
+    slope: float,
+    control: Array,
+    multiplier: float,
+    tau: float,
+    votes: Array,
 ) -> float:
-    """Gives the peak, if gated or drained. Each column has a step. `bias` and `control` may be empty."""
-    (slope, control), (multiplier, tau, votes) = gate, drain
+    """Gives the peak, if gated or drained. Each column has a step.
+
+    A turned operand is given as its transpose. `bias` may be empty, and so may `control`, which is flat.
+    """
     (rows, columns), (block, stride, panel_words, left_step) = out.shape, plan
     groups = -(-(a.shape[0] if is_a_turned else a.shape[1]) // GROUP)
     # Every part starts on a cache line.
@@ -74,7 +79,7 @@ def multiply(
     if is_a_turned:
         _pack_columns(a, 0, rows, 0, left_step, left)
     for first in range(0, columns, block):
-        width = min(block, columns - first)
+        width, block_steps = min(block, columns - first), steps[first:]
         if is_b_turned:
             _pack_rows(b, first, width, _ADD_128, panel_words, right)
         else:
@@ -93,18 +98,16 @@ def multiply(
                 other = column // LANES * panel_words
                 multiply_panels((left, panel), (right, other), groups, (starts, 0), (strip, column), stride)
             for row in range(top, top + height):
-                exact, line, line_steps = (
-                    strip[(row - top) * stride :],
-                    out[row, first : first + width],
-                    steps[first:],
-                )
+                exact, line = strip[(row - top) * stride :], out[row, first : first + width]
                 shift, place = bias[row] if len(bias) else Float(0), row * columns + first
                 if finish == GATED:
-                    peak = _gate(exact, line_steps, shift, Float(slope), control[place:], line, peak)
+                    peak = _gate(exact, block_steps, shift, Float(slope), control[place:], line, peak)
                 elif finish == DRAINED:
-                    peak = _drain(exact, line_steps, Float(multiplier), Float(tau), votes[place:], line, peak)
+                    peak = _drain(
+                        exact, block_steps, Float(multiplier), Float(tau), votes[place:], line, peak
+                    )
                 else:
-                    _rescale(exact, line_steps, shift, finish == EXACT, line)
+                    _rescale(exact, block_steps, shift, finish == EXACT, line)
     return from_bits(peak)
 
 
