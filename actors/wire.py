@@ -70,6 +70,8 @@ class Template(Record, frozen=True, tag=3):
     reward: Reward
     # Whether anything waits for a block.
     is_wanted: bool
+    # Tasks whose history ends in it. They will bring no more blocks.
+    ended_tasks: tuple[Hash, ...] = ()
 
 
 class Submit(Record, frozen=True, tag=4):

@@ -24,6 +24,9 @@ class Params(Record, frozen=True):
 
     # Blocks
     block_interval_ms: Millis = _SECOND
+    # Wanted instead for a block from a client's task. Below three slots the target could never tighten,
+    # since a block takes two to be sealed and verified.
+    client_block_interval_ms: Millis = 1_500
     max_block_bytes: Count = 1_000_000
     max_future_ms: Millis = _SECOND
     easiest_bits: U32 = 0x201FFFFF
@@ -109,6 +112,7 @@ LOCAL = Params()
 PAPER = replace(
     LOCAL,
     block_interval_ms=10 * _MINUTE,
+    client_block_interval_ms=10 * _MINUTE,
     max_future_ms=_MINUTE,
     easiest_bits=0x1F0FFFFF,
     retarget_blocks=12,

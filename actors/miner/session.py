@@ -240,10 +240,11 @@ class MinerSession:
         if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
             return False
         has_clients = any(
-            it.phase == "training" and not it.is_standing and not it.is_paused for it in view.tasks
+            it.phase == "training" and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
+            for it in view.tasks
         )
         return not has_clients or self.context.has_reached(
-            view.head.tip.time_ms + 3 * params.block_interval_ms
+            view.head.tip.time_ms + 2 * params.client_block_interval_ms
         )
 
     def _resend(self, trainer: Trainer) -> None:

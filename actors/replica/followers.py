@@ -152,7 +152,9 @@ class Followers:
         # One that is settling waits for its charge, which may never come if its client has left.
         has_tasks = any(not task.is_standing and task.phase != "settling" for task in self._tasks)
         is_wanted = has_tasks or self._has_young_tickets or any(map(self._waits_for_block, transactions))
-        self._template = Template(self._shown_tip, context.now_ms, transactions, reward, is_wanted)
+        payloads = (transaction.body.payload for transaction in transactions)
+        ended = tuple(it.task for it in payloads if isinstance(it, MessageHistory) and it.seal.roll.ending)
+        self._template = Template(self._shown_tip, context.now_ms, transactions, reward, is_wanted, ended)
         context.send([node for node, it in self._followers.items() if it.request.is_miner], self._template)
         # A larger template costs more to send and to hash, so it is sent less often.
         self.is_template_stale, self._next_template_ms = False, context.now_ms + 20 + len(transactions) // 4

@@ -17,6 +17,7 @@ FEE_ATOMS = 100 * COIN
 BRISK = replace(
     LOCAL,
     block_interval_ms=800,
+    client_block_interval_ms=800,
     easiest_bits=0x207FFFFF,
     draw_expiry_ms=15_000,
     step_timeout_ms=6_000,

@@ -40,7 +40,10 @@ def compute_next_bits(params: Params, recent: Sequence[Stamp]) -> int:
     window = recent[-params.retarget_blocks - 1 :]
     gaps = [cap_gap(params, later.time_ms - earlier.time_ms) for earlier, later in pairwise(window)]
     mean_target = sum(expand_bits(stamp.bits) for stamp in window[1:]) // len(gaps)
-    wanted_span = len(gaps) * params.block_interval_ms
+    wanted_span = sum(
+        params.client_block_interval_ms if stamp.is_from_client_task else params.block_interval_ms
+        for stamp in window[1:]
+    )
     return retarget(compact_target(mean_target), sum(gaps), wanted_span, params.easiest_bits)
 
 

@@ -36,6 +36,7 @@ class Stamp(Record, frozen=True):
     miner: bytes
     # The target for its child, before any easing.
     next_bits: int
+    is_from_client_task: bool = False
 
 
 class Juror(Record, frozen=True):

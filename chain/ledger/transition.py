@@ -176,7 +176,8 @@ def _apply_coinbase(ledger: Ledger, block: Block) -> None:
 
 def _advance_head(ledger: Ledger, block: Block) -> None:
     head, params, header = ledger.head, ledger.params, block.header.zero_nonce
-    stamp = Stamp(block.hash, header.height, header.time_ms, header.bits, block.miner, 0)
+    is_from_client_task = block.work.task != ledger.genesis.standing.task
+    stamp = Stamp(block.hash, header.height, header.time_ms, header.bits, block.miner, 0, is_from_client_task)
     stamp = replace(stamp, next_bits=compute_next_bits(params, (*head.recent, stamp)))
     STAMPS.put(ledger.state, height_key(stamp.height), stamp)
     remembered = max(params.retarget_blocks, 4 * params.miner_block_limit)

@@ -76,3 +76,13 @@ def test_the_interval_holds_while_the_nonce_rate_jumps():
         gaps = list(mine_by_chance(stamps, nonces_per_second, 200, random))
         assert 750 < mean(gaps[40:]) < 1_100
         assert max(gaps) < 6_000
+
+
+def test_blocks_two_slots_apart_tighten_the_target_of_a_clients_task():
+    def after(gap_ms, is_from_client_task):
+        stamps = [Stamp(b"", 0, n * gap_ms, HARD, b"", 0, is_from_client_task) for n in range(5)]
+        return expand_bits(compute_next_bits(LOCAL, stamps))
+
+    fastest_ms = 2 * LOCAL.slot_interval_ms + 100
+    assert after(fastest_ms, True) < expand_bits(HARD) < after(fastest_ms, False)
+    assert after(LOCAL.client_block_interval_ms, True) == expand_bits(HARD)
