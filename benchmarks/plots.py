@@ -38,15 +38,15 @@ def main() -> None:
         }
         draw(name, "samples per second", panels)
     if "steps" in found:
-        steps = {
-            task: {
-                step: ms
-                for step, ms in found["steps"][task].items()
-                if " iterations" not in step and "share" not in step
-            }
-            for task in MINERS
+        draw("steps", "milliseconds", {task: found["steps"][task]["steps"] for task in MINERS})
+        draw("kernels", "milliseconds", found["steps"]["kernels"])
+    if "growth-simulated" in found:
+        cases = found["growth-simulated"]
+        panels = {
+            role: {case: it[role]["kilobytes"] for case, it in cases.items()}
+            for role in ("miner", "supervisor")
         }
-        draw("steps", "milliseconds", steps)
+        draw("growth-simulated", "kilobytes received in a round", panels)
     if "growth-ray" in found:
         draw(
             "growth-ray",

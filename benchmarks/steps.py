@@ -7,7 +7,7 @@ Everything runs on one thread, and all times are medians in milliseconds.
 
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from statistics import median
 from typing import Any
 
@@ -15,26 +15,36 @@ import numpy as np
 import torch
 
 import pouw_ray as pouw
-from actors import wire
+from actors import role, wire
 from actors.catalogue import Population
+from actors.cluster.tuning import tune_process
 from actors.miner.prospector import Prospector
+from actors.miner.session import MinerSession
+from actors.miner.trainer import Trainer
+from actors.simulator.wiretap import read_as
 from actors.simulator.world import World
 from actors.verifier.reviewing import Reviewer
 from benchmarks.harness import MINERS, read_fashion, read_task, save
 from benchmarks.simulated import train_simulated
 from chain.crypto import signed
 from chain.task import slots
+from chain.task.messages import ItRes
 from chain.work.backends import choose_backend
+from chain.work.backends.operands import Matrices
 from chain.work.engine import Engine
 from chain.work.network import Network
 
-_STEPS: dict[str, tuple[type, str]] = {
-    "look-ahead weights": (Engine, "_set_weights"),
+_STANDING_BATCH_BYTES = 20_000
+_ENGINE_STEPS: dict[str, tuple[type, str]] = {
+    "look-ahead and rounding of the weights": (Engine, "_set_weights"),
     "forward": (Network, "forward"),
+    "loss and metrics": (Engine, "_score"),
     "backward": (Network, "backward"),
+    # With plain SGD this holds the weights' gradients too, which are drained as they are multiplied out.
     "optimiser, residual and map": (Engine, "_update_residual"),
     "hashes": (Engine, "_hash"),
     "whole iteration": (Engine, "iterate"),
+    "validation, once an epoch": (Engine, "validate"),
 }
 
 
@@ -43,9 +53,9 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self.times: dict[str, list[float]] = defaultdict(list)
-        self.originals: list[tuple[type, str, Any]] = []
+        self.originals: list[tuple[object, str, Any]] = []
 
-    def watch(self, label: str, owner: type, name: str, when: Callable[..., bool]) -> None:
+    def watch(self, label: str, owner: object, name: str, when: Callable[..., bool]) -> None:
         original = getattr(owner, name)
 
         def timed(*arguments: Any) -> Any:
@@ -55,7 +65,7 @@ class Stopwatch:
                 self.times[label].append(1e3 * (time.thread_time() - started))
             return result
 
-        self.originals.append((owner, name, owner.__dict__.get(name)))
+        self.originals.append((owner, name, vars(owner).get(name)))
         setattr(owner, name, timed)
 
     def stop(self) -> None:
@@ -63,37 +73,60 @@ class Stopwatch:
             setattr(owner, name, original) if original else delattr(owner, name)
 
 
-def measure_task(name: str, epochs: int, iteration_ms: int) -> dict[str, float]:
-    watch, world = Stopwatch(), World(0, Population(miner=MINERS[name]))
+def _forget_checks() -> None:
+    """In one process, a role would find in these caches what other roles have checked."""
+    signed._recover.cache_clear()
+    slots._is_beacon.cache_clear()
+
+
+def _is_client_work(_: Prospector, trainer: Trainer, *rest: Any) -> bool:
+    return not trainer.assignment.is_standing
+
+
+def _is_client_block(_: Reviewer, candidate: wire.Candidate, *rest: Any) -> bool:
+    _forget_checks()
+    return not candidate.task.is_standing
+
+
+def _is_client_evidence(network: bytes, packet: bytes) -> bool:
+    message = read_as(wire.BlockEvidence, network, packet)
+    _forget_checks()
+    return message is not None and len(message.evidence.batch) > _STANDING_BATCH_BYTES
+
+
+def _is_peers_message(session: MinerSession, messages: Sequence[ItRes]) -> bool:
+    _forget_checks()
+    return not session.task.is_standing
+
+
+def _watch_roles() -> Stopwatch:
+    watch = Stopwatch()
+    for label, (owner, method) in _ENGINE_STEPS.items():
+        watch.watch(label, owner, method, lambda it, *_: it.recipe.input_shape == (1, 28, 28))
+    watch.watch("signing and logging", Trainer, "announce", lambda it, *_: not it.assignment.is_standing)
+    watch.watch("checking a packet of peers' messages", MinerSession, "_take_messages", _is_peers_message)
+    watch.watch("nonces", Prospector, "find_nonce", _is_client_work)
+    watch.watch("decoding a block's evidence", role, "unpack", _is_client_evidence)
+    watch.watch("verifying the block", Reviewer, "verify", _is_client_block)
+    return watch
+
+
+def measure_task(name: str, epochs: int, iteration_ms: int) -> dict[str, Any]:
+    world, watch = World(0, Population(miner=MINERS[name])), _watch_roles()
     world.iteration_ms = iteration_ms
     task = pouw.Task.from_dict(read_task(name, stop={"epochs": epochs}))
-    for label, (owner, method) in _STEPS.items():
-        watch.watch(
-            label,
-            owner,
-            method,
-            lambda it, *_: it.recipe.input_shape == (1, 28, 28) and it.backend.name != "numpy",
-        )
-    watch.watch(
-        "nonces", Prospector, "find_nonce", lambda _, trainer, *rest: not trainer.assignment.is_standing
-    )
-
-    def is_fresh(_: Reviewer, candidate: wire.Candidate, *rest: Any) -> bool:
-        # In one process, a verifier would find signatures that other roles have checked in these caches.
-        signed._recover.cache_clear()
-        slots._is_beacon.cache_clear()
-        return not candidate.task.is_standing
-
-    watch.watch("verifying a block", Reviewer, "verify", is_fresh)
     try:
         train_simulated(read_fashion(), task, MINERS[name], 0, world)
     finally:
         watch.stop()
-    times = watch.times
-    found = {label: median(times[label]) for label in (*_STEPS, "verifying a block") if times[label]}
-    # A miner stops drawing once it has won, so the cost of a full draw is charged to every iteration.
-    found["nonces' share of an iteration"] = median(times["nonces"]) / found["whole iteration"]
-    return found | {"verification in iterations": found["verifying a block"] / found["whole iteration"]}
+    steps = {label: median(times) for label, times in watch.times.items()}
+    verifying = steps["decoding a block's evidence"] + steps["verifying the block"]
+    return {
+        "steps": steps,
+        # As if every iteration drew, though those that committed to an outdated block do not.
+        "nonces_share_of_an_iteration": steps["nonces"] / steps["whole iteration"],
+        "verification_in_iterations": verifying / steps["whole iteration"],
+    }
 
 
 def _time(action: Callable[[], object]) -> float:
@@ -106,45 +139,49 @@ def _time(action: Callable[[], object]) -> float:
 
 
 def measure_kernels() -> dict[str, dict[str, float]]:
-    """On the shapes of the wide task's middle layer."""
+    """On the shapes of the wide task's middle layer, beside the same step in float32 torch."""
     backend, random = choose_backend(), np.random.default_rng(0)
-    x, w = (random.standard_normal(shape, np.float32) for shape in ((512, 1024), (1024, 1024)))
-    tx, tw, residual, tally = (
-        torch.tensor(x),
-        torch.tensor(w),
-        np.zeros(w.size, np.float32),
-        np.zeros(w.size, np.int32),
-    )
-    a, b, out, flat = (
+    x, w = (random.standard_normal(shape, np.float32) for shape in ((1024, 512), (1024, 1024)))
+    bias, residual, weights = (np.zeros(size, np.float32) for size in (len(w), w.size, w.size))
+    tally = backend.load_tally((np.zeros(w.size, np.int8), np.zeros(0, np.int32)))
+    inputs, matrix, matrices = (
         backend.round_operand(x, 127),
         backend.round_operand(w, 127),
-        np.empty_like(residual),
-        w.reshape(-1),
+        Matrices([0], [w.shape]),
     )
-    t_residual, t_tally, t_flat = torch.zeros(w.size), torch.zeros(w.size, dtype=torch.int32), tw.flatten()
+    tx, tw, t_bias, t_residual = map(torch.tensor, (x, w, bias[:, None], residual.reshape(w.shape)))
+    t_tally = torch.zeros(w.shape, dtype=torch.int32)
 
-    def drain() -> None:
-        t_residual.add_(t_flat, alpha=0.001)
-        (over,) = (t_residual.abs() > 1).nonzero(as_tuple=True)
-        t_residual[over] -= t_residual[over].sign()
+    def round_tensor(values: torch.Tensor) -> torch.Tensor:
+        return (values * (127 / values.abs().max())).round().to(torch.int8)
 
+    def drain_tensor() -> None:
+        flat = t_residual.addmm_(tx, tx.T, alpha=1e-5).view(-1)
+        (over,) = (flat.abs() > 1).nonzero(as_tuple=True)
+        flat[over] -= flat[over].sign()
+
+    factors = [(inputs, inputs.transposed())]
     pairs = {
-        "product": (lambda: backend.product(a, b), lambda: tx @ tw),
-        "rounding": (
-            lambda: backend.round_operand(w, 127),
-            lambda: (tw * (127 / tw.abs().max())).round().to(torch.int8),
+        "product, bias and ReLU": (
+            lambda: backend.gated_product(matrix, inputs, bias, 0.0),
+            lambda: torch.addmm(t_bias, tw, tx).relu_(),
         ),
-        "look-ahead": (
-            lambda: backend.look_ahead(flat, tally, 0.1, residual, 0.1, out),
-            lambda: t_flat - 0.1 * t_tally - 0.1 * t_residual,
+        "rounding activations": (lambda: backend.round_operand(x, 127), lambda: round_tensor(tx)),
+        "look-ahead and rounding": (
+            lambda: backend.round_ahead(w.ravel(), tally, 0.1, residual, 0.1, weights, matrices, 127),
+            lambda: round_tensor(tw - 0.1 * t_tally - 0.1 * t_residual),
         ),
-        "residual and map": (lambda: backend.drain(residual, flat, 0.001, 1.0), drain),
+        "weights' gradient, residual and map": (
+            lambda: backend.drain_products(residual, weights, matrices, factors, 1e-5, 1.0),
+            drain_tensor,
+        ),
     }
     return {name: {"ours": _time(ours), "torch": _time(theirs)} for name, (ours, theirs) in pairs.items()}
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    tasks = {"reference": (3, 4), "wide": (2, 40), "cnn": (1, 30)}
+    tune_process()
+    tasks = {"reference": (6, 4), "wide": (4, 30), "cnn": (1, 20)}
     results = {name: measure_task(name, *settings) for name, settings in tasks.items()}
     save("steps", {"backend": choose_backend().name, "kernels": measure_kernels(), **results})

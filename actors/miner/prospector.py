@@ -21,7 +21,6 @@ from chain.ledger.records import Review
 from chain.ledger.transactions import Claim, CollectVerifications, Digest, Statement, Transaction
 from chain.ledger.transition import may_mine
 from chain.ledger.work_proof import try_nonces
-from chain.task.assignment import count_nonces
 from chain.task.evidence import Evidence, has_regressed
 from chain.task.slots import Entry, SlotSummary
 
@@ -150,12 +149,8 @@ class Prospector:
         self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
     ) -> Header | None:
         iteration, seal = trainer.log[entry.message].signed.body, slot.seal
-        earned = (
-            0 if iteration.divergence else count_nonces(self.context.params, trainer.assignment.definition)
-        )
-        return try_nonces(
-            Header(chosen, entry.message, seal.header.hash, seal.beacon, iteration.nonce), earned
-        )
+        first = Header(chosen, entry.message, seal.header.hash, seal.beacon, iteration.nonce)
+        return try_nonces(first, 0 if iteration.divergence else trainer.nonces_earned)
 
     def publish(
         self,

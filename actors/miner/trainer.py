@@ -10,7 +10,7 @@ from actors.miner.log import MessageLog
 from chain.codec import ZERO_HASH, Record
 from chain.crypto.hashes import hash_bulk
 from chain.ledger.state import Table
-from chain.task.assignment import Assignment
+from chain.task.assignment import Assignment, count_nonces
 from chain.task.data import TrainingData, encode_rows
 from chain.task.evidence import Evidence
 from chain.task.messages import MAX_APPLIED, Announcement, Iteration, ItRes, Span, compute_nonce
@@ -62,6 +62,7 @@ class Trainer:
         self.context, self.assignment, self.data, self.log = context, assignment, data, log
         self.run = Run(assignment, data.manifest.scaling, roll.run)
         self.member = roll.indices[context.node]
+        self.nonces_earned = count_nonces(context.params, assignment.definition)
         self._saved = Table(prefix, Saved)
         self._saved_ms = context.now_ms
         self._checkpoints: dict[int, State] = {}

@@ -7,10 +7,10 @@ from msgspec.structs import replace
 
 from chain.codec import encode
 from chain.crypto import merkle
-from chain.crypto.hashes import as_number, sha256
+from chain.crypto.hashes import as_number
 from chain.errors import Reason, require
 from chain.ledger.difficulty import expand_bits
-from chain.ledger.header import Header, WorkProof, add_to_nonce, compute_nonce_index
+from chain.ledger.header import Header, WorkProof, compute_nonce_index, list_nonces
 from chain.ledger.task_record import TaskRecord
 from chain.params import Params
 from chain.task.assignment import count_nonces
@@ -27,14 +27,14 @@ def try_nonces(first: Header, count: int) -> Header | None:
 
     The nonce is the end of a header's bytes, so all before it is hashed only once.
     """
-    lowest, winner = expand_bits(first.zero_nonce.bits), None
-    start = hashlib.sha256(encode(first)[: -len(first.nonce)])
-    for index in range(count):
-        nonce, inner = add_to_nonce(first.nonce, index), start.copy()
+    start, draws = hashlib.sha256(encode(first)[: -len(first.nonce)]), []
+    for nonce in list_nonces(first.nonce, count):
+        inner = start.copy()
         inner.update(nonce)
-        if (drawn := as_number(sha256(inner.digest()))) <= lowest:
-            lowest, winner = drawn, nonce
-    return None if winner is None else replace(first, nonce=winner)
+        draws.append((hashlib.sha256(inner.digest()).digest(), nonce))
+    if not draws or as_number(min(draws)[0]) > expand_bits(first.zero_nonce.bits):
+        return None
+    return replace(first, nonce=min(draws)[1])
 
 
 def check_work_proof(

@@ -3,7 +3,8 @@
 import numpy as np
 
 from chain.work.backends.arrays import Array
-from chain.work.backends.kernels import Float, from_bits, inlined, kernel, magnitude_bits, scale_feature
+from chain.work.backends.compiling import inlined, kernel
+from chain.work.backends.kernels import Float, from_bits, magnitude_bits, scale_feature
 from chain.work.backends.reference import SMALLEST_PEAK
 from chain.work.backends.split_tally import read_entry
 from chain.work.state import LARGE_ENTRY

@@ -4,32 +4,13 @@ Without fast-math LLVM neither fuses nor reorders float operations. An argument 
 Nothing here checks shapes; `cpu.py` does.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from chain.work.backends.arrays import Array
+from chain.work.backends.compiling import inlined, kernel
 from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE, SMALLEST_PEAK
 
-F = TypeVar("F", bound=Callable[..., Any])
 Float = np.float32
-
-
-def kernel(function: F) -> F:
-    """It may not allocate. Without Numba's reference counts it compiles sooner, and costs less to call."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Numba found no folder that it may write to.
-        return cast(F, numba.njit(**options)(function))
-
-
-def inlined(function: F) -> F:
-    """Part of the kernels that call it, and cached with them."""
-    return cast(F, numba.njit(inline="always")(function))
 
 
 @inlined

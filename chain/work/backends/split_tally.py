@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chain.work.backends.arrays import Array
-from chain.work.backends.kernels import inlined, kernel
+from chain.work.backends.compiling import inlined, kernel
 from chain.work.message_map import ENTRY
 from chain.work.state import LARGE_ENTRY, CompactTally
 

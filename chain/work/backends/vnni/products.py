@@ -9,7 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from chain.work.backends.arrays import Array
-from chain.work.backends.kernels import Float, drain_entry, from_bits, inlined, kernel, magnitude_bits
+from chain.work.backends.compiling import inlined, kernel
+from chain.work.backends.kernels import Float, drain_entry, from_bits, magnitude_bits
 from chain.work.backends.vnni.instructions import (
     GROUP,
     LANES,

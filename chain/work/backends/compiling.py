@@ -1,0 +1,57 @@
+"""How Numba compiles the kernels, and how the processes of one machine share that work."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import BaseFileLock, FileLock
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Longer than any kernel takes. After that the holder may be frozen, and a process compiles for itself.
+_TURN_SECONDS = 20
+
+
+def kernel(function: F) -> F:
+    """It may not allocate. Without Numba's reference counts it compiles sooner, and costs less to call."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    try:
+        return cast(F, _take_turns(numba.njit(cache=True, **options)(function)))
+    except RuntimeError:
+        # Numba found no folder that it may write to.
+        return cast(F, numba.njit(**options)(function))
+
+
+def inlined(function: F) -> F:
+    """Part of the kernels that call it, and cached with them."""
+    return cast(F, numba.njit(inline="always")(function))
+
+
+@cache
+def _open_lock(folder: str) -> BaseFileLock:
+    return FileLock(f"{folder}/compiling.lock", timeout=_TURN_SECONDS)
+
+
+def _take_turns(dispatcher: Any) -> Any:
+    """On a first run every miner and verifier wants the same kernels at once.
+
+    Side by side they would take so long as to be voted absent. In turn, one compiles and the rest load.
+    """
+    load_or_compile = dispatcher.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        # Numba's own start, which needs no turn.
+        dispatcher.targetctx.refresh()
+        lock = _open_lock(dispatcher.stats.cache_path)
+        with ExitStack() as turn:
+            with suppress(OSError):
+                try:
+                    turn.enter_context(lock.acquire())
+                except TimeoutError:
+                    lock.timeout = 0
+            return load_or_compile(signature)
+
+    dispatcher.compile = compile_in_turn
+    return dispatcher
