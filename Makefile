@@ -18,8 +18,14 @@ install: $(INSTALLED)
 demo: $(INSTALLED)
 	$(RUN) $(BIN)/pouw demo $(ARGS)
 
+# A test with Ray keeps every core busy by itself. The others run side by side.
 test: $(INSTALLED)
+ifeq ($(ARGS),)
+	$(RUN) $(BIN)/python -m pytest -m "not ray and not cluster" --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(RUN) $(BIN)/python -m pytest -m "ray and not cluster"
+else
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
+endif
 
 # Needs root, iproute2, openssh-server and rsync.
 test-cluster: $(INSTALLED)
@@ -30,10 +36,13 @@ wheel: $(INSTALLED)
 	rm -rf build
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
-BENCHMARKS = throughput steps transfers footprint growth accuracy defaults crashes faults simulation plots
+BENCHMARKS = throughput steps transfers footprint growth accuracy defaults crashes faults simulation
 
 bench: $(INSTALLED)
 	for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name || exit 1; done
+	$(RUN) $(BIN)/python -m benchmarks.throughput --variant no-vnni --peers float32 ddp
+	$(RUN) $(BIN)/python -m benchmarks.throughput --variant calls-only --peers ddp
+	$(BIN)/python -m benchmarks.plots
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ import numpy as np
 
 import pouw_ray as pouw
 from actors.catalogue import Population, find_role
-from actors.context import Send
+from actors.context import Effect, Gossip, Send, SendShelved
 from actors.replica.role import Replica
 from actors.simulator.wiretap import is_in_session
 from actors.simulator.world import Host, World
@@ -92,7 +92,18 @@ def count_traffic(miners: int) -> dict[str, Any]:
     """What one node receives within the task for each round, in which every miner does one iteration."""
     world, sent = World(0, Population(miner=miners)), list[tuple[Host, Send]]()
     world.iteration_ms = _ITERATION_MS
-    world.observers.append(lambda host, it: sent.append((host, it)) if isinstance(it, Send) else None)
+
+    def observe(host: Host, effect: Effect) -> None:
+        match effect:
+            case Send():
+                sent.append((host, effect))
+            case SendShelved(to, key):
+                sent.append((host, Send((to,), host.shelf[key])))
+            case Gossip(packet):
+                others = tuple(it.keys.node for it in world.list_hosts("replica") if it is not host)
+                sent.append((host, Send(others, packet)))
+
+    world.observers.append(observe)
     # Records are frozen, so all recipients can share one. A copy for each would not fit this one process.
     with patch("actors.role.unpack", lru_cache(maxsize=4_096)(unpack)):
         trained = train_simulated(*_make_small_task(miners), miners, 0, world)

@@ -104,7 +104,7 @@ def _watch_roles() -> Stopwatch:
     for label, (owner, method) in _ENGINE_STEPS.items():
         watch.watch(label, owner, method, lambda it, *_: it.recipe.input_shape == (1, 28, 28))
     watch.watch("signing and logging", Trainer, "announce", lambda it, *_: not it.assignment.is_standing)
-    watch.watch("checking a packet of peers' messages", MinerSession, "_take_messages", _is_peers_message)
+    watch.watch("checking the messages in a peer's packet", MinerSession, "_take_messages", _is_peers_message)
     watch.watch("nonces", Prospector, "find_nonce", _is_client_work)
     watch.watch("decoding a block's evidence", role, "unpack", _is_client_evidence)
     watch.watch("verifying the block", Reviewer, "verify", _is_client_block)
@@ -142,7 +142,8 @@ def measure_kernels() -> dict[str, dict[str, float]]:
     """On the shapes of the wide task's middle layer, beside the same step in float32 torch."""
     backend, random = choose_backend(), np.random.default_rng(0)
     x, w = (random.standard_normal(shape, np.float32) for shape in ((1024, 512), (1024, 1024)))
-    bias, residual, weights = (np.zeros(size, np.float32) for size in (len(w), w.size, w.size))
+    bias, weights = np.zeros(len(w), np.float32), np.zeros(w.size, np.float32)
+    residual = random.uniform(-1, 1, w.size).astype(np.float32)
     tally = backend.load_tally((np.zeros(w.size, np.int8), np.zeros(0, np.int32)))
     inputs, matrix, matrices = (
         backend.round_operand(x, 127),
@@ -152,15 +153,21 @@ def measure_kernels() -> dict[str, dict[str, float]]:
     tx, tw, t_bias, t_residual = map(torch.tensor, (x, w, bias[:, None], residual.reshape(w.shape)))
     t_tally = torch.zeros(w.shape, dtype=torch.int32)
 
+    # At this rate about 1 entry in 400 crosses tau in each step, as in the wide task.
+    gradient, rate = random.standard_normal(x.shape, np.float32), 2.8e-4
+    factors, t_gradient = (
+        [(backend.round_operand(gradient, 127), inputs.transposed())],
+        torch.tensor(gradient),
+    )
+
     def round_tensor(values: torch.Tensor) -> torch.Tensor:
         return (values * (127 / values.abs().max())).round().to(torch.int8)
 
     def drain_tensor() -> None:
-        flat = t_residual.addmm_(tx, tx.T, alpha=1e-5).view(-1)
+        flat = t_residual.addmm_(t_gradient, tx.T, alpha=rate).view(-1)
         (over,) = (flat.abs() > 1).nonzero(as_tuple=True)
         flat[over] -= flat[over].sign()
 
-    factors = [(inputs, inputs.transposed())]
     pairs = {
         "product, bias and ReLU": (
             lambda: backend.gated_product(matrix, inputs, bias, 0.0),
@@ -172,7 +179,7 @@ def measure_kernels() -> dict[str, dict[str, float]]:
             lambda: round_tensor(tw - 0.1 * t_tally - 0.1 * t_residual),
         ),
         "weights' gradient, residual and map": (
-            lambda: backend.drain_products(residual, weights, matrices, factors, 1e-5, 1.0),
+            lambda: backend.drain_products(residual, weights, matrices, factors, rate, 1.0),
             drain_tensor,
         ),
     }

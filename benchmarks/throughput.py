@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--variant", choices=_VARIANTS)
     arguments = parser.parse_args()
     os.environ.update(_VARIANTS.get(arguments.variant, {}))
-    # Or the first run would compile kernels in several processes at once.
+    # Or the first run would include compiling the kernels.
     _time_command("pouw_ray", "doctor", "--json")
     results = {name: compare(name, arguments.runs, arguments.peers) for name in arguments.tasks}
     save(f"throughput-{arguments.variant}" if arguments.variant else "throughput", results)

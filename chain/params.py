@@ -24,7 +24,7 @@ class Params(Record, frozen=True):
 
     # Blocks
     block_interval_ms: Millis = _SECOND
-    # Wanted instead for a block from a client's task. Below three slots the target could never tighten,
+    # Wanted instead after a block from a client's task. Below three slots the target could never tighten,
     # since a block takes two to be sealed and verified.
     client_block_interval_ms: Millis = 1_500
     max_block_bytes: Count = 1_000_000

@@ -85,13 +85,20 @@ class Door:
         return packets
 
     def _accept(self, listener: socket.socket) -> None:
-        with suppress(OSError):
+        try:
             connection, _ = listener.accept()
-            if _is_same_user(connection):
-                connection.setblocking(False)
-                self._selector.register(connection, selectors.EVENT_READ, connection)
-            else:
-                connection.close()
+        except (BlockingIOError, ConnectionAbortedError):
+            return
+        except OSError:
+            # Out of descriptors. Whoever waits is turned away, and so goes back to actor calls.
+            self._selector.unregister(listener)
+            listener.close()
+            return
+        if _is_same_user(connection):
+            connection.setblocking(False)
+            self._selector.register(connection, selectors.EVENT_READ, connection)
+        else:
+            connection.close()
 
     def _read(self, connection: socket.socket) -> bytes:
         try:

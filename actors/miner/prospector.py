@@ -169,7 +169,9 @@ class Prospector:
         work = WorkProof(trainer.assignment.task, messages, slot.seal.header, inclusion)
         announcement = wire.NewBlock(context.sign(Claim(header, work)), transactions)
         # The standing task's iterations cost too little to be worth the wait.
-        rivals_ms = context.now_ms + (0 if trainer.assignment.is_standing else self._patience_ms // 20)
+        rivals_ms = context.now_ms + (
+            0 if trainer.assignment.is_standing else context.params.slot_interval_ms // 5
+        )
         self._win = Win(announcement, cache(make_evidence), rivals_ms, context.now_ms + 5 * self._patience_ms)
         logger.info("won height %d with iteration %d", header.zero_nonce.height, entry.number)
 
@@ -198,6 +200,6 @@ class Prospector:
         if len(win.digests) < review.majority:
             return
         win.majority_ms = win.majority_ms or context.now_ms
-        if not silent or context.has_reached(win.majority_ms + self._patience_ms // 10):
+        if not silent or context.has_reached(win.majority_ms + context.params.slot_interval_ms // 2):
             collection = CollectVerifications(review.block, tuple(win.digests.values()))
             win.collection = context.sign(Statement(collection))

@@ -36,20 +36,21 @@ def cap_gap(params: Params, gap_ms: int) -> int:
     return min(gap_ms, MAX_GAP_INTERVALS * params.block_interval_ms)
 
 
+def find_wanted_gap_ms(params: Params, parent: Stamp) -> int:
+    return params.client_block_interval_ms if parent.is_from_client_task else params.block_interval_ms
+
+
 def compute_next_bits(params: Params, recent: Sequence[Stamp]) -> int:
     window = recent[-params.retarget_blocks - 1 :]
     gaps = [cap_gap(params, later.time_ms - earlier.time_ms) for earlier, later in pairwise(window)]
     mean_target = sum(expand_bits(stamp.bits) for stamp in window[1:]) // len(gaps)
-    wanted_span = sum(
-        params.client_block_interval_ms if stamp.is_from_client_task else params.block_interval_ms
-        for stamp in window[1:]
-    )
+    wanted_span = sum(find_wanted_gap_ms(params, stamp) for stamp in window[:-1])
     return retarget(compact_target(mean_target), sum(gaps), wanted_span, params.easiest_bits)
 
 
 def count_overdue_quarters(params: Params, parent: Stamp, time_ms: int) -> int:
     """A block is overdue from one and a half intervals on."""
-    return max(4 * (time_ms - parent.time_ms) // params.block_interval_ms - 5, 0)
+    return max(4 * (time_ms - parent.time_ms) // find_wanted_gap_ms(params, parent) - 5, 0)
 
 
 def compute_bits(params: Params, parent: Stamp, time_ms: int) -> int:

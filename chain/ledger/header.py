@@ -61,10 +61,5 @@ def add_to_nonce(nonce: bytes, index: int) -> bytes:
     return ((as_number(nonce) + index) % (1 << 256)).to_bytes(32, "big")
 
 
-def list_nonces(first: bytes, count: int) -> list[bytes]:
-    start = as_number(first)
-    return [(number % (1 << 256)).to_bytes(32, "big") for number in range(start, start + count)]
-
-
 def compute_nonce_index(header: Header, proof: WorkProof) -> int:
     return (as_number(header.nonce) - as_number(proof.lucky.body.nonce)) % (1 << 256)

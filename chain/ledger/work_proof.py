@@ -10,7 +10,7 @@ from chain.crypto import merkle
 from chain.crypto.hashes import as_number
 from chain.errors import Reason, require
 from chain.ledger.difficulty import expand_bits
-from chain.ledger.header import Header, WorkProof, compute_nonce_index, list_nonces
+from chain.ledger.header import Header, WorkProof, add_to_nonce, compute_nonce_index
 from chain.ledger.task_record import TaskRecord
 from chain.params import Params
 from chain.task.assignment import count_nonces
@@ -28,8 +28,8 @@ def try_nonces(first: Header, count: int) -> Header | None:
     The nonce is the end of a header's bytes, so all before it is hashed only once.
     """
     start, draws = hashlib.sha256(encode(first)[: -len(first.nonce)]), []
-    for nonce in list_nonces(first.nonce, count):
-        inner = start.copy()
+    for index in range(count):
+        nonce, inner = add_to_nonce(first.nonce, index), start.copy()
         inner.update(nonce)
         draws.append((hashlib.sha256(inner.digest()).digest(), nonce))
     if not draws or as_number(min(draws)[0]) > expand_bits(first.zero_nonce.bits):

@@ -70,7 +70,7 @@ class Outcome:
     divergence: str
 
 
-def warm_up(recipe: Recipe | None = None) -> str:
+def warm_up(recipe: Recipe) -> str:
     """Choose the back end, load the kernels that `recipe` needs, and give the back end's name."""
     return choose_backend(recipe).name
 

@@ -1,4 +1,4 @@
-"""The losses. A model's outputs are few, so these run on the host, whatever the back end."""
+"""The losses. A model's outputs are few, so even a GPU's come to the host for them."""
 
 from dataclasses import dataclass
 from typing import Any

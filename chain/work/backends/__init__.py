@@ -22,11 +22,11 @@ __all__ = [
 
 # Fastest first.
 BACKEND_NAMES = ("gpu", "cpu-int8", "cpu-float32", "numpy")
-# Below both, NumPy keeps up, and a process saves the seconds and memory that torch and Numba take to load.
+# Below both, NumPy keeps up, and a process saves the time and memory that a faster one takes to load.
 TINY_PARAMETERS = 20_000
 TINY_ACTIVATIONS = 2_000
-# NumPy gets through this many operations in about the time that loading them takes.
-_LIGHT_OPERATIONS = 4 * 10**10
+# NumPy gets through this many operations in about the time that loading one takes.
+_LIGHT_OPERATIONS = 2 * 10**10
 
 
 class Unavailable(Exception):  # noqa: N818

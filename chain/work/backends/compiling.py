@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
+from importlib.resources import files
 from typing import Any, TypeVar, cast
 
 import numba
+from blake3 import blake3
 from filelock import BaseFileLock, FileLock
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -17,6 +19,8 @@ _TURN_SECONDS = 20
 def kernel(function: F) -> F:
     """It may not allocate. Without Numba's reference counts it compiles sooner, and costs less to call."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    # Numba files a kernel by this name, and by itself notices no change to what it takes from other files.
+    function.__qualname__ += f"_{_digest_sources()}"
     try:
         return cast(F, _take_turns(numba.njit(cache=True, **options)(function)))
     except RuntimeError:
@@ -27,6 +31,18 @@ def kernel(function: F) -> F:
 def inlined(function: F) -> F:
     """Part of the kernels that call it, and cached with them."""
     return cast(F, numba.njit(inline="always")(function))
+
+
+@cache
+def _digest_sources() -> str:
+    hasher, pending = blake3(), [files("chain.work")]
+    while pending:
+        entry = pending.pop()
+        if entry.name.endswith(".py"):
+            hasher.update(entry.read_bytes())
+        elif entry.is_dir() and entry.name != "__pycache__":
+            pending += sorted(entry.iterdir(), key=lambda child: child.name)
+    return hasher.hexdigest(6)
 
 
 @cache

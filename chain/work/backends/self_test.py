@@ -113,6 +113,23 @@ def _drained_products(backend: Backend) -> Answers:
     yield from backend.compact_tally(tally)
 
 
+def _broad_products(backend: Backend) -> Answers:
+    """More columns than a kernel takes at a time."""
+    rows, columns = 3, 1100
+    a = backend.round_operand(_sample(backend, "a", rows, 5), INT8_LEVELS)
+    b = backend.round_operand(_sample(backend, "b", 5, columns), INT8_LEVELS)
+    yield backend.download(backend.cast(backend.integer_product(a, b), "int32"))
+    gated, peak = backend.gated_product(a, b, None, 0.3, _sample(backend, "control", rows, columns))
+    residual, gradient = (
+        _sample(backend, "residual", rows * columns),
+        backend.zeros((rows * columns,), "float32"),
+    )
+    message_map, _ = backend.drain_products(
+        residual, gradient, Matrices([0], [(rows, columns)]), [(a, b)], 0.3, 0.9
+    )
+    yield from (backend.download(gated), np.array([peak]), np.frombuffer(message_map, np.uint8))
+
+
 def _class_scores(backend: Backend) -> Answers:
     """The logits span the exponential's floor, and the whole numbers among them tie."""
     for width in 1, 7:
@@ -185,6 +202,7 @@ CHECKS = (
         ("high",),
     ),
     Check("drained products", _drained_products, "8aed42322a6b8ffb"),
+    Check("broad products", _broad_products, "4a73eb993977718f"),
     Check("cross-entropy", _class_scores, "06f1f81e8014fcbf", ("classes",)),
     Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
     Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),

@@ -1,5 +1,7 @@
+import errno
 import os
 import secrets
+import socket
 import sys
 import threading
 from contextlib import ExitStack, closing
@@ -111,3 +113,15 @@ def test_the_short_cut_can_be_turned_off(machine, monkeypatch):
     monkeypatch.setenv("POUW_SHORT_CUT", "0")
     machine.open_door()
     assert not sender.send(NODE, b"packet")
+
+
+def test_a_door_that_is_out_of_descriptors_sends_newcomers_back_to_actor_calls(machine, monkeypatch):
+    door, sender = machine.open_door(), machine.open_sender()
+    sender.send(NODE, b"lost")
+
+    def refuse(listener):
+        raise OSError(errno.EMFILE, "too many open files")
+
+    monkeypatch.setattr(socket.socket, "accept", refuse)
+    assert door.collect(0, 100) == []
+    assert not sender.send(NODE, b"again")

@@ -57,7 +57,7 @@ def test_a_regression_beats_the_mean():
     data, fragments = cut_fragments(Rows(features, targets), b"seed")
     layers = (*RECIPE.layers[:-1], Dense(1))
     recipe = structs.replace(RECIPE, classes=0, layers=layers, loss="mean_squared_error", optimizer=Sgd(0.02))
-    trial = finish(start({"fragments": fragments}, 4, data=data, recipe=recipe, metrics=("rmse", "mae")))
+    trial = finish(start({"fragments": fragments}, 7, data=data, recipe=recipe, metrics=("rmse", "mae")))
     conclusion = trial.task.conclusion
     errors = {score.member: score.metrics[0] for score in conclusion.scores}
     assert errors[conclusion.best[0]] == min(errors.values()) < 0.7 * targets.std()

@@ -57,7 +57,7 @@ DEFENCES = {
     "free-rider": (AUDITS | SCREENS, FALSE_RESULT),
     "late-free-rider": (AUDITS | SCREENS, FALSE_RESULT),
     "echo": (AUDITS | SCREENS, FALSE_RESULT),
-    "poisoner": (AUDITS | SCREENS, NO_MODEL),
+    "poisoner": (AUDITS | SCREENS, FALSE_RESULT),
     "subtle-poisoner": (AUDITS, FALSE_RESULT),
     "one-fake-iteration": (SCREENS, FALSE_RESULT),
     "nonce-grinder": ({"chain.ledger.work_proof.count_nonces": lambda *_: 1 << 32}, "it had not earned"),

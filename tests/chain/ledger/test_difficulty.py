@@ -1,7 +1,9 @@
+from itertools import count
 from random import Random
-from statistics import mean
+from statistics import mean, median
 
 import pytest
+from msgspec.structs import replace
 
 from chain.ledger.difficulty import (
     compact_target,
@@ -78,11 +80,17 @@ def test_the_interval_holds_while_the_nonce_rate_jumps():
         assert max(gaps) < 6_000
 
 
-def test_blocks_two_slots_apart_tighten_the_target_of_a_clients_task():
-    def after(gap_ms, is_from_client_task):
-        stamps = [Stamp(b"", 0, n * gap_ms, HARD, b"", 0, is_from_client_task) for n in range(5)]
-        return expand_bits(compute_next_bits(LOCAL, stamps))
-
-    fastest_ms = 2 * LOCAL.slot_interval_ms + 100
-    assert after(fastest_ms, True) < expand_bits(HARD) < after(fastest_ms, False)
-    assert after(LOCAL.client_block_interval_ms, True) == expand_bits(HARD)
+def test_a_clients_task_settles_on_its_own_interval_though_blocks_come_only_with_slots():
+    random, stamps = Random(1), [Stamp(b"", 0, 0, LOCAL.easiest_bits, b"", LOCAL.easiest_bits)]
+    slot_ms, nonces_per_slot = LOCAL.slot_interval_ms + 40, 800
+    for _ in range(400):
+        # The first slot after a block holds no iteration that has committed to its child.
+        for time_ms in count(stamps[-1].time_ms + 2 * slot_ms, slot_ms):
+            bits = compute_bits(LOCAL, stamps[-1], time_ms)
+            if random.random() > (1 - expand_bits(bits) / 2**256) ** nonces_per_slot:
+                break
+        stamp = Stamp(b"", 0, time_ms, bits, b"", 0, is_from_client_task=True)
+        stamps.append(replace(stamp, next_bits=compute_next_bits(LOCAL, [*stamps[-8:], stamp])))
+    settled = stamps[100:]
+    assert 1_250 < (settled[-1].time_ms - settled[0].time_ms) / len(settled) < 1_600
+    assert median(expand_bits(stamp.bits) / 2**256 * nonces_per_slot for stamp in settled) < 2

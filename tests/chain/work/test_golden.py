@@ -9,31 +9,12 @@ from typing import get_args
 
 import pytest
 
+from benchmarks.hardware import OTHER_HARDWARE
 from chain.work.layers import LAYERS
 from chain.work.optimizers import OPTIMIZERS
 from chain.work.recipe import Initializer, LossName, Precision
 from chain.work.schedules import SCHEDULES
 from tests.chain.work.golden import RECIPES, compute_all
-
-OTHER_HARDWARE = {
-    "avx2": {
-        "ATEN_CPU_CAPABILITY": "avx2",
-        "MKL_ENABLE_INSTRUCTIONS": "AVX2",
-        "ONEDNN_MAX_CPU_ISA": "AVX2",
-        "NUMBA_CPU_NAME": "haswell",
-        "NUMBA_CPU_FEATURES": "",
-        "OPENBLAS_CORETYPE": "Haswell",
-        "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
-    },
-    "sse": {
-        "ATEN_CPU_CAPABILITY": "default",
-        "MKL_CBWR": "COMPATIBLE",
-        "ONEDNN_MAX_CPU_ISA": "SSE41",
-        "NUMBA_CPU_NAME": "generic",
-        "OPENBLAS_CORETYPE": "Nehalem",
-        "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
-    },
-}
 
 
 def test_every_back_end_gives_the_committed_hashes(backend, golden_hashes):
