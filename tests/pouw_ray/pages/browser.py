@@ -39,6 +39,8 @@ class Browser:
         self._process.communicate()
 
     def open(self, url, width=1200, scheme="light", scale=1):
+        # The last page may refresh itself at any moment, and its request would count as this one's.
+        self._await_load(lambda: self._call("Page.navigate", url="about:blank"))
         size = {"width": width, "height": 800, "deviceScaleFactor": scale, "mobile": False}
         self._call("Emulation.setDeviceMetricsOverride", **size)
         self._call("Emulation.setEmulatedMedia", features=[{"name": "prefers-color-scheme", "value": scheme}])
