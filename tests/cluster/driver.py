@@ -9,7 +9,7 @@ import pouw_ray as pouw
 features = np.random.default_rng(0).normal(size=(1_200, 4))
 sides = np.where(features[:, 0] + features[:, 1] > 0, "above", "below")
 np.savetxt("points.csv", np.column_stack([features, sides]), "%s", ",", header="a,b,c,d,side", comments="")
-task = pouw.Task.from_dict({"stop": {"epochs": 30}, "batch_size": 32})
+task = pouw.Task.from_dict({"stop": {"epochs": 150}, "batch_size": 32})
 
 with pouw.Network.connect("auto") as network:
     job = network.submit(pouw.Dataset.read("points.csv", target="side"), task)
