@@ -10,14 +10,17 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
+from subprocess import Popen
 from typing import Any
 
 import psutil
 import ray
-from ray._private import ray_constants, services, worker
+from ray._private import node, parameter, ray_constants, services, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
+from actors.cluster import forking
 from actors.cluster.errors import Refused, Unsuitable
 
 _OBJECT_STORE_BYTES = 2 << 30
@@ -52,14 +55,20 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+@contextmanager
 def _on_loopback() -> Iterator[None]:
     """Ray swaps 127.0.0.1 for the machine's outside address unless told not to, and reads that on import."""
-    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
-    try:
-        with _environment(_LOOPBACK_ENVIRONMENT):
-            yield
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER = before
+    with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False), _environment(_LOOPBACK_ENVIRONMENT):
+        yield
 
 
 @contextmanager
@@ -75,11 +84,16 @@ def _without_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def _end_spare_processes() -> None:
-    """One machine needs no autoscaler, log forwarder or dashboard, but `ray.init` cannot leave them out."""
-    node: Any = worker._global_node
-    for end in node.kill_monitor, node.kill_log_monitor, node.kill_dashboard:
-        end(check_alive=False)
+@contextmanager
+def _lean_node(worker_script: str | None) -> Iterator[None]:
+    """One machine needs no autoscaler, log forwarder or dashboard, but `ray.init` has no options for that."""
+    options: dict[str, Any] = {"no_monitor": True, "include_log_monitor": False, "worker_path": worker_script}
+    lean = partial(parameter.RayParams, **options)
+    with (
+        _replaced(parameter, "RayParams", lean),
+        _replaced(node.Node, "start_api_server", lambda *_, **__: None),
+    ):
+        yield
 
 
 def _log_remark(data: Any, ignore_prefix: bool) -> None:
@@ -95,6 +109,7 @@ class RaySession:
         self.is_embedded = self._is_own and address is None
         self._folder: Path | None = None
         self._processes: list[psutil.Process] = []
+        self._fork_server: Popen[bytes] | None = None
         if not self._is_own:
             return
         token = token or (secrets.token_hex(32) if address is None else None)
@@ -159,17 +174,18 @@ class RaySession:
         strangers = set(psutil.Process().children())
         try:
             with _on_loopback(), _environment(environment):
-                ray.init(
-                    "local",
-                    num_cpus=max(os.cpu_count() or 1, actors // 4),
-                    object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().total // 8),
-                    include_dashboard=False,
-                    logging_level=logging.ERROR,
-                    log_to_driver=False,
-                    _node_ip_address="127.0.0.1",
-                    _temp_dir=str(folder),
-                )
-            _end_spare_processes()
+                self._fork_server = forking.start_server(folder) if forking.can_fork() else None
+                with _lean_node(forking.REQUEST_SCRIPT if self._fork_server else None):
+                    ray.init(
+                        "local",
+                        num_cpus=max(os.cpu_count() or 1, actors // 4),
+                        object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().total // 8),
+                        include_dashboard=False,
+                        logging_level=logging.ERROR,
+                        log_to_driver=False,
+                        _node_ip_address="127.0.0.1",
+                        _temp_dir=str(folder),
+                    )
         finally:
             self._processes = [child for child in psutil.Process().children() if child not in strangers]
 
@@ -189,10 +205,12 @@ class RaySession:
             for process in started:
                 with suppress(psutil.Error):
                     process.kill()
+            if self._fork_server is not None:
+                self._fork_server.communicate()
             _wait_for_end(started)
             if self._folder is not None:
                 shutil.rmtree(self._folder, ignore_errors=True)
-            self._processes, self._folder = [], None
+            self._processes, self._fork_server, self._folder = [], None, None
 
 
 def _wait_for_end(processes: list[psutil.Process]) -> None:
