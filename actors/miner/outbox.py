@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 from actors import wire
 from actors.context import Context
-from chain.task.assignment import Assignment
+from chain.task.assignment import Assignment, find_slot_interval_ms
 from chain.task.messages import ItRes
 
 # Training tolerates about this many of all peers' updates being late, and this many of any one peer's.
 _LATE_UPDATES = 12
 _LATE_UPDATES_EACH = 4
 _PEER_WAIT_MS = 50
+_SLOT_MESSAGES = 256
 # Above this many operations an iteration dwarfs a call, so its message goes at once.
 _LONG_ITERATION = 100_000_000
 
@@ -36,9 +37,15 @@ class Outbox:
         self._messages = []
 
 
+def make_slot_outbox(context: Context, assignment: Assignment) -> Outbox:
+    """For those who need a message no sooner than its slot."""
+    wait_ms = find_slot_interval_ms(context.params, assignment) // 2
+    return Outbox(context, assignment.session, _SLOT_MESSAGES, wait_ms)
+
+
 def make_peer_outbox(context: Context, assignment: Assignment, lead_steps: int) -> Outbox:
     if assignment.is_standing:
-        return Outbox(context, assignment.session, 256, context.params.standing_slot_interval_ms // 2)
+        return make_slot_outbox(context, assignment)
     definition, miners = assignment.definition, len(assignment.miners)
     is_long = definition.batch_size * definition.recipe.row_operations > _LONG_ITERATION
     # Under half the lead, so that no peer ever waits for a message that is held back here.

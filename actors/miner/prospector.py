@@ -15,12 +15,13 @@ from chain.crypto.signed import Signed
 from chain.errors import Reason, require
 from chain.ledger.block import compute_merkle_root
 from chain.ledger.coinbase import make_coinbase
-from chain.ledger.difficulty import compute_bits, expand_bits
+from chain.ledger.difficulty import compute_bits
 from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader
 from chain.ledger.records import Review
 from chain.ledger.transactions import Claim, CollectVerifications, Digest, Statement, Transaction
-from chain.ledger.transition import may_mine
+from chain.ledger.transition import may_mine, rank_sibling
 from chain.ledger.work_proof import try_nonces
+from chain.task.assignment import find_slot_interval_ms
 from chain.task.evidence import Evidence, has_regressed
 from chain.task.slots import Entry, SlotSummary
 
@@ -43,6 +44,8 @@ class Win:
     # The evidence waits until then, in case a better block for this height turns up.
     rivals_ms: int
     until_ms: int
+    # How long a majority of its verifiers wait for the others.
+    grace_ms: int
     review: Review | None = None
     digests: dict[bytes, Signed[Digest]] = field(default_factory=dict)
     majority_ms: int | None = None
@@ -51,11 +54,6 @@ class Win:
     @property
     def header(self) -> Header:
         return self.announcement.claim.body.header
-
-
-def _rank(header: Header) -> tuple[int, bytes]:
-    """Among blocks with one parent, the fork choice keeps the lowest."""
-    return expand_bits(header.zero_nonce.bits), header.hash
 
 
 class Prospector:
@@ -91,7 +89,7 @@ class Prospector:
 
     def _give_way(self, win: Win, rival: Header) -> None:
         """One beacon often makes several winners. Verifying one that cannot last is work for nothing."""
-        if _rank(rival) < _rank(win.header) and not win.digests:
+        if rank_sibling(rival) < rank_sibling(win.header) and not win.digests:
             win.rivals_ms = max(win.rivals_ms, self._contested[1])
 
     def _hold_off(self, header: Header) -> None:
@@ -143,7 +141,7 @@ class Prospector:
             if block and is_current and (header := self.find_nonce(trainer, slot, entry, block.header)):
                 winners.append((entry, header, block.transactions))
         if winners:
-            self.publish(trainer, slot, *min(winners, key=lambda winner: _rank(winner[1])))
+            self.publish(trainer, slot, *min(winners, key=lambda winner: rank_sibling(winner[1])))
 
     def find_nonce(
         self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
@@ -168,11 +166,11 @@ class Prospector:
         inclusion = merkle.make_proof([encode(other) for other in slot.entries], slot.entries.index(entry))
         work = WorkProof(trainer.assignment.task, messages, slot.seal.header, inclusion)
         announcement = wire.NewBlock(context.sign(Claim(header, work)), transactions)
+        slot_ms = find_slot_interval_ms(context.params, trainer.assignment)
         # The standing task's iterations cost too little to be worth the wait.
-        rivals_ms = context.now_ms + (
-            0 if trainer.assignment.is_standing else context.params.slot_interval_ms // 5
-        )
-        self._win = Win(announcement, cache(make_evidence), rivals_ms, context.now_ms + 5 * self._patience_ms)
+        rivals_ms = context.now_ms + (0 if trainer.assignment.is_standing else slot_ms // 5)
+        until_ms = context.now_ms + 5 * self._patience_ms
+        self._win = Win(announcement, cache(make_evidence), rivals_ms, until_ms, slot_ms // 2)
         logger.info("won height %d with iteration %d", header.zero_nonce.height, entry.number)
 
     def act(self) -> None:
@@ -200,6 +198,6 @@ class Prospector:
         if len(win.digests) < review.majority:
             return
         win.majority_ms = win.majority_ms or context.now_ms
-        if not silent or context.has_reached(win.majority_ms + context.params.slot_interval_ms // 2):
+        if not silent or context.has_reached(win.majority_ms + win.grace_ms):
             collection = CollectVerifications(review.block, tuple(win.digests.values()))
             win.collection = context.sign(Statement(collection))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from actors import wire
 from actors.context import Context
 from actors.miner.log import MessageLog
-from actors.miner.outbox import Outbox, make_peer_outbox
+from actors.miner.outbox import make_peer_outbox, make_slot_outbox
 from actors.miner.prospector import Prospector
 from actors.miner.trainer import MAX_UNSEALED, Computed, Trainer
 from actors.participant.fetching import DataFetcher, SlotFetcher, list_custodians
@@ -70,7 +70,7 @@ class MinerSession:
             context.params, self.assignment, Schedule(self.assignment, self.roll.run)
         )
         self._to_peers = make_peer_outbox(context, self.assignment, self._lead_steps)
-        self._to_supervisors = Outbox(context, self.id, 256, self._interval_ms // 2)
+        self._to_supervisors = make_slot_outbox(context, self.assignment)
 
     def is_finished(self, view: wire.View) -> bool:
         return self.task.phase == "closed"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 
 from actors.context import Context
@@ -24,6 +24,8 @@ from chain.work.state import State, StateBytes
 # An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
 # When slots lag and the copies outgrow their memory, the gap widens up to this.
 _MAX_CHECKPOINT_GAP = 8
+# From this many operations for each weight, copying every state costs less than computing some again.
+_CHEAP_COPY_OPERATIONS = 256
 MAX_UNSEALED = 2_048
 _CHECKPOINT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
@@ -48,8 +50,6 @@ class Computed:
 
 
 class Trainer:
-    checkpoint_gap = 2
-
     def __init__(
         self,
         context: Context,
@@ -72,6 +72,11 @@ class Trainer:
         self._max_checkpoints = max(_CHECKPOINT_BYTES // state_bytes, 8)
         self.max_unsealed = min(self._max_checkpoints * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
         self.state = self._recover(roll)
+
+    @cached_property
+    def checkpoint_gap(self) -> int:
+        recipe, rows = self.run.definition.recipe, self.run.definition.batch_size
+        return 1 if rows * recipe.row_operations >= _CHEAP_COPY_OPERATIONS * recipe.parameter_count else 2
 
     @property
     def count(self) -> int:
@@ -103,7 +108,8 @@ class Trainer:
             self._checkpoints[number] = state.copy()
         if len(self._checkpoints) > self._max_checkpoints:
             spare = (kept for kept in islice(self._checkpoints, 1, None) if kept % _MAX_CHECKPOINT_GAP)
-            self._checkpoints.pop(next(spare, -1), None)
+            # Odd numbers go first, then odd multiples of two, so the gaps widen evenly.
+            self._checkpoints.pop(min(spare, key=lambda kept: kept & -kept, default=-1), None)
 
     def forget_before(self, number: int) -> None:
         keep_from = max((kept for kept in self._checkpoints if kept <= number), default=0)

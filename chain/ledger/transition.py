@@ -25,7 +25,7 @@ from chain.ledger.coinbase import check_coinbase, compute_reward, make_coinbase
 from chain.ledger.coins import create_outputs, spend_inputs
 from chain.ledger.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
 from chain.ledger.genesis import Genesis
-from chain.ledger.header import BLOCK_VERSION, ZeroNonceHeader
+from chain.ledger.header import BLOCK_VERSION, Header, ZeroNonceHeader
 from chain.ledger.ledger import Ledger
 from chain.ledger.records import Head, Stamp
 from chain.ledger.state import HEAD, STAMPS, Overlay, Source, height_key
@@ -192,3 +192,8 @@ def _advance_head(ledger: Ledger, block: Block) -> None:
 def is_better_chain(head: Head, other: Head) -> bool:
     """Most work wins. The lower hash settles a tie, so that replicas agree without waiting for a block."""
     return (head.work, other.tip.hash) > (other.work, head.tip.hash)
+
+
+def rank_sibling(header: Header) -> tuple[int, bytes]:
+    """Among blocks with one parent, `is_better_chain` prefers the lowest."""
+    return -compute_work(header.zero_nonce.bits), header.hash

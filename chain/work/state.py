@@ -99,14 +99,6 @@ def decode_compact_tally(data: bytes, count: int) -> CompactTally:
     return small, large
 
 
-def decode_tally(data: bytes, count: int) -> NDArray[np.int32]:
-    return expand_tally(decode_compact_tally(data, count))
-
-
 def hash_compact_tally(compact: CompactTally) -> bytes:
     small, large = compact
     return hash_of("tally", digest_array(small), digest_array(large))
-
-
-def hash_tally(tally: NDArray[np.int32]) -> bytes:
-    return hash_compact_tally(compact_tally(tally))

@@ -19,7 +19,7 @@ from chain.task.slots import Entry, SlotSummary
 from chain.work.engine import Outcome
 from chain.work.message_map import ENTRY, add_to_tally, pack_message_map, unpack_message_map
 from chain.work.rows import Rows
-from chain.work.state import StateHashes, decode_tally
+from chain.work.state import StateHashes
 
 
 class Forger(Trainer):
@@ -165,7 +165,7 @@ class _SteeringTrainer(Forger):
         state = self.run.engine.initial_state()
         for number, batch in enumerate(self.data.batches):
             self.run.iterate(state, batch, (), (), self.run.make_moment(self.member, number, 0))
-        return decode_tally(self.run.engine.dump_state(state).tally, self.parameter_count)
+        return state.arrays.download(self.run.engine.backend.tally_entries(state.tally))
 
     def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
         for peer in collect_applied(roll, spans, self.log)[0]:

@@ -1,5 +1,7 @@
 """Blocks with one fault each, at the limit and one past it."""
 
+from itertools import permutations
+
 import pytest
 from msgspec.structs import replace
 
@@ -8,7 +10,7 @@ from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
 from chain.ledger import transactions as tx
 from chain.ledger.block import compute_merkle_root
-from chain.ledger.transition import apply_block, check_not_from_future, is_better_chain
+from chain.ledger.transition import apply_block, check_not_from_future, is_better_chain, rank_sibling
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, MINERS, STRANGER
 from tests.chain.ledger.kit import Chain, find_reason
@@ -181,3 +183,16 @@ def test_the_lower_hash_settles_a_tie(chain):
     rival.mine(miner=MINERS[1])
     low, high = sorted([chain.head, rival.head], key=lambda head: head.tip.hash)
     assert [is_better_chain(*pair) for pair in [(low, high), (high, low), (low, low)]] == [True, False, False]
+
+
+def test_miners_rank_siblings_as_replicas_choose_between_them(chain):
+    for _ in range(5):
+        chain.mine(gap_ms=250)
+    forks = [chain.fork() for _ in range(6)]
+    headers = [
+        fork.mine(gap_ms=gap_ms).header
+        for fork, gap_ms in zip(forks, [300, 301, 302, 1_600, 1_601, 1_800], strict=True)
+    ]
+    assert len({header.zero_nonce.bits for header in headers}) == 3
+    for (one, header), (other, other_header) in permutations(zip(forks, headers, strict=True), 2):
+        assert is_better_chain(one.head, other.head) == (rank_sibling(header) < rank_sibling(other_header))

@@ -17,7 +17,7 @@ from chain.work.metrics import metric_names
 from chain.work.network import initial_weights
 from chain.work.optimizers import Adam, Sgd
 from chain.work.rows import Rows
-from chain.work.state import StateBytes, compact_tally, encode_tally, hash_tally
+from chain.work.state import StateBytes, compact_tally, encode_tally, hash_compact_tally
 from tests.chain.work.examples import (
     REGRESSION,
     SEED,
