@@ -1,4 +1,4 @@
-"""What Ray runs in place of a worker. It imports next to nothing, and is the worker itself if no fork comes."""
+"""What Ray runs in place of a worker. It imports little, and is the worker itself if no fork comes."""
 
 import importlib.util
 import marshal

@@ -32,6 +32,10 @@ from tests.chain.work.examples import (
 from tests.chain.work.golden import RECIPES
 
 
+def hash_tally(tally):
+    return hash_compact_tally(compact_tally(tally))
+
+
 def first_residual(recipe, step=START):
     """With a tau that is never reached, this is the first direction."""
     engine = make_engine(structs.replace(recipe, tau=1e9))
