@@ -26,8 +26,6 @@ def can_fork() -> bool:
 
 def start_server(folder: Path) -> "subprocess.Popen[bytes]":
     """`folder` is Ray's own, which no other user can enter. The server ends when its stdin is closed."""
-    # As for Ray's own workers, this copy of the package need not be an installed one.
-    packages = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
         # Requests queue up here until the imports are done.
         listener.bind(str(folder / request.SOCKET_NAME))
@@ -40,5 +38,6 @@ def start_server(folder: Path) -> "subprocess.Popen[bytes]":
                 stderr=log,
                 pass_fds=[listener.fileno()],
                 start_new_session=True,
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(packages)},
+                # It finds the same copy of each package as this process, installed or not.
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             )
