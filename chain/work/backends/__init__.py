@@ -112,9 +112,9 @@ def _construct(name: str, threads: int) -> Backend:
     if name == "numpy":
         return Backend()
     if name == "cpu-int8":
-        from chain.work.backends import vnni
+        from chain.work.backends import int8
 
-        return vnni.open_int8(threads)
+        return int8.open_int8(threads)
     if name == "cpu-float32":
         from chain.work.backends import cpu
 

@@ -48,6 +48,16 @@ def _products(backend: Backend, levels: int) -> Answers:
         yield backend.download(sums)
 
 
+def _unsigned_products(backend: Backend) -> Answers:
+    """A kernel may have a shorter way for a right operand with no negative entry, as after a ReLU."""
+    a, b = _noise("a", 33, 1100), abs(_noise("b", 1100, 40))
+    a[::4], a[1::4], b[:, ::4] = 1.7, -1.7, 1.7
+    left = backend.round_operand(backend.upload(a), INT8_LEVELS)
+    for last in 1.7, -1.7:
+        b[-1, -1] = last
+        yield backend.download(backend.product(left, backend.round_operand(backend.upload(b), INT8_LEVELS)))
+
+
 def _iteration(backend: Backend) -> Answers:
     """The first entries are subnormal, which a process that flushes them to zero gets wrong."""
     count = 5003
@@ -187,6 +197,7 @@ class Check:
 
 CHECKS = (
     Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
+    Check("products with no negative entry", _unsigned_products, "5d1250f93f92abcf"),
     Check("residual updates", _iteration, "cb2681a95586a5f0"),
     Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)),
     Check(

@@ -38,7 +38,7 @@ def test_other_threads_and_instruction_sets_give_them_too(hardware, threads, gol
     )
     found = json.loads(output)
     assert {f"numpy {threads}", f"cpu-float32 {threads}"} <= found.keys()
-    assert hardware == "this" or f"cpu-int8 {threads}" not in found
+    assert hardware == "this" or (f"cpu-int8 {threads}" in found) == (hardware == "avx2")
     assert found == dict.fromkeys(found, golden_hashes)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from chain.work.backends import Backend, get_backend, report_backends
-from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS
+from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, INT32_TERMS
+from chain.work.backends.int8 import products
 from chain.work.backends.operands import Matrices, Operand
-from chain.work.backends.vnni import products
 from chain.work.divergence import VALUE_LIMIT, Diverged
 from chain.work.layers import Dense, Dropout, Flatten, LeakyRelu, Relu, Tanh
 from chain.work.layers.base import Context
@@ -88,6 +88,28 @@ def test_products_of_several_blocks_with_a_step_for_each_row_match(backend, term
     a, b = (random.standard_normal(shape, np.float32) for shape in ((19, terms), (terms, pixels, 23)))
     b[..., 3], b[..., 4] = 0, b[..., 4] * 1e-30
     assert_matches(backend, compute)
+
+
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_one_negative_entry_counts_wherever_it_lies(int8, is_turned):
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        rows, terms, columns = random.choice(SIZES, 3)
+        a = random.choice(np.int8([-127, -1, 0, 127]), (rows, terms))
+        b = random.choice(np.int8([0, 1, 127, 127]), (terms, columns))
+        b = np.asfortranarray(b) if is_turned else b
+        for place in (0, 0), (-1, -1), (random.integers(terms), random.integers(columns)):
+            for entry in -127, -1, 127:
+                b[place] = entry
+                assert (int8.short_product(a, b) == a.astype(np.int32) @ b).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_longest_sum_of_the_largest_entries_is_exact(int8, sign):
+    a, b = np.full((2, INT32_TERMS), 127, np.int8), np.full((INT32_TERMS, 1), sign * 127, np.int8)
+    a[1] = -127
+    total = sign * 127 * 127 * INT32_TERMS
+    assert int8.short_product(a, b).tolist() == [[total], [-total]]
 
 
 @both_precisions
@@ -254,7 +276,7 @@ def test_a_product_refuses_arrays_that_do_not_fit(int8):
             attempt()
 
 
-def test_with_vnni_a_model_trains_without_torch(int8, pytestconfig):
+def test_with_the_int8_kernel_a_model_trains_without_torch(int8, pytestconfig):
     script = (
         "import sys; from tests.chain.work.golden import *; engine = make_engine(RECIPES['wide']);"
         "compute_hashes(engine.recipe, engine.backend); print(engine.backend.name, 'torch' in sys.modules)"

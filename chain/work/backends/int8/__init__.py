@@ -1,21 +1,20 @@
-"""The CPU back end for processors with AVX-512 VNNI. At standard precision it never loads torch."""
+"""The CPU back end for processors with AVX2 or AVX-512 VNNI. At standard precision it never loads torch."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
-from numba.core.registry import cpu_target
 
 from chain.work.backends import Unavailable, kernels
 from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
 from chain.work.backends.cpu import Float32Backend, allocate_votes, pack_votes, require_shape
+from chain.work.backends.int8 import products
+from chain.work.backends.int8.instructions import HAS_VNNI, TARGETED, VNNI_FEATURES
+from chain.work.backends.int8.products import DRAINED, EXACT, GATED, SCALED
 from chain.work.backends.kernels import Float
 from chain.work.backends.operands import Factors, Matrices, Operand
-from chain.work.backends.vnni import products
-from chain.work.backends.vnni.products import DRAINED, EXACT, GATED, SCALED
 
-_FEATURES = "avx512f", "avx512bw", "avx512vl", "avx512vnni"
 _INT8 = np.dtype(np.int8)
 # They stand in for arguments that a product lacks, so that one compiled kernel serves all.
 _ONE, _NOTHING = Float(1), np.empty(0, Float)
@@ -70,14 +69,12 @@ class Int8Backend(Float32Backend):
 
 
 def open_int8(threads: int) -> Int8Backend:
-    """Both are asked first: without VNNI, compiling the kernel or running it would end the process."""
+    """Both are asked first: without its instructions, compiling or running a kernel ends the process."""
     host = get_host_cpu_features()
-    if not all(host.get(feature) for feature in _FEATURES):
-        raise Unavailable("this processor lacks AVX-512 VNNI")
-    # Numba's cache on disk is keyed by the same features.
-    _, _, targeted = cpu_target.target_context.codegen().magic_tuple()
-    if not {f"+{feature}" for feature in _FEATURES} <= {*targeted.split(",")}:
-        raise Unavailable("Numba is set to compile for a processor without AVX-512 VNNI")
+    if not all(host.get(feature) for feature in (VNNI_FEATURES if HAS_VNNI else {"avx2"})):
+        raise Unavailable(f"this processor lacks {'AVX-512 VNNI' if HAS_VNNI else 'AVX2'}")
+    if not (HAS_VNNI or "avx2" in TARGETED):
+        raise Unavailable("Numba is set to compile for a processor without AVX2")
     return Int8Backend(threads)
 
 

@@ -1,8 +1,4 @@
-"""The 8-bit product as Numba kernels: pack both operands, multiply a strip of rows, and finish it in cache.
-
-VNNI multiplies unsigned bytes by signed ones. So 128 is added to the right operand, and each row's sums start
-at -128 times the row's own sum. Partial sums may wrap around; the total is exact whenever it fits an int32.
-"""
+"""The 8-bit product as a kernel: pack both operands, multiply a strip of rows, and finish it in cache."""
 
 from functools import lru_cache
 
@@ -10,28 +6,23 @@ import numpy as np
 
 from chain.work.backends.arrays import Array
 from chain.work.backends.compiling import inlined, kernel
+from chain.work.backends.int8 import avx2, vnni
+from chain.work.backends.int8.instructions import GROUP, HAS_VNNI, LANES, VECTOR_BYTES, prefetch
+from chain.work.backends.int8.packing import interleave, transpose
 from chain.work.backends.kernels import Float, drain_entry, from_bits, magnitude_bits
-from chain.work.backends.vnni.instructions import (
-    GROUP,
-    LANES,
-    VECTOR_BYTES,
-    interleave,
-    multiply_panels,
-    offset_panel,
-    prefetch,
-    transpose,
-)
 
 # What is written: the bits of the int32 sums, the reference's `product`, its `gated_product`, or the residual
 # of its `drain_products`.
 EXACT, SCALED, GATED, DRAINED = range(4)
 # The columns of a block, and the words from one to the next of: the strip's rows, right panels, left panels.
 Plan = tuple[int, int, int, int]
+# An array, and a position in it.
+Place = tuple[Array, int]
 
 # So much of the right operand is packed at a time, to stay in the second-level cache while all rows pass.
 _BLOCK_BYTES = 1 << 19
 _BLOCK_PANELS = 64
-_ADD_128 = 0x80808080
+_RIGHT_FLIP = vnni.ADD_128 if HAS_VNNI else 0
 
 
 @lru_cache(maxsize=1024)
@@ -77,27 +68,28 @@ def multiply(
     right = strip[LANES * stride :]
     left = right[block // LANES * panel_words :]
     peak = np.int32(0)
+    negatives = 0 if HAS_VNNI else _find_negatives(b)
     if is_a_turned:
         _pack_columns(a, 0, rows, 0, left_step, left)
     for first in range(0, columns, block):
         width, block_steps = min(block, columns - first), steps[first:]
         if is_b_turned:
-            _pack_rows(b, first, width, _ADD_128, panel_words, right)
+            _pack_rows(b, first, width, _RIGHT_FLIP, panel_words, right)
         else:
-            _pack_columns(b, first, width, _ADD_128, panel_words, right)
+            _pack_columns(b, first, width, _RIGHT_FLIP, panel_words, right)
         for top in range(0, rows, LANES):
             height, panel = min(LANES, rows - top), top // LANES * left_step
             if not is_a_turned:
                 _pack_rows(a, top, height, 0, 0, left)
-            offset_panel((left, panel), groups, (starts, 0))
+            _start_strip((left, panel), groups, (starts, 0))
             for column in range(0, width, LANES):
                 # Memory is idle while a tile is multiplied, so it fetches what the finish will touch.
                 for row in range(top, top + height):
                     prefetch((out, row * columns + first + column))
                     if len(control):
                         prefetch((control, row * columns + first + column))
-                other = column // LANES * panel_words
-                multiply_panels((left, panel), (right, other), groups, (starts, 0), (strip, column), stride)
+                other = right, column // LANES * panel_words
+                _multiply_tile((left, panel), other, groups, (starts, 0), negatives, (strip, column), stride)
             for row in range(top, top + height):
                 exact, line = strip[(row - top) * stride :], out[row, first : first + width]
                 shift, place = bias[row] if len(bias) else Float(0), row * columns + first
@@ -110,6 +102,34 @@ def multiply(
                 else:
                     _rescale(exact, block_steps, shift, finish == EXACT, line)
     return from_bits(peak)
+
+
+@inlined
+def _start_strip(left: Place, groups: int, starts: Place) -> None:
+    if HAS_VNNI:
+        vnni.offset_panel(left, groups, starts)
+
+
+@inlined
+def _multiply_tile(
+    left: Place, right: Place, groups: int, starts: Place, negatives: int, out: Place, stride: int
+) -> None:
+    if HAS_VNNI:
+        vnni.multiply_panels(left, right, groups, starts, out, stride)
+    else:
+        avx2.multiply_panels(left, right, groups, negatives, out, stride)
+
+
+@inlined
+def _find_negatives(matrix: Array) -> int:
+    """0 if there is none."""
+    for row in range(len(matrix)):
+        line, bits = matrix[row], np.int8(0)
+        for i in range(len(line)):
+            bits = np.int8(bits | line[i])
+        if bits < 0:
+            return 1
+    return 0
 
 
 @inlined

@@ -1,0 +1,55 @@
+"""A tile of the product with AVX2, which multiplies unsigned bytes by signed ones and adds pairs in 16 bits.
+
+That sum saturates, so adding 128 to an operand would give wrong answers. But with both within 127 it is at
+most 32,258. So a right operand with no negative entry, as after a ReLU, is taken as it is. Any other gives
+its signs to the left one, for one more instruction in four.
+"""
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from chain.work.backends.int8.instructions import BYTE, INDEX, LANES, WORD, Value, Writer, instruction
+
+# The sums of so many rows fill half of the 16 registers.
+_ROWS = 4
+_HALF = LANES // 2
+_BYTES, _PAIRS, _SUMS = ir.VectorType(BYTE, 32), ir.VectorType(ir.IntType(16), 16), ir.VectorType(WORD, _HALF)
+
+
+def _dot(code: Writer, left: Value, right: Value, is_signed: bool) -> Value:
+    """4 products of bytes for each lane."""
+    if is_signed:
+        left = code.call("llvm.x86.avx2.psign.b", _BYTES, left, right)
+        right = code.call("llvm.abs.v32i8", _BYTES, right, cgutils.false_bit)
+    pairs = code.call("llvm.x86.avx2.pmadd.ub.sw", _PAIRS, right, left)
+    return code.call("llvm.x86.avx2.pmadd.wd", _SUMS, pairs, _PAIRS([1] * 16))
+
+
+def _multiply_rows(code: Writer, left: Value, right: Value, groups: Value, is_signed: bool) -> list[Value]:
+    """For each of a few rows, both halves of its sums."""
+
+    def add(group: Value, sums: list[Value]) -> list[Value]:
+        rows, columns = code.at(left, group, LANES), code.at(right, group, LANES)
+        halves = [code.load(code.at(columns, half, _HALF), _BYTES) for half in range(2)]
+        words = (code.spread(code.load(code.at(rows, row), WORD), _HALF) for row in range(_ROWS))
+        dots = (
+            _dot(code, code.builder.bitcast(it, _BYTES), half, is_signed) for it in words for half in halves
+        )
+        return [code.builder.add(total, dot) for total, dot in zip(sums, dots, strict=True)]
+
+    return code.fold(groups, [_SUMS(None)] * (2 * _ROWS), add)
+
+
+@instruction
+def multiply_panels(
+    code: Writer, left: Value, right: Value, groups: Value, negatives: Value, out: Value, stride: Value
+) -> None:
+    """One panel by another, as 16 rows of 16 sums. `negatives` may be 0 only if the right one has none."""
+    builder = code.builder
+    with builder.if_else(builder.icmp_signed("!=", negatives, INDEX(0))) as branches:
+        for is_signed, branch in zip((True, False), branches, strict=True):
+            with branch, cgutils.for_range(builder, INDEX(LANES // _ROWS)) as part:
+                top = code.at(out, builder.mul(stride, part.index), _ROWS)
+                sums = _multiply_rows(code, code.at(left, part.index, _ROWS), right, groups, is_signed)
+                for place, total in enumerate(sums):
+                    code.store(total, code.at(code.at(top, stride, place // 2), place % 2, _HALF))

@@ -1,0 +1,41 @@
+"""A tile of the product with AVX-512 VNNI, which multiplies unsigned bytes by signed ones.
+
+So 128 is added to the right operand, and each row's sums start at -128 times the row's own sum. Partial sums
+may wrap around; the total is exact whenever it fits an int32.
+"""
+
+from chain.work.backends.int8.instructions import LANES, WORD, WORDS, Value, Writer, instruction
+
+ADD_128 = 0x80808080
+
+
+def _dot(code: Writer, sums: Value, unsigned: Value, signed: Value) -> Value:
+    """Adds 4 products of bytes to each lane. It wraps around, and never saturates."""
+    return code.call("llvm.x86.avx512.vpdpbusd.512", WORDS, sums, unsigned, signed)
+
+
+@instruction
+def offset_panel(code: Writer, panel: Value, groups: Value, out: Value) -> None:
+    """For each lane, -128 times the sum of its terms."""
+    offset = code.spread(WORD(ADD_128))
+
+    def add(group: Value, sums: list[Value]) -> list[Value]:
+        return [_dot(code, sums[0], offset, code.load(code.at(panel, group, LANES)))]
+
+    code.store(code.builder.neg(code.fold(groups, [WORDS(None)], add)[0]), out)
+
+
+@instruction
+def multiply_panels(
+    code: Writer, left: Value, right: Value, groups: Value, starts: Value, out: Value, stride: Value
+) -> None:
+    """A signed panel by an unsigned one, as 16 rows of 16 sums. Each row's sums begin at its start."""
+
+    def add(group: Value, sums: list[Value]) -> list[Value]:
+        rows, columns = code.at(left, group, LANES), code.load(code.at(right, group, LANES))
+        signed = (code.spread(code.load(code.at(rows, row), WORD)) for row in range(LANES))
+        return [_dot(code, total, columns, terms) for total, terms in zip(sums, signed, strict=True)]
+
+    first = [code.spread(code.load(code.at(starts, row), WORD)) for row in range(LANES)]
+    for row, total in enumerate(code.fold(groups, first, add)):
+        code.store(total, code.at(out, stride, row))
