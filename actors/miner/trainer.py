@@ -65,10 +65,11 @@ class Trainer:
         self.nonces_earned = count_nonces(context.params, assignment.definition)
         self._saved = Table(prefix, Saved)
         self._saved_ms = context.now_ms
-        self._checkpoints: dict[int, State] = {}
+        self._checkpoints: dict[int, StateBytes] = {}
         self._applied: dict[int, int] = {}
         recipe = assignment.definition.recipe
-        state_bytes = 4 * (2 + recipe.optimizer.average_count) * recipe.parameter_count
+        # A byte for the tally, and a float32 for the residual and for each average.
+        state_bytes = (5 + 4 * recipe.optimizer.average_count) * recipe.parameter_count
         self._max_checkpoints = max(_CHECKPOINT_BYTES // state_bytes, 8)
         self.max_unsealed = min(self._max_checkpoints * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
         self.state = self._recover(roll)
@@ -105,7 +106,7 @@ class Trainer:
 
     def _keep_checkpoint(self, number: int, state: State) -> None:
         if number % self.checkpoint_gap == 0 or not self._checkpoints:
-            self._checkpoints[number] = state.copy()
+            self._checkpoints[number] = self.run.engine.dump_state(state)
         if len(self._checkpoints) > self._max_checkpoints:
             spare = (kept for kept in islice(self._checkpoints, 1, None) if kept % _MAX_CHECKPOINT_GAP)
             # Odd numbers go first, then odd multiples of two, so the gaps widen evenly.
@@ -115,8 +116,7 @@ class Trainer:
         keep_from = max((kept for kept in self._checkpoints if kept <= number), default=0)
         self._checkpoints = {kept: state for kept, state in self._checkpoints.items() if kept >= keep_from}
         if keep_from and self.context.now_ms >= self._saved_ms + _SAVE_INTERVAL_MS:
-            state = self.run.engine.dump_state(self._checkpoints[keep_from])
-            self._saved.put(self.context.store, b"", Saved(keep_from, state))
+            self._saved.put(self.context.store, b"", Saved(keep_from, self._checkpoints[keep_from]))
             self._saved_ms = self.context.now_ms
 
     def choose_spans(self, roll: Roll) -> tuple[Span, ...]:
@@ -205,10 +205,15 @@ class Trainer:
         repeats = [self._prepare_repeat(roll, self.log.read(node, it).signed) for it in range(start, number)]
 
         def make_evidence() -> Evidence:
-            state = checkpoint.copy() if repeats else checkpoint
-            for repeat in repeats:
-                repeat(state)
-            batch, stored = encode_rows(self._find_batch(roll, message)), self.run.engine.dump_state(state)
+            batch, stored = encode_rows(self._find_batch(roll, message)), self._advance(checkpoint, repeats)
             return Evidence(slot, self.data.manifest, previous, message, (*peers, *undone), batch, stored)
 
         return make_evidence
+
+    def _advance(self, checkpoint: StateBytes, repeats: list[Callable[[State], None]]) -> StateBytes:
+        if not repeats:
+            return checkpoint
+        state = self.run.engine.load_state(checkpoint)
+        for repeat in repeats:
+            repeat(state)
+        return self.run.engine.dump_state(state)

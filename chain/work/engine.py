@@ -180,7 +180,7 @@ class Engine:
         zeros, count = self.backend.zeros, self._count
         averages = zeros((self.recipe.optimizer.average_count, count), "float32")
         tally = self.backend.load_tally((np.zeros(count, np.int8), np.zeros(0, np.int32)))
-        return State(self.backend, tally, zeros((count,), "float32"), averages, 0)
+        return State(tally, zeros((count,), "float32"), averages, 0)
 
     def hash_state(self, state: State) -> StateHashes:
         return self._hash(state)[0]
@@ -211,7 +211,7 @@ class Engine:
         averages = self.backend.upload_floats(np.frombuffer(data.optimizer, "<f4", offset=_STEP_BYTES))
         is_finite = self.backend.is_finite(residual) and self.backend.is_finite(averages)
         require(is_finite, Reason.BAD_STATE, "it holds a number that is not finite")
-        return State(self.backend, tally, residual, averages.reshape(average_count, self._count), steps)
+        return State(tally, residual, averages.reshape(average_count, self._count), steps)
 
     @np.errstate(all="ignore")
     def validate(self, state: State, batches: Sequence[Rows]) -> Metrics:

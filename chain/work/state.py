@@ -12,7 +12,7 @@ from chain.crypto.hashes import hash_bulk, hash_of
 from chain.errors import Reason, require
 
 if TYPE_CHECKING:
-    from chain.work.backends.arrays import Array, Arrays
+    from chain.work.backends.arrays import Array
 
 # In a compact tally, this byte stands for an entry outside -127 to 127.
 LARGE_ENTRY = -128
@@ -42,17 +42,12 @@ class StateBytes(Record, frozen=True):
 class State:
     """Only an Engine looks inside. The arrays live on its back end's device."""
 
-    arrays: "Arrays"
     # In whatever form the back end's `load_tally` gives.
     tally: "Array"
     residual: "Array"
     # [averages that the optimiser keeps, parameters]
     averages: "Array"
     steps: int
-
-    def copy(self) -> "State":
-        copy = self.arrays.copy
-        return State(self.arrays, copy(self.tally), copy(self.residual), copy(self.averages), self.steps)
 
 
 def view_bytes(values: NDArray[np.generic]) -> memoryview:

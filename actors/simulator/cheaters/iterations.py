@@ -165,7 +165,8 @@ class _SteeringTrainer(Forger):
         state = self.run.engine.initial_state()
         for number, batch in enumerate(self.data.batches):
             self.run.iterate(state, batch, (), (), self.run.make_moment(self.member, number, 0))
-        return state.arrays.download(self.run.engine.backend.tally_entries(state.tally))
+        backend = self.run.engine.backend
+        return backend.download(backend.tally_entries(state.tally))
 
     def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
         for peer in collect_applied(roll, spans, self.log)[0]:

@@ -31,9 +31,6 @@ class SplitTally:
         large = np.empty(len(self.small), np.int32)
         return self.small, large[: _gather_large(self.small, self.wide, large)]
 
-    def copy(self) -> "SplitTally":
-        return self.from_compact(self.compact())
-
     def expand(self) -> NDArray[np.int32]:
         entries = np.empty(len(self.small), np.int32)
         _expand(self.small, self.wide, entries)

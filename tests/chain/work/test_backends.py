@@ -148,7 +148,6 @@ def test_a_tally_follows_votes_into_its_large_entries_and_out_of_them(backend, c
     plain = random.choice(np.int32([0, 126, -126, 129, -129, 2**31 - 1, -(2**31)]), count)
     compact = compact_tally(plain)
     tally, start = backend.load_tally(compact), encode_tally(compact)
-    copied = backend.copy(tally)
     for _ in range(30):
         indices = np.flatnonzero(random.integers(2, size=count))
         message_map = pack_message_map(indices, random.random(len(indices)) < 0.5)
@@ -156,7 +155,7 @@ def test_a_tally_follows_votes_into_its_large_entries_and_out_of_them(backend, c
         add_to_tally(plain, message_map)
         assert encode_tally(backend.compact_tally(tally)) == encode_tally(compact_tally(plain))
         assert (backend.download(backend.tally_entries(tally)) == plain).all()
-    assert encode_tally(backend.compact_tally(copied)) == encode_tally(compact) == start
+    assert encode_tally(compact) == start
 
 
 def test_an_unchecked_map_cannot_write_outside_the_tally(backend):

@@ -122,15 +122,16 @@ def test_initial_weights_have_their_variance_and_follow_the_seed(initializer, va
     assert (weights != initial_weights(recipe, b"other")).any()
 
 
-def test_a_dumped_or_copied_state_replays_on_any_back_end(backend):
+def test_a_dumped_state_stays_as_it_was_and_replays_on_any_back_end(backend):
     recipe = RECIPES["cnn"]
     miner, verifier, rows = make_engine(recipe, Backend()), make_engine(recipe, backend), make_rows(recipe)
     (state, _), outcomes = train(miner, 3)
     loaded = verifier.load_state(miner.dump_state(state))
-    copied = loaded.copy()
+    dumped = verifier.dump_state(loaded)
     assert verifier.hash_state(loaded) == outcomes[-2].end
     expected = miner.iterate(state, rows, [], START)
-    assert verifier.iterate(loaded, rows, [], START) == verifier.iterate(copied, rows, [], START) == expected
+    assert verifier.iterate(loaded, rows, [], START) == expected
+    assert verifier.iterate(verifier.load_state(dumped), rows, [], START) == expected
 
 
 @pytest.mark.parametrize("name", ["cnn", "diverging"])
