@@ -175,7 +175,8 @@ class RaySession:
         try:
             with _on_loopback(), _environment(environment):
                 self._fork_server = forking.start_server(folder) if forking.can_fork() else None
-                with _lean_node(forking.REQUEST_SCRIPT if self._fork_server else None):
+                worker_script = forking.REQUEST_SCRIPT if self._fork_server else None
+                with _lean_node(worker_script) if forking.IS_TRIED_RAY else nullcontext():
                     ray.init(
                         "local",
                         num_cpus=max(os.cpu_count() or 1, actors // 4),
@@ -191,7 +192,7 @@ class RaySession:
 
     def close(self) -> None:
         """An embedded Ray leaves no process behind. Stores survive a kill, so nothing is waited for."""
-        started = list(self._processes)
+        started = self._processes + (forking.list_forks(self._fork_server) if self._fork_server else [])
         for process in self._processes:
             with suppress(psutil.Error):
                 started += process.children(recursive=True)

@@ -68,8 +68,8 @@ class Trainer:
         self._checkpoints: dict[int, StateBytes] = {}
         self._applied: dict[int, int] = {}
         recipe = assignment.definition.recipe
-        # A byte for the tally, and a float32 for the residual and for each average.
-        state_bytes = (5 + 4 * recipe.optimizer.average_count) * recipe.parameter_count
+        # A tally's entry takes 5 bytes at most, and the residual's and each average's take 4.
+        state_bytes = (9 + 4 * recipe.optimizer.average_count) * recipe.parameter_count
         self._max_checkpoints = max(_CHECKPOINT_BYTES // state_bytes, 8)
         self.max_unsealed = min(self._max_checkpoints * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
         self.state = self._recover(roll)

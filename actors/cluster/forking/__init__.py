@@ -8,20 +8,21 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import ray
 
 from actors.cluster.forking import request
 
 REQUEST_SCRIPT = request.__file__
 # Whether importing Ray starts a thread, or reads a worker's own variables, may change with any release.
-_TRIED_RAY = "2.61."
+IS_TRIED_RAY = ray.__version__.startswith("2.61.")
 
 
 def can_fork() -> bool:
-    is_tried = sys.platform == "linux" and ray.__version__.startswith(_TRIED_RAY)
-    return is_tried and os.environ.get("POUW_FORK") != "0"
+    return IS_TRIED_RAY and sys.platform == "linux" and os.environ.get("POUW_FORK") != "0"
 
 
 def start_server(folder: Path) -> "subprocess.Popen[bytes]":
@@ -41,3 +42,13 @@ def start_server(folder: Path) -> "subprocess.Popen[bytes]":
                 # It finds the same copy of each package as this process, installed or not.
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             )
+
+
+def list_forks(server: "subprocess.Popen[bytes]") -> list[psutil.Process]:
+    """They stay in its session even if it dies. Until it is waited for, no stranger can get its id."""
+    forks = []
+    for pid in psutil.pids():
+        with suppress(OSError, psutil.Error):
+            if pid != server.pid and os.getsid(pid) == server.pid:
+                forks.append(psutil.Process(pid))
+    return forks

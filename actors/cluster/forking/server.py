@@ -9,6 +9,8 @@ import select
 import signal
 import socket
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
@@ -16,6 +18,7 @@ from actors.cluster.forking.request import GRANTED, find_worker_script
 
 _PRELOADED = ("ray.dag", "actors.cluster.shell", "ray.util.collective")
 _MAX_REQUEST_BYTES = 1 << 20
+_WORKER_OOM_SCORE = "1000"
 
 
 def preload() -> None:
@@ -42,10 +45,21 @@ def serve(listener: socket.socket) -> socket.socket:
     os._exit(0)
 
 
-def become_worker(connection: socket.socket) -> None:
-    """Take over the arguments, variables and streams that Ray gave to the process which asks."""
+def leave_server() -> None:
+    """Become as much a process of its own as a worker that Ray has started."""
     # Ray ends a dead worker's whole process group.
     os.setpgid(0, 0)
+    # Ray has the kernel kill workers first when memory runs out, but it marked only the process that asks.
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text(_WORKER_OOM_SCORE)
+    # Python seeds its own generator anew in a fork. These would draw the same numbers in every worker.
+    sys.modules["numpy"].random.seed()
+    sys.modules["torch"].default_generator.seed()
+
+
+def become_worker(connection: socket.socket) -> None:
+    """Take over the arguments, variables and streams that Ray gave to the process which asks."""
+    leave_server()
     with connection:
         message, streams, _, _ = socket.recv_fds(connection, _MAX_REQUEST_BYTES, 3)
         sys.argv[1:], environment = marshal.loads(message)

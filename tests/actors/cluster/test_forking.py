@@ -5,7 +5,9 @@ import signal
 import subprocess
 import sys
 from contextlib import closing, suppress
+from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 import ray
@@ -29,7 +31,12 @@ def start_probe(**options):
                 "parent": os.getppid(),
                 "has_torch": "torch" in sys.modules,
                 "job": ray.get_runtime_context().get_job_id(),
-                "random": random.random(),
+                "random": [
+                    random.random(),
+                    np.random.random(),  # noqa: NPY002
+                    float(sys.modules["torch"].rand(1, dtype=float)) if "torch" in sys.modules else None,
+                ],
+                "oom_score": Path("/proc/self/oom_score_adj").read_text(),
                 "colour": os.environ.get("COLOUR"),
             }
 
@@ -53,7 +60,7 @@ def test_workers_are_forks_with_lives_of_their_own():
         one, other = map(describe, probes)
         assert (one["parent"], one["has_torch"]) == (server.pid, True)
         assert one["job"] == ray.get_runtime_context().get_job_id()
-        assert one["random"] != other["random"]
+        assert len({*one["random"], *other["random"]}) == 6
 
         os.kill(one["pid"], signal.SIGKILL)
         again = describe(probes[0])
@@ -63,6 +70,7 @@ def test_workers_are_forks_with_lives_of_their_own():
 
         special = describe(start_probe(runtime_env={"env_vars": {"COLOUR": "red"}}))
         assert (special["colour"], special["has_torch"]) == ("red", False)
+        assert one["oom_score"] == special["oom_score"]
         family = psutil.Process().children(recursive=True)
     assert list_living(family) == []
 
@@ -76,7 +84,9 @@ def test_workers_outlive_the_server_and_then_start_the_ordinary_way():
         assert not describe(start_probe())["has_torch"]
         assert describe(probe)["pid"] == before["pid"]
         orphan = psutil.Process(before["pid"])
-    wait_until(lambda: not list_living([orphan]))
+        # Or it would end by itself, along with Ray.
+        orphan.suspend()
+    assert list_living([orphan]) == []
 
 
 def test_forking_can_be_turned_off(monkeypatch):

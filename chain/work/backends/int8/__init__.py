@@ -74,7 +74,7 @@ def open_int8(threads: int) -> Int8Backend:
     if not all(host.get(feature) for feature in (VNNI_FEATURES if HAS_VNNI else {"avx2"})):
         raise Unavailable(f"this processor lacks {'AVX-512 VNNI' if HAS_VNNI else 'AVX2'}")
     if not (HAS_VNNI or "avx2" in TARGETED):
-        raise Unavailable("Numba is set to compile for a processor without AVX2")
+        raise Unavailable("Numba's settings do not name AVX2; NUMBA_CPU_FEATURES needs +avx2")
     return Int8Backend(threads)
 
 
