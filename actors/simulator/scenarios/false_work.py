@@ -54,7 +54,13 @@ FREE_RIDER = _stage(
     # Its silence counts only after a timeout, and the others must still be training then.
     setting=replace(FOUR_MINERS, iteration_ms=60),
 )
-LATE_FREE_RIDER = _stage("late-free-rider", "A miner passes its first audits, then sends noise.", LATE_START)
+LATE_FREE_RIDER = _stage(
+    "late-free-rider",
+    "A miner passes its first audits, then sends noise.",
+    LATE_START,
+    # Its next certain audit is in the fourth epoch, and its peers must still be training at the verdict.
+    Setting(define_task(miners=4, epochs=8)),
+)
 ECHO = _stage("echo", "A miner sends its peers' updates as its own.")
 POISONER = _stage("poisoner", "A miner pushes every weight the wrong way.")
 SUBTLE_POISONER = _stage("subtle-poisoner", "A miner trains, but turns one update in fifty round.")
