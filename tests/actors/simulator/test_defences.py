@@ -4,11 +4,13 @@ from collections import Counter
 
 import pytest
 
+from actors.simulator.cheaters.iterations import FAKED_ITERATION
 from actors.simulator.run import simulate
 from actors.simulator.scenarios import SCENARIOS
 from actors.simulator.trial import Trial
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason
+from chain.task.audits import pick_audits
 from chain.task.history import History
 
 
@@ -25,11 +27,17 @@ def pardon_equivocation(history, index, offence, kept, remove_member=History.rem
         remove_member(history, index, offence, kept)
 
 
+def miss_the_fake_iteration(*arguments):
+    """On some seeds an audit happens to hit it, and no screen is needed."""
+    return {entry: node for entry, node in pick_audits(*arguments).items() if entry.number != FAKED_ITERATION}
+
+
 def everywhere(name, replacement, *modules):
     return {f"{module}.{name}": replacement for module in modules}
 
 
 AUDITS = everywhere("pick_audits", lambda *_: {}, "chain.task.history", "actors.miner.session")
+LUCK = dict.fromkeys(AUDITS, miss_the_fake_iteration)
 SCREENS = {"actors.supervisor.screens.Screens.find_suspects": lambda *_: []}
 SUSPICIONS = {"actors.supervisor.scrutiny.Scrutiny.suspect": ignore}
 BINDING_OF_VERIFICATIONS = everywhere(
@@ -59,7 +67,7 @@ DEFENCES = {
     "echo": (AUDITS | SCREENS, FALSE_RESULT),
     "poisoner": (AUDITS | SCREENS, FALSE_RESULT),
     "subtle-poisoner": (AUDITS, FALSE_RESULT),
-    "one-fake-iteration": (SCREENS, FALSE_RESULT),
+    "one-fake-iteration": (LUCK | SCREENS, FALSE_RESULT),
     "nonce-grinder": ({"chain.ledger.work_proof.count_nonces": lambda *_: 1 << 32}, "it had not earned"),
     "pretrained-model": (AUDITS | SUSPICIONS, FALSE_RESULT),
     "equivocator": ({"chain.task.history.History.remove_member": pardon_equivocation}, "(equivocation)"),
@@ -83,10 +91,15 @@ def test_a_scenario_fails_without_its_defence(name, monkeypatch):
     patches, failure = DEFENCES[name]
     for target, replacement in patches.items():
         monkeypatch.setattr(target, replacement)
-    # On some seeds an audit happens to hit the one fake iteration, and no screen is needed.
-    report = simulate(name, seed=int(name == "one-fake-iteration"))
+    report = simulate(name, seed=0)
     assert not report.ok
     assert any(failure in line for line in report.broken), report.broken
+
+
+def test_a_screen_catches_the_fake_iteration_that_audits_miss(monkeypatch):
+    for target, replacement in LUCK.items():
+        monkeypatch.setattr(target, replacement)
+    assert simulate("one-fake-iteration", seed=0).broken == []
 
 
 def test_replicas_follow_a_long_range_fork_without_checkpoints(monkeypatch):
