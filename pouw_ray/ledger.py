@@ -1,5 +1,6 @@
 """Reading the chain: that of a running network, or that of a home whose network is stopped."""
 
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from os import PathLike
@@ -24,6 +25,9 @@ from pouw_ray.translation import translated
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# LMDB lets a process open a store only once at a time.
+_READING = threading.RLock()
 
 
 class Reader(Protocol):
@@ -64,7 +68,7 @@ class HomeReader:
         return max(works, key=works.__getitem__)
 
     def read(self, replica: str, action: Callable[[Source], T]) -> T:
-        with closing(LmdbStore(self.home.find_store(replica), is_read_only=True)) as store:
+        with _READING, closing(LmdbStore(self.home.find_store(replica), is_read_only=True)) as store:
             return action(store)
 
     def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
@@ -26,8 +25,6 @@ class Explorer(ThreadingTCPServer):
 
     def __init__(self, chain: Chain, port: int) -> None:
         self.site = Site(chain)
-        # LMDB refuses to open a store that this process has open.
-        self.reading = threading.Lock()
         try:
             super().__init__((_LOOPBACK, port), _Handler)
         except OSError as error:
@@ -54,8 +51,7 @@ class _Handler(BaseHTTPRequestHandler):
         if not _OWN_HOST.fullmatch(self.headers.get("Host", "")):
             self.send_error(HTTPStatus.FORBIDDEN, "Ask for localhost or 127.0.0.1")
             return
-        with self.server.reading:
-            status, version, page = self._answer(self.server.site)
+        status, version, page = self._answer(self.server.site)
         self.send_response(status)
         self.send_header("Content-Type", "text/html; charset=utf-8")
         if page:

@@ -62,6 +62,12 @@ def test_stakes_and_the_blacklist_are_the_chains(browser, serve, cheated):
     assert browser.read(".figures dd")[1] == f"{staked:,.2f}coins"
 
 
+def test_threads_can_read_one_home_side_by_side(cheated):
+    with ThreadPoolExecutor(4) as pool:
+        heads = list(pool.map(lambda _: Chain.open(cheated.home.path).head(), range(100)))
+    assert heads == [Chain.open(cheated.home.path).head()] * 100
+
+
 def test_an_open_page_follows_the_chain_and_says_when_it_cannot(browser, serve, folded, tmp_path):
     home = shutil.copytree(folded.folder / "midway", tmp_path / "home")
     browser.open(f"{serve(home)}tasks/{folded.trial.task.id.hex()}")
