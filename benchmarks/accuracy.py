@@ -18,7 +18,7 @@ from benchmarks import peers
 from benchmarks.harness import read_fashion, read_task, save, score_t10k
 from benchmarks.simulated import Trained, train_simulated
 from chain.codec import encode
-from chain.work.engine import evaluate
+from chain.work.training.engine import evaluate
 
 MINERS_BY_SEED = (2, 3, 4)
 MANY_MINERS = (8, 16)
@@ -48,7 +48,7 @@ def run_ours(name: str, miners: int, seed: int) -> tuple[Trained, dict[str, floa
         "ours": evaluate(trained.model, trained.open_data()[1])["rmse"]
         if is_table
         else score_t10k(trained.model),
-        "share_of_dense_bytes": mean(sizes) / (4 * trained.model.recipe.parameter_count),
+        "share_of_dense_bytes": mean(sizes) / (4 * trained.model.config.parameter_count),
     }
 
 

@@ -13,7 +13,7 @@ from random import Random
 from typing import Any
 
 import pouw_ray as pouw
-from actors import queries
+from actors.roles.replica import queries
 from benchmarks.harness import save, wait_for
 
 _VICTIMS = ("replica-1", "replica-2")

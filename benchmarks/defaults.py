@@ -22,7 +22,7 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.harness import save
 from benchmarks.simulated import train_simulated
-from chain.work.rows import Rows
+from chain.work.numerics.rows import Rows
 from pouw_ray.data import Dataset
 from pouw_ray.task import Task
 

@@ -15,8 +15,8 @@ import psutil
 import ray
 
 import pouw_ray as pouw
-from actors.catalogue import Population
-from actors.cluster.session import RaySession
+from actors.cluster.connection import RayConnection
+from actors.roles.catalogue import NodeCounts
 from benchmarks.harness import measure_cpu, measure_pss, save
 
 _POUW = [sys.executable, "-m", "pouw_ray"]
@@ -75,10 +75,10 @@ def measure_endurance() -> dict[str, Any]:
 
 def measure_idle_ray() -> float:
     """The floor under an idle network: the cores that Ray takes for as many actors that do nothing."""
-    session = RaySession(None)
+    session = RayConnection(None)
     try:
         empty = ray.remote(num_cpus=0)(type("Empty", (), {}))
-        actors = [empty.remote() for _ in Population().list_names()]
+        actors = [empty.remote() for _ in NodeCounts().list_names()]
         ray.get([actor.__ray_ready__.remote() for actor in actors])
         time.sleep(2)
         processes = psutil.Process().children(recursive=True)

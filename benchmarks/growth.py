@@ -15,12 +15,12 @@ from unittest.mock import patch
 import numpy as np
 
 import pouw_ray as pouw
-from actors.catalogue import Population, find_role
-from actors.context import Effect, Gossip, Send, SendShelved
-from actors.replica.role import Replica
-from actors.simulator.wiretap import is_in_session
+from actors.core.context import Effect, Gossip, Send, SendCached
+from actors.core.wire import unpack
+from actors.roles.catalogue import NodeCounts, find_role
+from actors.roles.replica.role import Replica
+from actors.simulator.packet_filter import is_in_session
 from actors.simulator.world import Host, World
-from actors.wire import unpack
 from benchmarks.harness import TRAIN_IMAGES, read_fashion, read_task, save, score_t10k
 from benchmarks.simulated import train_simulated
 from chain.codec import encode
@@ -90,24 +90,24 @@ def _make_small_task(miners: int) -> tuple[pouw.Dataset, pouw.Task]:
 
 def count_traffic(miners: int) -> dict[str, Any]:
     """What one node receives within the task for each round, in which every miner does one iteration."""
-    world, sent = World(0, Population(miner=miners)), list[tuple[Host, Send]]()
+    world, sent = World(0, NodeCounts(miner=miners)), list[tuple[Host, Send]]()
     world.iteration_ms = _ITERATION_MS
 
     def observe(host: Host, effect: Effect) -> None:
         match effect:
             case Send():
                 sent.append((host, effect))
-            case SendShelved(to, key):
-                sent.append((host, Send((to,), host.shelf[key])))
+            case SendCached(to, key):
+                sent.append((host, Send((to,), host.packet_cache[key])))
             case Gossip(packet):
                 others = tuple(it.keys.node for it in world.list_hosts("replica") if it is not host)
                 sent.append((host, Send(others, packet)))
 
     world.observers.append(observe)
     # Records are frozen, so all recipients can share one. A copy for each would not fit this one process.
-    with patch("actors.role.unpack", lru_cache(maxsize=4_096)(unpack)):
+    with patch("actors.core.role.unpack", lru_cache(maxsize=4_096)(unpack)):
         trained = train_simulated(*_make_small_task(miners), miners, 0, world)
-    packets, sizes, roll = Counter[str](), Counter[str](), trained.slots[-1].roll
+    packets, sizes, task_state = Counter[str](), Counter[str](), trained.slots[-1].task_state
     for host, send in sent:
         if find_role(host.name) == "replica":
             sizes["replica"] += len(send.to) * len(send.packet)
@@ -115,7 +115,9 @@ def count_traffic(miners: int) -> dict[str, Any]:
             for role in map(find_role, map(world.name_node, send.to)):
                 packets[role] += 1
                 sizes[role] += len(send.packet)
-    shares = {role: roll.recorded / miners * len(world.list_hosts(role)) for role in ("miner", "supervisor")}
+    shares = {
+        role: task_state.recorded / miners * len(world.list_hosts(role)) for role in ("miner", "supervisor")
+    }
     blocks = world.get_role("replica-0", Replica).chain.head.tip.height * len(world.list_hosts("replica"))
     messages = [message for slot in trained.slots for message in slot.body.messages]
     return {

@@ -15,8 +15,8 @@ import psutil
 import yaml
 
 import pouw_ray as pouw
-from chain.work.engine import predict
-from chain.work.model import Model
+from chain.work.graph.model import Model
+from chain.work.training.engine import predict
 
 T = TypeVar("T")
 

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import pouw_ray as pouw
-from actors.catalogue import Population
-from actors.client.role import Client
+from actors.roles.catalogue import NodeCounts
+from actors.roles.client.role import Client
 from actors.simulator.world import World
-from chain.ledger.task_record import TaskRecord
-from chain.task.data import Split, TrainingData
-from chain.task.slots import Slot
-from chain.work.model import Model
-from chain.work.rows import Rows
-from pouw_ray.submission import prepare
+from chain.ledger.types.task_record import TaskRecord
+from chain.task.history.slots import Slot
+from chain.task.spec.data import DataSplit, TrainingData
+from chain.work.graph.model import Model
+from chain.work.numerics.rows import Rows
+from pouw_ray.task.submission import prepare
 
 _LIMIT_MS = 3_600_000
 
@@ -26,7 +26,7 @@ class Trained:
     def open_data(self) -> tuple[TrainingData, Rows]:
         """The training part and the test part, as the chain split them."""
         definition = self.task.terms.definition
-        split = Split(definition, self.task.terms.seed)
+        split = DataSplit(definition, self.task.terms.seed)
         data = TrainingData(definition, split, [self.fragments[index] for index in split.training])
         return data, split.open_fragments(split.test, [self.fragments[index] for index in split.test])
 
@@ -34,7 +34,7 @@ class Trained:
 def train_simulated(
     dataset: pouw.Dataset, task: pouw.Task, miners: int, seed: int, world: World | None = None
 ) -> Trained:
-    world = world or World(seed, Population(miner=miners))
+    world = world or World(seed, NodeCounts(miner=miners))
     client, submission = (
         world.get_role("client-0", Client),
         prepare(world.genesis.params, dataset, task, miners, seed),

@@ -50,18 +50,20 @@ class Measured:
 
 def measure(scenario: Scenario, seed: int) -> Measured:
     started = time.process_time()
-    trial = run_scenario(scenario, seed)
-    cheaters = {trial.world.find_node(name) for name in scenario.setting.cheaters}
-    members = trial.roll.members if trial.slots else ()
+    simulation = run_scenario(scenario, seed)
+    cheaters = {simulation.world.find_node(name) for name in scenario.setting.cheaters}
+    members = simulation.task_state.members if simulation.slots else ()
     return Measured(
-        broken=[f"seed {seed}: {line}" for line in trial.broken],
+        broken=[f"seed {seed}: {line}" for line in simulation.broken],
         cpu_seconds=time.process_time() - started,
-        accuracy=find_accuracy(trial),
+        accuracy=find_accuracy(simulation),
         iterations=sum(member.recorded for member in members),
-        blocks=trial.task.blocks,
+        blocks=simulation.task.blocks,
         own_iterations=sum(member.recorded for member in members if member.node in cheaters),
-        own_blocks=sum(count_blocks(trial, name) for name in scenario.setting.cheaters),
-        is_convicted=any(it.node in cheaters and it.offence == "false_iteration" for it in trial.task.seats),
+        own_blocks=sum(count_blocks(simulation, name) for name in scenario.setting.cheaters),
+        is_convicted=any(
+            it.node in cheaters and it.offence == "false_iteration" for it in simulation.task.seats
+        ),
     )
 
 

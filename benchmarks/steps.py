@@ -15,31 +15,31 @@ import numpy as np
 import torch
 
 import pouw_ray as pouw
-from actors import role, wire
-from actors.catalogue import Population
-from actors.cluster.tuning import tune_process
-from actors.miner.prospector import Prospector
-from actors.miner.session import MinerSession
-from actors.miner.trainer import Trainer
-from actors.simulator.wiretap import read_as
+from actors.core import role, wire
+from actors.roles.catalogue import NodeCounts
+from actors.roles.miner.block_producer import BlockProducer
+from actors.roles.miner.session import MinerSession
+from actors.roles.miner.trainer import Trainer
+from actors.roles.verifier.block_verifier import BlockVerifier
+from actors.runtime.tuning import tune_process
+from actors.simulator.packet_filter import read_as
 from actors.simulator.world import World
-from actors.verifier.reviewing import Reviewer
 from benchmarks.harness import MINERS, read_fashion, read_task, save
 from benchmarks.simulated import train_simulated
 from chain.crypto import signed
-from chain.task import slots
-from chain.task.messages import ItRes
-from chain.work.backends import choose_backend
-from chain.work.backends.operands import Matrices
-from chain.work.engine import Engine
-from chain.work.network import Network
+from chain.task.history import slots
+from chain.task.history.messages import ItRes
+from chain.work.graph.backend_choice import choose_backend
+from chain.work.graph.executor import LayerExecutor
+from chain.work.numerics.quantized import MatrixLayout
+from chain.work.training.engine import Engine
 
 _STANDING_BATCH_BYTES = 20_000
 _ENGINE_STEPS: dict[str, tuple[type, str]] = {
     "look-ahead and rounding of the weights": (Engine, "_set_weights"),
-    "forward": (Network, "forward"),
+    "forward": (LayerExecutor, "forward"),
     "loss and metrics": (Engine, "_score"),
-    "backward": (Network, "backward"),
+    "backward": (LayerExecutor, "backward"),
     # With plain SGD this holds the weights' gradients too, which are drained as they are multiplied out.
     "optimiser, residual and map": (Engine, "_update_residual"),
     "hashes": (Engine, "_hash"),
@@ -79,11 +79,11 @@ def _forget_checks() -> None:
     slots._is_beacon.cache_clear()
 
 
-def _is_client_work(_: Prospector, trainer: Trainer, *rest: Any) -> bool:
+def _is_client_work(_: BlockProducer, trainer: Trainer, *rest: Any) -> bool:
     return not trainer.assignment.is_standing
 
 
-def _is_client_block(_: Reviewer, candidate: wire.Candidate, *rest: Any) -> bool:
+def _is_client_block(_: BlockVerifier, candidate: wire.Candidate, *rest: Any) -> bool:
     _forget_checks()
     return not candidate.task.is_standing
 
@@ -102,17 +102,17 @@ def _is_peers_message(session: MinerSession, messages: Sequence[ItRes]) -> bool:
 def _watch_roles() -> Stopwatch:
     watch = Stopwatch()
     for label, (owner, method) in _ENGINE_STEPS.items():
-        watch.watch(label, owner, method, lambda it, *_: it.recipe.input_shape == (1, 28, 28))
+        watch.watch(label, owner, method, lambda it, *_: it.config.input_shape == (1, 28, 28))
     watch.watch("signing and logging", Trainer, "announce", lambda it, *_: not it.assignment.is_standing)
     watch.watch("checking the messages in a peer's packet", MinerSession, "_take_messages", _is_peers_message)
-    watch.watch("nonces", Prospector, "find_nonce", _is_client_work)
+    watch.watch("nonces", BlockProducer, "find_nonce", _is_client_work)
     watch.watch("decoding a block's evidence", role, "unpack", _is_client_evidence)
-    watch.watch("verifying the block", Reviewer, "verify", _is_client_block)
+    watch.watch("verifying the block", BlockVerifier, "verify", _is_client_block)
     return watch
 
 
 def measure_task(name: str, epochs: int, iteration_ms: int) -> dict[str, Any]:
-    world, watch = World(0, Population(miner=MINERS[name])), _watch_roles()
+    world, watch = World(0, NodeCounts(miner=MINERS[name])), _watch_roles()
     world.iteration_ms = iteration_ms
     task = pouw.Task.from_dict(read_task(name, stop={"epochs": epochs}))
     try:
@@ -146,9 +146,9 @@ def measure_kernels() -> dict[str, dict[str, float]]:
     residual = random.uniform(-1, 1, w.size).astype(np.float32)
     tally = backend.load_tally((np.zeros(w.size, np.int8), np.zeros(0, np.int32)))
     inputs, matrix, matrices = (
-        backend.round_operand(x, 127),
-        backend.round_operand(w, 127),
-        Matrices([0], [w.shape]),
+        backend.quantize(x, 127),
+        backend.quantize(w, 127),
+        MatrixLayout([0], [w.shape]),
     )
     tx, tw, t_bias, t_residual = map(torch.tensor, (x, w, bias[:, None], residual.reshape(w.shape)))
     t_tally = torch.zeros(w.shape, dtype=torch.int32)
@@ -156,7 +156,7 @@ def measure_kernels() -> dict[str, dict[str, float]]:
     # At this rate about 1 entry in 400 crosses tau in each step, as in the wide task.
     gradient, rate = random.standard_normal(x.shape, np.float32), 2.8e-4
     factors, t_gradient = (
-        [(backend.round_operand(gradient, 127), inputs.transposed())],
+        [(backend.quantize(gradient, 127), inputs.transposed())],
         torch.tensor(gradient),
     )
 
@@ -173,7 +173,7 @@ def measure_kernels() -> dict[str, dict[str, float]]:
             lambda: backend.gated_product(matrix, inputs, bias, 0.0),
             lambda: torch.addmm(t_bias, tw, tx).relu_(),
         ),
-        "rounding activations": (lambda: backend.round_operand(x, 127), lambda: round_tensor(tx)),
+        "rounding activations": (lambda: backend.quantize(x, 127), lambda: round_tensor(tx)),
         "look-ahead and rounding": (
             lambda: backend.round_ahead(w.ravel(), tally, 0.1, residual, 0.1, weights, matrices, 127),
             lambda: round_tensor(tw - 0.1 * t_tally - 0.1 * t_residual),

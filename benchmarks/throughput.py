@@ -18,7 +18,7 @@ from typing import Any
 
 from benchmarks.hardware import OTHER_HARDWARE
 from benchmarks.harness import MINERS, TASKS, TRAIN_IMAGES, save, score_t10k
-from pouw_ray.model_file import MODEL_FILE_NAME, read_model_file
+from pouw_ray.models.model_file import MODEL_FILE_NAME, read_model_file
 
 PEERS = ("float32", "bfloat16", "ddp")
 _VARIANTS = {"no-vnni": OTHER_HARDWARE["avx2"], "calls-only": {"POUW_SHORT_CUT": "0"}}

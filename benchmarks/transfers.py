@@ -15,15 +15,16 @@ from collections.abc import Sequence
 from itertools import islice
 
 import pouw_ray as pouw
-from actors import queries, wire
 from actors.cluster import directory
+from actors.core import wire
+from actors.roles.replica import queries
 from benchmarks.crashes import find_pid
 from benchmarks.harness import save, wait_for
 from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
-from chain.ledger.transactions import OutPoint, Output, Statement, Transaction, Transfer
+from chain.ledger.types.transactions import OutPoint, Output, Transaction, TransactionBody, Transfer
 from chain.params import COIN
-from pouw_ray.money import format_address
+from pouw_ray.formatting.money import format_address
 
 _REPLICAS = ("replica-0", "replica-1", "replica-2")
 _SENDERS, _TRANSFERS_EACH = 40, 500
@@ -50,7 +51,7 @@ class Load:
     def _fan_out(self, owner: bytes, count: int) -> Transaction:
         self._purse_atoms -= count * _COIN_ATOMS
         outputs = (*[Output(owner, _COIN_ATOMS)] * count, Output(self._keys.node, self._purse_atoms))
-        transaction = sign(self._keys, self._network, Statement(Transfer(), (self._purse,), outputs))
+        transaction = sign(self._keys, self._network, TransactionBody(Transfer(), (self._purse,), outputs))
         self._purse = OutPoint(transaction.id, count)
         return transaction
 
@@ -70,9 +71,10 @@ class Load:
             (Output(b"\x02" + secrets.token_bytes(32), _COIN_ATOMS - 1),) for _ in range(_TRANSFERS_EACH)
         )
         statements = (
-            Statement(Transfer(), (OutPoint(funding.id, index),), it) for index, it in enumerate(outputs)
+            TransactionBody(Transfer(), (OutPoint(funding.id, index),), it)
+            for index, it in enumerate(outputs)
         )
-        return [sign(sender, self._network, statement) for statement in statements]
+        return [sign(sender, self._network, body) for body in statements]
 
     def measure(self) -> float:
         """Transfers are signed beforehand, and handed to the replicas in turn."""

@@ -10,14 +10,14 @@ class Reason(Enum):
     NEWER_VERSION = auto()
     BAD_SIGNATURE = auto()
     BAD_KEY = auto()
-    BAD_SEAL = auto()
+    BAD_CIPHERTEXT = auto()
     BAD_DEAL = auto()
     TOO_FEW_SHARES = auto()
     BAD_GENESIS = auto()
     WRONG_NETWORK = auto()
 
     # Tasks and their data
-    BAD_RECIPE = auto()
+    BAD_TRAINING_CONFIG = auto()
     BAD_DEFINITION = auto()
     BAD_FRAGMENT = auto()
 

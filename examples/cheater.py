@@ -1,19 +1,20 @@
 """Two miners cheat: one in a way that comes with pouw-ray, and one in a way of this script's own."""
 
 import pouw_ray as pouw
-from actors.miner.trainer import Trainer
+from actors.roles.miner.trainer import Trainer
 from actors.simulator.cheaters.overrides import CheatingMiner
-from chain.task.messages import Span
-from chain.task.roll import Roll
-from chain.work.engine import Outcome
-from chain.work.rows import Rows
+from chain.task.history.messages import MessageSpan
+from chain.task.history.task_state import TaskState
+from chain.work import IterationResult, Rows
 
 
 class HalfBatchTrainer(Trainer):
     """Saves work by training on half of each batch. Its updates look honest, but do not replay."""
 
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
-        return super().iterate(roll, step, batch[::2], spans)
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
+        return super().iterate(task_state, step, batch[::2], spans)
 
 
 class Skimper(CheatingMiner):

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from pouw_ray.errors import InputError, PouwError, TaskFailed
-from pouw_ray.shadowing import check_packages
+from pouw_ray.errors.shadowing import check_packages
 
 if TYPE_CHECKING:
     from pouw_ray.data import Dataset

@@ -7,25 +7,25 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import msgspec
 
-from actors import queries
-from actors.catalogue import find_role
-from actors.client.jobs import JobStatus
-from actors.client.role import Client
 from actors.cluster.errors import ClusterError
-from actors.trail import Trace
+from actors.roles.catalogue import find_role
+from actors.roles.client.jobs import JobStatus
+from actors.roles.client.role import Client
+from actors.roles.replica import queries
+from actors.roles.replica.activity import BlockActivity
 from chain.codec import decode
 from chain.errors import Invalid
-from chain.ledger.task_record import TaskRecord
-from chain.task.definition import KFold, TaskDefinition
-from chain.task.schedule import count_planned_iterations
-from chain.work.engine import explain_divergence
-from pouw_ray.descriptions import Namer, name_wallet
+from chain.ledger.types.task_record import TaskRecord
+from chain.task.spec.definition import KFold, TaskDefinition
+from chain.task.spec.schedule import count_planned_iterations
+from chain.work import explain_divergence
 from pouw_ray.errors import PouwError, TaskFailed
-from pouw_ray.money import to_atoms, to_coins
-from pouw_ray.report.page import Extras
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.descriptions import NodeNamer, name_wallet
+from pouw_ray.formatting.money import to_atoms, to_coins
+from pouw_ray.result.report.page import ReportExtras
 from pouw_ray.result.result import Result, assemble_result
-from pouw_ray.submission import Memo
-from pouw_ray.translation import translated
+from pouw_ray.task.submission import JobMemo
 from pouw_ray.wallet import POLL_SECONDS
 
 if TYPE_CHECKING:
@@ -139,19 +139,19 @@ class Job:
         if task is None or model is None:
             raise TaskFailed(f"the task gave no model: {self._explain(task) if task else job.error}")
         slots = self._read(Client.read_slots, task.terms.session)
-        namer = Namer(deployment.read_nodes(), deployment.home)
-        memo = msgspec.json.decode(job.memo, type=Memo)
+        namer = NodeNamer(deployment.read_nodes(), deployment.home)
+        memo = msgspec.json.decode(job.memo, type=JobMemo)
         return assemble_result(deployment.genesis, namer, task, slots, model, memo, self._fetch_extras(task))
 
-    def _fetch_extras(self, task: TaskRecord) -> Extras:
+    def _fetch_extras(self, task: TaskRecord) -> ReportExtras:
         """A report can do without them, and says so."""
         fragments: tuple[bytes, ...] = ()
-        trail: list[Trace] = []
+        activity: list[BlockActivity] = []
         with suppress(ClusterError, Invalid):
             fragments = self._deployment.call(self._agent, Client.read_test_fragments, self._key)
         with suppress(ClusterError, Invalid):
-            trail = self._deployment.query(queries.query_trail, task.id)
-        return Extras(fragments, trail)
+            activity = self._deployment.query(queries.query_activity, task.id)
+        return ReportExtras(fragments, activity)
 
     def _explain(self, task: TaskRecord) -> str:
         if task.outcome != "diverged":
@@ -159,38 +159,38 @@ class Job:
         slots = self._read(Client.read_slots, task.terms.session)
         claims = [it.signed for slot in slots for it in slot.body.messages if it.signed.body.divergence]
         code = next(
-            claim.body.divergence for claim in claims if not slots[-1].roll.find_offence(claim.signer)
+            claim.body.divergence for claim in claims if not slots[-1].task_state.find_offence(claim.signer)
         )
         return f"{explain_divergence(code)} (only the iterations done were charged for)"
 
 
 def _describe_status(status: JobStatus) -> dict[str, Any]:
-    task, roll = status.task, status.training.roll
+    task, task_state = status.task, status.training.task_state
     definition = task.definition if task else None
     phase: str = "paused" if task and task.is_paused else task.phase if task else status.state
     if status.state in ("delivering", "over"):
         has_model = task is not None and task.outcome == "evaluated"
         phase = "delivering" if status.state == "delivering" else "done" if has_model else "failed"
     folds = definition.validation.folds if definition and isinstance(definition.validation, KFold) else 0
-    is_classifier = definition is not None and definition.recipe.classes > 0
+    is_classifier = definition is not None and definition.config.classes > 0
     return {
         "task_id": status.task_id.hex() if status.task_id else None,
         "phase": phase,
         "outcome": (task.outcome or None) if task else None,
         "error": status.error or None,
         "fee": to_coins(task.fee_atoms) if task else None,
-        "run": roll.run + 1 if roll else 1,
+        "run": task_state.run + 1 if task_state else 1,
         "runs": folds + 1,
-        "epoch": roll.epochs_done if roll else 0,
+        "epoch": task_state.epochs_done if task_state else 0,
         "epochs": definition.stop.epochs if definition else None,
-        "iterations": roll.recorded if roll else 0,
+        "iterations": task_state.recorded if task_state else 0,
         "planned_iterations": count_planned_iterations(task.assignment) if task and task.assignment else None,
         "loss": status.training.loss,
         "accuracy": status.training.accuracy if is_classifier else None,
-        "validation": {definition.metrics[0]: roll.validation}
-        if definition and roll and roll.validation is not None
+        "validation": {definition.metrics[0]: task_state.validation}
+        if definition and task_state and task_state.validation is not None
         else {},
         "blocks": task.blocks if task else 0,
-        "audits": roll.audits if roll else 0,
+        "audits": task_state.audits if task_state else 0,
         "height": status.height,
     }

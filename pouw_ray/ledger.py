@@ -9,19 +9,20 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import msgspec
 
-from actors import queries
-from actors.catalogue import find_role
-from actors.home import Charter, Home
-from actors.replica.chain_store import read_genesis
-from actors.replica.verify import verify_chain
-from actors.store import LmdbStore, StoreError
+from actors.roles.catalogue import find_role
+from actors.roles.replica import queries
+from actors.roles.replica.chain_store import read_genesis
+from actors.roles.replica.verify import verify_chain
+from actors.runtime.home import Charter, Home
+from actors.runtime.store import LmdbStore, StoreError
 from chain.errors import Invalid, Reason, require
-from chain.ledger.genesis import Genesis
-from chain.ledger.state import HEAD, Source
-from pouw_ray.descriptions import Namer, describe_block, describe_task, describe_ticket
+from chain.ledger.state.tables import HEAD
+from chain.ledger.types.genesis import Genesis
+from chain.storage import ReadableStore
 from pouw_ray.errors import InputError, PouwError
-from pouw_ray.money import to_coins
-from pouw_ray.translation import translated
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.descriptions import NodeNamer, describe_block, describe_task, describe_ticket
+from pouw_ray.formatting.money import to_coins
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,7 +37,9 @@ class Reader(Protocol):
 
     def read_nodes(self) -> Mapping[str, bytes]: ...
 
-    def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T: ...
+    def query(
+        self, query: Callable[Concatenate[ReadableStore, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T: ...
 
 
 class HomeReader:
@@ -67,11 +70,13 @@ class HomeReader:
             )
         return max(works, key=works.__getitem__)
 
-    def read(self, replica: str, action: Callable[[Source], T]) -> T:
+    def read(self, replica: str, action: Callable[[ReadableStore], T]) -> T:
         with _READING, closing(LmdbStore(self.home.find_store(replica), is_read_only=True)) as store:
             return action(store)
 
-    def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+    def query(
+        self, query: Callable[Concatenate[ReadableStore, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
         return self.read(self.find_best_replica(), lambda store: query(store, *args, **kwargs))
 
 
@@ -95,8 +100,8 @@ class Chain:
         """The chain stored in a home. Ray is not started."""
         return Chain(open_home(home))
 
-    def _make_namer(self) -> Namer:
-        return Namer(self._reader.read_nodes(), self._reader.home)
+    def _make_namer(self) -> NodeNamer:
+        return NodeNamer(self._reader.read_nodes(), self._reader.home)
 
     @translated()
     def head(self) -> dict[str, Any]:

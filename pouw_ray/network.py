@@ -8,24 +8,24 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
-from actors.catalogue import find_role
-from actors.client.role import Client
-from actors.cluster.errors import Refused
-from actors.home import Home, lock_folder
-from chain.ledger.registration import MIN_SUPERVISORS
-from pouw_ray import daemon
+from actors.cluster.errors import ClusterRefusedError
+from actors.roles.catalogue import find_role
+from actors.roles.client.role import Client
+from actors.runtime.home import Home, lock_folder
+from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS
 from pouw_ray.data import Dataset
-from pouw_ray.descriptions import DEFAULT_WALLET, name_agent, name_wallet
 from pouw_ray.errors import InputError
+from pouw_ray.errors.shadowing import check_packages
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.descriptions import DEFAULT_WALLET, name_agent, name_wallet
+from pouw_ray.formatting.money import format_address
+from pouw_ray.hosting import daemon
+from pouw_ray.hosting.launching import bring_up, make_scratch_home
+from pouw_ray.hosting.settings import choose_params, list_members, resolve_roles
 from pouw_ray.job import Job
-from pouw_ray.launching import bring_up, make_scratch_home
 from pouw_ray.ledger import Chain
-from pouw_ray.money import format_address
-from pouw_ray.settings import choose_params, list_members, resolve_roles
-from pouw_ray.shadowing import check_packages
-from pouw_ray.submission import Submission, prepare
 from pouw_ray.task import Task
-from pouw_ray.translation import translated
+from pouw_ray.task.submission import Submission, prepare
 from pouw_ray.wallet import Wallet
 
 if TYPE_CHECKING:
@@ -97,15 +97,17 @@ class Network:
         if home is not None and address is None and link is None:
             raise NotRunning(f"no network is running on {home}; start one with `pouw network up`")
 
+        from actors.cluster.connection import RayConnection
         from actors.cluster.deployment import Deployment
-        from actors.cluster.session import RaySession
 
         with ExitStack() as cleanup:
             try:
                 session = (
-                    RaySession(link.address, token=link.token) if link else RaySession(address or "auto")
+                    RayConnection(link.address, token=link.token)
+                    if link
+                    else RayConnection(address or "auto")
                 )
-            except Refused:
+            except ClusterRefusedError:
                 if link is None:
                     raise
                 raise NotRunning(f"the Ray that {home} last ran on, at {link.address}, is gone") from None

@@ -7,17 +7,17 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from actors.catalogue import find_role
-from actors.client.role import Client
-from actors.home import Home
-from actors.participant.wallet import FEE_ATOMS
+from actors.roles.catalogue import find_role
+from actors.roles.client.role import Client
+from actors.roles.participant.wallet import FEE_ATOMS
+from actors.runtime.home import Home
 from chain.errors import Invalid, Reason
-from chain.ledger.transactions import Output
-from pouw_ray.descriptions import DEFAULT_WALLET, Namer, name_agent
+from chain.ledger.types.transactions import Output
 from pouw_ray.errors import InputError, PouwError
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.descriptions import DEFAULT_WALLET, NodeNamer, name_agent
+from pouw_ray.formatting.money import format_address, parse_address, to_atoms
 from pouw_ray.ledger import Chain
-from pouw_ray.money import format_address, parse_address, to_atoms
-from pouw_ray.translation import translated
 
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
@@ -53,14 +53,14 @@ class Wallet:
         self, to: str, coins: float | str | Decimal, *, fee: float | str | None = None, timeout: float = 120
     ) -> str:
         """Pay an address, a wallet or a node of this home. Returns the transaction's ID once mined."""
-        namer = Namer(self._deployment.read_nodes(), self._deployment.home)
+        namer = NodeNamer(self._deployment.read_nodes(), self._deployment.home)
         output = make_output(namer, to, coins)
         return transfer(
             self._deployment, self._agent, (output,), FEE_ATOMS if fee is None else to_atoms(fee), timeout
         ).hex()
 
 
-def make_output(namer: Namer, to: str, coins: float | str | Decimal) -> Output:
+def make_output(namer: NodeNamer, to: str, coins: float | str | Decimal) -> Output:
     owner = next((node for node in namer.names if namer.name(node) == to), None) or parse_address(to)
     if find_role(namer.names.get(owner, "")) == "replica":
         raise InputError("a chain replica has no wallet, so coins sent to it would be lost")

@@ -8,29 +8,30 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import ray
-from ray._private.state import available_resources_per_node
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from actors.catalogue import ROLES, find_role
-from actors.cluster import calls, directory
+from actors.cluster import directory
 from actors.cluster.errors import ClusterError
-from actors.cluster.placement import Machine, Place, check_standing_members, place_roles
-from actors.cluster.runner import read_clock_ms
-from actors.cluster.shell import Health, Shell
-from actors.context import Setup
-from actors.founding import STANDING_SUPERVISORS, make_genesis, name_ceremony
-from actors.home import Charter, Home, HomeError, NodeEntry
-from actors.role import Role
+from actors.cluster.placement import Machine, Placement, check_standing_members, place_roles
+from actors.cluster.ray_internals import read_free_resources
+from actors.cluster.role_actor import ActorHealth, RoleActor
+from actors.core.context import RoleSetup
+from actors.core.role import Role
+from actors.roles.catalogue import ROLES, find_role
+from actors.roles.founding import STANDING_SUPERVISORS, make_genesis, name_ceremony
+from actors.runtime import calls
+from actors.runtime.home import Charter, Home, HomeError, NodeEntry
+from actors.runtime.runner import read_clock_ms
 from chain.codec import decode
 from chain.crypto.dkg import Deal
-from chain.ledger.genesis import Genesis
-from chain.ledger.state import Source
+from chain.ledger.types.genesis import Genesis
 from chain.params import Params
+from chain.storage import ReadableStore
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Overrides = Mapping[str, Callable[[Setup], Role]]
+Overrides = Mapping[str, Callable[[RoleSetup], Role]]
 
 _START_SECONDS = 60
 _CALL_SECONDS = 120
@@ -38,11 +39,11 @@ _QUERY_SECONDS = 5
 _ERASE_SECONDS = 20
 _MAX_PENDING_CALLS = 4_096
 
-_RemoteShell: Any = ray.remote(Shell)
+_RemoteRoleActor: Any = ray.remote(RoleActor)
 
 
 def list_machines() -> list[Machine]:
-    free = available_resources_per_node()
+    free = read_free_resources()
     alive = [(node["NodeID"], node["NodeManagerAddress"]) for node in ray.nodes() if node["Alive"]]
     return [
         Machine(key, address, *(free.get(key, {}).get(kind, 0.0) for kind in ("CPU", "GPU", "memory")))
@@ -86,7 +87,9 @@ class Deployment:
         result: T = self._ask(name, method, args, _CALL_SECONDS)
         return result
 
-    def query(self, query: Callable[Concatenate[Source, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+    def query(
+        self, query: Callable[Concatenate[ReadableStore, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
         """Ask whichever replica answers."""
         names = [name for name in self.read_nodes() if find_role(name) == "replica"]
         for name in sorted(names, key=lambda name: name != self._last_replica):
@@ -111,16 +114,18 @@ class Deployment:
             ) from None
         return calls.read_answer(function, answered)
 
-    def check_health(self, names: Iterable[str], seconds: float = _QUERY_SECONDS) -> dict[str, Health | None]:
+    def check_health(
+        self, names: Iterable[str], seconds: float = _QUERY_SECONDS
+    ) -> dict[str, ActorHealth | None]:
         """None for those that do not answer in time."""
-        health: dict[str, Health | None] = dict.fromkeys(names)
+        health: dict[str, ActorHealth | None] = dict.fromkeys(names)
         asked = {}
         for name in health:
             with suppress(ClusterError, ray.exceptions.RayError):
                 asked[self._find(name).check_health.remote()] = name
         for reference in ray.wait(list(asked), num_returns=len(asked), timeout=seconds)[0] if asked else ():
             with suppress(ray.exceptions.RayError):
-                health[asked[reference]] = decode(Health, ray.get(reference))
+                health[asked[reference]] = decode(ActorHealth, ray.get(reference))
         return health
 
     def start_client(self, name: str, passphrase: str | None) -> None:
@@ -161,7 +166,7 @@ def _stop(names: Iterable[str]) -> None:
     directory.clear()
 
 
-def _spawn(name: str, home: Home, place: Place, make_role: object, is_detached: bool) -> Any:
+def _spawn(name: str, home: Home, place: Placement, make_role: object, is_detached: bool) -> Any:
     machine = place.machine
     options: dict[str, object] = {}
     if find_role(name) == "replica":
@@ -169,7 +174,7 @@ def _spawn(name: str, home: Home, place: Place, make_role: object, is_detached: 
     else:
         # By address, so that the role returns to its key and store when that machine rejoins.
         options["resources"] = {f"node:{machine.address}": 0.001}
-    return _RemoteShell.options(
+    return _RemoteRoleActor.options(
         name=name,
         namespace=directory.NAMESPACE,
         lifetime="detached" if is_detached else None,
@@ -224,7 +229,7 @@ def _identify(actors: Mapping[str, Any], charter: Charter | None, here: str) -> 
     asked, entries = {name: actor.check_health.remote() for name, actor in actors.items()}, []
     for name, reference in asked.items():
         try:
-            health = decode(Health, ray.get(reference, timeout=_START_SECONDS + 2 * len(actors)))
+            health = decode(ActorHealth, ray.get(reference, timeout=_START_SECONDS + 2 * len(actors)))
         except ray.exceptions.RayError as error:
             reason = str(error).strip().splitlines()[-1]
             raise ClusterError(

@@ -4,10 +4,10 @@ import time
 from typing import Any
 
 import ray
-from ray.experimental import internal_kv
 
+from actors.cluster.ray_internals import find_key_value_call
 from chain.codec import decode, encode
-from chain.ledger.genesis import Genesis
+from chain.ledger.types.genesis import Genesis
 
 NAMESPACE = "pouw-ray"
 _REFRESH_SECONDS = 5.0
@@ -16,15 +16,15 @@ WINDOW_CALLS = 2_048
 
 
 def _put(key: bytes, value: bytes) -> None:
-    internal_kv._internal_kv_put(key, value, namespace=NAMESPACE)
+    find_key_value_call("put")(key, value, namespace=NAMESPACE)
 
 
 def _get(key: bytes) -> bytes | None:
-    return internal_kv._internal_kv_get(key, namespace=NAMESPACE) or None
+    return find_key_value_call("get")(key, namespace=NAMESPACE) or None
 
 
 def clear() -> None:
-    internal_kv._internal_kv_del(b"", del_by_prefix=True, namespace=NAMESPACE)
+    find_key_value_call("del")(b"", del_by_prefix=True, namespace=NAMESPACE)
 
 
 def publish_network(genesis: Genesis, home: str) -> None:
@@ -42,12 +42,12 @@ def register(name: str, node: bytes) -> None:
     key = f"node/{name}/{node.hex()}".encode()
     # The new entry goes in first, so that no reader finds the name missing.
     _put(key, b"1")
-    for earlier in set(internal_kv._internal_kv_list(f"node/{name}/".encode(), namespace=NAMESPACE)) - {key}:
-        internal_kv._internal_kv_del(earlier, namespace=NAMESPACE)
+    for earlier in set(find_key_value_call("list")(f"node/{name}/".encode(), namespace=NAMESPACE)) - {key}:
+        find_key_value_call("del")(earlier, namespace=NAMESPACE)
 
 
 def read_nodes() -> dict[str, bytes]:
-    keys = internal_kv._internal_kv_list(b"node/", namespace=NAMESPACE)
+    keys = find_key_value_call("list")(b"node/", namespace=NAMESPACE)
     return {name: bytes.fromhex(node) for _, name, node in sorted(key.decode().split("/") for key in keys)}
 
 
@@ -58,7 +58,7 @@ def find_actor(name: str) -> Any | None:
         return None
 
 
-class Line:
+class BoundedCaller:
     """Calls to one actor, at most two windows of them unanswered.
 
     Ray's own `max_pending_calls` does not hold for a handle that was looked up by name.
@@ -85,7 +85,7 @@ class Line:
 
 class Directory:
     def __init__(self) -> None:
-        self._lines: dict[bytes, Line] = {}
+        self._lines: dict[bytes, BoundedCaller] = {}
         self._refresh()
 
     def _refresh(self) -> None:
@@ -105,5 +105,5 @@ class Directory:
                 self._refresh()
             if node not in self._names or (actor := find_actor(self._names[node])) is None:
                 return None
-            self._lines[node] = Line(actor)
+            self._lines[node] = BoundedCaller(actor)
         return self._lines[node].call(method, *arguments)

@@ -5,9 +5,9 @@ class ClusterError(Exception):
     """An actor did not start or does not answer."""
 
 
-class Unsuitable(Exception):  # noqa: N818
+class UnsuitableClusterError(Exception):
     """The cluster that was named is not there, or cannot hold the network."""
 
 
-class Refused(Unsuitable):
+class ClusterRefusedError(UnsuitableClusterError):
     """The machine is there, but nothing listens at the address."""

@@ -4,13 +4,13 @@ import time
 
 from ray.util.metrics import Gauge
 
-from actors.cluster.courier import Courier
-from actors.miner.role import Miner
-from actors.participant.role import Participant
-from actors.replica.role import Replica
-from actors.role import Role
-from actors.supervisor.role import Supervisor
-from actors.verifier.role import Verifier
+from actors.cluster.transport import RayTransport
+from actors.core.role import Role
+from actors.roles.miner.role import Miner
+from actors.roles.participant.role import Participant
+from actors.roles.replica.role import Replica
+from actors.roles.supervisor.role import Supervisor
+from actors.roles.verifier.role import Verifier
 
 _INTERVAL_SECONDS = 5.0
 
@@ -32,28 +32,28 @@ def measure(role: Role) -> dict[str, int]:
             it.recorder.history.next_number for it in role.sessions.values() if it.recorder
         )
     elif isinstance(role, Verifier):
-        figures["rejected_blocks"] = role.reviewer.rejections.total()
+        figures["rejected_blocks"] = role.block_verifier.rejections.total()
     return figures
 
 
 class Metrics:
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, transport: RayTransport) -> None:
+        self._name, self._transport = name, transport
         self._gauges: dict[str, Gauge] = {}
         self._received_packets = 0
         self._due = 0.0
 
-    def record(self, role: Role, courier: Courier, received_packets: int) -> None:
+    def record(self, role: Role, received_packets: int) -> None:
         self._received_packets += received_packets
         if time.monotonic() < self._due:
             return
         self._due = time.monotonic() + _INTERVAL_SECONDS
         traffic = {
             "received_packets": self._received_packets,
-            "sent_packets": courier.sent_packets,
-            "actor_calls": courier.calls,
-            "sent_bytes": courier.sent_bytes,
-            "shelved_objects": len(courier.shelf),
+            "sent_packets": self._transport.sent_packets,
+            "actor_calls": self._transport.calls,
+            "sent_bytes": self._transport.sent_bytes,
+            "shelved_objects": len(self._transport.packet_cache),
         }
         for key, value in (measure(role) | traffic).items():
             if key not in self._gauges:

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from actors.catalogue import find_role
-from actors.cluster.errors import Unsuitable
-from actors.founding import STANDING_MINERS, STANDING_SUPERVISORS
+from actors.cluster.errors import UnsuitableClusterError
+from actors.roles.catalogue import find_role
+from actors.roles.founding import STANDING_MINERS, STANDING_SUPERVISORS
 from chain.crypto.threshold import compute_threshold
 
 _MIB = 1 << 20
@@ -28,7 +28,7 @@ class Machine:
 
 
 @dataclass(frozen=True)
-class Place:
+class Placement:
     machine: Machine
     cpus: float
     gpus: float
@@ -37,7 +37,7 @@ class Place:
 
 def place_roles(
     names: Sequence[str], machines: Sequence[Machine], homes: Mapping[str, str]
-) -> dict[str, Place]:
+) -> dict[str, Placement]:
     """Each role's members are spread over the machines. `homes` says where a node's key already is.
 
     A node whose machine is gone is left out, unless it is a replica, which can start again from nothing.
@@ -60,7 +60,7 @@ def place_roles(
         shares_gpu = find_role(name) in _GPU_ROLES and machine.gpus >= 1
         # A share cannot straddle two GPUs, so each GPU is cut into a whole number of them.
         gpus = 100 // -(-on_gpus[machine] // int(machine.gpus)) / 100 if shares_gpu else 0.0
-        places[name] = Place(machine, _count_cpus(name), gpus, _count_memory(name))
+        places[name] = Placement(machine, _count_cpus(name), gpus, _count_memory(name))
     return places
 
 
@@ -71,7 +71,7 @@ def _part_replicas(names: Sequence[str], homes: Mapping[str, str]) -> dict[str, 
     return {name: home for name, home in homes.items() if name not in replicas or name in stayers}
 
 
-def check_standing_members(places: Mapping[str, Place], homes: Mapping[str, str]) -> None:
+def check_standing_members(places: Mapping[str, Placement], homes: Mapping[str, str]) -> None:
     """Without the standing task no block comes, and everything would wait for ever."""
     needs = (
         ("supervisor", STANDING_SUPERVISORS, compute_threshold(STANDING_SUPERVISORS)),
@@ -81,7 +81,7 @@ def check_standing_members(places: Mapping[str, Place], homes: Mapping[str, str]
         absent = [name for index in range(members) if (name := f"{role}-{index}") not in places]
         if members - len(absent) < needed:
             listed = " and ".join(f"{name} (on {homes[name]})" for name in absent)
-            raise Unsuitable(
+            raise UnsuitableClusterError(
                 f"the machines of {listed} are not in the cluster; wait until `ray status` counts them"
             )
 
@@ -114,7 +114,7 @@ def _choose(name: str, machines: Sequence[Machine], chosen: Mapping[str, Machine
     roomy = list(filter(has_room, machines))
     if not roomy:
         cpus, memory = sum(it.cpus for it in machines), sum(it.memory_bytes for it in machines) / (1 << 30)
-        raise Unsuitable(
+        raise UnsuitableClusterError(
             f"the cluster is too small: its {round(cpus, 1):g} free CPUs and {memory:.1f} GiB leave no room "
             f"for {name} (a miner takes {_CPUS['miner']} CPUs and {_OTHER_MEMORY_BYTES // _MIB} MiB); "
             "ask for fewer miners or add machines"

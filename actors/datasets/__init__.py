@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from chain.work.rows import Rows
+from chain.work import Rows
 
 
 def load_digits() -> Rows:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from actors.simulator.invariants import check_invariants
 from actors.simulator.scenarios import SCENARIOS
 from actors.simulator.scenarios.scenario import Scenario
-from actors.simulator.trial import OverdueError, Trial
+from actors.simulator.simulation import OverdueError, Simulation
 
 
 @dataclass(frozen=True)
@@ -21,24 +21,28 @@ class SimulationReport:
 
 
 def simulate(name: str, seed: int) -> SimulationReport:
-    trial = run_scenario(SCENARIOS[name], seed)
+    simulation = run_scenario(SCENARIOS[name], seed)
     return SimulationReport(
-        not trial.broken, trial.world.trace_hash, trial.chronicle.timeline, trial.outcome, trial.broken
+        not simulation.broken,
+        simulation.world.trace_hash,
+        simulation.event_log.timeline,
+        simulation.outcome,
+        simulation.broken,
     )
 
 
-def run_scenario(scenario: Scenario, seed: int) -> Trial:
+def run_scenario(scenario: Scenario, seed: int) -> Simulation:
     """The finished trial, for those who want to look further into it."""
-    trial = Trial(scenario.setting, seed)
+    simulation = Simulation(scenario.setting, seed)
     try:
-        scenario.script(trial)
-        trial.finish()
+        scenario.script(simulation)
+        simulation.finish()
     except OverdueError as overdue:
-        trial.broken.append(str(overdue))
+        simulation.broken.append(str(overdue))
     else:
-        if trial.task.assignment:
-            scenario.judge(trial)
+        if simulation.task.assignment:
+            scenario.judge(simulation)
         else:
-            trial.broken.append("the task never got its workers")
-    trial.broken += check_invariants(trial)
-    return trial
+            simulation.broken.append("the task never got its workers")
+    simulation.broken += check_invariants(simulation)
+    return simulation

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from actors.catalogue import Population
-from actors.context import Setup
-from actors.founding import cut_standing_data, define_standing_task
-from actors.role import Role
+from actors.core.context import RoleSetup
+from actors.core.role import Role
+from actors.roles.catalogue import NodeCounts
+from actors.roles.founding import cut_standing_data, define_standing_task
 from chain.params import COIN, LOCAL, Params
-from chain.task.definition import Holdout, Stop, TaskDefinition
+from chain.task.spec.definition import Holdout, StopRule, TaskDefinition
 
 FEE_ATOMS = 100 * COIN
 
-BRISK = replace(
+FAST_PARAMS = replace(
     LOCAL,
     block_interval_ms=800,
     client_block_interval_ms=800,
@@ -41,31 +41,31 @@ def define_task(miners: int = 3, epochs: int = 4) -> TaskDefinition:
     return replace(
         standing,
         name="simulated",
-        recipe=replace(standing.recipe, optimizer=replace(standing.recipe.optimizer, learning_rate=0.25)),
+        config=replace(standing.config, optimizer=replace(standing.config.optimizer, learning_rate=0.25)),
         miners=miners,
-        stop=Stop(epochs),
+        stop=StopRule(epochs),
         test_fraction_ppm=300_000,
         validation=Holdout(100_000),
     )
 
 
 @dataclass(frozen=True)
-class Setting:
+class ScenarioSetting:
     definition: TaskDefinition = field(default_factory=define_task)
     fragments: tuple[bytes, ...] = field(default_factory=lambda: cut_standing_data()[1], repr=False)
     supervisors: int = 3
-    params: Params = BRISK
+    params: Params = FAST_PARAMS
     iteration_ms: int = 40
     # By the name of the host that runs each. Nobody vouches for their stakes.
-    cheaters: Mapping[str, Callable[[Setup], Role]] = field(default_factory=dict)
+    cheaters: Mapping[str, Callable[[RoleSetup], Role]] = field(default_factory=dict)
     # Spares start once the task has its workers, so everyone else is sure of a seat.
     spare_miners: int = 0
     spare_supervisors: int = 0
     clients: int = 1
 
     @property
-    def population(self) -> Population:
-        return Population(
+    def node_counts(self) -> NodeCounts:
+        return NodeCounts(
             miner=self.definition.miners + self.spare_miners,
             supervisor=self.supervisors + self.spare_supervisors,
             client=self.clients,
@@ -73,5 +73,5 @@ class Setting:
 
     @property
     def spares(self) -> list[str]:
-        seated = Population(miner=self.definition.miners, supervisor=self.supervisors, client=self.clients)
-        return [name for name in self.population.list_names() if name not in seated.list_names()]
+        seated = NodeCounts(miner=self.definition.miners, supervisor=self.supervisors, client=self.clients)
+        return [name for name in self.node_counts.list_names() if name not in seated.list_names()]

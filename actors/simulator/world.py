@@ -10,12 +10,12 @@ from typing import TypeVar
 
 from blake3 import blake3
 
-from actors.catalogue import ROLES, Population, find_role
-from actors.context import Effect, Gossip, Output, Send, SendShelved, Setup, Shelve
-from actors.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony
-from actors.role import Role
+from actors.core.context import CachePacket, Effect, Gossip, RoleSetup, Send, SendCached, StepResult
+from actors.core.role import Role
+from actors.core.wire import HEAD_BYTES
+from actors.roles.catalogue import ROLES, NodeCounts, find_role
+from actors.roles.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony
 from actors.simulator.disk import MemoryStore
-from actors.wire import HEAD_BYTES
 from chain.crypto.dkg import make_deal
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
@@ -29,7 +29,7 @@ STEP_MS = 4
 
 
 @dataclass
-class Weather:
+class NetworkConditions:
     """What the network does to each packet. Uneven delays reorder them."""
 
     delay_ms: tuple[int, int] = (1, 5)
@@ -41,10 +41,10 @@ class Weather:
 class Host:
     name: str
     keys: Keys
-    make_role: Callable[[Setup], Role]
+    make_role: Callable[[RoleSetup], Role]
     disk: MemoryStore = field(default_factory=MemoryStore)
     role: Role | None = None
-    shelf: dict[bytes, bytes] = field(default_factory=dict)
+    packet_cache: dict[bytes, bytes] = field(default_factory=dict)
     inbox: list[bytes] = field(default_factory=list)
     step_ms: int | None = None
     free_ms: int = 0
@@ -56,12 +56,12 @@ class World:
     def __init__(
         self,
         seed: int,
-        population: Population = Population(),  # noqa: B008
+        node_counts: NodeCounts = NodeCounts(),  # noqa: B008
         params: Params = LOCAL,
-        overrides: Mapping[str, Callable[[Setup], Role]] | None = None,
+        overrides: Mapping[str, Callable[[RoleSetup], Role]] | None = None,
     ) -> None:
         """`overrides` puts other roles on some hosts."""
-        self.random, self.weather, self.now_ms = Random(seed), Weather(), START_MS
+        self.random, self.conditions, self.now_ms = Random(seed), NetworkConditions(), START_MS
         # How long a miner computes for one iteration.
         self.iteration_ms = STEP_MS
         # Each sees all that any role does.
@@ -77,7 +77,7 @@ class World:
                 Keys(hash_of("simulated key", seed, name)),
                 (overrides or {}).get(name, ROLES[find_role(name)]),
             )
-            for name in population.list_names()
+            for name in node_counts.list_names()
         }
         self._by_node = {host.keys.node: host for host in self.hosts.values()}
         nodes = {role: [host.keys.node for host in self.list_hosts(role)] for role in ROLES}
@@ -112,13 +112,13 @@ class World:
     def start(self, name: str) -> None:
         host = self.hosts[name]
         host.role = host.make_role(
-            Setup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
+            RoleSetup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
         )
         self._schedule_step(host, self.now_ms)
 
     def crash(self, name: str) -> None:
         host = self.hosts[name]
-        host.role, host.shelf, host.inbox, host.step_ms = None, {}, [], None
+        host.role, host.packet_cache, host.inbox, host.step_ms = None, {}, [], None
 
     def partition(self, names: Iterable[str]) -> None:
         """Cut these hosts off from all others. With none, heal."""
@@ -162,7 +162,7 @@ class World:
             packets, host.inbox, host.step_ms = host.inbox, [], None
             self._perform(host, host.role.handle(self.now_ms, packets))
 
-    def _perform(self, host: Host, output: Output) -> None:
+    def _perform(self, host: Host, output: StepResult) -> None:
         host.disk.commit(output.writes)
         for effect in output.effects:
             for observe in self.observers:
@@ -172,12 +172,12 @@ class World:
                     self._transmit(host, to, packet)
                 case Gossip(packet):
                     self._transmit(host, [node for node in self._replicas if node != host.keys.node], packet)
-                case Shelve(key, None):
-                    del host.shelf[key]
-                case Shelve(key, bytes() as packet):
-                    host.shelf[key] = packet
-                case SendShelved(to, key):
-                    self._transmit(host, [to], host.shelf[key])
+                case CachePacket(key, None):
+                    del host.packet_cache[key]
+                case CachePacket(key, bytes() as packet):
+                    host.packet_cache[key] = packet
+                case SendCached(to, key):
+                    self._transmit(host, [to], host.packet_cache[key])
         # A role that wants to go on at once is computing, and that takes time.
         cost_ms = self.iteration_ms if find_role(host.name) == "miner" else STEP_MS
         host.free_ms = self.now_ms + (cost_ms if output.wake_ms <= self.now_ms else 1)
@@ -187,9 +187,9 @@ class World:
         # The signature at a packet's head covers all of it.
         self._trace.update(self.now_ms.to_bytes(8, "big") + packet[:HEAD_BYTES])
         for target in filter(None, map(self._by_node.get, to)):
-            if self.random.random() >= self.weather.loss and not self.is_blocked(source, target, packet):
-                for _ in range(1 + (self.random.random() < self.weather.duplication)):
-                    arrival_ms = self.now_ms + self.random.randint(*self.weather.delay_ms)
+            if self.random.random() >= self.conditions.loss and not self.is_blocked(source, target, packet):
+                for _ in range(1 + (self.random.random() < self.conditions.duplication)):
+                    arrival_ms = self.now_ms + self.random.randint(*self.conditions.delay_ms)
                     self.at(arrival_ms, partial(self._deliver, source, target, packet))
 
     def _deliver(self, source: Host, target: Host, packet: bytes) -> None:

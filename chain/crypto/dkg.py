@@ -22,9 +22,9 @@ SealedShare = Annotated[bytes, Meta(min_length=48, max_length=48)]
 class Deal(Record, frozen=True, tag="deal"):
     """A dealer's public polynomial, and a share for each member that only that member can read."""
 
-    session: Hash
+    ceremony: Hash
     commitments: Annotated[tuple[BlsKey, ...], Meta(max_length=MAX_MEMBERS)]
-    sealed_shares: Annotated[tuple[SealedShare, ...], Meta(max_length=MAX_MEMBERS)]
+    encrypted_shares: Annotated[tuple[SealedShare, ...], Meta(max_length=MAX_MEMBERS)]
 
 
 @dataclass(frozen=True)
@@ -40,26 +40,26 @@ class KeyShare:
         return bls.verify(evaluate_public(self.commitments, rank), message, share)
 
 
-def make_deal(keys: Keys, session: bytes, members: Sequence[bytes]) -> Deal:
-    coefficients = _derive_polynomial(keys, session, len(members))
-    sealed = [
-        keys.seal(member, session, evaluate_secret(coefficients, rank).to_bytes(32, "big"))
+def make_deal(keys: Keys, ceremony: bytes, members: Sequence[bytes]) -> Deal:
+    coefficients = _derive_polynomial(keys, ceremony, len(members))
+    encrypted = [
+        keys.encrypt_for(member, ceremony, evaluate_secret(coefficients, rank).to_bytes(32, "big"))
         for rank, member in enumerate(members)
     ]
-    return Deal(session, tuple(map(bls.public_key, coefficients)), tuple(sealed))
+    return Deal(ceremony, tuple(map(bls.public_key, coefficients)), tuple(encrypted))
 
 
-def _derive_polynomial(keys: Keys, session: bytes, members: int) -> list[int]:
-    return [keys.derive_scalar("dkg", session, degree) for degree in range(compute_threshold(members))]
+def _derive_polynomial(keys: Keys, ceremony: bytes, members: int) -> list[int]:
+    return [keys.derive_scalar("dkg", ceremony, degree) for degree in range(compute_threshold(members))]
 
 
-def disclose_share(keys: Keys, session: bytes, members: Sequence[bytes], recipient: bytes) -> int:
-    return evaluate_secret(_derive_polynomial(keys, session, len(members)), members.index(recipient))
+def disclose_share(keys: Keys, ceremony: bytes, members: Sequence[bytes], recipient: bytes) -> int:
+    return evaluate_secret(_derive_polynomial(keys, ceremony, len(members)), members.index(recipient))
 
 
 def check_deal(deal: Deal, members: int) -> None:
     require(len(deal.commitments) == compute_threshold(members), Reason.BAD_DEAL, "wrong degree")
-    require(len(deal.sealed_shares) == members, Reason.BAD_DEAL, "wrong number of shares")
+    require(len(deal.encrypted_shares) == members, Reason.BAD_DEAL, "wrong number of shares")
     require(all(map(bls.is_usable_key, deal.commitments)), Reason.BAD_DEAL, "not a curve point")
 
 
@@ -71,7 +71,7 @@ def check_share(deal: Deal, rank: int, share: int) -> None:
 def open_share(keys: Keys, members: Sequence[bytes], dealer: bytes, deal: Deal) -> int:
     """This member's share from one dealer, checked against the dealer's public polynomial."""
     rank = members.index(keys.node)
-    share = as_number(keys.unseal(dealer, deal.session, deal.sealed_shares[rank]))
+    share = as_number(keys.decrypt_from(dealer, deal.ceremony, deal.encrypted_shares[rank]))
     check_share(deal, rank, share)
     return share
 

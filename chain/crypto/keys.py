@@ -41,14 +41,14 @@ class Keys:
     def prove_vrf(self, message: bytes) -> bytes:
         return bls.sign(self._vrf_secret, message)
 
-    def seal(self, recipient: bytes, context: bytes, secret: bytes) -> bytes:
+    def encrypt_for(self, recipient: bytes, context: bytes, secret: bytes) -> bytes:
         return self._cipher(recipient, context).encrypt(secret, [self.node])
 
-    def unseal(self, sender: bytes, context: bytes, sealed: bytes) -> bytes:
+    def decrypt_from(self, sender: bytes, context: bytes, ciphertext: bytes) -> bytes:
         try:
-            return self._cipher(sender, context).decrypt(sealed, [sender])
+            return self._cipher(sender, context).decrypt(ciphertext, [sender])
         except (InvalidTag, ValueError):
-            raise Invalid(Reason.BAD_SEAL) from None
+            raise Invalid(Reason.BAD_CIPHERTEXT) from None
 
     def _cipher(self, peer: bytes, context: bytes) -> AESSIV:
         return AESSIV(_expand(self._ecdsa.ecdh(peer), context))

@@ -1,37 +1,16 @@
-"""The genesis block: a network's constants, its first coins, and those who keep it going at first."""
+"""Reading and checking a genesis block, and the state in which it leaves the ledger."""
 
-from functools import cached_property
-
-from chain.codec import U16, U63, Record, check_version, decode, encode, peek_version
+from chain.codec import check_version, decode, encode, peek_version
 from chain.crypto.hashes import hash_of
-from chain.crypto.keys import NodeId
 from chain.errors import Reason, require
-from chain.ledger.difficulty import compact_target, expand_bits
-from chain.ledger.records import Coin, Head, Stamp
-from chain.ledger.state import COINS, HEAD, OPEN_TASKS, STAMPS, Overlay, coin_key, height_key
-from chain.ledger.task_record import Keying, TaskRecord
-from chain.ledger.transactions import OutPoint, Output
-from chain.params import MAX_ATOMS, Params
-from chain.task.assignment import Assignment, Committee
-
-GENESIS_VERSION = 1
-
-
-class Genesis(Record, frozen=True, dict=True):
-    version: U16
-    params: Params
-    time_ms: U63
-    coins: tuple[Output, ...]
-    standing: Assignment
-    standing_keying: Keying
-    standing_committee: Committee
-    # They stand in when too few verifier tickets are live.
-    verifiers: tuple[NodeId, ...]
-
-    @cached_property
-    def hash(self) -> bytes:
-        """Also the network's name in every signature."""
-        return hash_of("genesis", self)
+from chain.ledger.rules.difficulty import compact_target, expand_bits
+from chain.ledger.state.tables import BLOCK_INDEX, COINS, HEAD, OPEN_TASKS, coin_key, height_key
+from chain.ledger.types.genesis import GENESIS_VERSION, Genesis
+from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import OutPoint
+from chain.params import MAX_ATOMS
+from chain.storage import Overlay
 
 
 def decode_genesis(data: bytes) -> Genesis:
@@ -84,14 +63,16 @@ def make_genesis_state(genesis: Genesis) -> Overlay:
         phase="training",
         supervisors=len(genesis.standing_committee.members),
         assignment=standing,
-        ceremonies=(genesis.standing_keying,),
+        ceremonies=(genesis.standing_dkg_round,),
         committees=(genesis.standing_committee,),
     )
     OPEN_TASKS.put(state, task.id, task)
-    stamp = Stamp(genesis.hash, 0, genesis.time_ms, params.easiest_bits, b"", params.easiest_bits)
-    STAMPS.put(state, height_key(0), stamp)
-    head = Head(
-        recent=(stamp,),
+    index_entry = BlockIndexEntry(
+        genesis.hash, 0, genesis.time_ms, params.easiest_bits, b"", params.easiest_bits
+    )
+    BLOCK_INDEX.put(state, height_key(0), index_entry)
+    head = ChainHead(
+        recent=(index_entry,),
         clock_ms=0,
         work=bytes(32),
         supply_atoms=sum(output.atoms for output in genesis.coins),

@@ -7,30 +7,29 @@ from msgspec.structs import replace
 from chain.codec import check_version, encode
 from chain.crypto.hashes import as_number
 from chain.errors import Invalid, Reason, require
-from chain.ledger import (
-    checkpoints,
+from chain.ledger.rules import checkpoints, tickets, verifications
+from chain.ledger.rules.coinbase import check_coinbase, compute_reward, make_coinbase
+from chain.ledger.rules.coins import create_outputs, spend_inputs
+from chain.ledger.rules.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
+from chain.ledger.rules.tasks import (
     draws,
     evaluation,
-    keying,
+    key_generation,
     lifecycle,
     pausing,
     registration,
-    reviews,
-    tickets,
     training,
 )
-from chain.ledger import transactions as tx
-from chain.ledger.block import Block, compute_merkle_root
-from chain.ledger.coinbase import check_coinbase, compute_reward, make_coinbase
-from chain.ledger.coins import create_outputs, spend_inputs
-from chain.ledger.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
-from chain.ledger.genesis import Genesis
-from chain.ledger.header import BLOCK_VERSION, Header, ZeroNonceHeader
-from chain.ledger.ledger import Ledger
-from chain.ledger.records import Head, Stamp
-from chain.ledger.state import HEAD, STAMPS, Overlay, Source, height_key
-from chain.ledger.work_proof import check_work_proof
+from chain.ledger.rules.work_proof import check_work_proof
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key
+from chain.ledger.types import transactions as tx
+from chain.ledger.types.block import Block, compute_merkle_root
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.header import BLOCK_VERSION, Header, ZeroNonceHeader
+from chain.ledger.types.records import BlockIndexEntry, ChainHead
 from chain.params import Params
+from chain.storage import Overlay, ReadableStore
 
 
 def apply_transaction(ledger: Ledger, transaction: tx.Transaction) -> int:
@@ -73,13 +72,13 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
         case tx.JoinTask():
             draws.process_join(ledger, signer, duty)
         case tx.DkgDeal():
-            keying.process_deal(ledger, signer, duty)
+            key_generation.process_deal(ledger, signer, duty)
         case tx.DkgComplaint():
-            keying.process_complaint(ledger, signer, duty)
+            key_generation.process_complaint(ledger, signer, duty)
         case tx.DkgAnswer():
-            keying.process_answer(ledger, signer, duty)
+            key_generation.process_answer(ledger, signer, duty)
         case tx.DkgSuccessful():
-            keying.process_successful(ledger, signer, duty)
+            key_generation.process_successful(ledger, signer, duty)
         case tx.DataMismatch():
             training.process_data_mismatch(ledger, signer, duty.task)
         case tx.MessageHistory():
@@ -97,16 +96,16 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
         case tx.RevealConclusion():
             evaluation.process_reveal_conclusion(ledger, signer, duty)
         case tx.CollectVerifications():
-            reviews.process_collection(ledger, transaction, duty)
+            verifications.process_collection(ledger, transaction, duty)
         case tx.RevealPrecursor():
-            reviews.process_reveal(ledger, signer, duty)
+            verifications.process_reveal(ledger, signer, duty)
         case tx.CheckpointVote():
             checkpoints.process_checkpoint_vote(ledger, signer, duty)
         case _:
             assert_never(duty)
 
 
-def apply_block(genesis: Genesis, parent: Source, block: Block) -> Overlay:
+def apply_block(genesis: Genesis, parent: ReadableStore, block: Block) -> Overlay:
     """The state after a block. Whether its own verifiers approve it is for its child to show."""
     ledger = Ledger(genesis, parent)
     _check_header(ledger.params, ledger.head, block.header.zero_nonce, block.miner)
@@ -122,16 +121,16 @@ def apply_block(genesis: Genesis, parent: Source, block: Block) -> Overlay:
     _apply_coinbase(ledger, block)
 
     _advance_head(ledger, block)
-    reviews.advance_reviews(ledger)
+    verifications.advance_verifications(ledger)
     lifecycle.advance_tasks(ledger)
     tickets.advance_tickets(ledger)
     checkpoints.advance_checkpoints(ledger)
-    reviews.open_review(ledger, block)
+    verifications.open_verification(ledger, block)
     HEAD.put(ledger.state, b"", ledger.head)
     return ledger.state
 
 
-def _check_header(params: Params, head: Head, header: ZeroNonceHeader, miner: bytes) -> None:
+def _check_header(params: Params, head: ChainHead, header: ZeroNonceHeader, miner: bytes) -> None:
     check_version("the block", header.version, BLOCK_VERSION)
     require(header.parent == head.tip.hash, Reason.UNKNOWN_PARENT)
     require(header.height == head.tip.height + 1, Reason.WRONG_HEIGHT)
@@ -140,10 +139,10 @@ def _check_header(params: Params, head: Head, header: ZeroNonceHeader, miner: by
     require(may_mine(params, head, miner, header.time_ms), Reason.TOO_MANY_BLOCKS)
 
 
-def may_mine(params: Params, head: Head, miner: bytes, time_ms: int) -> bool:
+def may_mine(params: Params, head: ChainHead, miner: bytes, time_ms: int) -> bool:
     since_ms = time_ms - params.miner_block_window_ms
     return (
-        sum(stamp.miner == miner and stamp.time_ms > since_ms for stamp in head.recent)
+        sum(index_entry.miner == miner and index_entry.time_ms > since_ms for index_entry in head.recent)
         < params.miner_block_limit
     )
 
@@ -177,19 +176,21 @@ def _apply_coinbase(ledger: Ledger, block: Block) -> None:
 def _advance_head(ledger: Ledger, block: Block) -> None:
     head, params, header = ledger.head, ledger.params, block.header.zero_nonce
     is_from_client_task = block.work.task != ledger.genesis.standing.task
-    stamp = Stamp(block.hash, header.height, header.time_ms, header.bits, block.miner, 0, is_from_client_task)
-    stamp = replace(stamp, next_bits=compute_next_bits(params, (*head.recent, stamp)))
-    STAMPS.put(ledger.state, height_key(stamp.height), stamp)
+    index_entry = BlockIndexEntry(
+        block.hash, header.height, header.time_ms, header.bits, block.miner, 0, is_from_client_task
+    )
+    index_entry = replace(index_entry, next_bits=compute_next_bits(params, (*head.recent, index_entry)))
+    BLOCK_INDEX.put(ledger.state, height_key(index_entry.height), index_entry)
     remembered = max(params.retarget_blocks, 4 * params.miner_block_limit)
     ledger.head = replace(
         head,
-        recent=(*head.recent, stamp)[-remembered:],
+        recent=(*head.recent, index_entry)[-remembered:],
         clock_ms=head.clock_ms + cap_gap(params, header.time_ms - head.tip.time_ms),
         work=(as_number(head.work) + compute_work(header.bits)).to_bytes(32, "big"),
     )
 
 
-def is_better_chain(head: Head, other: Head) -> bool:
+def is_better_chain(head: ChainHead, other: ChainHead) -> bool:
     """Most work wins. The lower hash settles a tie, so that replicas agree without waiting for a block."""
     return (head.work, other.tip.hash) > (other.work, head.tip.hash)
 

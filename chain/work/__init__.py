@@ -1,1 +1,84 @@
 """Training in exact arithmetic: the same iteration gives the same bits on any hardware."""
+
+from chain.work.backends import Backend, report_backends
+from chain.work.config.optimizers import OPTIMIZERS, Adam, Optimizer, Sgd
+from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule
+from chain.work.config.training_config import (
+    MAX_LAYERS,
+    Initializer,
+    LossName,
+    Precision,
+    TrainingConfig,
+    metric_names,
+)
+from chain.work.graph.backend_choice import choose_backend, choose_backend_for, get_backend
+from chain.work.graph.inference import evaluate, predict
+from chain.work.graph.model import Model, named_tensors
+from chain.work.graph.scaling import Scaling, fit_scaling
+from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, Layer, Relu
+from chain.work.numerics.divergence import explain_divergence
+from chain.work.numerics.message_map import (
+    ENTRY,
+    POSITIVE,
+    add_to_tally,
+    check_message_map,
+    pack_message_map,
+    unpack_message_map,
+)
+from chain.work.numerics.metrics import MetricName, higher_is_better
+from chain.work.numerics.rows import Rows
+from chain.work.numerics.state import MinerState, StateBytes, StateHashes
+from chain.work.training.engine import Engine, IterationPosition, IterationResult, warm_up
+from chain.work.training.pilot import choose_tau
+
+__all__ = [
+    "ACTIVATIONS",
+    "ENTRY",
+    "LAYERS",
+    "MAX_LAYERS",
+    "OPTIMIZERS",
+    "POSITIVE",
+    "SCHEDULES",
+    "Adam",
+    "Backend",
+    "Constant",
+    "Cosine",
+    "Dense",
+    "Engine",
+    "Flatten",
+    "Initializer",
+    "IterationPosition",
+    "IterationResult",
+    "Layer",
+    "LossName",
+    "MetricName",
+    "MinerState",
+    "Model",
+    "Optimizer",
+    "Precision",
+    "RateSchedule",
+    "Relu",
+    "Rows",
+    "Scaling",
+    "Sgd",
+    "StateBytes",
+    "StateHashes",
+    "TrainingConfig",
+    "add_to_tally",
+    "check_message_map",
+    "choose_backend",
+    "choose_backend_for",
+    "choose_tau",
+    "evaluate",
+    "explain_divergence",
+    "fit_scaling",
+    "get_backend",
+    "higher_is_better",
+    "metric_names",
+    "named_tensors",
+    "pack_message_map",
+    "predict",
+    "report_backends",
+    "unpack_message_map",
+    "warm_up",
+]

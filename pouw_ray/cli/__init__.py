@@ -9,7 +9,7 @@ import typer
 
 from pouw_ray.cli import chain, explorer, local, network, task, train, wallet
 from pouw_ray.errors import InputError, PouwError
-from pouw_ray.shadowing import check_packages
+from pouw_ray.errors.shadowing import check_packages
 
 app = typer.Typer(
     help="Train models on a blockchain whose mining is the training.",

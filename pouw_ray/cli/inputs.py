@@ -82,9 +82,9 @@ def _claim_folder() -> Path:
 
 
 def read_params(home: Path | None) -> "Params":
-    from actors.home import Home
-    from pouw_ray.settings import choose_params
-    from pouw_ray.translation import translated
+    from actors.runtime.home import Home
+    from pouw_ray.errors.translation import translated
+    from pouw_ray.hosting.settings import choose_params
 
     with translated():
         return choose_params(Home(home).read_charter() if home else None, None, None)
@@ -132,8 +132,8 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
 @contextmanager
 def open_chain(home: Path, address: str | None) -> Iterator["Chain"]:
     """From the home's own stores, which needs no Ray, unless the network runs on a cluster."""
-    from actors.home import Home
-    from pouw_ray.daemon import read_link
+    from actors.runtime.home import Home
+    from pouw_ray.hosting.daemon import read_link
     from pouw_ray.ledger import Chain
 
     link = read_link(Home(home))

@@ -25,7 +25,7 @@ def predict(
     sheet: opt.Sheet = None,
 ) -> None:
     """Write the model's predictions for a file, as CSV on stdout."""
-    from pouw_ray.predict import write_predictions
+    from pouw_ray.tools.predict import write_predictions
 
     write_predictions(result, data, sys.stdout, **pick_reading_options(locals()))
 
@@ -77,7 +77,7 @@ def inspect(
     sheet: opt.Sheet = None,
 ) -> None:
     """Show how a data file is understood."""
-    from pouw_ray import inspection
+    from pouw_ray.tools import inspection
 
     description = inspection.describe(read_dataset(locals()))
     report(as_json, description, inspection.render(description))
@@ -115,7 +115,7 @@ def simulate(
 
 def doctor(as_json: opt.AsJson = False) -> None:
     """Report the arithmetic back ends: which are here, whether they pass their self-test, and their speed."""
-    from pouw_ray.doctor import examine
+    from pouw_ray.tools.doctor import examine
 
     found = examine()
     rows = [
@@ -143,7 +143,7 @@ def roi(
     as_json: opt.AsJson = False,
 ) -> None:
     """The paper's economic model: a miner's profit and ROI, a client's saving, and the sensitivities."""
-    from pouw_ray.roi import Economy, compute_roi, render
+    from pouw_ray.tools.roi import Economy, compute_roi, render
 
     inputs, known = parse_settings(changes), [field.name for field in dataclasses.fields(Economy)]
     for name in inputs:

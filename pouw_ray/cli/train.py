@@ -63,7 +63,7 @@ def _run(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    from pouw_ray.submission import prepare
+    from pouw_ray.task.submission import prepare
 
     check_folder(out)
     submission = prepare(read_params(home), dataset, task, miners, seed)

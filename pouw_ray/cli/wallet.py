@@ -66,7 +66,7 @@ def send(
     as_json: opt.AsJson = False,
 ) -> None:
     """Send coins, and wait until they are in a block."""
-    from pouw_ray.money import to_atoms, to_coins
+    from pouw_ray.formatting.money import to_atoms, to_coins
 
     atoms = to_atoms(coins)
     with open_network(home, address) as network:

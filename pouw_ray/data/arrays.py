@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pouw_ray.data.frames import spell_objects
 from pouw_ray.data.limits import check_size
-from pouw_ray.data.table import Table, Values
+from pouw_ray.data.table import RawTable, Values
 from pouw_ray.errors import InputError
 
 _MOST_CHANNELS = 4
@@ -39,9 +39,9 @@ def is_mixed(values: NDArray[Any]) -> bool:
     return values.ndim == 2 and values.dtype.kind in "OSU"
 
 
-def table_of(values: NDArray[Any], source: str) -> Table:
+def table_of(values: NDArray[Any], source: str) -> RawTable:
     check_size(source, *values.shape)
-    return Table(source, None, [partial(values_of, each) for each in values.T], range(1, len(values) + 1))
+    return RawTable(source, None, [partial(values_of, each) for each in values.T], range(1, len(values) + 1))
 
 
 def has_channels_last(values: NDArray[Any]) -> bool:

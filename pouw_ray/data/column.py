@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from pouw_ray.data.amounts import Amount, read_amount
 from pouw_ray.data.cells import as_number, fold, is_missing, is_missing_number, quoted, spell_number
-from pouw_ray.data.options import Options
-from pouw_ray.data.table import Table
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 _NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE {mark}]") for mark in ".,"}
@@ -19,7 +19,7 @@ _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 class Column:
-    def __init__(self, table: Table, position: int, options: Options) -> None:
+    def __init__(self, table: RawTable, position: int, options: ReadingOptions) -> None:
         self.table, self.position = table, position
         self.name = table.name_column(position)
         self._values = table.columns[position]()

@@ -8,14 +8,14 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from actors.datasets import load_digits
-from chain.work.rows import Rows
+from chain.work import Rows
 from pouw_ray.data.cells import count_of, quoted
 from pouw_ray.data.layout import Kind, Layout
 from pouw_ray.data.matching import list_expected_names
 from pouw_ray.data.options import Names, as_names, make_options
 from pouw_ray.data.reading import Reading, interpret, read_again
 from pouw_ray.data.sources import open_source, take_arrays, take_frame
-from pouw_ray.data.survey import Wishes
+from pouw_ray.data.survey import NamedColumns
 
 FilePath = str | PathLike[str]
 
@@ -136,5 +136,7 @@ class Dataset:
         return cls(reading.rows, reading.layout, labels_path, reading.notes)
 
 
-def _make_wishes(target: str | int | None, ignore: Names, categorical: Names) -> Wishes:
-    return Wishes(None if target is None else str(target).strip(), as_names(ignore), as_names(categorical))
+def _make_wishes(target: str | int | None, ignore: Names, categorical: Names) -> NamedColumns:
+    return NamedColumns(
+        None if target is None else str(target).strip(), as_names(ignore), as_names(categorical)
+    )

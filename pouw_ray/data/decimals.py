@@ -6,14 +6,14 @@ from itertools import islice
 from pouw_ray.data.amounts import read_amount
 from pouw_ray.data.cells import is_missing_number, quoted
 from pouw_ray.data.options import Mark
-from pouw_ray.data.table import Table
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 # A later cell that contradicts these is refused when it is read.
 _CELLS_JUDGED = 200
 
 
-def find_decimal_mark(table: Table, positions: Iterable[int], expects_comma: bool = False) -> Mark:
+def find_decimal_mark(table: RawTable, positions: Iterable[int], expects_comma: bool = False) -> Mark:
     """1,5 and 1.5 show the mark. 1,234 does not, and nor does 1.234 where commas are to be expected."""
     doubts_points = expects_comma or table.has_semicolons
     if not doubts_points and not table.may_hold_commas:

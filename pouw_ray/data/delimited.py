@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from pouw_ray.data.header import Line
+from pouw_ray.data.files import open_text
+from pouw_ray.data.header import SourceLine
 from pouw_ray.data.limits import MAX_LINE_CHARACTERS, check_size
 from pouw_ray.data.lines import Lines
-from pouw_ray.data.options import Options
+from pouw_ray.data.options import ReadingOptions
 from pouw_ray.errors import InputError
-from pouw_ray.files import open_text
 
 # The earlier one wins a tie: commas also stand inside the numbers and names of the other kinds of file.
 _DELIMITERS = "\t;|,"
@@ -22,7 +22,7 @@ _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?\s*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 
 
-def read_delimited(content: bytes, path: Path, options: Options) -> Lines:
+def read_delimited(content: bytes, path: Path, options: ReadingOptions) -> Lines:
     check_size(str(path), max(content.count(b"\n"), content.count(b"\r")) - 1, 0)
     text = _read_lines(open_text(content, path, options.encoding, "--encoding"), path)
     sample = list(islice(text, _SAMPLE_LINES))
@@ -62,13 +62,13 @@ def _find_delimiter(sample: list[str]) -> str:
     return " " if len(widths) == 1 and widths != {1} else ","
 
 
-def _split(text: Iterable[str], delimiter: str, path: Path) -> Iterator[Line]:
+def _split(text: Iterable[str], delimiter: str, path: Path) -> Iterator[SourceLine]:
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     number = 1
     try:
         for cells in reader:
             if any(map(str.strip, cells)):
-                yield Line(number, cells)
+                yield SourceLine(number, cells)
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {number}: this is not CSV ({error}); check its quotes") from None

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pouw_ray.data.column import Column
-from pouw_ray.data.layout import Encoding
+from pouw_ray.data.layout import ColumnEncoding
 from pouw_ray.data.limits import check_size
 
 _UNLISTED = -1
@@ -17,14 +17,14 @@ _CHUNK_VALUES = 1 << 20
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    encoding: Encoding
+    encoding: ColumnEncoding
     # Numbers, or the index of each row's category.
     values: NDArray[Any]
     # The cells whose category the encoding does not list.
     unlisted: Sequence[str] = ()
 
 
-def encode_column(column: Column, encoding: Encoding) -> Encoded:
+def encode_column(column: Column, encoding: ColumnEncoding) -> Encoded:
     if encoding.categories is None:
         return Encoded(encoding, column.read_numbers(encoding.unit))
     listed = {category: index for index, category in enumerate(encoding.categories)}

@@ -22,29 +22,29 @@ from pouw_ray.data.matching import (
     match_layout,
     settle_decimal,
 )
-from pouw_ray.data.options import Options
-from pouw_ray.data.table import Table
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.table import RawTable
 
 _logger = logging.getLogger(__name__)
 _IN_MEMORY = "the features"
 
 
-def read_features(data: Any, layout: Layout, options: Options | None = None) -> NDArray[Any]:
+def read_features(data: Any, layout: Layout, options: ReadingOptions | None = None) -> NDArray[Any]:
     """The features of a file, data frame or array, in the model's order, shape and element type.
 
     A target column is passed over. Of the training file's options only `missing` carries over, since the
     others say how that one file was saved.
     """
-    options = options or Options()
+    options = options or ReadingOptions()
     options = replace(options, missing=(*layout.options.missing, *options.missing))
-    content: Table | NDArray[Any]
+    content: RawTable | NDArray[Any]
     if isinstance(data, str | PathLike):
         source, found = str(data), read_file(Path(data), options, list_expected_names(layout))
-        content = found if isinstance(found, Table) else found.features
+        content = found if isinstance(found, RawTable) else found.features
     else:
         source = _IN_MEMORY
         content = read_frame(data, source) if is_frame(data) else as_array(data, source)
-    if not isinstance(content, Table):
+    if not isinstance(content, RawTable):
         is_encoded = layout.encodings or layout.left_out or options.missing
         if not is_mixed(content) and not (content.ndim == 2 and is_encoded):
             return as_model_input(features_of(content, source), layout, source)
@@ -52,7 +52,7 @@ def read_features(data: Any, layout: Layout, options: Options | None = None) -> 
     return as_model_input(_from_table(content, layout, options), layout, source)
 
 
-def _from_table(table: Table, layout: Layout, options: Options) -> NDArray[Any]:
+def _from_table(table: RawTable, layout: Layout, options: ReadingOptions) -> NDArray[Any]:
     match = match_layout(table, layout)
     if options.header is None:
         check_header(table, match, layout)

@@ -6,16 +6,16 @@ from collections.abc import Collection
 from pathlib import Path
 
 from pouw_ray.data.delimited import read_delimited
+from pouw_ray.data.files import read_content
 from pouw_ray.data.frames import read_parquet
 from pouw_ray.data.idx import is_idx, read_idx
 from pouw_ray.data.limits import MAX_DATA_BYTES, check_unpacked_size
 from pouw_ray.data.lines import gather_table
-from pouw_ray.data.numpy_files import Bundle, read_npy, read_npz
-from pouw_ray.data.options import Options
-from pouw_ray.data.table import Table
+from pouw_ray.data.numpy_files import ArrayFile, read_npy, read_npz
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.table import RawTable
 from pouw_ray.data.workbook import read_workbook
 from pouw_ray.errors import InputError
-from pouw_ray.files import read_content
 
 _ADVICE = "give a CSV, Parquet, xlsx, NPZ or IDX file"
 _UNREAD_FORMATS = {
@@ -32,13 +32,15 @@ _UNREAD_FORMATS = {
 }
 
 
-def read_file(path: Path, options: Options, expected_names: Collection[str] = ()) -> Bundle | Table:
+def read_file(
+    path: Path, options: ReadingOptions, expected_names: Collection[str] = ()
+) -> ArrayFile | RawTable:
     """A line that holds one of `expected_names` is known for the header, even if it holds numbers too."""
     content = read_content(path, MAX_DATA_BYTES)
     if is_idx(content):
-        return Bundle(str(path), read_idx(content, path), {})
+        return ArrayFile(str(path), read_idx(content, path), {})
     if content.startswith(b"\x93NUMPY"):
-        return Bundle(str(path), read_npy(io.BytesIO(content), str(path)), {})
+        return ArrayFile(str(path), read_npy(io.BytesIO(content), str(path)), {})
     if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15"):
         return read_parquet(content, path)
     if content.startswith(b"PK\x03\x04"):
@@ -51,7 +53,9 @@ def read_file(path: Path, options: Options, expected_names: Collection[str] = ()
     return gather_table(read_delimited(content, path, options), options.header, expected_names)
 
 
-def _read_archive(content: bytes, path: Path, options: Options, names: Collection[str]) -> Bundle | Table:
+def _read_archive(
+    content: bytes, path: Path, options: ReadingOptions, names: Collection[str]
+) -> ArrayFile | RawTable:
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
     except (zipfile.BadZipFile, ValueError, NotImplementedError):

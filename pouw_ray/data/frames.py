@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pouw_ray.data.cells import quoted
 from pouw_ray.data.limits import check_size, check_unpacked_size
-from pouw_ray.data.table import Table, Values
+from pouw_ray.data.table import RawTable, Values
 from pouw_ray.errors import InputError
 
 
@@ -18,7 +18,7 @@ def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and (hasattr(value, "iloc") or hasattr(value, "__arrow_c_stream__"))
 
 
-def read_frame(frame: Any, source: str) -> Table:
+def read_frame(frame: Any, source: str) -> RawTable:
     if not is_frame(frame):
         raise InputError(f"{source} is a {type(frame).__name__}; give a pandas, Polars or Arrow table")
     check_size(source, *frame.shape)
@@ -26,7 +26,7 @@ def read_frame(frame: Any, source: str) -> Table:
         import pyarrow
 
         return _from_arrow(pyarrow.table(frame), source)
-    return Table(
+    return RawTable(
         source=source,
         names=tuple(str(name).strip() for name in frame.columns),
         columns=[partial(_pandas_values, frame, position) for position in range(frame.shape[1])],
@@ -35,7 +35,7 @@ def read_frame(frame: Any, source: str) -> Table:
     )
 
 
-def read_parquet(content: bytes, path: Path) -> Table:
+def read_parquet(content: bytes, path: Path) -> RawTable:
     import pyarrow
     from pyarrow import parquet
 
@@ -68,11 +68,11 @@ def _pandas_values(frame: Any, position: int) -> Values:
     return spell_objects(series.astype(object).where(series.notna(), None).to_numpy())
 
 
-def _from_arrow(table: Any, source: str) -> Table:
+def _from_arrow(table: Any, source: str) -> RawTable:
     names = tuple(name.strip() for name in table.column_names)
     places = (f"{source}, column {quoted(name)}" for name in names)
     columns = [partial(_arrow_values, *each) for each in zip(table.columns, places, strict=True)]
-    return Table(source, names, columns, range(1, table.num_rows + 1))
+    return RawTable(source, names, columns, range(1, table.num_rows + 1))
 
 
 def _arrow_values(column: Any, place: str) -> Values:

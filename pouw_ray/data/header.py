@@ -14,7 +14,7 @@ _FEWEST_COUNTED_COLUMNS = 4
 _YEARS = range(1900, 2101)
 
 
-class Line(NamedTuple):
+class SourceLine(NamedTuple):
     number: int
     cells: list[str]
 
@@ -28,7 +28,7 @@ class Line(NamedTuple):
         return sum(bool(cell.strip()) for cell in self.cells)
 
 
-def find_header(lines: Sequence[Line], expected_names: Collection[str], place: str) -> int | None:
+def find_header(lines: Sequence[SourceLine], expected_names: Collection[str], place: str) -> int | None:
     """The index of the header among a table's first lines that are not blank. What precedes it is a title."""
     expected = set(map(fold, expected_names))
     usual_width = sorted(line.width for line in lines)[len(lines) // 2]
@@ -50,7 +50,7 @@ def find_header(lines: Sequence[Line], expected_names: Collection[str], place: s
     return 0 if _names_columns(lines[0], lines[1:][:_LINES_COMPARED], expected) else None
 
 
-def _names_columns(line: Line, below: Sequence[Line], expected: set[str]) -> bool:
+def _names_columns(line: SourceLine, below: Sequence[SourceLine], expected: set[str]) -> bool:
     cells = [cell.strip() for cell in line.cells]
     numbers = [cell for cell in cells if as_number(cell) is not None]
     found = expected.intersection(map(fold, cells))
@@ -70,7 +70,7 @@ def _names_columns(line: Line, below: Sequence[Line], expected: set[str]) -> boo
     return repeats == 0 and not any(_holds_values(below, at) for at in range(len(cells)))
 
 
-def _refuse_second_header(header: Line, below: Sequence[Line], place: str) -> None:
+def _refuse_second_header(header: SourceLine, below: Sequence[SourceLine], place: str) -> None:
     if len(below) > 1 and below[0].cells != header.cells:
         has_values = any(_is_value(cell.strip()) for cell in below[0].cells)
         if not has_values and _has_word_above_values(below[0], below[1:]):
@@ -80,7 +80,7 @@ def _refuse_second_header(header: Line, below: Sequence[Line], place: str) -> No
             )
 
 
-def _refuse_doubtful_line(line: Line, below: Sequence[Line], place: str) -> None:
+def _refuse_doubtful_line(line: SourceLine, below: Sequence[SourceLine], place: str) -> None:
     numbers = [number for cell in line.cells if (number := as_number(cell.strip())) is not None]
     are_years = len(numbers) > 1 and all(a in _YEARS and 0 < b - a <= 10 for a, b in pairwise(numbers))
     if are_years or _has_word_above_values(line, below):
@@ -90,16 +90,16 @@ def _refuse_doubtful_line(line: Line, below: Sequence[Line], place: str) -> None
         )
 
 
-def _has_word_above_values(line: Line, below: Sequence[Line]) -> bool:
+def _has_word_above_values(line: SourceLine, below: Sequence[SourceLine]) -> bool:
     return any(_is_word(cell.strip()) and _holds_values(below, at) for at, cell in enumerate(line.cells))
 
 
-def _holds_values(lines: Sequence[Line], position: int) -> bool:
+def _holds_values(lines: Sequence[SourceLine], position: int) -> bool:
     cells = [cell for cell in _cells_below(lines, position) if not is_missing_number(cell)]
     return 2 * sum(map(_is_value, cells)) > len(cells)
 
 
-def _cells_below(lines: Sequence[Line], position: int) -> list[str]:
+def _cells_below(lines: Sequence[SourceLine], position: int) -> list[str]:
     return [line.cells[position].strip() for line in lines if position < len(line.cells)]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pouw_ray.data.cells import is_date
 from pouw_ray.data.column import Column
-from pouw_ray.data.layout import Encoding
+from pouw_ray.data.layout import ColumnEncoding
 
 MAX_CATEGORIES = 64
 MAX_NAMED_CATEGORIES = 1024
@@ -25,7 +25,7 @@ EMPTY, ONE_VALUE, DATES = "no values", "only one value", "dates or times"
 IDENTIFIERS, FREE_TEXT = "identifiers", "names or free text"
 
 
-def infer_encoding(column: Column, name: str) -> Encoding | str:
+def infer_encoding(column: Column, name: str) -> ColumnEncoding | str:
     """How to encode the column, or else what it holds that is a reason to leave it out."""
     numbers = column.plain_numbers
     if np.isnan(numbers).all() if numbers is not None else all(map(column.is_missing, column.counts)):
@@ -33,25 +33,25 @@ def infer_encoding(column: Column, name: str) -> Encoding | str:
     if _ID_NAME.fullmatch(name) and (numbers is None or not (numbers % 1 > 0).any()):
         return IDENTIFIERS if _is_mostly_unique(column) else list_categories(column, MAX_CATEGORIES)
     if numbers is not None:
-        return Encoding()
+        return ColumnEncoding()
     first = list(islice(column.amounts, _CELLS_JUDGED))
     if 2 * sum(map(is_date, first)) > len(first):
         return DATES
     if _holds_numbers(column):
-        return Encoding(unit=column.unit)
+        return ColumnEncoding(unit=column.unit)
     if _is_mostly_unique(column):
         return FREE_TEXT
     encoding = list_categories(column, MAX_CATEGORIES)
     return encoding if encoding.width > 1 else ONE_VALUE
 
 
-def list_categories(column: Column, most: int) -> Encoding:
+def list_categories(column: Column, most: int) -> ColumnEncoding:
     """The commonest categories, in an order that does not depend on that of the rows."""
     uses: Counter[str] = Counter()
     for cell, count in column.counts.items():
         uses[column.name_category(cell)] += count
     commonest = sorted(uses, key=lambda category: (-uses[category], category))[:most]
-    return Encoding(tuple(sorted(commonest)))
+    return ColumnEncoding(tuple(sorted(commonest)))
 
 
 def _holds_numbers(column: Column) -> bool:

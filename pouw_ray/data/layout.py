@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pouw_ray.data.options import Options
+from pouw_ray.data.options import ReadingOptions
 from pouw_ray.errors import InputError
 
 Kind = Literal["classification", "regression"]
@@ -16,7 +16,7 @@ Extent = Annotated[int, msgspec.Meta(ge=1)]
 Position = Annotated[int, msgspec.Meta(ge=0)]
 
 
-class Encoding(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class ColumnEncoding(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """How a column becomes features: a number as itself, or else one indicator for each category."""
 
     categories: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)] | None = None
@@ -44,9 +44,9 @@ class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     # Where the target stood among all of a table's columns. None if it came apart from them.
     target_position: Position | None = None
     # One for each feature column. Empty if all are plain numbers.
-    encodings: tuple[Encoding, ...] = ()
+    encodings: tuple[ColumnEncoding, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
-    options: Options = msgspec.field(default_factory=Options)
+    options: ReadingOptions = msgspec.field(default_factory=ReadingOptions)
 
     def __post_init__(self) -> None:
         if self.encodings and sum(encoding.width for encoding in self.encodings) != self.feature_count:
@@ -60,8 +60,8 @@ class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("the target or a column that is left out has no place of its own")
 
     @property
-    def column_encodings(self) -> tuple[Encoding, ...]:
-        return self.encodings or (Encoding(),) * self.feature_count
+    def column_encodings(self) -> tuple[ColumnEncoding, ...]:
+        return self.encodings or (ColumnEncoding(),) * self.feature_count
 
     @property
     def feature_positions(self) -> list[int]:

@@ -7,9 +7,9 @@ from functools import partial
 from itertools import chain, dropwhile, islice
 
 from pouw_ray.data.cells import count_of, quoted
-from pouw_ray.data.header import Line, find_header
+from pouw_ray.data.header import SourceLine, find_header
 from pouw_ray.data.limits import check_size
-from pouw_ray.data.table import Table
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 _SAMPLE_LINES = 100
@@ -27,7 +27,7 @@ class Lines:
     """A file's lines that are not blank. They stream, so they are read once."""
 
     source: str
-    stream: Iterator[Line]
+    stream: Iterator[SourceLine]
     # A worksheet has rows, which end with their last value. A short line of text is a damaged one.
     is_worksheet: bool = False
     has_semicolons: bool = False
@@ -38,7 +38,7 @@ class Lines:
         return "row" if self.is_worksheet else "line"
 
 
-def gather_table(lines: Lines, header_number: int | None, expected_names: Collection[str]) -> Table:
+def gather_table(lines: Lines, header_number: int | None, expected_names: Collection[str]) -> RawTable:
     stream = dropwhile(lambda line: line.number < (header_number or 0), lines.stream)
     sample = list(islice(stream, _SAMPLE_LINES))
     index = _locate_header(lines, sample, header_number, expected_names)
@@ -53,7 +53,7 @@ def gather_table(lines: Lines, header_number: int | None, expected_names: Collec
     )
     if header is None and header_number is None:
         notes = [f"{lines.word} {sample[0].number} is data; if it names the columns, give --header"]
-    return Table(
+    return RawTable(
         source=lines.source,
         names=tuple(cell.strip() for cell in header.cells[:width]) if header else None,
         columns=[partial(_unpack, column) for column in chunks],
@@ -67,7 +67,7 @@ def gather_table(lines: Lines, header_number: int | None, expected_names: Collec
 
 
 def _locate_header(
-    lines: Lines, sample: list[Line], number: int | None, names: Collection[str]
+    lines: Lines, sample: list[SourceLine], number: int | None, names: Collection[str]
 ) -> int | None:
     if number and (not sample or sample[0].number != number):
         raise InputError(f"{lines.source} has nothing in {lines.word} {number}; check --header")
@@ -79,21 +79,21 @@ def _locate_header(
     return 0 if number else None
 
 
-def _with_index_name(header: Line, body: list[Line]) -> Line:
+def _with_index_name(header: SourceLine, body: list[SourceLine]) -> SourceLine:
     """R's write.table numbers the rows, and gives the header one cell fewer than they have."""
     numbers = [line.cells[0] for line in body if len(line.cells) == len(header.cells) + 1]
     is_numbered = len(body) > 1 and numbers == [str(number) for number in range(1, len(body) + 1)]
     is_longer = any(line.width > len(header.cells) for line in body)
-    return Line(header.number, ["", *header.cells]) if is_numbered and is_longer else header
+    return SourceLine(header.number, ["", *header.cells]) if is_numbered and is_longer else header
 
 
-def _measure_width(lines: Lines, sample: list[Line]) -> int:
+def _measure_width(lines: Lines, sample: list[SourceLine]) -> int:
     widest = max(line.width for line in sample)
     return widest if lines.is_worksheet else min(widest, len(sample[0].cells))
 
 
 def _pack_columns(
-    lines: Lines, rows: Iterator[Line], first: Line, width: int
+    lines: Lines, rows: Iterator[SourceLine], first: SourceLine, width: int
 ) -> tuple[list[list[str]], "array[int]"]:
     columns: list[list[str]] = [[] for _ in range(width)]
     numbers = array("q")
@@ -108,7 +108,7 @@ def _pack_columns(
     return columns, numbers
 
 
-def _fit(lines: Lines, line: Line, first: Line, width: int) -> list[str]:
+def _fit(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> list[str]:
     if line.width > width or (len(line.cells) < width and not lines.is_worksheet):
         raise InputError(
             f"{lines.source}, {lines.word} {line.number}: {count_of(len(line.cells), 'cell')}, but "

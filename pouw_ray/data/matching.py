@@ -9,8 +9,8 @@ from pouw_ray.data.column import Column
 from pouw_ray.data.decimals import find_decimal_mark
 from pouw_ray.data.encode import Encoded, encode_column
 from pouw_ray.data.layout import Layout
-from pouw_ray.data.options import Options
-from pouw_ray.data.table import Table
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 
@@ -25,7 +25,7 @@ def list_expected_names(layout: Layout) -> list[str]:
     return [*(layout.columns or ()), *([layout.target] if layout.target else [])]
 
 
-def match_layout(table: Table, layout: Layout) -> Match:
+def match_layout(table: RawTable, layout: Layout) -> Match:
     """Match by name where both the table and the model have names, and otherwise by position."""
     if table.names is None or layout.columns is None:
         return _match_positions(table, layout)
@@ -39,7 +39,7 @@ def match_layout(table: Table, layout: Layout) -> Match:
     return Match([position for position in found.values() if position is not None], target, is_by_name=True)
 
 
-def settle_decimal(table: Table, match: Match, layout: Layout, options: Options) -> Options:
+def settle_decimal(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> ReadingOptions:
     if options.decimal is not None:
         return options
     columns = zip(match.features, layout.column_encodings, strict=True)
@@ -47,12 +47,12 @@ def settle_decimal(table: Table, match: Match, layout: Layout, options: Options)
     return replace(options, decimal=find_decimal_mark(table, numeric, layout.options.decimal == ","))
 
 
-def encode_match(table: Table, match: Match, layout: Layout, options: Options) -> list[Encoded]:
+def encode_match(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> list[Encoded]:
     columns = zip(match.features, layout.column_encodings, strict=True)
     return [encode_column(Column(table, position, options), encoding) for position, encoding in columns]
 
 
-def check_spare_column(table: Table, match: Match, layout: Layout, options: Options) -> None:
+def check_spare_column(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> None:
     """One column too many may as well be row numbers in front, which would shift every feature."""
     if match.is_by_name or match.target is None or layout.labels is None:
         return
@@ -65,7 +65,7 @@ def check_spare_column(table: Table, match: Match, layout: Layout, options: Opti
         )
 
 
-def check_header(table: Table, match: Match, layout: Layout) -> None:
+def check_header(table: RawTable, match: Match, layout: Layout) -> None:
     """A few rows of nothing but words can pass for a header and its data."""
     if table.names is None or match.is_by_name:
         return
@@ -76,7 +76,7 @@ def check_header(table: Table, match: Match, layout: Layout) -> None:
             )
 
 
-def _is_training_table(table: Table, layout: Layout) -> bool:
+def _is_training_table(table: RawTable, layout: Layout) -> bool:
     """Such a table may repeat a name in a column that was left out."""
     names = dict(zip(layout.feature_positions, layout.columns or (), strict=True))
     names |= {each.position: each.name or "" for each in layout.left_out}
@@ -85,7 +85,7 @@ def _is_training_table(table: Table, layout: Layout) -> bool:
     return table.names == tuple(names[position] for position in sorted(names))
 
 
-def _match_positions(table: Table, layout: Layout) -> Match:
+def _match_positions(table: RawTable, layout: Layout) -> Match:
     positions = [at for at in range(len(table.columns)) if not table.is_index(at)]
     features = layout.feature_positions
     without_target = len(features) + len(layout.left_out)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pouw_ray.data.arrays import values_of
 from pouw_ray.data.cells import list_names, quoted
 from pouw_ray.data.limits import check_size
-from pouw_ray.data.table import Table
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 _TARGET_NAMES = ("y", "target", "targets", "label", "labels")
@@ -24,7 +24,7 @@ _DAMAGE = (ValueError, EOFError, MemoryError, OverflowError, RuntimeError, Synta
 
 
 @dataclass(frozen=True)
-class Bundle:
+class ArrayFile:
     """An array of features, and the other arrays of its file."""
 
     source: str
@@ -59,19 +59,19 @@ def read_npy(stream: IO[bytes], source: str) -> NDArray[Any]:
         raise InputError(f"{source} is a damaged NumPy file ({quoted(str(error))}); save it again") from None
 
 
-def read_npz(archive: zipfile.ZipFile, path: Path, wanted: str | None) -> Bundle | Table:
+def read_npz(archive: zipfile.ZipFile, path: Path, wanted: str | None) -> ArrayFile | RawTable:
     """Arrays of one axis and one length are the columns of a table. Otherwise one holds the features."""
     arrays = {name.removesuffix(".npy"): _read_member(archive, name, path) for name in archive.namelist()}
     shapes = {values.shape for values in arrays.values()}
     if wanted is None and len(shapes) == 1 and len(shape := shapes.pop()) == 1:
         check_size(str(path), shape[0], len(arrays))
         columns = [partial(values_of, values) for values in arrays.values()]
-        return Table(str(path), tuple(arrays), columns, range(1, shape[0] + 1))
+        return RawTable(str(path), tuple(arrays), columns, range(1, shape[0] + 1))
     tables = [name for name, values in arrays.items() if values.ndim > 1]
     tables = [name for name in tables if name.lower() not in _TARGET_NAMES] or tables
     if wanted not in arrays and (wanted is not None or len(tables) != 1):
         raise InputError(f"{path}: name the array of features with --sheet, from {list_names([*arrays])}")
-    return Bundle(str(path), arrays.pop(wanted or tables[0]), arrays)
+    return ArrayFile(str(path), arrays.pop(wanted or tables[0]), arrays)
 
 
 def _read_member(archive: zipfile.ZipFile, name: str, path: Path) -> NDArray[Any]:

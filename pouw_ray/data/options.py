@@ -15,7 +15,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 _MARKS: dict[object, Mark] = {".": ".", "point": ".", ",": ",", "comma": ","}
 
 
-class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """None leaves the matter to detection."""
 
     missing: tuple[str, ...] = ()
@@ -40,11 +40,11 @@ def make_options(
     decimal: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
-) -> Options:
+) -> ReadingOptions:
     """From the values as a user types them."""
     if decimal is not None and decimal not in _MARKS:
         raise InputError(f"--decimal is {quoted(str(decimal))}; give '.' or ','")
-    return Options(
+    return ReadingOptions(
         missing=as_names(missing),
         encoding=encoding,
         delimiter=None if delimiter is None else _DELIMITER_NAMES.get(delimiter.lower(), delimiter),

@@ -7,16 +7,16 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from chain.work.rows import Rows
+from chain.work import Rows
 from pouw_ray.data.arrays import features_of, has_channels_last, is_mixed, table_of
 from pouw_ray.data.column import Column
 from pouw_ray.data.encode import join_features
-from pouw_ray.data.layout import Encoding, Kind, Layout, as_model_input
+from pouw_ray.data.layout import ColumnEncoding, Kind, Layout, as_model_input
 from pouw_ray.data.matching import encode_match, match_layout
-from pouw_ray.data.options import Options
-from pouw_ray.data.sources import Source
-from pouw_ray.data.survey import Wishes, survey_table
-from pouw_ray.data.table import Table
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.sources import DataSource
+from pouw_ray.data.survey import NamedColumns, survey_table
+from pouw_ray.data.table import RawTable
 from pouw_ray.data.targets import Targets
 from pouw_ray.errors import InputError
 
@@ -28,11 +28,13 @@ class Reading:
     notes: tuple[str, ...]
 
 
-def interpret(source: Source, wishes: Wishes, options: Options, kind: Kind | None) -> Reading:
+def interpret(
+    source: DataSource, wishes: NamedColumns, options: ReadingOptions, kind: Kind | None
+) -> Reading:
     if kind not in (None, *get_args(Kind)):
         raise InputError(f"--kind is {kind!r}; use 'classification' or 'regression'")
     content = _tabulate(source, bool(wishes.ignore or wishes.categorical or options.missing))
-    if isinstance(content, Table):
+    if isinstance(content, RawTable):
         features, column, layout, notes = _interpret_table(content, source, wishes, options)
     else:
         features, column = features_of(content, source.name), None
@@ -45,10 +47,10 @@ def interpret(source: Source, wishes: Wishes, options: Options, kind: Kind | Non
     return Reading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
 
 
-def read_again(source: Source, layout: Layout) -> Rows:
+def read_again(source: DataSource, layout: Layout) -> Rows:
     options, column = layout.options, None
     content = _tabulate(source, bool(layout.encodings or layout.left_out or options.missing))
-    if isinstance(content, Table):
+    if isinstance(content, RawTable):
         match = match_layout(content, layout)
         features = join_features(encode_match(content, match, layout, options), source.name)
         if source.targets is None and match.target is not None:
@@ -59,10 +61,10 @@ def read_again(source: Source, layout: Layout) -> Rows:
     return _join_rows(as_model_input(features, layout, source.name), targets, layout)
 
 
-def _tabulate(source: Source, needs_columns: bool) -> Table | NDArray[Any]:
+def _tabulate(source: DataSource, needs_columns: bool) -> RawTable | NDArray[Any]:
     """An array of numbers is taken as it is, unless something was said about its columns."""
     content = source.features
-    if isinstance(content, Table) or not (needs_columns or is_mixed(content)):
+    if isinstance(content, RawTable) or not (needs_columns or is_mixed(content)):
         return content
     if content.ndim != 2:
         raise InputError(f"{source.name} has no columns; leave out --ignore, --categorical and --missing")
@@ -70,7 +72,7 @@ def _tabulate(source: Source, needs_columns: bool) -> Table | NDArray[Any]:
 
 
 def _interpret_table(
-    table: Table, source: Source, wishes: Wishes, options: Options
+    table: RawTable, source: DataSource, wishes: NamedColumns, options: ReadingOptions
 ) -> tuple[NDArray[Any], Column | None, Layout, list[str]]:
     survey = survey_table(table, wishes, options, holds_target=source.targets is None)
     features = join_features(list(survey.features.values()), table.source)
@@ -83,7 +85,7 @@ def _interpret_table(
         columns=tuple(table.names[at] for at in survey.features) if table.names else None,
         target=table.names[position] if table.names and position is not None else source.target_name,
         target_position=position,
-        encodings=() if set(encodings) == {Encoding()} else encodings,
+        encodings=() if set(encodings) == {ColumnEncoding()} else encodings,
         left_out=tuple(survey.left_out),
         options=survey.options,
     )

@@ -13,15 +13,15 @@ from pouw_ray.data.cells import quoted
 from pouw_ray.data.formats import read_file
 from pouw_ray.data.frames import is_frame, read_frame
 from pouw_ray.data.idx import find_labels
-from pouw_ray.data.options import Options
-from pouw_ray.data.table import Table
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class DataSource:
     name: str
-    features: Table | NDArray[Any]
+    features: RawTable | NDArray[Any]
     # None if they are a column of the table of features.
     targets: NDArray[Any] | None = None
     # What messages call the targets, and the array's own name if it has one.
@@ -29,7 +29,7 @@ class Source:
     target_name: str | None = None
     labels_path: Path | None = None
 
-    def tabulate_targets(self, rows: int) -> Table:
+    def tabulate_targets(self, rows: int) -> RawTable:
         if self.targets is None:
             raise InputError(f"{self.name} has no target column; give the file that the model was trained on")
         if self.targets.shape not in ((rows,), (rows, 1)):
@@ -44,35 +44,35 @@ def open_source(
     path: Path,
     labels: str | PathLike[str] | None,
     target: str | None,
-    options: Options,
+    options: ReadingOptions,
     expected_names: Collection[str] = (),
-) -> Source:
+) -> DataSource:
     content = read_file(path, options, expected_names or ([target] if target else []))
-    if isinstance(content, Table):
+    if isinstance(content, RawTable):
         if labels is not None:
             raise InputError(f"{path} is a table and holds its own targets; use --target instead of --labels")
-        return Source(str(path), content)
+        return DataSource(str(path), content)
     if content.others and labels is None:
         name = content.choose_target(target)
-        return Source(
+        return DataSource(
             str(path), content.features, content.others[name], f"{path}, array {quoted(name)}", name
         )
     if target is not None:
         raise InputError(f"{path} holds one array and no columns; use --labels instead of --target")
     labels_path = find_labels(path) if labels is None else Path(labels)
-    targets = read_file(labels_path, Options())
-    if isinstance(targets, Table):
+    targets = read_file(labels_path, ReadingOptions())
+    if isinstance(targets, RawTable):
         raise InputError(
             f"{labels_path} is not an IDX or NPY file; --labels takes the labels of {path} as one"
         )
-    return Source(str(path), content.features, targets.features, str(labels_path), None, labels_path)
+    return DataSource(str(path), content.features, targets.features, str(labels_path), None, labels_path)
 
 
-def take_frame(frame: Any) -> Source:
-    return Source("the frame", read_frame(frame, "the frame"))
+def take_frame(frame: Any) -> DataSource:
+    return DataSource("the frame", read_frame(frame, "the frame"))
 
 
-def take_arrays(features: Any, targets: Any) -> Source:
+def take_arrays(features: Any, targets: Any) -> DataSource:
     name = "the features"
     content = read_frame(features, name) if is_frame(features) else as_array(features, name)
-    return Source(name, content, as_array(targets, "the targets"))
+    return DataSource(name, content, as_array(targets, "the targets"))

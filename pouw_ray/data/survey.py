@@ -12,8 +12,8 @@ from pouw_ray.data.decimals import find_decimal_mark
 from pouw_ray.data.encode import Encoded, encode_column
 from pouw_ray.data.inference import MAX_NAMED_CATEGORIES, infer_encoding, list_categories
 from pouw_ray.data.layout import LeftOut
-from pouw_ray.data.options import Options
-from pouw_ray.data.table import Table
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 _FEWEST_ROWS_JUDGED = 10
@@ -22,7 +22,7 @@ _SERIAL_DATES = 32_874, 51_501
 
 
 @dataclass(frozen=True)
-class Wishes:
+class NamedColumns:
     """The columns that the user named."""
 
     target: str | None = None
@@ -33,14 +33,16 @@ class Wishes:
 @dataclass
 class Survey:
     # With the decimal mark settled.
-    options: Options
+    options: ReadingOptions
     target: Column | None = None
     features: dict[int, Encoded] = field(default_factory=dict)
     left_out: list[LeftOut] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
-def survey_table(table: Table, wishes: Wishes, options: Options, holds_target: bool) -> Survey:
+def survey_table(
+    table: RawTable, wishes: NamedColumns, options: ReadingOptions, holds_target: bool
+) -> Survey:
     reasons = {at: "row numbers" for at in range(len(table.columns)) if table.is_index(at)}
     reasons |= {table.choose(name, "--ignore"): "named by --ignore" for name in wishes.ignore}
     categorical = {table.choose(name, "--categorical") for name in wishes.categorical}
@@ -65,7 +67,7 @@ def survey_table(table: Table, wishes: Wishes, options: Options, holds_target: b
     return survey
 
 
-def _find_target(table: Table, name: str | None, used: list[int]) -> int:
+def _find_target(table: RawTable, name: str | None, used: list[int]) -> int:
     if len(table.columns) < 2 or not used:
         raise InputError(
             f"{table.source} has no columns beside the target; check the file, or name the character between "
@@ -105,11 +107,11 @@ def _remark_on(column: Encoded) -> str | None:
     return None
 
 
-def _leave_out(survey: Survey, table: Table, position: int, reason: str) -> None:
+def _leave_out(survey: Survey, table: RawTable, position: int, reason: str) -> None:
     survey.left_out.append(LeftOut(position, table.names[position] if table.names else None, reason))
 
 
-def _list_left_out(survey: Survey, table: Table) -> list[str]:
+def _list_left_out(survey: Survey, table: RawTable) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for each in survey.left_out:
         by_reason.setdefault(each.reason, []).append(table.name_column(each.position))
@@ -130,7 +132,7 @@ def _refuse_hidden_header(target: Column) -> None:
         raise target.refuse(first, f"may be a column's name or a class of one row; {advice}")
 
 
-def _check_features(survey: Survey, table: Table) -> None:
+def _check_features(survey: Survey, table: RawTable) -> None:
     if not survey.features:
         reasons = list_names(list(dict.fromkeys(each.reason for each in survey.left_out)))
         raise InputError(

@@ -19,7 +19,7 @@ _INDEX_NAMES = ("Unnamed: 0", "Unnamed: 0.1", "__index_level_0__")
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     source: str
     names: tuple[str, ...] | None
     # Each unpacks one column, so that only one at a time takes the room of Python strings.

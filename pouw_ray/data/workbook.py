@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from pouw_ray.data.cells import fold, list_names, quoted, spell_number
-from pouw_ray.data.header import Line
+from pouw_ray.data.header import SourceLine
 from pouw_ray.data.limits import check_size
 from pouw_ray.data.lines import Lines
-from pouw_ray.data.options import Options
+from pouw_ray.data.options import ReadingOptions
 from pouw_ray.errors import InputError
 
 _EXCEL_ROWS = 1 << 20
 
 
-def read_workbook(content: bytes, path: Path, options: Options) -> Lines:
+def read_workbook(content: bytes, path: Path, options: ReadingOptions) -> Lines:
     """Formulas count for the values that were saved with them."""
     import openpyxl
 
@@ -53,7 +53,7 @@ def _choose_sheet(sheets: list[Any], path: Path, wanted: str | None) -> Any:
     return chosen
 
 
-def _read_rows(sheet: Any, path: Path, mark: str) -> Iterator[Line]:
+def _read_rows(sheet: Any, path: Path, mark: str) -> Iterator[SourceLine]:
     # Some programs declare a smaller range than they fill.
     sheet.reset_dimensions()
     rows = enumerate(islice(sheet.iter_rows(values_only=True), _EXCEL_ROWS), 1)
@@ -63,7 +63,7 @@ def _read_rows(sheet: Any, path: Path, mark: str) -> Iterator[Line]:
         if not chunk:
             return
         check_size(str(path), chunk[-1][0], max(len(values) for _, values in chunk))
-        lines = (Line(number, [_spell(value, mark) for value in values]) for number, values in chunk)
+        lines = (SourceLine(number, [_spell(value, mark) for value in values]) for number, values in chunk)
         yield from (line for line in lines if line.width)
 
 

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from actors.catalogue import ROLES
-from actors.queries import Stake
-from chain.ledger.payouts import compute_forfeit
-from chain.ledger.task_record import Seat
-from pouw_ray.descriptions import Namer
-from pouw_ray.money import to_coins
+from actors.roles.catalogue import ROLES
+from actors.roles.replica.queries import Stake
+from chain.ledger.rules.tasks.payouts import compute_forfeit
+from chain.ledger.types.task_record import TaskSeat
+from pouw_ray.formatting.descriptions import NodeNamer
+from pouw_ray.formatting.money import to_coins
 from pouw_ray.pages.wording import node_name, order_naturally
 
 
-def describe_nodes(namer: Namer, stakes: Sequence[Stake]) -> list[dict[str, Any]]:
+def describe_nodes(namer: NodeNamer, stakes: Sequence[Stake]) -> list[dict[str, Any]]:
     """Those that the home knows by name, and then any other that holds a stake."""
     held = {node: Stake(node, (), 0, 0, 0, 0, 0) for node in namer.names} | {it.node: it for it in stakes}
     nodes = [
@@ -23,7 +23,7 @@ def describe_nodes(namer: Namer, stakes: Sequence[Stake]) -> list[dict[str, Any]
     return sorted(nodes, key=lambda it: (order.index(it["role"]), order_naturally(node_name(it))))
 
 
-def describe_blacklist(namer: Namer, forfeits: Sequence[tuple[bytes, Seat]]) -> list[dict[str, Any]]:
+def describe_blacklist(namer: NodeNamer, forfeits: Sequence[tuple[bytes, TaskSeat]]) -> list[dict[str, Any]]:
     return [
         namer.describe(seat.node)
         | {

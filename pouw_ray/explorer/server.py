@@ -8,7 +8,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 
 from pouw_ray.errors import InputError, PouwError
-from pouw_ray.explorer.site import NotFoundError, Site, make_site_policy
+from pouw_ray.explorer.site import ExplorerPages, NotFoundError, make_site_policy
 from pouw_ray.ledger import Chain
 
 _LOOPBACK = "127.0.0.1"
@@ -24,7 +24,7 @@ class Explorer(ThreadingTCPServer):
     daemon_threads = True
 
     def __init__(self, chain: Chain, port: int) -> None:
-        self.site = Site(chain)
+        self.site = ExplorerPages(chain)
         try:
             super().__init__((_LOOPBACK, port), _Handler)
         except OSError as error:
@@ -61,7 +61,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(page)
 
-    def _answer(self, site: Site) -> tuple[HTTPStatus, str, bytes]:
+    def _answer(self, site: ExplorerPages) -> tuple[HTTPStatus, str, bytes]:
         """A page changes only with the tip, so watching an idle chain costs one small read."""
         try:
             head = site.read_head()

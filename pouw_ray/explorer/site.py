@@ -6,17 +6,17 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qsl
 
-from actors import queries
-from chain.task.roll import make_first_roll
-from pouw_ray.descriptions import describe_task
+from actors.roles.replica import queries
+from chain.task.history.task_state import make_initial_task_state
+from pouw_ray.errors.translation import translated
 from pouw_ray.explorer.curves import draw_curves
 from pouw_ray.explorer.nodes import describe_blacklist, describe_nodes
+from pouw_ray.formatting.descriptions import describe_task
 from pouw_ray.ledger import Chain
 from pouw_ray.pages.incidents import list_incidents
 from pouw_ray.pages.rendering import make_policy, name_by_hash, read_asset, render
 from pouw_ray.pages.timeline import draw_timeline
 from pouw_ray.pages.wording import node_name
-from pouw_ray.translation import translated
 
 _PACKAGE = "pouw_ray.explorer"
 _PAGE_BLOCKS = 20
@@ -36,7 +36,7 @@ def make_site_policy() -> str:
     return f"{make_policy()}; script-src {script}; {own}"
 
 
-class Site:
+class ExplorerPages:
     def __init__(self, chain: Chain) -> None:
         self._chain, self._query, self._genesis = chain, chain._reader.query, chain._reader.genesis
 
@@ -101,20 +101,22 @@ class Site:
         task = self._query(queries.query_task, _parse_hash(task_id))
         if task is None:
             raise NotFoundError("The chain has no task with this ID.")
-        namer, trail = self._chain._make_namer(), self._query(queries.query_trail, task.id)
+        namer, activity = self._chain._make_namer(), self._query(queries.query_activity, task.id)
 
         def name(node: bytes) -> str:
             return node_name(namer.describe(node))
 
-        rolls = [(trace.time_ms, trace.roll) for trace in trail if trace.roll]
-        incidents = list_incidents(rolls, make_first_roll(task.terms), name) if rolls else []
+        task_states = [(trace.time_ms, trace.task_state) for trace in activity if trace.task_state]
+        incidents = (
+            list_incidents(task_states, make_initial_task_state(task.terms), name) if task_states else []
+        )
         return {
             "task": describe_task(self._genesis.params, namer, task),
             "record": task,
-            "trail": trail,
+            "activity": activity,
             "name": name,
-            "curves": draw_curves(task, trail, name),
-            "timeline": None if task.is_standing else draw_timeline(trail, rolls, incidents),
+            "curves": draw_curves(task, activity, name),
+            "timeline": None if task.is_standing else draw_timeline(activity, task_states, incidents),
         }
 
     def _read_nodes(self, page: int) -> Values:

@@ -22,7 +22,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Line:
+class ChartLine:
     name: str
     style: str
     places: list[Point]
@@ -42,7 +42,7 @@ class Chart:
     x_title: str
     x: Axis
     y: Axis
-    lines: Sequence[Line] = ()
+    lines: Sequence[ChartLine] = ()
     dots: Sequence[Point] = ()
     bars: Sequence[Bar] = ()
     # An upright line, with its place and its name.
@@ -67,7 +67,7 @@ def draw_lines(
         is_share=metric == "accuracy",
     )
     lines = [
-        Line(
+        ChartLine(
             f"{each.name} (convicted)" if each.is_convicted else each.name,
             "convicted" if each.is_convicted else f"c{number % _COLOURS}",
             [(x.place(across), y.place(value)) for across, value in points],

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from chain.task.roll import Roll
+from chain.task.history.task_state import TaskState
 
 Name = Callable[[bytes], str]
 Kind = Literal["inquiry", "cleared", "conviction", "notice"]
@@ -35,17 +35,19 @@ class Incident:
     text: str
 
 
-def list_incidents(rolls: Iterable[tuple[int, Roll]], first: Roll, name: Name) -> list[Incident]:
-    """`rolls` come with their times, and `first` is the roll before them."""
+def list_incidents(
+    task_states: Iterable[tuple[int, TaskState]], first: TaskState, name: Name
+) -> list[Incident]:
+    """`task_states` come with their times, and `first` is the roll before them."""
     incidents, before = [], first
-    for time_ms, roll in rolls:
-        for compare in (_compare_inquiries, _compare_offences, _compare_attendance):
-            incidents += [Incident(time_ms, kind, text) for kind, text in compare(before, roll, name)]
-        before = roll
+    for time_ms, task_state in task_states:
+        for compare in (_compare_inquiries, _compare_offences, _compare_failure_detector):
+            incidents += [Incident(time_ms, kind, text) for kind, text in compare(before, task_state, name)]
+        before = task_state
     return incidents
 
 
-def _compare_inquiries(before: Roll, after: Roll, name: Name) -> Iterator[tuple[Kind, str]]:
+def _compare_inquiries(before: TaskState, after: TaskState, name: Name) -> Iterator[tuple[Kind, str]]:
     for inquiry in before.inquiries if after.run == before.run else ():
         member = after.members[inquiry.member]
         if inquiry not in after.inquiries and member.proven >= inquiry.count:
@@ -59,9 +61,9 @@ def _compare_inquiries(before: Roll, after: Roll, name: Name) -> Iterator[tuple[
             )
 
 
-def _compare_offences(before: Roll, after: Roll, name: Name) -> Iterator[tuple[Kind, str]]:
+def _compare_offences(before: TaskState, after: TaskState, name: Name) -> Iterator[tuple[Kind, str]]:
     kept = {member.node: member.kept for member in after.members if member.offence}
-    for node in kept | {presence.node: None for presence in after.presences if presence.offence}:
+    for node in kept | {record.node: None for record in after.liveness_records if record.offence}:
         if (offence := after.find_offence(node)) and not before.find_offence(node):
             rest = (
                 "" if kept.get(node) is None else f" The model keeps {kept[node] or 'none'} of its updates."
@@ -69,10 +71,13 @@ def _compare_offences(before: Roll, after: Roll, name: Name) -> Iterator[tuple[K
             yield "conviction", f"{name(node)} is removed for {_OFFENCES.get(offence, offence)}.{rest}"
 
 
-def _compare_attendance(before: Roll, after: Roll, name: Name) -> Iterator[tuple[Kind, str]]:
-    for presence in after.presences:
-        if presence.is_offline != before.find_presence(presence.node).is_offline:
-            yield "notice", f"{name(presence.node)} is {'voted offline' if presence.is_offline else 'back'}."
+def _compare_failure_detector(before: TaskState, after: TaskState, name: Name) -> Iterator[tuple[Kind, str]]:
+    for record in after.liveness_records:
+        if record.is_offline != before.find_liveness_record(record.node).is_offline:
+            yield (
+                "notice",
+                f"{name(record.node)} is {'voted offline' if record.is_offline else 'back'}.",
+            )
     for member in after.members[len(before.members) :]:
         yield "notice", f"{name(member.node)} is recruited."
     if after.deposed and after.deposed[-1:] != before.deposed[-1:]:

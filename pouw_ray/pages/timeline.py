@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from actors.trail import Trace
-from chain.task.roll import Roll
+from actors.roles.replica.activity import BlockActivity
+from chain.task.history.task_state import TaskState
 from pouw_ray.pages.axes import Axis, span_axis
 from pouw_ray.pages.incidents import Incident
 
@@ -14,7 +14,7 @@ _UNITS = (("days", 86_400_000), ("hours", 3_600_000), ("minutes", 60_000), ("sec
 
 
 @dataclass(frozen=True)
-class Phase:
+class TimelinePhase:
     name: str
     left: float
     width: float
@@ -22,7 +22,7 @@ class Phase:
 
 
 @dataclass(frozen=True)
-class Mark:
+class TimelineMark:
     place: float
     seconds: float
     incident: Incident
@@ -32,19 +32,21 @@ class Mark:
 class Timeline:
     axis: Axis
     unit: str
-    phases: list[Phase]
+    phases: list[TimelinePhase]
     # Places along the axis.
     blocks: list[float]
     audits: list[float]
-    marks: list[Mark]
+    marks: list[TimelineMark]
     omitted_marks: int
 
 
 def draw_timeline(
-    trail: Sequence[Trace], rolls: Sequence[tuple[int, Roll]], incidents: Sequence[Incident]
+    activity: Sequence[BlockActivity],
+    task_states: Sequence[tuple[int, TaskState]],
+    incidents: Sequence[Incident],
 ) -> Timeline | None:
     """Without a trail, only the training is known. With one, a time that miners claim is held within it."""
-    times = [trace.time_ms for trace in trail] or [time_ms for time_ms, _ in rolls]
+    times = [trace.time_ms for trace in activity] or [time_ms for time_ms, _ in task_states]
     if not times:
         return None
     start_ms, end_ms = min(times), max(times)
@@ -57,37 +59,41 @@ def draw_timeline(
     def place_ticks(moments: Sequence[int]) -> list[float]:
         return sorted({round(4 * place(time_ms)) / 4 for time_ms in moments})
 
-    edges = [*(_find_phases(trail) or [("Training", start_ms)]), ("", end_ms)]
+    edges = [*(_find_phases(activity) or [("Training", start_ms)]), ("", end_ms)]
     phases = [
-        Phase(name, place(begun), round(max(place(ended) - place(begun), 0), 2), max(ended - begun, 0) / 1000)
+        TimelinePhase(
+            name, place(begun), round(max(place(ended) - place(begun), 0), 2), max(ended - begun, 0) / 1000
+        )
         for (name, begun), (_, ended) in pairwise(edges)
     ]
-    counts = pairwise([0, *(roll.audits for _, roll in rolls)])
-    audits = [time_ms for (time_ms, _), (before, after) in zip(rolls, counts, strict=True) if after > before]
+    counts = pairwise([0, *(task_state.audits for _, task_state in task_states)])
+    audits = [
+        time_ms for (time_ms, _), (before, after) in zip(task_states, counts, strict=True) if after > before
+    ]
     held = [replace(it, time_ms=min(max(it.time_ms, start_ms), end_ms)) for it in _pick_gravest(incidents)]
-    marks = [Mark(place(it.time_ms), (it.time_ms - start_ms) / 1000, it) for it in held]
-    blocks = place_ticks([trace.time_ms for trace in trail if trace.win])
+    marks = [TimelineMark(place(it.time_ms), (it.time_ms - start_ms) / 1000, it) for it in held]
+    blocks = place_ticks([trace.time_ms for trace in activity if trace.win])
     return Timeline(axis, unit, phases, blocks, place_ticks(audits), marks, len(incidents) - len(marks))
 
 
-def _find_phases(trail: Sequence[Trace]) -> list[tuple[str, int]]:
+def _find_phases(activity: Sequence[BlockActivity]) -> list[tuple[str, int]]:
     """Each phase that began, and when: at the block that holds the last transaction of the one before."""
 
-    def list_times(traces: Sequence[Trace], transaction: str) -> list[int]:
+    def list_times(traces: Sequence[BlockActivity], transaction: str) -> list[int]:
         return [trace.time_ms for trace in traces if transaction in trace.transactions]
 
-    trained = next((at for at, trace in enumerate(trail) if trace.roll or trace.win), len(trail))
-    opening = trail[: trained + 1]
+    trained = next((at for at, trace in enumerate(activity) if trace.task_state or trace.win), len(activity))
+    opening = activity[: trained + 1]
     # Evaluators and recruits join later, and a new committee deals again.
     dealt = next((at for at, trace in enumerate(opening) if "DKG_DEAL" in trace.transactions), None)
     beginnings = {
-        "Recruiting": [trace.time_ms for trace in trail[:1] if not trace.roll and not trace.win],
-        "Key ceremony": [] if dealt is None else list_times(trail[: dealt + 1], "JOIN_TASK")[-1:],
-        "Training": list_times(trail[:trained], "DKG_SUCCESSFUL")[-1:]
+        "Recruiting": [trace.time_ms for trace in activity[:1] if not trace.task_state and not trace.win],
+        "Key ceremony": [] if dealt is None else list_times(activity[: dealt + 1], "JOIN_TASK")[-1:],
+        "Training": list_times(activity[:trained], "DKG_SUCCESSFUL")[-1:]
         or [it.time_ms for it in opening[trained:]],
-        "Evaluation": [trace.time_ms for trace in trail if trace.roll and trace.roll.ending],
-        "Payment": list_times(trail, "REVEAL_CONCLUSION")[-1:]
-        if list_times(trail, "CHARGE_FOR_TASK")
+        "Evaluation": [trace.time_ms for trace in activity if trace.task_state and trace.task_state.ending],
+        "Payment": list_times(activity, "REVEAL_CONCLUSION")[-1:]
+        if list_times(activity, "CHARGE_FOR_TASK")
         else [],
     }
     return [(name, times[0]) for name, times in beginnings.items() if times]

@@ -6,23 +6,23 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from actors import queries
+from actors.roles.replica import queries
 from chain.crypto.hashes import hash_bulk
 from chain.errors import Invalid
-from chain.task.audit import check_history, replay_history
-from chain.task.conclusion import conclude
-from chain.task.data import Split, TrainingData, cut_fragments
-from chain.task.definition import check_definition
-from chain.work.rows import Rows
+from chain.task.audit.conclusion import conclude
+from chain.task.audit.full_audit import check_history, replay_history
+from chain.task.spec.data import DataSplit, TrainingData, cut_fragments
+from chain.task.spec.definition import check_definition
+from chain.work import Rows
 from pouw_ray.data import Dataset, Layout
-from pouw_ray.descriptions import Namer
 from pouw_ray.errors import PouwError
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.descriptions import NodeNamer
 from pouw_ray.ledger import open_home
-from pouw_ray.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
-from pouw_ray.result.history_file import HISTORY_FILE_NAME, Dossier, decode_history
+from pouw_ray.models.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
+from pouw_ray.result.history_file import HISTORY_FILE_NAME, HistoryFile, decode_history
 from pouw_ray.result.result import SUMMARY_FILE_NAME, describe_settlement, read_part, read_summary
 from pouw_ray.result.summary import summarise
-from pouw_ray.translation import translated
 
 
 class AuditFailed(PouwError):  # noqa: N818
@@ -57,37 +57,45 @@ def audit_result(
         read_part(folder, MODEL_FILE_NAME),
     )
     with _blaming(HISTORY_FILE_NAME):
-        dossier = decode_history(history)
+        history_file = decode_history(history)
     _expect(
         hash_bulk(model_bytes).hex() == summary.get("model_file_hash"),
         f"{MODEL_FILE_NAME} is not the file that was delivered",
     )
     layout = read_model_file(folder / MODEL_FILE_NAME)[1]
-    data, test = _open_data(dossier, _read_dataset(data_path, layout, labels, summary.get("labels_path")))
+    data, test = _open_data(
+        history_file, _read_dataset(data_path, layout, labels, summary.get("labels_path"))
+    )
     with _blaming(HISTORY_FILE_NAME):
-        genesis, assignment = dossier.genesis, dossier.assignment
+        genesis, assignment = history_file.genesis, history_file.assignment
         archive = check_history(
-            genesis.hash, genesis.params, assignment, dossier.committees, data, dossier.slots
+            genesis.hash, genesis.params, assignment, history_file.committees, data, history_file.slots
         )
-    _expect(archive.roll.ending == "trained", "the history does not end in a trained model")
+    _expect(archive.task_state.ending == "trained", "the history does not end in a trained model")
     conclusion, model = conclude(archive, data, test)
     _expect(
         encode_model_file(model, layout) == model_bytes,
         f"{MODEL_FILE_NAME} is not the model that the history yields",
     )
-    _expect(conclusion == dossier.conclusion, "the evaluators' conclusion does not follow from the history")
-    for key, value in summarise(dossier).items():
+    _expect(
+        conclusion == history_file.conclusion, "the evaluators' conclusion does not follow from the history"
+    )
+    for key, value in summarise(history_file).items():
         _expect(summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} does not follow from the history")
     _expect(
         hash_bulk(history).hex() == summary.get("history_file_hash"),
         f"{HISTORY_FILE_NAME} is not the file that was delivered",
     )
     if home is not None:
-        _compare_with_chain(dossier, summary, home)
-    counter, total = itertools.count(1), archive.roll.recorded
+        _compare_with_chain(history_file, summary, home)
+    counter, total = itertools.count(1), archive.task_state.recorded
     with _blaming("the replay"):
         replayed = replay_history(
-            assignment, dossier.committees, data, dossier.slots, lambda: on_progress(next(counter), total)
+            assignment,
+            history_file.committees,
+            data,
+            history_file.slots,
+            lambda: on_progress(next(counter), total),
         )
     return {
         "ok": True,
@@ -109,27 +117,32 @@ def _read_dataset(path: Path, layout: Layout, labels: Path | None, recorded: obj
     return Dataset.read_like(path, layout, labels)
 
 
-def _open_data(dossier: Dossier, dataset: Dataset) -> tuple[TrainingData, Rows]:
-    definition = dossier.assignment.definition
-    declaration, fragments = cut_fragments(dataset.rows, dossier.shuffle_seed)
+def _open_data(history_file: HistoryFile, dataset: Dataset) -> tuple[TrainingData, Rows]:
+    definition = history_file.assignment.definition
+    declaration, fragments = cut_fragments(dataset.rows, history_file.shuffle_seed)
     _expect(declaration == definition.data, "the data is not the data that the task declared")
     with _blaming(HISTORY_FILE_NAME):
         check_definition(definition)
-        split = Split(definition, dossier.assignment.seed)
+        split = DataSplit(definition, history_file.assignment.seed)
         data = TrainingData(definition, split, [fragments[index] for index in split.training])
         return data, split.open_fragments(split.test, [fragments[index] for index in split.test])
 
 
 @translated()
-def _compare_with_chain(dossier: Dossier, summary: dict[str, Any], home: Path) -> None:
+def _compare_with_chain(history_file: HistoryFile, summary: dict[str, Any], home: Path) -> None:
     reader = open_home(home)
-    task = reader.query(queries.query_task, dossier.assignment.task)
-    if task is None or task.history is None or reader.genesis.hash != dossier.genesis.hash:
+    task = reader.query(queries.query_task, history_file.assignment.task)
+    if task is None or task.history is None or reader.genesis.hash != history_file.genesis.hash:
         raise AuditFailed(f"the chain in {home} does not hold this task")
     on_chain = (task.assignment, task.committees, task.conclusion, task.history.header)
-    claimed = (dossier.assignment, dossier.committees, dossier.conclusion, dossier.slots[-1].header)
+    claimed = (
+        history_file.assignment,
+        history_file.committees,
+        history_file.conclusion,
+        history_file.slots[-1].header,
+    )
     _expect(on_chain == claimed, f"the chain in {home} paid for another history")
-    settlement = describe_settlement(reader.genesis, Namer(reader.read_nodes(), reader.home), task)
+    settlement = describe_settlement(reader.genesis, NodeNamer(reader.read_nodes(), reader.home), task)
     for key, value in settlement.items():
         _expect(
             summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} is not what the chain in {home} says"

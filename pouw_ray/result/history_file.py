@@ -2,17 +2,17 @@
 
 from chain.codec import Record, check_version, decode, encode
 from chain.errors import Reason, require
-from chain.ledger.genesis import Genesis
-from chain.task.assignment import Assignment, Committee
-from chain.task.conclusion import Conclusion
-from chain.task.slots import Slot
+from chain.ledger.types.genesis import Genesis
+from chain.task.audit.conclusion import Conclusion
+from chain.task.history.slots import Slot
+from chain.task.spec.assignment import Assignment, Committee
 
 HISTORY_FILE_NAME = "history.bin"
 HISTORY_VERSION = 1
 _MAGIC = b"pouw-history"
 
 
-class Dossier(Record, frozen=True):
+class HistoryFile(Record, frozen=True):
     genesis: Genesis
     assignment: Assignment
     committees: tuple[Committee, ...]
@@ -21,11 +21,11 @@ class Dossier(Record, frozen=True):
     slots: tuple[Slot, ...]
 
 
-def encode_history(dossier: Dossier) -> bytes:
-    return _MAGIC + bytes([HISTORY_VERSION]) + encode(dossier)
+def encode_history(history_file: HistoryFile) -> bytes:
+    return _MAGIC + bytes([HISTORY_VERSION]) + encode(history_file)
 
 
-def decode_history(data: bytes) -> Dossier:
+def decode_history(data: bytes) -> HistoryFile:
     require(data.startswith(_MAGIC) and len(data) > len(_MAGIC), Reason.MALFORMED, "it is not a history")
     check_version("it", data[len(_MAGIC)], HISTORY_VERSION)
-    return decode(Dossier, data[len(_MAGIC) + 1 :])
+    return decode(HistoryFile, data[len(_MAGIC) + 1 :])

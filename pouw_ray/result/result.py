@@ -10,23 +10,23 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from actors.home import write_atomically
+from actors.runtime.home import write_atomically
 from chain.codec import check_version
 from chain.crypto.hashes import hash_bulk
-from chain.ledger.genesis import Genesis
-from chain.ledger.task_record import TaskRecord
-from chain.task.slots import Slot
-from chain.work.model import Model
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.task_record import TaskRecord
+from chain.task.history.slots import Slot
+from chain.work import Model
 from pouw_ray.data import Layout
-from pouw_ray.descriptions import Namer, describe_payouts, describe_slashed
 from pouw_ray.errors import InputError
-from pouw_ray.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
-from pouw_ray.money import format_address, to_coins
-from pouw_ray.report.page import REPORT_FILE_NAME, Extras, make_report
-from pouw_ray.result.history_file import HISTORY_FILE_NAME, Dossier, decode_history, encode_history
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.descriptions import NodeNamer, describe_payouts, describe_slashed
+from pouw_ray.formatting.money import format_address, to_coins
+from pouw_ray.models.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
+from pouw_ray.result.history_file import HISTORY_FILE_NAME, HistoryFile, decode_history, encode_history
+from pouw_ray.result.report.page import REPORT_FILE_NAME, ReportExtras, make_report
 from pouw_ray.result.summary import summarise
-from pouw_ray.submission import Memo
-from pouw_ray.translation import translated
+from pouw_ray.task.submission import JobMemo
 
 if TYPE_CHECKING:
     import torch
@@ -75,7 +75,7 @@ class Result:
     @cached_property
     def model(self) -> "torch.nn.Module":
         """Made of stock layers only. It takes unscaled features."""
-        from chain.work.torch_bridge import to_module
+        from pouw_ray.models.torch_bridge import to_module
 
         return to_module(self._model)
 
@@ -105,7 +105,9 @@ class Result:
 
     @translated()
     def _make_bare_report(self) -> bytes:
-        return make_report(self._summary, decode_history(self._history), self._model, self._layout, Extras())
+        return make_report(
+            self._summary, decode_history(self._history), self._model, self._layout, ReportExtras()
+        )
 
 
 def read_part(folder: Path, name: str) -> bytes:
@@ -125,7 +127,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
-def describe_settlement(genesis: Genesis, namer: Namer, task: TaskRecord) -> dict[str, Any]:
+def describe_settlement(genesis: Genesis, namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
     """The figures that only the chain knows."""
     return {
         "blocks": task.blocks,
@@ -137,20 +139,22 @@ def describe_settlement(genesis: Genesis, namer: Namer, task: TaskRecord) -> dic
 
 def assemble_result(
     genesis: Genesis,
-    namer: Namer,
+    namer: NodeNamer,
     task: TaskRecord,
     slots: Sequence[Slot],
     model: Model,
-    memo: Memo,
-    extras: Extras,
+    memo: JobMemo,
+    extras: ReportExtras,
 ) -> Result:
     if task.conclusion is None:
         raise ValueError("only an evaluated task has a result")
-    dossier = Dossier(genesis, task.terms, task.committees, task.conclusion, memo.shuffle_seed, tuple(slots))
-    history = encode_history(dossier)
+    history_file = HistoryFile(
+        genesis, task.terms, task.committees, task.conclusion, memo.shuffle_seed, tuple(slots)
+    )
+    history = encode_history(history_file)
     summary = {
         "version": RESULT_VERSION,
-        **summarise(dossier),
+        **summarise(history_file),
         **describe_settlement(genesis, namer, task),
         "names": {format_address(seat.node): namer.name(seat.node) for seat in task.seats},
         "labels_path": memo.labels_path,
@@ -158,7 +162,7 @@ def assemble_result(
         "history_file_hash": hash_bulk(history).hex(),
     }
     try:
-        report = make_report(summary, dossier, model, memo.layout, extras)
+        report = make_report(summary, history_file, model, memo.layout, extras)
     except Exception as error:
         # The model is paid for. No picture of it, such as one that runs out of memory, may stand in its way.
         logger.warning("the report will lack the test part and the blocks: %r", error)

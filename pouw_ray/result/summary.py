@@ -4,35 +4,39 @@ from statistics import fmean
 from typing import Any
 
 from chain.codec import encode
-from chain.task.data import Split
-from chain.task.schedule import Schedule
-from pouw_ray.money import format_address
-from pouw_ray.result.history_file import Dossier
+from chain.task.spec.data import DataSplit
+from chain.task.spec.schedule import BatchSchedule
+from pouw_ray.formatting.money import format_address
+from pouw_ray.result.history_file import HistoryFile
 
 
-def summarise(dossier: Dossier) -> dict[str, Any]:
-    assignment, conclusion, roll = dossier.assignment, dossier.conclusion, dossier.slots[-1].roll
+def summarise(history_file: HistoryFile) -> dict[str, Any]:
+    assignment, conclusion, task_state = (
+        history_file.assignment,
+        history_file.conclusion,
+        history_file.slots[-1].task_state,
+    )
     definition = assignment.definition
     scores = {
         score.member: dict(zip(definition.metrics, score.metrics, strict=True)) for score in conclusion.scores
     }
-    folds = [run.validation for run in roll.finished_runs if run.validation is not None]
+    folds = [run.validation for run in task_state.finished_runs if run.validation is not None]
     return {
         "task_id": assignment.task.hex(),
         "name": definition.name,
-        "network": dossier.genesis.hash.hex(),
-        "history": dossier.slots[-1].header.hash.hex(),
+        "network": history_file.genesis.hash.hex(),
+        "history": history_file.slots[-1].header.hash.hex(),
         "test_metrics": scores[conclusion.best[0]],
         "validation_metrics": {definition.metrics[0]: fmean(folds)} if folds else {},
-        "folds": folds if len(roll.finished_runs) > 1 else [],
-        "epochs": roll.epochs_done,
-        "delivered_epoch": roll.best.epochs,
-        "parameters": definition.recipe.parameter_count,
-        "tau": definition.recipe.tau,
-        "iterations": roll.recorded,
-        **_measure_training(dossier),
-        "dense_bytes": 4 * definition.recipe.parameter_count * roll.recorded,
-        "audits": roll.audits,
+        "folds": folds if len(task_state.finished_runs) > 1 else [],
+        "epochs": task_state.epochs_done,
+        "delivered_epoch": task_state.best.epochs,
+        "parameters": definition.config.parameter_count,
+        "tau": definition.config.tau,
+        "iterations": task_state.recorded,
+        **_measure_training(history_file),
+        "dense_bytes": 4 * definition.config.parameter_count * task_state.recorded,
+        "audits": task_state.audits,
         "miners": [
             {
                 "address": format_address(member.node),
@@ -42,24 +46,24 @@ def summarise(dossier: Dossier) -> dict[str, Any]:
                 "offence": member.offence or None,
                 "kept_iterations": member.kept,
             }
-            for index, member in enumerate(roll.members)
+            for index, member in enumerate(task_state.members)
         ],
     }
 
 
-def _measure_training(dossier: Dossier) -> dict[str, Any]:
-    assignment = dossier.assignment
-    split = Split(assignment.definition, assignment.seed)
-    schedules = [Schedule(assignment, run) for run in range(dossier.slots[-1].roll.run + 1)]
+def _measure_training(history_file: HistoryFile) -> dict[str, Any]:
+    assignment = history_file.assignment
+    split = DataSplit(assignment.definition, assignment.seed)
+    schedules = [BatchSchedule(assignment, run) for run in range(history_file.slots[-1].task_state.run + 1)]
     samples, update_bytes, starts, ends = 0, 0, [], []
-    for slot in dossier.slots:
+    for slot in history_file.slots:
         entries = {entry.message for entry in slot.summary.entries}
         for message in slot.body.messages:
             body = message.signed.body
             update_bytes += len(encode(message))
             if message.signed.id in entries:
                 samples += split.count_batch_rows(
-                    schedules[body.run].find_batch(slot.roll.list_miners(body.roster), body.step)
+                    schedules[body.run].find_batch(slot.task_state.list_miners(body.roster), body.step)
                 )
                 starts.append(body.started_ms)
                 ends.append(body.finished_ms)

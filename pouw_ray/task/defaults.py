@@ -2,12 +2,8 @@
 
 import math
 
-from chain.task.definition import PPM, Holdout, KFold
-from chain.work.layers import Dense, Flatten, Layer, Relu
-from chain.work.metrics import MetricName
-from chain.work.optimizers import Adam
-from chain.work.recipe import LossName, Recipe
-from chain.work.schedules import Cosine
+from chain.task.spec.definition import PPM, Holdout, KFold
+from chain.work import Adam, Cosine, Dense, Flatten, Layer, LossName, MetricName, Relu, TrainingConfig
 
 # It goes with the default optimiser. A task that names its own optimiser gets no schedule unasked.
 SCHEDULE = Cosine()
@@ -62,7 +58,7 @@ def choose_epochs(batches: int) -> int:
     return min(max(math.ceil(_ITERATIONS_WANTED / batches), _FEWEST_EPOCHS), _MOST_EPOCHS)
 
 
-def estimate_seconds(recipe: Recipe, batch_size: int, iterations_per_miner: float) -> int:
-    values = batch_size * (recipe.parameter_count + 100 * recipe.activation_count)
+def estimate_seconds(config: TrainingConfig, batch_size: int, iterations_per_miner: float) -> int:
+    values = batch_size * (config.parameter_count + 100 * config.activation_count)
     seconds = iterations_per_miner * (_ITERATION_SECONDS + _SECONDS_PER_VALUE * values)
     return min(math.ceil(seconds), (1 << 32) - 1)

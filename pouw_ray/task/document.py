@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import yaml
 
+from pouw_ray.data.files import open_text, read_content
 from pouw_ray.errors import InputError
-from pouw_ray.files import open_text, read_content
 
 MAX_TASK_BYTES = 1 << 20
 MAX_TASK_NESTING = 16

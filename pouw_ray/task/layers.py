@@ -4,11 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from chain.work.layers import LAYERS, Layer, activations
+from chain.work import ACTIVATIONS, LAYERS, Layer
 from pouw_ray.errors import InputError
 from pouw_ray.task.section import Section, choose
 
-ACTIVATIONS = {name: kind for name, kind in LAYERS.items() if kind.__module__ == activations.__name__}
 TAKE_AN_ACTIVATION = ("dense", "conv2d")
 
 

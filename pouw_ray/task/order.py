@@ -10,18 +10,17 @@ from msgspec.structs import replace
 from chain.codec import U63, decode, encode
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid
-from chain.task.data import cut_fragments
-from chain.task.definition import (
+from chain.task.spec.data import cut_fragments
+from chain.task.spec.definition import (
     MAX_MINERS,
     PPM,
     DataDeclaration,
     KFold,
-    Stop,
+    StopRule,
     TaskDefinition,
     check_definition,
 )
-from chain.work.recipe import Recipe
-from chain.work.schedules import Constant
+from chain.work import Constant, TrainingConfig
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.task import defaults
@@ -33,38 +32,38 @@ _UNCHOSEN_TAU = 1.0
 
 
 @dataclass(frozen=True)
-class Order:
+class DefinedTask:
     definition: TaskDefinition
     fragments: tuple[bytes, ...] = field(repr=False)
     # With the same rows, it gives the same fragments.
     shuffle_seed: bytes
 
 
-def make_order(settings: Settings, dataset: Dataset, miners: int, seed: int) -> Order:
+def make_order(settings: Settings, dataset: Dataset, miners: int, seed: int) -> DefinedTask:
     miners = convert(miners, Annotated[int, Meta(ge=2, le=MAX_MINERS)], "the number of miners")
     seed = convert(seed, U63, "the seed")
     shuffle_seed = hash_of("shuffle", seed)
     try:
-        recipe = _make_recipe(settings, dataset)
-        recipe.check()
+        config = _make_config(settings, dataset)
+        config.check()
         data, fragments = cut_fragments(dataset.rows, shuffle_seed)
-        definition = _checked(_make_definition(settings, recipe, data, miners))
+        definition = _checked(_make_definition(settings, config, data, miners))
         if settings.top.tau == "auto":
             definition = _checked(_with_chosen_tau(definition, dataset, seed))
     except Invalid as error:
         problem = error.detail or str(error)
         problem = settings.layers.in_users_terms(problem) if settings.layers else problem
         raise InputError(f"{settings.source}: {problem}") from None
-    return Order(definition, fragments, shuffle_seed)
+    return DefinedTask(definition, fragments, shuffle_seed)
 
 
-def _make_recipe(settings: Settings, dataset: Dataset) -> Recipe:
+def _make_config(settings: Settings, dataset: Dataset) -> TrainingConfig:
     layout = dataset.layout
     classes = len(layout.labels or ())
     layers = settings.layers.layers if settings.layers else ()
     loss = settings.model.loss or defaults.choose_loss(classes, layers)
     outputs = max(classes, 1) if loss == "cross_entropy" else 1
-    return Recipe(
+    return TrainingConfig(
         input_shape=layout.input_shape,
         classes=classes,
         layers=layers or defaults.choose_layers(layout.input_shape, outputs, len(dataset)),
@@ -78,7 +77,7 @@ def _make_recipe(settings: Settings, dataset: Dataset) -> Recipe:
 
 
 def _make_definition(
-    settings: Settings, recipe: Recipe, data: DataDeclaration, miners: int
+    settings: Settings, config: TrainingConfig, data: DataDeclaration, miners: int
 ) -> TaskDefinition:
     top, stop, validation = settings.top, settings.stop, settings.validation
     training_rows = math.ceil(data.rows * (1 - top.test_fraction))
@@ -86,17 +85,17 @@ def _make_definition(
     batches = math.ceil(training_rows / batch_size)
     epochs = stop.epochs or defaults.choose_epochs(batches)
     iterations = batches * epochs * (validation.folds if isinstance(validation, KFold) else 1)
-    estimate = defaults.estimate_seconds(recipe, batch_size, iterations / miners)
+    estimate = defaults.estimate_seconds(config, batch_size, iterations / miners)
     return TaskDefinition(
         name=top.name,
-        recipe=recipe,
+        config=config,
         data=data,
         batch_size=batch_size,
-        stop=Stop(epochs, stop.patience, stop.target),
+        stop=StopRule(epochs, stop.patience, stop.target),
         test_fraction_ppm=round(top.test_fraction * PPM),
         validation=validation,
         assignment=top.assignment,
-        metrics=tuple(dict.fromkeys(top.metrics or defaults.choose_metrics(recipe.classes))),
+        metrics=tuple(dict.fromkeys(top.metrics or defaults.choose_metrics(config.classes))),
         miners=miners,
         hardware=top.hardware,
         expected_seconds=estimate if top.expected_seconds is None else top.expected_seconds,
@@ -106,11 +105,11 @@ def _make_definition(
 
 def _with_chosen_tau(definition: TaskDefinition, dataset: Dataset, seed: int) -> TaskDefinition:
     # The pilot loads torch, which a task that is refused should not wait for.
-    from chain.work.pilot import choose_tau
+    from chain.work import choose_tau
 
-    recipe, epochs, pilot_seed = definition.recipe, definition.stop.epochs, hash_of("pilot", seed)
-    tau = choose_tau(recipe, dataset.rows, definition.batch_size, epochs, definition.miners, pilot_seed)
-    return replace(definition, recipe=replace(recipe, tau=float(tau)))
+    config, epochs, pilot_seed = definition.config, definition.stop.epochs, hash_of("pilot", seed)
+    tau = choose_tau(config, dataset.rows, definition.batch_size, epochs, definition.miners, pilot_seed)
+    return replace(definition, config=replace(config, tau=float(tau)))
 
 
 def _checked(definition: TaskDefinition) -> TaskDefinition:

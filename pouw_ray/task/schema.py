@@ -9,11 +9,8 @@ from typing import Any
 
 import msgspec
 
-from chain.work.layers import LAYERS
-from chain.work.optimizers import OPTIMIZERS
-from chain.work.recipe import MAX_LAYERS
-from chain.work.schedules import SCHEDULES
-from pouw_ray.task.layers import ACTIVATIONS, TAKE_AN_ACTIVATION
+from chain.work import ACTIVATIONS, LAYERS, MAX_LAYERS, OPTIMIZERS, SCHEDULES
+from pouw_ray.task.layers import TAKE_AN_ACTIVATION
 from pouw_ray.task.settings import SCHEMA_KEY, VALIDATIONS, ModelKeys, StopKeys, TopKeys
 
 Schema = dict[str, Any]

@@ -6,11 +6,25 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from chain.codec import U32
-from chain.task.definition import MAX_BATCH_SIZE, MAX_EPOCHS, PPM, BatchAssignment, Hardware, Holdout, KFold
-from chain.work.metrics import MetricName
-from chain.work.optimizers import OPTIMIZERS, Optimizer
-from chain.work.recipe import Initializer, LossName, Precision
-from chain.work.schedules import SCHEDULES, Schedule
+from chain.task.spec.definition import (
+    MAX_BATCH_SIZE,
+    MAX_EPOCHS,
+    PPM,
+    BatchAssignment,
+    Hardware,
+    Holdout,
+    KFold,
+)
+from chain.work import (
+    OPTIMIZERS,
+    SCHEDULES,
+    Initializer,
+    LossName,
+    MetricName,
+    Optimizer,
+    Precision,
+    RateSchedule,
+)
 from pouw_ray.task.layers import LayerList, parse_layers
 from pouw_ray.task.section import Section, build_typed
 
@@ -72,7 +86,7 @@ class Settings:
     model: ModelKeys
     layers: LayerList | None
     optimizer: Optimizer | None
-    schedule: Schedule | None
+    schedule: RateSchedule | None
     stop: StopKeys
     validation: Holdout | KFold
 

@@ -13,7 +13,7 @@ from chain.errors import Invalid
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.task.document import read_document
-from pouw_ray.task.order import Order, make_order
+from pouw_ray.task.order import DefinedTask, make_order
 from pouw_ray.task.section import Section
 from pouw_ray.task.settings import parse_settings
 
@@ -45,7 +45,7 @@ class Task:
     @classmethod
     def from_module(cls, module: "torch.nn.Sequential", /, **keys: Any) -> Self:
         """Take the layers from a module, but not its weights. `keys` are the other keys of a task file."""
-        from chain.work.torch_bridge import layers_from_module
+        from pouw_ray.models.torch_bridge import layers_from_module
 
         model = Section(keys.get("model"), f"{_NO_FILE}: model").values
         if "layers" in model:
@@ -71,7 +71,7 @@ class Task:
         """The coins that the task offers, if it says."""
         return self._settings.top.fee
 
-    def define(self, dataset: Dataset, miners: int, seed: int) -> Order:
+    def define(self, dataset: Dataset, miners: int, seed: int) -> DefinedTask:
         """Settle every choice and cut the data into fragments. Raises InputError if it could not run."""
         return make_order(self._settings, dataset, miners, seed)
 

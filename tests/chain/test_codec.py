@@ -11,16 +11,16 @@ from chain.crypto.hashes import sha256
 from chain.crypto.keys import Keys
 from chain.crypto.signed import Signed, sign
 from chain.errors import Invalid, Reason
-from chain.ledger import transactions as tx
-from chain.ledger.block import Block
 from chain.ledger.genesis import decode_genesis
-from chain.ledger.header import Header, ZeroNonceHeader
-from chain.ledger.ledger import Ledger
-from chain.ledger.registration import check_order
+from chain.ledger.rules.tasks.registration import check_order
+from chain.ledger.state.ledger import Ledger
 from chain.ledger.transition import apply_transaction
+from chain.ledger.types import transactions as tx
+from chain.ledger.types.block import Block
+from chain.ledger.types.header import Header, ZeroNonceHeader
 from chain.params import LOCAL
-from chain.task.messages import ItRes
-from chain.task.slots import SlotHeader
+from chain.task.history.messages import ItRes
+from chain.task.history.slots import SlotHeader
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import KEYS
 from tests.chain.ledger.kit import Chain, find_reason, make_iteration
@@ -60,15 +60,15 @@ def test_a_value_has_one_encoding(data, reason):
 
 
 def test_golden_transaction():
-    statement = tx.Statement(tx.Transfer(), (tx.OutPoint(b"\1" * 32, 2),), (tx.Output(b"\3" * 33, 400),))
-    assert encode(statement) == b"".join(
+    body = tx.TransactionBody(tx.Transfer(), (tx.OutPoint(b"\1" * 32, 2),), (tx.Output(b"\3" * 33, 400),))
+    assert encode(body) == b"".join(
         [
             b"\x94\xabtransaction\x91\xa8TRANSFER",
             b"\x91\x92\xc4\x20" + b"\1" * 32 + b"\x02",
             b"\x91\x92\xc4\x21" + b"\3" * 33 + b"\xcd\x01\x90",
         ]
     )
-    signed = sign(GOLDEN, NETWORK, statement)
+    signed = sign(GOLDEN, NETWORK, body)
     assert signed.id.hex() == "aa1dcf39f582a3a97d941b9554334774ed9961c450d2d61de23f3a29dc70fa1f"
     assert sha256(encode(signed)).hex() == "46cd1c754087f5382c1662bf0b2296ab8ed36b32a6934050020f264ae60cfdcf"
 
@@ -146,9 +146,9 @@ def test_a_mutated_transaction_that_its_author_signed_gives_only_the_typed_rejec
     """Signed again, it gets past the signature check to the rule of its payload."""
     for chain, honest in list_situations() * 4:
         with suppress(Invalid):
-            statement = decode(tx.Statement, mutate(encode(honest.body), random))
-            signed = encode(sign(KEYS[honest.signer], chain.network, statement))
-            apply_transaction(Ledger(chain.genesis, chain.state), decode(Signed[tx.Statement], signed))
+            body = decode(tx.TransactionBody, mutate(encode(honest.body), random))
+            signed = encode(sign(KEYS[honest.signer], chain.network, body))
+            apply_transaction(Ledger(chain.genesis, chain.state), decode(Signed[tx.TransactionBody], signed))
 
 
 @cache

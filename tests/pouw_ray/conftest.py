@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from chain.task.data import Split, TrainingData
-from chain.work.engine import Engine, Moment, evaluate
+from chain.task.spec.data import DataSplit, TrainingData
+from chain.work.training.engine import Engine, IterationPosition, evaluate
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 
@@ -39,16 +39,16 @@ def fashion_mnist():
 def train_in_process(task, dataset, seed=0, miners=3, lag=4):
     """Miners take turns, and hear each other `lag` rounds late. Gives the model and its test metrics."""
     order = task.define(dataset, miners, seed)
-    definition, split = order.definition, Split(order.definition, order.shuffle_seed)
+    definition, split = order.definition, DataSplit(order.definition, order.shuffle_seed)
     data = TrainingData(definition, split, [order.fragments[index] for index in split.training])
-    engine = Engine(definition.recipe, data.manifest.scaling, order.shuffle_seed)
+    engine = Engine(definition.config, data.manifest.scaling, order.shuffle_seed)
     states, maps = [engine.initial_state() for _ in range(miners)], []
     for epoch in range(definition.stop.epochs):
         for batch in data.delivered_run_batches:
             turn, miner = divmod(len(maps), miners)
             heard = maps[(turn - lag) * miners :][:miners] if turn >= lag else []
-            moment = Moment(miner, turn, epoch, definition.stop.epochs)
-            outcome = engine.iterate(states[miner], batch, heard[:miner] + heard[miner + 1 :], moment)
+            position = IterationPosition(miner, turn, epoch, definition.stop.epochs)
+            outcome = engine.iterate(states[miner], batch, heard[:miner] + heard[miner + 1 :], position)
             assert not outcome.divergence
             maps.append(outcome.message_map)
     tally = engine.backend.download(engine.backend.tally_entries(states[0].tally))

@@ -12,17 +12,16 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-import ray
 
 from actors.cluster.forking import request
+from actors.cluster.ray_internals import is_tested_ray
 
 REQUEST_SCRIPT = request.__file__
-# Whether importing Ray starts a thread, or reads a worker's own variables, may change with any release.
-IS_TRIED_RAY = ray.__version__.startswith("2.61.")
 
 
 def can_fork() -> bool:
-    return IS_TRIED_RAY and sys.platform == "linux" and os.environ.get("POUW_FORK") != "0"
+    # Whether importing Ray starts a thread, or reads a worker's own variables, may change with any release.
+    return is_tested_ray() and sys.platform == "linux" and os.environ.get("POUW_FORK") != "0"
 
 
 def start_server(folder: Path) -> "subprocess.Popen[bytes]":

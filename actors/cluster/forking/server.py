@@ -16,7 +16,7 @@ import psutil
 
 from actors.cluster.forking.request import GRANTED, find_worker_script
 
-_PRELOADED = ("ray.dag", "actors.cluster.shell", "ray.util.collective")
+_PRELOADED = ("ray.dag", "actors.cluster.role_actor", "ray.util.collective")
 _MAX_REQUEST_BYTES = 1 << 20
 _WORKER_OOM_SCORE = "1000"
 

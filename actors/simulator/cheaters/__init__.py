@@ -3,7 +3,7 @@
 Miners and supervisors among them cheat in clients' tasks only, and keep the standing task going.
 """
 
-from actors.role import Role
+from actors.core.role import Role
 from actors.simulator.cheaters import blocks, idlers, iterations, supervisors
 from actors.simulator.cheaters.client import WithholdingClient
 from actors.simulator.cheaters.equivocator import Equivocator

@@ -4,29 +4,29 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from actors import wire
-from actors.miner.prospector import Prospector, ZeroNonceBlock
-from actors.miner.role import Miner
-from actors.miner.session import MinerSession
-from actors.miner.trainer import Computed, Trainer
+from actors.core import wire
+from actors.roles.miner.block_producer import BlockProducer, ZeroNonceBlock
+from actors.roles.miner.role import Miner
+from actors.roles.miner.session import MinerSession
+from actors.roles.miner.trainer import Trainer, UnsignedIteration
 from actors.simulator.cheaters.overrides import CheatingMiner
 from chain.crypto.hashes import hash_of
 from chain.crypto.merkle import make_proof
 from chain.crypto.signed import Signed
-from chain.ledger.header import Header, WorkProof, ZeroNonceHeader, add_to_nonce
-from chain.ledger.transactions import Claim
-from chain.ledger.work_proof import meets_target
-from chain.task.messages import Iteration
-from chain.task.slots import Entry, Seal, SlotSummary
+from chain.ledger.rules.work_proof import meets_target
+from chain.ledger.types.header import Header, WorkProof, ZeroNonceHeader, add_to_nonce
+from chain.ledger.types.transactions import BlockClaim
+from chain.task.history.messages import Iteration
+from chain.task.history.slots import Seal, SlotEntry, SlotSummary
 
 _GROUND_NONCES = 4_096
 _GROUND_MESSAGES = 64
 _BLOCKS_PER_SLOT = 8
 
 
-class _GrindingProspector(Prospector):
+class _GrindingBlockProducer(BlockProducer):
     def find_nonce(
-        self, trainer: Trainer, slot: SlotSummary, entry: Entry, chosen: ZeroNonceHeader
+        self, trainer: Trainer, slot: SlotSummary, entry: SlotEntry, chosen: ZeroNonceHeader
     ) -> Header | None:
         if trainer.assignment.is_standing:
             return super().find_nonce(trainer, slot, entry, chosen)
@@ -41,14 +41,14 @@ class _GrindingProspector(Prospector):
 class NonceGrinder(Miner):
     """Once it knows the beacon, it tries thousands of nonces where it has earned a few."""
 
-    prospector_class = _GrindingProspector
+    block_producer_class = _GrindingBlockProducer
 
 
 class _GrindingTrainer(Trainer):
     # The latest beacon, and the blocks that it has committed to.
     outlook: tuple[Seal, Mapping[bytes, ZeroNonceBlock]] | None = None
 
-    def describe(self, computed: Computed, zero_nonce_block: bytes) -> Iteration:
+    def describe(self, computed: UnsignedIteration, zero_nonce_block: bytes) -> Iteration:
         body, node = super().describe(computed, zero_nonce_block), self.context.node
         earlier = self.count - self.context.params.commitment_iterations
         if self.outlook is None or earlier < 0:
@@ -71,7 +71,7 @@ class _GrindingSession(MinerSession):
     def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
         super().answer_audits(trainer, summary)
         if isinstance(trainer, _GrindingTrainer):
-            trainer.outlook = (summary.seal, self.prospector.committed)
+            trainer.outlook = (summary.seal, self.block_producer.committed)
 
 
 class MessageGrinder(CheatingMiner):
@@ -81,8 +81,8 @@ class MessageGrinder(CheatingMiner):
     cheating_trainer = _GrindingTrainer
 
 
-class _SpammingProspector(Prospector):
-    def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[Entry]) -> None:
+class _SpammingBlockProducer(BlockProducer):
+    def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[SlotEntry]) -> None:
         if trainer.assignment.is_standing:
             super().draw(trainer, slot, entries)
             return
@@ -92,11 +92,11 @@ class _SpammingProspector(Prospector):
             for index in range(_BLOCKS_PER_SLOT):
                 nonce = hash_of("spam", lucky.id, index)
                 header = Header(block.header, lucky.id, slot.seal.header.hash, slot.seal.beacon, nonce)
-                claim = self.context.sign(Claim(header, work))
+                claim = self.context.sign(BlockClaim(header, work))
                 self.context.send(self.context.setup.replicas, wire.NewBlock(claim, block.transactions))
 
 
 class BlockSpammer(Miner):
     """Floods the replicas with blocks that have made-up nonces."""
 
-    prospector_class = _SpammingProspector
+    block_producer_class = _SpammingBlockProducer

@@ -1,7 +1,7 @@
 """A client who wants its model for nothing."""
 
-from actors.client.role import Client
-from actors.client.session import ClientSession
+from actors.roles.client.role import Client
+from actors.roles.client.session import ClientSession
 
 
 class _WithholdingSession(ClientSession):

@@ -2,11 +2,11 @@
 
 from msgspec.structs import replace
 
-from actors import wire
-from actors.miner.session import MinerSession
+from actors.core import wire
+from actors.roles.miner.session import MinerSession
 from actors.simulator.cheaters.overrides import CheatingMiner
 from chain.crypto.hashes import hash_bulk
-from chain.task.messages import ItRes
+from chain.task.history.messages import ItRes
 
 TWIN_ITERATION = 12
 
@@ -17,7 +17,7 @@ class _TwoFacedSession(MinerSession):
         if body.number == TWIN_ITERATION:
             victim = next(node for node in self.assignment.miners if node != self.context.node)
             twin = self.context.sign(replace(body, map_hash=hash_bulk(b"")))
-            self.context.send([victim], wire.Results(self.id, (ItRes(twin, b""),)))
+            self.context.send([victim], wire.ItResBatch(self.id, (ItRes(twin, b""),)))
         super().publish(message)
 
 

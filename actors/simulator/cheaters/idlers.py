@@ -1,14 +1,14 @@
 """Verifiers and evaluators who want their pay without doing their work."""
 
-from actors import wire
-from actors.context import Setup
-from actors.evaluator import Evaluator, EvaluatorSession
-from actors.participant.link import ChainLink
-from actors.verifier.role import Verifier
+from actors.core import wire
+from actors.core.context import RoleSetup
+from actors.roles.evaluator import Evaluator, EvaluatorSession
+from actors.roles.participant.link import ChainLink
+from actors.roles.verifier.role import Verifier
 from chain.crypto.hashes import hash_of
-from chain.ledger.task_record import TaskRecord
-from chain.ledger.transactions import CommitConclusion, RevealConclusion, RevealPrecursor
-from chain.task.evidence import Evidence
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import CommitConclusion, RevealConclusion, RevealPrecursor
+from chain.task.audit.evidence import Evidence
 
 
 def _copy(link: ChainLink, message: wire.Message, kinds: tuple[type, ...]) -> None:
@@ -21,7 +21,7 @@ def _copy(link: ChainLink, message: wire.Message, kinds: tuple[type, ...]) -> No
 class LazyVerifier(Verifier):
     """Commits to a guess at the precursor. It watches the mempool, and repeats the first true reveal."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: RoleSetup) -> None:
         super().__init__(setup)
         self.link.is_miner = True
 
@@ -44,7 +44,7 @@ class CopyingEvaluator(Evaluator):
 
     session_class = _IdleSession
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: RoleSetup) -> None:
         super().__init__(setup)
         self.link.is_miner = True
 

@@ -7,19 +7,24 @@ import numpy as np
 from msgspec import structs
 from numpy.typing import NDArray
 
-from actors.miner.prospector import Prospector
-from actors.miner.session import MinerSession
-from actors.miner.trainer import Trainer
+from actors.roles.miner.block_producer import BlockProducer
+from actors.roles.miner.session import MinerSession
+from actors.roles.miner.trainer import Trainer
 from actors.simulator.cheaters.overrides import CheatingMiner
 from chain.crypto.hashes import as_number, hash_of
-from chain.task.messages import Span
-from chain.task.replay import collect_applied
-from chain.task.roll import Roll
-from chain.task.slots import Entry, SlotSummary
-from chain.work.engine import Outcome
-from chain.work.message_map import ENTRY, add_to_tally, pack_message_map, unpack_message_map
-from chain.work.rows import Rows
-from chain.work.state import StateHashes
+from chain.task.audit.replay import collect_applied
+from chain.task.history.messages import MessageSpan
+from chain.task.history.slots import SlotEntry, SlotSummary
+from chain.task.history.task_state import TaskState
+from chain.work import (
+    ENTRY,
+    IterationResult,
+    Rows,
+    StateHashes,
+    add_to_tally,
+    pack_message_map,
+    unpack_message_map,
+)
 
 
 class Forger(Trainer):
@@ -33,17 +38,17 @@ class Forger(Trainer):
 
     @property
     def parameter_count(self) -> int:
-        return self.run.definition.recipe.parameter_count
+        return self.run.definition.config.parameter_count
 
     def find_peer_map(self) -> bytes:
         """The latest from any peer."""
         heads = [head for node, head in self.log.heads.items() if node != self.context.node]
         return self.log[max(heads, key=lambda head: head.body.step).id].message_map if heads else b""
 
-    def invent(self, message_map: bytes) -> Outcome:
+    def invent(self, message_map: bytes) -> IterationResult:
         """An outcome with this map, at no cost in training."""
         end = StateHashes(*(self.random.bytes(32) for _ in range(3)))
-        return Outcome(message_map, 0.5, 0.9, end, self.random.bytes(32), "")
+        return IterationResult(message_map, 0.5, 0.9, end, self.random.bytes(32), "")
 
     def make_noise(self) -> bytes:
         """As dense as its peers' maps."""
@@ -53,12 +58,14 @@ class Forger(Trainer):
 
 
 class _NoiseTrainer(Forger):
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
         return self.invent(self.make_noise())
 
 
-class _ShyProspector(Prospector):
-    def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[Entry]) -> None:
+class _ShyBlockProducer(BlockProducer):
+    def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[SlotEntry]) -> None:
         if not isinstance(trainer, Forger):
             super().draw(trainer, slot, entries)
 
@@ -66,7 +73,7 @@ class _ShyProspector(Prospector):
 class ShyMiner(CheatingMiner):
     """It never claims a block for faked work, since that would bring verifiers."""
 
-    prospector_class = _ShyProspector
+    block_producer_class = _ShyBlockProducer
 
 
 class _MuteSession(MinerSession):
@@ -85,9 +92,11 @@ LATE_START = 18
 
 
 class _LateNoiseTrainer(Forger):
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
         if self.count < LATE_START:
-            return super().iterate(roll, step, batch, spans)
+            return super().iterate(task_state, step, batch, spans)
         return self.invent(self.make_noise())
 
 
@@ -98,7 +107,9 @@ class LateFreeRider(ShyMiner):
 
 
 class _EchoTrainer(Forger):
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
         return self.invent(self.find_peer_map())
 
 
@@ -109,7 +120,9 @@ class Echo(ShyMiner):
 
 
 class _PoisonTrainer(Forger):
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
         return self.invent(self._poison)
 
     @cached_property
@@ -125,8 +138,10 @@ class Poisoner(ShyMiner):
 
 
 class _SubtlePoisonTrainer(Forger):
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
-        outcome = super().iterate(roll, step, batch, spans)
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
+        outcome = super().iterate(task_state, step, batch, spans)
         indices, signs = unpack_message_map(outcome.message_map)
         signs[::50] *= -1
         return replace(outcome, message_map=pack_message_map(indices, signs > 0))
@@ -142,14 +157,16 @@ FAKED_ITERATION = 2
 
 
 class _LoadingTrainer(Forger):
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
         if self.count == FAKED_ITERATION:
             engine = self.run.engine
             stored = engine.dump_state(self.state)
             residual = np.frombuffer(stored.residual, "<f4").copy()
-            residual[::32] = 100 * self.run.definition.recipe.tau
+            residual[::32] = 100 * self.run.definition.config.tau
             self.state = engine.load_state(structs.replace(stored, residual=residual.tobytes()))
-        return super().iterate(roll, step, batch, spans)
+        return super().iterate(task_state, step, batch, spans)
 
 
 class OneFakeIteration(ShyMiner):
@@ -164,12 +181,14 @@ class _SteeringTrainer(Forger):
         """From the shared tally to that of a model which it has trained by itself."""
         state = self.run.engine.initial_state()
         for number, batch in enumerate(self.data.batches):
-            self.run.iterate(state, batch, (), (), self.run.make_moment(self.member, number, 0))
+            self.run.iterate(state, batch, (), (), self.run.make_position(self.member, number, 0))
         backend = self.run.engine.backend
         return backend.download(backend.tally_entries(state.tally))
 
-    def iterate(self, roll: Roll, step: int, batch: Rows, spans: tuple[Span, ...]) -> Outcome:
-        for peer in collect_applied(roll, spans, self.log)[0]:
+    def iterate(
+        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
+    ) -> IterationResult:
+        for peer in collect_applied(task_state, spans, self.log)[0]:
             add_to_tally(self._gap, peer.message_map, -1)
         indices = np.flatnonzero(abs(self._gap) > 2)
         message_map = pack_message_map(indices, self._gap[indices] > 0)

@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
-from actors.miner.role import Miner
-from actors.miner.session import MinerSession
-from actors.miner.trainer import Trainer
-from chain.ledger.task_record import TaskRecord
+from actors.roles.miner.role import Miner
+from actors.roles.miner.session import MinerSession
+from actors.roles.miner.trainer import Trainer
+from chain.ledger.types.task_record import TaskRecord
 
 
 class CheatingMiner(Miner):

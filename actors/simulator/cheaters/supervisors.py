@@ -2,22 +2,22 @@
 
 from msgspec.structs import replace
 
-from actors import wire
-from actors.supervisor.agreement import Agreement
-from actors.supervisor.keying import Keyholder
-from actors.supervisor.proposals import Ballots
-from actors.supervisor.recorder import Recorder
-from actors.supervisor.role import Supervisor
-from actors.supervisor.session import SupervisorSession
+from actors.core import wire
+from actors.roles.supervisor.agreement import SlotAgreement
+from actors.roles.supervisor.dkg_participant import DkgParticipant
+from actors.roles.supervisor.proposals import Ballots
+from actors.roles.supervisor.recorder import Recorder
+from actors.roles.supervisor.role import Supervisor
+from actors.roles.supervisor.session import SupervisorSession
 from chain.crypto.dkg import Deal
-from chain.ledger.task_record import Keying, TaskRecord
-from chain.ledger.transactions import DkgComplaint
-from chain.task.events import Vote
-from chain.task.recording import Draft, compose_slot
+from chain.ledger.types.task_record import DkgRound, TaskRecord
+from chain.ledger.types.transactions import DkgComplaint
+from chain.task.history.events import SlotVote
+from chain.task.history.recording import SlotDraft, compose_slot
 
 
-class _TwoFacedAgreement(Agreement):
-    def propose(self, draft: Draft, ballots: Ballots = ()) -> None:
+class _TwoFacedAgreement(SlotAgreement):
+    def propose(self, draft: SlotDraft, ballots: Ballots = ()) -> None:
         if self.history.assignment.is_standing or len(draft.body.messages) < 2:
             super().propose(draft, ballots)
             return
@@ -25,8 +25,8 @@ class _TwoFacedAgreement(Agreement):
         self._show(rest, compose_slot(self.history, self.committees, draft.body.messages[:-1], ()), ballots)
         self._show([first], draft, ballots)
 
-    def _show(self, to: list[bytes], draft: Draft, ballots: Ballots) -> None:
-        vote = self.context.sign(Vote(self.session, self.slot, self.view, "prepare", draft.header.hash))
+    def _show(self, to: list[bytes], draft: SlotDraft, ballots: Ballots) -> None:
+        vote = self.context.sign(SlotVote(self.session, self.slot, self.view, "prepare", draft.header.hash))
         self.votes[self.view, "prepare"][self.context.node] = vote
         self.context.send(to, wire.Votes(self.session, self.slot, (vote,)))
         self.context.send(
@@ -48,20 +48,20 @@ class LyingLeader(Supervisor):
     session_class = _LyingSession
 
 
-class _BadDealing(Keyholder):
-    def make_deal(self, keying: Keying) -> Deal:
-        deal, keys = super().make_deal(keying), self.context.keys
-        rank, victim = next(pair for pair in enumerate(keying.members) if pair[1] != keys.node)
-        sealed = list(deal.sealed_shares)
-        sealed[rank] = keys.seal(victim, keying.ceremony, (1).to_bytes(32, "big"))
-        return replace(deal, sealed_shares=tuple(sealed))
+class _BadDealing(DkgParticipant):
+    def make_deal(self, dkg_round: DkgRound) -> Deal:
+        deal, keys = super().make_deal(dkg_round), self.context.keys
+        rank, victim = next(pair for pair in enumerate(dkg_round.members) if pair[1] != keys.node)
+        sealed = list(deal.encrypted_shares)
+        sealed[rank] = keys.encrypt_for(victim, dkg_round.ceremony, (1).to_bytes(32, "big"))
+        return replace(deal, encrypted_shares=tuple(sealed))
 
-    def answer_complaints(self, task: TaskRecord, keying: Keying) -> None:
+    def answer_complaints(self, task: TaskRecord, dkg_round: DkgRound) -> None:
         """An answer would hand its victim the true share."""
 
 
 class _BadDealerSession(SupervisorSession):
-    keyholder_class = _BadDealing
+    dkg_participant_class = _BadDealing
 
 
 class BadDealer(Supervisor):
@@ -70,21 +70,21 @@ class BadDealer(Supervisor):
     session_class = _BadDealerSession
 
 
-class _Accusing(Keyholder):
+class _Accusing(DkgParticipant):
     def follow(self, task: TaskRecord) -> None:
-        keying, node = task.keying, self.context.node
-        if keying and node in keying.members and node in dict(keying.deals):
-            cleared = {it.dealer for it in keying.complaints if it.recipient == node and it.answer}
-            accused = [member for member in keying.members if member != node and member not in cleared]
+        dkg_round, node = task.dkg_round, self.context.node
+        if dkg_round and node in dkg_round.members and node in dict(dkg_round.deals):
+            cleared = {it.dealer for it in dkg_round.complaints if it.recipient == node and it.answer}
+            accused = [member for member in dkg_round.members if member != node and member not in cleared]
             for dealer in accused:
-                self.link.post(DkgComplaint(task.id, keying.ceremony, dealer))
+                self.link.post(DkgComplaint(task.id, dkg_round.ceremony, dealer))
             if accused:
                 return
         super().follow(task)
 
 
 class _AccuserSession(SupervisorSession):
-    keyholder_class = _Accusing
+    dkg_participant_class = _Accusing
 
 
 class FalseAccuser(Supervisor):

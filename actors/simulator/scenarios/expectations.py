@@ -1,78 +1,90 @@
 """Expectations that several scenarios share: who is caught, on what evidence, and who is paid."""
 
-from actors.replica.role import Replica
+from actors.roles.replica.role import Replica
 from actors.simulator.invariants import list_blocks
-from actors.simulator.trial import Trial
+from actors.simulator.simulation import Simulation
 from chain.errors import Reason
 from chain.params import COIN
-from chain.task.events import Cause
+from chain.task.history.events import InquiryCause
 
 # Honest runs of the simulated task end between 0.9 and 0.98.
 MIN_ACCURACY = 0.85
 
 
-def compute_gain(trial: Trial, name: str) -> int:
+def compute_gain(simulation: Simulation, name: str) -> int:
     """What the task paid a host, less what it had staked."""
-    task, node = trial.task, trial.world.find_node(name)
+    task, node = simulation.task, simulation.world.find_node(name)
     paid_atoms = sum(output.atoms for output in task.payouts if output.owner == node)
     return paid_atoms - sum(seat.stake_atoms for seat in task.seats if seat.node == node)
 
 
-def find_accuracy(trial: Trial) -> float:
-    conclusion = trial.task.conclusion
+def find_accuracy(simulation: Simulation) -> float:
+    conclusion = simulation.task.conclusion
     return max((score.metrics[0] for score in conclusion.scores), default=0) if conclusion else 0
 
 
-def list_causes(trial: Trial, name: str) -> list[Cause]:
+def list_causes(simulation: Simulation, name: str) -> list[InquiryCause]:
     """Why each inquiry into a miner was opened."""
-    inquiries = dict.fromkeys(inquiry for slot in trial.slots for inquiry in slot.roll.inquiries)
-    return [it.cause for it in inquiries if trial.roll.members[it.member].node == trial.world.find_node(name)]
+    inquiries = dict.fromkeys(inquiry for slot in simulation.slots for inquiry in slot.task_state.inquiries)
+    return [
+        it.cause
+        for it in inquiries
+        if simulation.task_state.members[it.member].node == simulation.world.find_node(name)
+    ]
 
 
-def count_blocks(trial: Trial, name: str) -> int:
+def count_blocks(simulation: Simulation, name: str) -> int:
     """Those that a miner won with the client's task."""
-    node = trial.world.find_node(name)
-    return sum(block.miner == node and block.work.task == trial.task.id for block in list_blocks(trial))
+    node = simulation.world.find_node(name)
+    return sum(
+        block.miner == node and block.work.task == simulation.task.id for block in list_blocks(simulation)
+    )
 
 
-def count_rejections(trial: Trial, reason: Reason) -> int:
-    replicas = (host.role for host in trial.world.list_hosts("replica"))
+def count_rejections(simulation: Simulation, reason: Reason) -> int:
+    replicas = (host.role for host in simulation.world.list_hosts("replica"))
     return sum(replica.rejections[reason] for replica in replicas if isinstance(replica, Replica))
 
 
-def expect_delivery(trial: Trial) -> None:
-    accuracy = find_accuracy(trial)
-    is_good = trial.task.outcome == "evaluated" and accuracy >= MIN_ACCURACY
-    trial.expect(is_good, f"the client gets a sound model (test accuracy {accuracy:.1%})")
+def expect_delivery(simulation: Simulation) -> None:
+    accuracy = find_accuracy(simulation)
+    is_good = simulation.task.outcome == "evaluated" and accuracy >= MIN_ACCURACY
+    simulation.expect(is_good, f"the client gets a sound model (test accuracy {accuracy:.1%})")
 
 
-def expect_paid(trial: Trial, but: tuple[str, ...] = ()) -> None:
-    names = sorted({trial.world.name_node(seat.node) for seat in trial.task.seats}.difference(but))
-    gains = {name: compute_gain(trial, name) for name in names}
+def expect_paid(simulation: Simulation, but: tuple[str, ...] = ()) -> None:
+    names = sorted({simulation.world.name_node(seat.node) for seat in simulation.task.seats}.difference(but))
+    gains = {name: compute_gain(simulation, name) for name in names}
     amounts = ", ".join(f"{name} {atoms / COIN:.1f}" for name, atoms in gains.items())
-    trial.expect(min(gains.values(), default=0) > 0, f"{'the others' if but else 'all'} are paid: {amounts}")
+    simulation.expect(
+        min(gains.values(), default=0) > 0, f"{'the others' if but else 'all'} are paid: {amounts}"
+    )
 
 
-def expect_forfeit(trial: Trial, name: str, offence: str, percent: int = 100) -> None:
-    seats = [seat for seat in trial.task.seats if seat.node == trial.world.find_node(name)]
+def expect_forfeit(simulation: Simulation, name: str, offence: str, percent: int = 100) -> None:
+    seats = [seat for seat in simulation.task.seats if seat.node == simulation.world.find_node(name)]
     is_fined = [(seat.forfeit_percent, seat.offence) for seat in seats] == [(percent, offence)]
     claim = f"{name} earns nothing, and forfeits {percent}% of its stake ({offence})"
-    trial.expect(is_fined and compute_gain(trial, name) < 0, claim)
+    simulation.expect(is_fined and compute_gain(simulation, name) < 0, claim)
 
 
-def expect_expulsion(trial: Trial, name: str, offence: str) -> None:
+def expect_expulsion(simulation: Simulation, name: str, offence: str) -> None:
     """The task is delivered without this host, and at its cost."""
-    expect_forfeit(trial, name, offence)
-    expect_delivery(trial)
-    expect_paid(trial, but=(name,))
+    expect_forfeit(simulation, name, offence)
+    expect_delivery(simulation)
+    expect_paid(simulation, but=(name,))
 
 
-def expect_no_harm(trial: Trial) -> None:
-    expect_delivery(trial)
-    expect_paid(trial)
+def expect_no_harm(simulation: Simulation) -> None:
+    expect_delivery(simulation)
+    expect_paid(simulation)
 
 
-def expect_hand_over(trial: Trial, leaver: str, recruit: str) -> None:
-    members = trial.task.committees[trial.slots[-1].header.committee].members if trial.slots else ()
-    is_done = trial.world.find_node(recruit) in members and trial.world.find_node(leaver) not in members
-    trial.expect(is_done, f"after a new DKG, the history is sealed with {recruit} in place of {leaver}")
+def expect_hand_over(simulation: Simulation, leaver: str, recruit: str) -> None:
+    members = (
+        simulation.task.committees[simulation.slots[-1].header.committee].members if simulation.slots else ()
+    )
+    is_done = (
+        simulation.world.find_node(recruit) in members and simulation.world.find_node(leaver) not in members
+    )
+    simulation.expect(is_done, f"after a new DKG, the history is sealed with {recruit} in place of {leaver}")

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from actors.simulator.setting import Setting
-from actors.simulator.trial import Trial
+from actors.simulator.setting import ScenarioSetting
+from actors.simulator.simulation import Simulation
 
 
 @dataclass(frozen=True)
 class Scenario:
     summary: str
-    setting: Setting
+    setting: ScenarioSetting
     # Says through `Trial.expect` what must have come of the run.
-    judge: Callable[[Trial], None]
+    judge: Callable[[Simulation], None]
     # Does the run's faults. When it returns, those that heal have healed.
-    script: Callable[[Trial], None] = lambda trial: None
+    script: Callable[[Simulation], None] = lambda simulation: None

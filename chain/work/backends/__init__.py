@@ -6,30 +6,22 @@ from functools import cache
 from importlib.util import find_spec
 
 from chain.work.backends.reference import Backend
-from chain.work.backends.self_test import CHECKS, Check, checks_for
-from chain.work.recipe import Recipe
+from chain.work.backends.self_test import CHECKS, KnownAnswerTest
 
 __all__ = [
     "BACKEND_NAMES",
     "Backend",
     "BackendReport",
     "Unavailable",
-    "choose_backend",
-    "choose_backend_for",
-    "get_backend",
+    "find_first_passing",
     "report_backends",
 ]
 
 # Fastest first.
 BACKEND_NAMES = ("gpu", "cpu-int8", "cpu-float32", "numpy")
-# Below both, NumPy keeps up, and a process saves the time and memory that a faster one takes to load.
-TINY_PARAMETERS = 20_000
-TINY_ACTIVATIONS = 2_000
-# NumPy gets through this many operations in about the time that loading one takes.
-_LIGHT_OPERATIONS = 2 * 10**10
 
 
-class Unavailable(Exception):  # noqa: N818
+class BackendUnavailableError(Exception):
     """A back end cannot be used on this machine."""
 
 
@@ -47,29 +39,7 @@ def report_backends() -> list[BackendReport]:
     return [_report(name, 1, CHECKS) for name in BACKEND_NAMES]
 
 
-def get_backend(name: str, threads: int = 1, recipe: Recipe | None = None) -> Backend:
-    """A back end that has passed the self-test: all of it, or the part that `recipe` depends on."""
-    return _first_passing([name], threads, CHECKS if recipe is None else checks_for(recipe))
-
-
-def choose_backend(recipe: Recipe | None = None, threads: int = 1) -> Backend:
-    names = BACKEND_NAMES
-    if recipe and recipe.parameter_count < TINY_PARAMETERS and recipe.activation_count < TINY_ACTIVATIONS:
-        names = ("numpy", *names[:-1])
-    return _first_passing(names, threads, checks_for(recipe))
-
-
-def choose_backend_for(recipe: Recipe, rows: int) -> Backend:
-    """For a process that will pass only about this many rows through the model."""
-    is_light = rows * recipe.row_operations < _LIGHT_OPERATIONS
-    return (
-        _first_passing(("numpy", *BACKEND_NAMES[:-1]), 1, checks_for(recipe))
-        if is_light
-        else choose_backend(recipe)
-    )
-
-
-def _first_passing(names: Iterable[str], threads: int, checks: Iterable[Check]) -> Backend:
+def find_first_passing(names: Iterable[str], threads: int, checks: Iterable[KnownAnswerTest]) -> Backend:
     reasons = []
     for name in names:
         report = _report(name, threads, checks)
@@ -77,10 +47,10 @@ def _first_passing(names: Iterable[str], threads: int, checks: Iterable[Check]) 
         if report.passed and isinstance(backend, Backend):
             return backend
         reasons.append(f"{name}: {report.reason}")
-    raise Unavailable("; ".join(reasons))
+    raise BackendUnavailableError("; ".join(reasons))
 
 
-def _report(name: str, threads: int, checks: Iterable[Check]) -> BackendReport:
+def _report(name: str, threads: int, checks: Iterable[KnownAnswerTest]) -> BackendReport:
     backend = _load(name, threads)
     if isinstance(backend, str):
         return BackendReport(name, available=False, passed=False, reason=backend)
@@ -89,7 +59,7 @@ def _report(name: str, threads: int, checks: Iterable[Check]) -> BackendReport:
 
 
 @cache
-def _failure(backend: Backend, check: Check) -> str:
+def _failure(backend: Backend, check: KnownAnswerTest) -> str:
     try:
         return "" if check.digest(backend) == check.known_digest else f"wrong answers for {check.name}"
     except Exception as error:
@@ -102,7 +72,7 @@ def _load(name: str, threads: int) -> Backend | str:
     """The back end, or why there is none."""
     try:
         return _construct(name, threads)
-    except Unavailable as error:
+    except BackendUnavailableError as error:
         return str(error)
     except Exception as error:
         return _first_line(error)
@@ -120,9 +90,9 @@ def _construct(name: str, threads: int) -> Backend:
 
         return cpu.Float32Backend(threads)
     if name != "gpu":
-        raise Unavailable(f"no such back end; use one of {', '.join(BACKEND_NAMES)}")
+        raise BackendUnavailableError(f"no such back end; use one of {', '.join(BACKEND_NAMES)}")
     if find_spec("cupy") is None:
-        raise Unavailable("CuPy is not installed; it comes with the extra `gpu`")
+        raise BackendUnavailableError("CuPy is not installed; it comes with the extra `gpu`")
     from chain.work.backends import gpu
 
     return gpu.open_gpu()

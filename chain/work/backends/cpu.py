@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chain.work.backends import fused_kernels, kernels, loss_kernel
-from chain.work.backends.arrays import Array
-from chain.work.backends.operands import Matrices, Operand
 from chain.work.backends.reference import Backend, Floats
 from chain.work.backends.split_tally import SplitTally
-from chain.work.message_map import ENTRY
-from chain.work.softmax import class_logits
-from chain.work.state import CompactTally
+from chain.work.numerics.arrays import Array
+from chain.work.numerics.message_map import ENTRY
+from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor
+from chain.work.numerics.softmax import class_logits
+from chain.work.numerics.state import CompactTally
 
 Float = np.float32
 
@@ -46,30 +46,30 @@ class Float32Backend(Backend):
                 torch.set_num_threads(threads)
         return out
 
-    def round_operand(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+    def quantize(self, x: Array, levels: int, peak: float | None = None) -> QuantizedTensor:
         return self._round(kernels.round_scaled, x, levels, peak)
 
-    def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+    def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> QuantizedTensor:
         return self._round(kernels.round_dithered, x, levels, peak)
 
     def _round(
         self, kernel: Callable[[Array, float, Array], None], x: Array, levels: int, peak: float | None
-    ) -> Operand:
+    ) -> QuantizedTensor:
         factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         integers = np.empty(x.shape, self.operand_type(levels))
         kernel(x.ravel(), factor, integers.ravel())
-        return Operand(integers, step, levels)
+        return QuantizedTensor(integers, step, levels)
 
-    def round_each_row(self, x: Array, levels: int) -> Operand:
+    def round_each_row(self, x: Array, levels: int) -> QuantizedTensor:
         rows = x.shape[-1]
         integers, steps = np.empty(x.shape, self.operand_type(levels)), np.empty(rows, Float)
         scratch = np.empty(rows, np.int32), np.empty(rows, Float)
         kernels.round_columns(
             x.ravel().reshape(-1, rows), levels, *scratch, integers.reshape(-1, rows), steps
         )
-        return Operand(integers, steps, levels)
+        return QuantizedTensor(integers, steps, levels)
 
-    def sum_operand(self, x: Operand, out: Array) -> None:
+    def sum_operand(self, x: QuantizedTensor, out: Array) -> None:
         require_shape(x.integers.shape[:1], out)
         kernels.sum_rows(x.integers, x.step, out)
 
@@ -158,7 +158,7 @@ class Float32Backend(Backend):
         factors: NDArray[Any],
         levels: int,
         each_row: bool,
-    ) -> Operand:
+    ) -> QuantizedTensor:
         """The rows stay as they lie, since a product takes a transposed operand just as well."""
         raw = (features if features.flags.aligned else features.copy()).ravel().reshape(len(features), -1)
         # Numba would compile the kernel once for rows that may be written, and again for those that may not.
@@ -167,7 +167,7 @@ class Float32Backend(Backend):
         integers, steps = np.empty(raw.shape, self.operand_type(levels)), np.empty(len(raw), Float)
         peaks = np.empty(len(raw), np.int32)
         fused_kernels.round_features(raw, offsets, factors, levels, each_row, peaks, integers, steps)
-        return Operand(integers.T, steps if each_row else steps[0], levels)
+        return QuantizedTensor(integers.T, steps if each_row else steps[0], levels)
 
     def round_ahead(
         self,
@@ -177,9 +177,9 @@ class Float32Backend(Backend):
         residual: Array,
         rate: float,
         out: Array,
-        matrices: Matrices,
+        matrices: MatrixLayout,
         levels: int,
-    ) -> list[Operand]:
+    ) -> list[QuantizedTensor]:
         require_shape(out.shape, origin, tally.small, tally.wide, residual)
         integers, peaks = np.empty(len(out), self.operand_type(levels)), np.empty(len(matrices.spans))
         # Reshaping fails for a matrix that reaches beyond the weights, so it comes before the kernel.
@@ -189,7 +189,7 @@ class Float32Backend(Backend):
         ahead = origin, tally.small, tally.wide, Float(step), residual, Float(rate)
         fused_kernels.round_ahead(ahead, matrices.bounds, levels, matrices.hints, integers, peaks, out)
         return [
-            Operand(view, self.grid(peak, levels)[1], levels)
+            QuantizedTensor(view, self.grid(peak, levels)[1], levels)
             for view, peak in zip(views, peaks.tolist(), strict=True)
         ]
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from chain.work.backends.arrays import Array
 from chain.work.backends.compiling import inlined, kernel
 from chain.work.backends.kernels import Float, from_bits, magnitude_bits, scale_feature
 from chain.work.backends.reference import SMALLEST_PEAK
 from chain.work.backends.split_tally import read_entry
-from chain.work.state import LARGE_ENTRY
+from chain.work.numerics.arrays import Array
+from chain.work.numerics.state import LARGE_ENTRY
 
 _BLOCK = 4096
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from chain.work.backends import Unavailable
-from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
+from chain.work.backends import BackendUnavailableError
 from chain.work.backends.gpu_kernels import OPTIONS, SOURCE, THREADS_PER_BLOCK
 from chain.work.backends.reference import Backend
-from chain.work.message_map import unpack_message_map
+from chain.work.numerics.arrays import INT8_LEVELS, INT32_TERMS, Array
+from chain.work.numerics.message_map import unpack_message_map
 
 # Takes a kernel's name, a count of blocks, and its arguments: tensors and NumPy scalars.
 Launch = Callable[[str, int, tuple[Any, ...]], None]
@@ -114,7 +114,7 @@ def _align(matrix: Array) -> Array:
 
 def open_gpu() -> GpuBackend:
     if not torch.cuda.is_available():
-        raise Unavailable("torch sees no CUDA device")
+        raise BackendUnavailableError("torch sees no CUDA device")
     import cupy
 
     device = torch.device("cuda", torch.cuda.current_device())

@@ -6,9 +6,9 @@ Nothing here checks shapes; `cpu.py` does.
 
 import numpy as np
 
-from chain.work.backends.arrays import Array
 from chain.work.backends.compiling import inlined, kernel
 from chain.work.backends.reference import FEATURE_LIMIT, GOLDEN_RATIO, SMALLEST_AVERAGE, SMALLEST_PEAK
+from chain.work.numerics.arrays import Array
 
 Float = np.float32
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from chain.work.backends.arrays import Array
 from chain.work.backends.compiling import inlined, kernel
 from chain.work.backends.kernels import Float
-from chain.work.functions import EXP_FLOOR, EXP_SERIES, LN2, LN2_HIGH, LN2_LOW
-from chain.work.softmax import SOFTMAX_GRID
+from chain.work.numerics.arrays import Array
+from chain.work.numerics.functions import EXP_FLOOR, EXP_SERIES, LN2, LN2_HIGH, LN2_LOW
+from chain.work.numerics.softmax import SOFTMAX_GRID
 
 _LATER_COEFFICIENTS = EXP_SERIES[1:]
 

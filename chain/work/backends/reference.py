@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.backends.arrays import HOST, INT16_LEVELS, Array, Arrays
-from chain.work.backends.operands import Factors, Matrices, Operand
-from chain.work.divergence import OVERFLOW, VALUE_LIMIT, Diverged
-from chain.work.message_map import add_to_tally, pack_message_map
-from chain.work.metrics import compute_accuracy, exact_mean
-from chain.work.softmax import cross_entropy, guess_classes
-from chain.work.state import CompactTally, compact_tally, expand_tally
+from chain.work.numerics.arrays import HOST, INT16_LEVELS, Array, ArrayPrimitives
+from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
+from chain.work.numerics.message_map import add_to_tally, pack_message_map
+from chain.work.numerics.metrics import compute_accuracy, exact_mean
+from chain.work.numerics.quantized import Factors, MatrixLayout, QuantizedTensor
+from chain.work.numerics.softmax import cross_entropy, guess_classes
+from chain.work.numerics.state import CompactTally, compact_tally, expand_tally
 
 # A smaller peak counts as this one, so that the product of two steps is a normal float32.
 SMALLEST_PEAK = 1 / (1 << 40)
@@ -27,7 +27,7 @@ GOLDEN_RATIO = 0x9E3779B9
 Floats = NDArray[np.float64]
 
 
-class Backend(Arrays):
+class Backend(ArrayPrimitives):
     name = "numpy"
 
     # Rounding and products
@@ -39,12 +39,12 @@ class Backend(Arrays):
         peak = max(peak, SMALLEST_PEAK)
         return levels / peak, np.float32(peak / levels)
 
-    def round_operand(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+    def quantize(self, x: Array, levels: int, peak: float | None = None) -> QuantizedTensor:
         """A caller that knows x's peak saves a pass by giving it."""
         factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
-        return Operand(self.cast(self.rint(x * factor), self.operand_type(levels)), step, levels)
+        return QuantizedTensor(self.cast(self.rint(x * factor), self.operand_type(levels)), step, levels)
 
-    def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> Operand:
+    def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> QuantizedTensor:
         """Dithered, so that values far below one step still count on average.
 
         A gradient has a few large values among many small ones, and behind a batch norm the small ones
@@ -52,14 +52,16 @@ class Backend(Arrays):
         """
         factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         dither = self.upload(_dither(math.prod(x.shape))).reshape(x.shape)
-        return Operand(self.cast(self.rint(x * factor + dither), self.operand_type(levels)), step, levels)
+        return QuantizedTensor(
+            self.cast(self.rint(x * factor + dither), self.operand_type(levels)), step, levels
+        )
 
-    def round_each_row(self, x: Array, levels: int) -> Operand:
+    def round_each_row(self, x: Array, levels: int) -> QuantizedTensor:
         peaks = np.maximum(self.column_peaks(x.reshape(-1, x.shape[-1])).astype(np.float64), SMALLEST_PEAK)
         integers = self.cast(self.rint(x * self.upload_floats(levels / peaks)), self.operand_type(levels))
-        return Operand(integers, (peaks / levels).astype(np.float32), levels)
+        return QuantizedTensor(integers, (peaks / levels).astype(np.float32), levels)
 
-    def integer_product(self, a: Operand, b: Operand) -> Array:
+    def integer_product(self, a: QuantizedTensor, b: QuantizedTensor) -> Array:
         terms, at_once = a.integers.shape[1], self.terms_at_once(a.levels)
         if terms <= at_once:
             return self.short_product(a.integers, b.integers)
@@ -69,7 +71,7 @@ class Backend(Arrays):
             total += self.cast(self.short_product(a.integers[:, part], b.integers[part]), "int64")
         return total
 
-    def product(self, a: Operand, b: Operand, bias: Array = None, out: Array = None) -> Array:
+    def product(self, a: QuantizedTensor, b: QuantizedTensor, bias: Array = None, out: Array = None) -> Array:
         """float32(exact product) * (step * step) + bias. Adding a zero bias clears the sign of a zero."""
         exact = self.cast(self.integer_product(a, b), "float32")
         steps = (a.step * b.step).reshape(-1)
@@ -79,7 +81,7 @@ class Backend(Arrays):
             out[...] = scaled
         return scaled
 
-    def sum_operand(self, x: Operand, out: Array) -> None:
+    def sum_operand(self, x: QuantizedTensor, out: Array) -> None:
         out[...] = self.cast(self.integer_sums(x.integers), "float32") * float(x.step)
 
     # Layers
@@ -206,10 +208,10 @@ class Backend(Arrays):
         factors: NDArray[Any],
         levels: int,
         each_row: bool,
-    ) -> Operand:
+    ) -> QuantizedTensor:
         """As [features, rows], with an offset and a factor for every feature."""
         x = self.scale_features(features, offsets, factors)
-        return self.round_each_row(x, levels) if each_row else self.round_operand(x, levels)
+        return self.round_each_row(x, levels) if each_row else self.quantize(x, levels)
 
     def round_ahead(
         self,
@@ -219,16 +221,16 @@ class Backend(Arrays):
         residual: Array,
         rate: float,
         out: Array,
-        matrices: Matrices,
+        matrices: MatrixLayout,
         levels: int,
-    ) -> list[Operand]:
+    ) -> list[QuantizedTensor]:
         """Look ahead, and round each matrix. Only outside the matrices need `out` be written."""
         self.look_ahead(origin, self.tally_entries(tally), step, residual, rate, out)
         places = zip(matrices.spans, matrices.shapes, strict=True)
-        return [self.round_operand(out[span].reshape(shape), levels) for span, shape in places]
+        return [self.quantize(out[span].reshape(shape), levels) for span, shape in places]
 
     def gated_product(
-        self, a: Operand, b: Operand, bias: Array, slope: float, control: Array = None
+        self, a: QuantizedTensor, b: QuantizedTensor, bias: Array, slope: float, control: Array = None
     ) -> tuple[Array, float]:
         """A product, gated by `control` or else by itself, and the peak of the result."""
         x = self.product(a, b, bias)
@@ -239,7 +241,7 @@ class Backend(Arrays):
         self,
         residual: Array,
         gradient: Array,
-        matrices: Matrices,
+        matrices: MatrixLayout,
         factors: Sequence[Factors],
         multiplier: float,
         tau: float,

@@ -8,13 +8,12 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
-from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, Array
-from chain.work.backends.operands import Matrices, Operand
 from chain.work.backends.reference import Backend
-from chain.work.functions import sigmoid, tanh
-from chain.work.noise import random_uniform
-from chain.work.recipe import Recipe
-from chain.work.state import compact_tally
+from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, Array
+from chain.work.numerics.functions import sigmoid, tanh
+from chain.work.numerics.noise import random_uniform
+from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor
+from chain.work.numerics.state import compact_tally
 
 Answers = Iterator[NDArray[Any]]
 
@@ -37,7 +36,7 @@ def _products(backend: Backend, levels: int) -> Answers:
         a, b = _noise("a", rows, terms), _noise("b", terms, columns)
         a[::4], a[1::4], b[:, ::4], b[:, 1::4] = 1.7, -1.7, 1.7, -1.7
         left, right, left_turned, right_turned = (
-            backend.round_operand(backend.upload(matrix.copy()), levels) for matrix in (a, b, a.T, b.T)
+            backend.quantize(backend.upload(matrix.copy()), levels) for matrix in (a, b, a.T, b.T)
         )
         yield backend.download(backend.product(left, right, _sample(backend, "bias", rows)))
         yield backend.download(backend.product(left_turned.transposed(), right))
@@ -52,10 +51,10 @@ def _unsigned_products(backend: Backend) -> Answers:
     """A kernel may have a shorter way for a right operand with no negative entry, as after a ReLU."""
     a, b = _noise("a", 33, 1100), abs(_noise("b", 1100, 40))
     a[::4], a[1::4], b[:, ::4] = 1.7, -1.7, 1.7
-    left = backend.round_operand(backend.upload(a), INT8_LEVELS)
+    left = backend.quantize(backend.upload(a), INT8_LEVELS)
     for last in 1.7, -1.7:
         b[-1, -1] = last
-        yield backend.download(backend.product(left, backend.round_operand(backend.upload(b), INT8_LEVELS)))
+        yield backend.download(backend.product(left, backend.quantize(backend.upload(b), INT8_LEVELS)))
 
 
 def _iteration(backend: Backend) -> Answers:
@@ -78,13 +77,13 @@ def _iteration(backend: Backend) -> Answers:
     yield backend.download(backend.scale_features(pixels, offsets, factors))
 
 
-def _contents(backend: Backend, operand: Operand) -> Answers:
+def _contents(backend: Backend, operand: QuantizedTensor) -> Answers:
     yield backend.download(backend.cast(operand.integers, "int32"))
     yield np.asarray(operand.step)
 
 
 def _fused_steps(backend: Backend, levels: int) -> Answers:
-    count, matrices = 9400, Matrices([0, 9100], [(70, 129), (3, 70)])
+    count, matrices = 9400, MatrixLayout([0, 9100], [(70, 129), (3, 70)])
     origin, residual = _sample(backend, "origin", count), _sample(backend, "residual", count)
     tally = _tally(backend, _noise("tally", count) * 90)
     weights = backend.zeros((count,), "float32")
@@ -100,19 +99,19 @@ def _fused_steps(backend: Backend, levels: int) -> Answers:
         yield from _contents(backend, columns)
     for slope in 0.0, 0.3:
         hidden, peak = backend.gated_product(first, columns, weights[9030:9100], slope)
-        rounded = backend.round_operand(_sample(backend, "gradient", 3, 75), levels)
+        rounded = backend.quantize(_sample(backend, "gradient", 3, 75), levels)
         back, back_peak = backend.gated_product(second.transposed(), rounded, None, slope, hidden)
         yield from (backend.download(hidden), backend.download(back), np.array([peak, back_peak]))
 
 
 def _drained_products(backend: Backend) -> Answers:
     """The votes take entries of the tally into the large ones, and out of them."""
-    count, matrices = 2500, Matrices([0, 2400], [(33, 70), (3, 19)])
+    count, matrices = 2500, MatrixLayout([0, 2400], [(33, 70), (3, 19)])
     residual, gradient = _sample(backend, "residual", count), _sample(backend, "gradient", count)
     factors = [
         (
-            backend.round_operand(_sample(backend, "a", rows, 21), INT8_LEVELS),
-            backend.round_operand(_sample(backend, "b", columns, 21), INT8_LEVELS).transposed(),
+            backend.quantize(_sample(backend, "a", rows, 21), INT8_LEVELS),
+            backend.quantize(_sample(backend, "b", columns, 21), INT8_LEVELS).transposed(),
         )
         for rows, columns in matrices.shapes
     ]
@@ -126,8 +125,8 @@ def _drained_products(backend: Backend) -> Answers:
 def _broad_products(backend: Backend) -> Answers:
     """More columns than a kernel takes at a time."""
     rows, columns = 3, 1100
-    a = backend.round_operand(_sample(backend, "a", rows, 5), INT8_LEVELS)
-    b = backend.round_operand(_sample(backend, "b", 5, columns), INT8_LEVELS)
+    a = backend.quantize(_sample(backend, "a", rows, 5), INT8_LEVELS)
+    b = backend.quantize(_sample(backend, "b", 5, columns), INT8_LEVELS)
     yield backend.download(backend.cast(backend.integer_product(a, b), "int32"))
     gated, peak = backend.gated_product(a, b, None, 0.3, _sample(backend, "control", rows, columns))
     residual, gradient = (
@@ -135,7 +134,7 @@ def _broad_products(backend: Backend) -> Answers:
         backend.zeros((rows * columns,), "float32"),
     )
     message_map, _ = backend.drain_products(
-        residual, gradient, Matrices([0], [(rows, columns)]), [(a, b)], 0.3, 0.9
+        residual, gradient, MatrixLayout([0], [(rows, columns)]), [(a, b)], 0.3, 0.9
     )
     yield from (backend.download(gated), np.array([peak]), np.frombuffer(message_map, np.uint8))
 
@@ -181,7 +180,7 @@ def _channels(backend: Backend) -> Answers:
 
 
 @dataclass(frozen=True)
-class Check:
+class KnownAnswerTest:
     name: str
     compute: Callable[[Backend], Answers]
     known_digest: str
@@ -196,38 +195,30 @@ class Check:
 
 
 CHECKS = (
-    Check("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
-    Check("products with no negative entry", _unsigned_products, "5d1250f93f92abcf"),
-    Check("residual updates", _iteration, "cb2681a95586a5f0"),
-    Check("16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)),
-    Check(
+    KnownAnswerTest("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
+    KnownAnswerTest("products with no negative entry", _unsigned_products, "5d1250f93f92abcf"),
+    KnownAnswerTest("residual updates", _iteration, "cb2681a95586a5f0"),
+    KnownAnswerTest(
+        "16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)
+    ),
+    KnownAnswerTest(
         "fused 8-bit steps",
         lambda backend: _fused_steps(backend, INT8_LEVELS),
         "2951c0e65f57c5ea",
         ("standard",),
     ),
-    Check(
+    KnownAnswerTest(
         "fused 16-bit steps",
         lambda backend: _fused_steps(backend, INT16_LEVELS),
         "3561568f5f421ae7",
         ("high",),
     ),
-    Check("drained products", _drained_products, "8aed42322a6b8ffb"),
-    Check("broad products", _broad_products, "4a73eb993977718f"),
-    Check("cross-entropy", _class_scores, "06f1f81e8014fcbf", ("classes",)),
-    Check("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
-    Check("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),
-    Check("convolution patches", _patches, "e53a5d8ca03d3900", ("conv2d",)),
-    Check("max pooling", _pooling, "28c3530151dd832b", ("max_pool",)),
-    Check("batch statistics", _channels, "42cc08d372045317", ("batch_norm",)),
+    KnownAnswerTest("drained products", _drained_products, "8aed42322a6b8ffb"),
+    KnownAnswerTest("broad products", _broad_products, "4a73eb993977718f"),
+    KnownAnswerTest("cross-entropy", _class_scores, "06f1f81e8014fcbf", ("classes",)),
+    KnownAnswerTest("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
+    KnownAnswerTest("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),
+    KnownAnswerTest("convolution patches", _patches, "e53a5d8ca03d3900", ("conv2d",)),
+    KnownAnswerTest("max pooling", _pooling, "28c3530151dd832b", ("max_pool",)),
+    KnownAnswerTest("batch statistics", _channels, "42cc08d372045317", ("batch_norm",)),
 )
-
-
-def checks_for(recipe: Recipe | None) -> list[Check]:
-    """Running only these leaves the kernels that a task never uses uncompiled."""
-    uses: set[str] = set()
-    if recipe is not None:
-        uses = {recipe.precision, *(layer.kind() for layer in recipe.layers)}
-        uses |= {"averages"} if recipe.optimizer.average_count else set()
-        uses |= {"classes"} if recipe.classes else set()
-    return [check for check in CHECKS if not check.needed_by or uses.intersection(check.needed_by)]

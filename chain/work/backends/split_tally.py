@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.backends.arrays import Array
 from chain.work.backends.compiling import inlined, kernel
-from chain.work.message_map import ENTRY
-from chain.work.state import LARGE_ENTRY, CompactTally
+from chain.work.numerics.arrays import Array
+from chain.work.numerics.message_map import ENTRY
+from chain.work.numerics.state import LARGE_ENTRY, CompactTally
 
 _BLOCK = 256
 

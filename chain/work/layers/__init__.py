@@ -9,8 +9,10 @@ from chain.work.layers.spatial import AvgPool, Flatten, MaxPool
 
 Layer = Dense | Conv2d | MaxPool | AvgPool | BatchNorm | Dropout | Flatten | Relu | LeakyRelu | Sigmoid | Tanh
 LAYERS: dict[str, type[Layer]] = {kind.kind(): kind for kind in get_args(Layer)}
+ACTIVATIONS = {name: kind for name, kind in LAYERS.items() if kind.__module__ == Relu.__module__}
 
 __all__ = [
+    "ACTIVATIONS",
     "LAYERS",
     "AvgPool",
     "BatchNorm",

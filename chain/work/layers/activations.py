@@ -4,22 +4,22 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from msgspec import Meta
 
-from chain.work.functions import sigmoid, tanh
-from chain.work.layers.base import BaseLayer, Context, Shape
+from chain.work.layers.base import BaseLayer, LayerPass, Shape
+from chain.work.numerics.functions import sigmoid, tanh
 
 if TYPE_CHECKING:
-    from chain.work.backends.arrays import Array
+    from chain.work.numerics.arrays import Array
 
 
 class Relu(BaseLayer, frozen=True, tag="relu"):
     torch_names: ClassVar[tuple[str, ...]] = ("ReLU",)
     slope: ClassVar[float] = 0.0
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         context.saved = context.backend.gate(x, x, 0.0)
         return context.saved
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         return context.backend.gate(gradient, context.saved, 0.0)
 
 
@@ -28,11 +28,11 @@ class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("LeakyReLU",)
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         context.saved = context.backend.gate(x, x, self.slope)
         return context.saved
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         return context.backend.gate(gradient, context.saved, self.slope)
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
@@ -46,20 +46,20 @@ class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
 class Sigmoid(BaseLayer, frozen=True, tag="sigmoid"):
     torch_names: ClassVar[tuple[str, ...]] = ("Sigmoid",)
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         context.saved = sigmoid(context.backend, x)
         return context.saved
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         return gradient * (context.saved * (1.0 - context.saved))
 
 
 class Tanh(BaseLayer, frozen=True, tag="tanh"):
     torch_names: ClassVar[tuple[str, ...]] = ("Tanh",)
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         context.saved = tanh(context.backend, x)
         return context.saved
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         return gradient * (1.0 - context.saved * context.saved)

@@ -15,9 +15,9 @@ from chain.codec import Record
 from chain.errors import Reason, require
 
 if TYPE_CHECKING:
-    from chain.work.backends.arrays import Array
-    from chain.work.backends.operands import Factors, Operand
     from chain.work.backends.reference import Backend
+    from chain.work.numerics.arrays import Array
+    from chain.work.numerics.quantized import Factors, QuantizedTensor
 
 Shape = tuple[int, ...]
 
@@ -33,7 +33,7 @@ class Parameter:
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class ChannelStatistics:
     """Of each channel, over `count` values."""
 
     mean: NDArray[np.float64]
@@ -41,7 +41,7 @@ class Statistics:
     count: int = 1
 
     @classmethod
-    def pool(cls, batches: Sequence["Statistics"]) -> "Statistics":
+    def pool(cls, batches: Sequence["ChannelStatistics"]) -> "ChannelStatistics":
         """Of all the batches together, added in the order given."""
         count = sum(batch.count for batch in batches)
         mean, variance = np.zeros((2, len(batches[0].mean)))
@@ -53,7 +53,7 @@ class Statistics:
 
 
 @dataclass(eq=False, slots=True)
-class Junction:
+class FusedRelu:
     """A rectifier between two dense layers in training. Their products apply it, and pass on operands."""
 
     slope: float
@@ -62,7 +62,7 @@ class Junction:
 
 
 @dataclass(eq=False, slots=True)
-class Context:
+class LayerPass:
     """One layer's part in one pass over a batch."""
 
     backend: "Backend"
@@ -74,27 +74,27 @@ class Context:
     # Names this layer's randomness in this iteration. None outside training.
     noise_key: tuple[object, ...] | None = None
     # Given for a finished model. Otherwise a layer that needs them leaves the batch's own here.
-    statistics: Statistics | None = None
+    statistics: ChannelStatistics | None = None
     needs_input_gradient: bool = True
     # From `forward` for `backward`.
     saved: Any = None
     # The layer's matrix of weights, rounded. Unless it is given, the layer rounds it and leaves it here.
-    matrix: "Operand | None" = None
+    matrix: "QuantizedTensor | None" = None
     # Then the input is an Operand, not an array.
     is_input_rounded: bool = False
-    before: Junction | None = None
-    after: Junction | None = None
+    before: FusedRelu | None = None
+    after: FusedRelu | None = None
     # Then `backward` leaves the two factors of the matrix's gradient here, and does not multiply them.
     leaves_factors: bool = False
     factors: "Factors | None" = None
 
-    def round_input(self, x: "Array") -> "Operand":
+    def round_input(self, x: "Array") -> "QuantizedTensor":
         """Outside training each row has its own scale, so that its result ignores the other rows."""
         if self.is_input_rounded:
-            return cast("Operand", x)
+            return cast("QuantizedTensor", x)
         if self.noise_key is None:
             return self.backend.round_each_row(x, self.levels)
-        return self.backend.round_operand(x, self.levels)
+        return self.backend.quantize(x, self.levels)
 
 
 class BaseLayer(Record, frozen=True):
@@ -118,11 +118,11 @@ class BaseLayer(Record, frozen=True):
     def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
         return ()
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         """Must leave `x` as it is."""
         raise NotImplementedError
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         """From the loss's gradient at the output to that at the input."""
         raise NotImplementedError
 
@@ -141,7 +141,7 @@ def describe_shape(shape: Shape) -> str:
 
 def require_image(shape: Shape) -> None:
     detail = f"needs channels x height x width but gets a flat row of {shape[0]}; use it only on images"
-    require(len(shape) == 3, Reason.BAD_RECIPE, f"{detail}, before flatten")
+    require(len(shape) == 3, Reason.BAD_TRAINING_CONFIG, f"{detail}, before flatten")
 
 
 def square_option(module: Any, name: str) -> int:
@@ -150,5 +150,5 @@ def square_option(module: Any, name: str) -> int:
     sides = set(value) if isinstance(value, tuple | list) else {value}
     side = sides.pop()
     detail = f"has {name}={value!r}; use one number for both height and width"
-    require(not sides and isinstance(side, int), Reason.BAD_RECIPE, detail)
+    require(not sides and isinstance(side, int), Reason.BAD_TRAINING_CONFIG, detail)
     return int(side)

@@ -8,7 +8,7 @@ from msgspec import Meta
 from chain.errors import Reason, require
 from chain.work.layers.base import (
     BaseLayer,
-    Context,
+    LayerPass,
     Parameter,
     Shape,
     describe_shape,
@@ -17,8 +17,8 @@ from chain.work.layers.base import (
 )
 
 if TYPE_CHECKING:
-    from chain.work.backends.arrays import Array
-    from chain.work.backends.operands import Operand
+    from chain.work.numerics.arrays import Array
+    from chain.work.numerics.quantized import QuantizedTensor
 
 
 class Dense(BaseLayer, frozen=True, tag="dense"):
@@ -28,17 +28,17 @@ class Dense(BaseLayer, frozen=True, tag="dense"):
 
     def output_shape(self, shape: Shape) -> Shape:
         detail = f"needs a flat row but gets {describe_shape(shape)}; put flatten before it"
-        require(len(shape) == 1, Reason.BAD_RECIPE, detail)
+        require(len(shape) == 1, Reason.BAD_TRAINING_CONFIG, detail)
         return (self.units,)
 
     def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
         weight = Parameter("weight", (self.units, shape[0]), fans=(shape[0], self.units))
         return weight, Parameter("bias", (self.units,))
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         return _multiply(context, context.round_input(x))
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         weight, columns = context.saved
         return _multiply_back(context, weight, columns, gradient)
 
@@ -64,7 +64,9 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         require_image(shape)
         spare = [extent + 2 * self.padding - self.kernel for extent in shape[1:]]
         detail = f"has a kernel of {self.kernel} but gets {describe_shape(shape)}"
-        require(min(spare) >= 0, Reason.BAD_RECIPE, f"{detail}; use a smaller kernel or more padding")
+        require(
+            min(spare) >= 0, Reason.BAD_TRAINING_CONFIG, f"{detail}; use a smaller kernel or more padding"
+        )
         return self.filters, spare[0] // self.stride + 1, spare[1] // self.stride + 1
 
     def scratch_size(self, shape: Shape) -> int:
@@ -76,14 +78,14 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         weight = Parameter("weight", (self.filters, shape[0], self.kernel, self.kernel), fans)
         return weight, Parameter("bias", (self.filters,))
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         image = context.round_input(x)
         patches = context.backend.unfold(image.integers, self.kernel, self.stride, self.padding)
         y = _multiply(context, image.holding(patches.reshape(x.shape[0] * self.kernel**2, -1)))
         context.saved = *context.saved, tuple(x.shape), tuple(patches.shape)
         return y.reshape(self.filters, *patches.shape[3:])
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         weight, patches, input_shape, patches_shape = context.saved
         spread = _multiply_back(context, weight, patches, gradient.reshape(self.filters, -1))
         if spread is None:
@@ -104,18 +106,20 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         return cls(module.out_channels, kernel, square_option(module, "stride"), padding)
 
 
-def _multiply(context: Context, columns: "Operand") -> "Array":
+def _multiply(context: LayerPass, columns: "QuantizedTensor") -> "Array":
     backend, (values, bias), after = context.backend, context.weights, context.after
     if context.matrix is None:
-        context.matrix = backend.round_operand(values.reshape(len(bias), -1), context.levels)
+        context.matrix = backend.quantize(values.reshape(len(bias), -1), context.levels)
     context.saved = context.matrix, columns
     if after is None:
         return backend.product(context.matrix, columns, bias)
     after.activations, peak = backend.gated_product(context.matrix, columns, bias, after.slope)
-    return backend.round_operand(after.activations, context.levels, peak)
+    return backend.quantize(after.activations, context.levels, peak)
 
 
-def _multiply_back(context: Context, weight: "Operand", columns: "Operand", gradient: "Array") -> "Array":
+def _multiply_back(
+    context: LayerPass, weight: "QuantizedTensor", columns: "QuantizedTensor", gradient: "Array"
+) -> "Array":
     backend, before = context.backend, context.before
     rounded = backend.round_gradient(gradient, context.levels) if context.after is None else gradient
     weight_gradient, bias_gradient = context.gradients
@@ -132,4 +136,4 @@ def _multiply_back(context: Context, weight: "Operand", columns: "Operand", grad
 
 
 def _require_bias(module: Any) -> None:
-    require(module.bias is not None, Reason.BAD_RECIPE, "has bias=False; use bias=True")
+    require(module.bias is not None, Reason.BAD_TRAINING_CONFIG, "has bias=False; use bias=True")

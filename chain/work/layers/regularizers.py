@@ -7,11 +7,11 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from chain.crypto.hashes import hash_of
-from chain.work.layers.base import BaseLayer, Context, Parameter, Shape, Statistics
-from chain.work.noise import random_words
+from chain.work.layers.base import BaseLayer, ChannelStatistics, LayerPass, Parameter, Shape
+from chain.work.numerics.noise import random_words
 
 if TYPE_CHECKING:
-    from chain.work.backends.arrays import Array
+    from chain.work.numerics.arrays import Array
 
 BATCH_NORM_EPSILON = 1e-5
 
@@ -30,20 +30,22 @@ class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
     def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
         return Parameter("weight", shape[:1], fill=1.0), Parameter("bias", shape[:1])
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         backend = context.backend
         channels = x.reshape(x.shape[0], -1)
         if context.statistics is None:
             count = channels.shape[1]
             sums, squares = backend.channel_sums(channels, channels)
             mean = sums / count
-            context.statistics = Statistics(mean, np.maximum(squares / count - mean * mean, 0.0), count)
+            context.statistics = ChannelStatistics(
+                mean, np.maximum(squares / count - mean * mean, 0.0), count
+            )
         weight, bias = (backend.download(values).astype(np.float64) for values in context.weights)
         gain = weight / _deviation(context.statistics)
         context.saved = channels, gain, context.statistics
         return backend.affine(channels, gain, bias - gain * context.statistics.mean).reshape(x.shape)
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         backend = context.backend
         channels, gain, statistics = context.saved
         flat = gradient.reshape(channels.shape)
@@ -59,7 +61,7 @@ class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
         return (nn.BatchNorm1d if len(shape) == 1 else nn.BatchNorm2d)(shape[0])
 
 
-def _deviation(statistics: Statistics) -> NDArray[np.float64]:
+def _deviation(statistics: ChannelStatistics) -> NDArray[np.float64]:
     return np.sqrt(statistics.variance + BATCH_NORM_EPSILON)
 
 
@@ -68,7 +70,7 @@ class Dropout(BaseLayer, frozen=True, tag="dropout"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Dropout",)
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         if context.noise_key is None:
             return x
         dropped = round(self.rate * 65536)
@@ -76,7 +78,7 @@ class Dropout(BaseLayer, frozen=True, tag="dropout"):
         context.saved = context.backend.upload(is_kept * np.float32(65536 / (65536 - dropped)))
         return x * context.saved
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         return gradient * context.saved
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 from msgspec import Meta
 
 from chain.errors import Reason, require
-from chain.work.layers.base import BaseLayer, Context, Shape, describe_shape, require_image, square_option
+from chain.work.layers.base import BaseLayer, LayerPass, Shape, describe_shape, require_image, square_option
 
 if TYPE_CHECKING:
-    from chain.work.backends.arrays import Array
+    from chain.work.numerics.arrays import Array
 
 
 class Flatten(BaseLayer, frozen=True, tag="flatten"):
@@ -19,11 +19,11 @@ class Flatten(BaseLayer, frozen=True, tag="flatten"):
     def output_shape(self, shape: Shape) -> Shape:
         return (math.prod(shape),)
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         context.saved = x.shape
         return x.reshape(-1, x.shape[-1])
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         return gradient.reshape(context.saved)
 
 
@@ -35,7 +35,7 @@ class Pool(BaseLayer, frozen=True):
     def output_shape(self, shape: Shape) -> Shape:
         require_image(shape)
         detail = f"has a size of {self.size} but gets {describe_shape(shape)}; use a smaller size or drop it"
-        require(min(shape[1:]) >= self.size, Reason.BAD_RECIPE, detail)
+        require(min(shape[1:]) >= self.size, Reason.BAD_TRAINING_CONFIG, detail)
         return shape[0], shape[1] // self.size, shape[2] // self.size
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
@@ -45,7 +45,7 @@ class Pool(BaseLayer, frozen=True):
     def from_torch(cls, module: Any) -> Self:
         size = square_option(module, "kernel_size")
         detail = f"has stride={module.stride!r}; use a stride equal to kernel_size"
-        require(square_option(module, "stride") == size, Reason.BAD_RECIPE, detail)
+        require(square_option(module, "stride") == size, Reason.BAD_TRAINING_CONFIG, detail)
         return cls(size)
 
 
@@ -58,12 +58,12 @@ class MaxPool(Pool, frozen=True, tag="max_pool"):
         "return_indices": False,
     }
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         y, winners = context.backend.max_pool(x, self.size)
         context.saved = winners, tuple(x.shape)
         return y
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         winners, shape = context.saved
         return context.backend.max_unpool(gradient, winners, shape, self.size)
 
@@ -72,14 +72,14 @@ class AvgPool(Pool, frozen=True, tag="avg_pool"):
     torch_names: ClassVar[tuple[str, ...]] = ("AvgPool2d",)
     torch_options: ClassVar[dict[str, object]] = {"padding": 0, "ceil_mode": False, "divisor_override": None}
 
-    def forward(self, context: Context, x: "Array") -> "Array":
+    def forward(self, context: LayerPass, x: "Array") -> "Array":
         context.saved = tuple(x.shape)
         total, *others = context.backend.windows(x, self.size, self.size)
         for pixels in others:
             total = total + pixels
         return total * (1 / self.size**2)
 
-    def backward(self, context: Context, gradient: "Array") -> "Array":
+    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
         spread = context.backend.zeros(context.saved, "float32")
         share = gradient * (1 / self.size**2)
         for pixels in context.backend.windows(spread, self.size, self.size):

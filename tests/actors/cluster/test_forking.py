@@ -13,7 +13,7 @@ import pytest
 import ray
 
 from actors.cluster import forking
-from actors.cluster.session import RaySession
+from actors.cluster.connection import RayConnection
 from tests.pouw_ray.processes import list_living, wait_until
 
 pytestmark = [
@@ -55,7 +55,7 @@ def find_server(driver=None):
 
 
 def test_workers_are_forks_with_lives_of_their_own():
-    with closing(RaySession(None)):
+    with closing(RayConnection(None)):
         server, probes = find_server(), [start_probe(), start_probe()]
         one, other = map(describe, probes)
         assert (one["parent"], one["has_torch"]) == (server.pid, True)
@@ -76,7 +76,7 @@ def test_workers_are_forks_with_lives_of_their_own():
 
 
 def test_workers_outlive_the_server_and_then_start_the_ordinary_way():
-    with closing(RaySession(None)):
+    with closing(RayConnection(None)):
         probe = start_probe()
         before, server = describe(probe), find_server()
         server.kill()
@@ -91,13 +91,13 @@ def test_workers_outlive_the_server_and_then_start_the_ordinary_way():
 
 def test_forking_can_be_turned_off(monkeypatch):
     monkeypatch.setenv("POUW_FORK", "0")
-    with closing(RaySession(None)):
+    with closing(RayConnection(None)):
         assert not describe(start_probe())["has_torch"]
 
 
 def test_the_server_and_its_forks_end_when_the_driver_is_killed():
     script = (
-        "import sys, ray; from actors.cluster.session import RaySession; session = RaySession(None); "
+        "import sys, ray; from actors.cluster.connection import RaySession; session = RaySession(None); "
         "actor = ray.remote(type('Empty', (), {})).remote(); ray.get(actor.__ray_ready__.remote()); "
         "print(session._folder, flush=True); sys.stdin.read()"
     )

@@ -4,8 +4,8 @@ import signal
 import pytest
 import ray
 
-from actors.cluster.directory import NAMESPACE, WINDOW_CALLS, Line, find_actor
-from actors.cluster.session import RaySession
+from actors.cluster.connection import RayConnection
+from actors.cluster.directory import NAMESPACE, WINDOW_CALLS, BoundedCaller, find_actor
 from tests.pouw_ray.processes import wait_until
 
 pytestmark = pytest.mark.ray
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.ray
 
 @pytest.fixture
 def session():
-    session = RaySession(None)
+    session = RayConnection(None)
     yield
     session.close()
 
@@ -25,7 +25,7 @@ def test_calls_to_a_frozen_actor_stop_piling_up_and_resume_when_it_thaws(session
             return os.getpid()
 
     peer = Peer.options(name="peer", namespace=NAMESPACE).remote()
-    pid, line = ray.get(peer.read_pid.remote()), Line(find_actor("peer"))
+    pid, line = ray.get(peer.read_pid.remote()), BoundedCaller(find_actor("peer"))
     os.kill(pid, signal.SIGSTOP)
     try:
         sent = [line.call("read_pid") for _ in range(3 * WINDOW_CALLS)]

@@ -2,11 +2,11 @@ from collections import Counter
 
 import pytest
 
-from actors.catalogue import Population, find_role
-from actors.cluster.errors import Unsuitable
+from actors.cluster.errors import UnsuitableClusterError
 from actors.cluster.placement import Machine, check_standing_members, place_roles
+from actors.roles.catalogue import NodeCounts, find_role
 
-NAMES = Population().list_names()
+NAMES = NodeCounts().list_names()
 
 
 def machine(number, cpus=4.0, gpus=0.0, gibibytes=16):
@@ -43,7 +43,7 @@ def test_only_a_replica_starts_anew_when_its_machine_is_gone():
 
 @pytest.mark.parametrize("small", [machine(0, cpus=0.5), machine(0, gibibytes=1)])
 def test_a_cluster_that_is_too_small_is_refused(small):
-    with pytest.raises(Unsuitable, match="too small"):
+    with pytest.raises(UnsuitableClusterError, match="too small"):
         place_roles(NAMES, [small], {})
 
 
@@ -57,5 +57,5 @@ def test_a_network_starts_without_one_of_its_three_machines_but_not_without_two(
     machines = [machine(0), machine(1), machine(2)]
     homes = {name: place.machine.address for name, place in place_roles(NAMES, machines, {}).items()}
     check_standing_members(place_roles(NAMES, machines[:2], homes), homes)
-    with pytest.raises(Unsuitable, match=r"supervisor-\d \(on host1\).*not in the cluster"):
+    with pytest.raises(UnsuitableClusterError, match=r"supervisor-\d \(on host1\).*not in the cluster"):
         check_standing_members(place_roles(NAMES, machines[:1], homes), homes)

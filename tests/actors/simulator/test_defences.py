@@ -7,11 +7,11 @@ import pytest
 from actors.simulator.cheaters.iterations import FAKED_ITERATION
 from actors.simulator.run import simulate
 from actors.simulator.scenarios import SCENARIOS
-from actors.simulator.trial import Trial
+from actors.simulator.simulation import Simulation
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason
-from chain.task.audits import pick_audits
-from chain.task.history import History
+from chain.task.history.history import History
+from chain.task.history.spot_checks import pick_audits
 
 
 def ignore(*arguments, **options):
@@ -36,52 +36,70 @@ def everywhere(name, replacement, *modules):
     return {f"{module}.{name}": replacement for module in modules}
 
 
-AUDITS = everywhere("pick_audits", lambda *_: {}, "chain.task.history", "actors.miner.session")
+AUDITS = everywhere("pick_audits", lambda *_: {}, "chain.task.history.history", "actors.roles.miner.session")
 LUCK = dict.fromkeys(AUDITS, miss_the_fake_iteration)
-SCREENS = {"actors.supervisor.screens.Screens.find_suspects": lambda *_: []}
-SUSPICIONS = {"actors.supervisor.scrutiny.Scrutiny.suspect": ignore}
+DETECTORS = {"actors.roles.supervisor.anomaly_detectors.AnomalyDetectors.find_suspects": lambda *_: []}
+SUSPICIONS = {"actors.roles.supervisor.inquiry_trigger.InquiryTrigger.suspect": ignore}
 BINDING_OF_VERIFICATIONS = everywhere(
     "compute_digest",
     lambda verifier, block, precursor: hash_of("verification", verifier, block),
-    "chain.ledger.reviews",
-    "actors.verifier.reviewing",
+    "chain.ledger.rules.verifications",
+    "actors.roles.verifier.block_verifier",
 )
 BINDING_OF_CONCLUSIONS = everywhere(
     "compute_conclusion_digest",
     lambda evaluator, *rest: hash_of("conclusion", *rest),
-    "chain.ledger.evaluation",
-    "actors.evaluator",
+    "chain.ledger.rules.tasks.evaluation",
+    "actors.roles.evaluator",
 )
 REPEATS = {
-    "actors.miner.session.MinerSession._catch_up": ignore,
-    "actors.miner.session.MinerSession._resend": ignore,
-    "actors.supervisor.agreement.Agreement._repeat": ignore,
+    "actors.roles.miner.session.MinerSession._catch_up": ignore,
+    "actors.roles.miner.session.MinerSession._resend": ignore,
+    "actors.roles.supervisor.agreement.SlotAgreement._repeat": ignore,
 }
 FALSE_RESULT = "fails its audit"
 NO_MODEL = "the client gets a sound model"
 
 DEFENCES = {
     "honest": (AUDITS, "0 of them are audited"),
-    "free-rider": (AUDITS | SCREENS, FALSE_RESULT),
-    "late-free-rider": (AUDITS | SCREENS, FALSE_RESULT),
-    "echo": (AUDITS | SCREENS, FALSE_RESULT),
-    "poisoner": (AUDITS | SCREENS, FALSE_RESULT),
+    "free-rider": (AUDITS | DETECTORS, FALSE_RESULT),
+    "late-free-rider": (AUDITS | DETECTORS, FALSE_RESULT),
+    "echo": (AUDITS | DETECTORS, FALSE_RESULT),
+    "poisoner": (AUDITS | DETECTORS, FALSE_RESULT),
     "subtle-poisoner": (AUDITS, FALSE_RESULT),
-    "one-fake-iteration": (LUCK | SCREENS, FALSE_RESULT),
-    "nonce-grinder": ({"chain.ledger.work_proof.count_nonces": lambda *_: 1 << 32}, "it had not earned"),
+    "one-fake-iteration": (LUCK | DETECTORS, FALSE_RESULT),
+    "nonce-grinder": (
+        {"chain.ledger.rules.work_proof.count_nonces": lambda *_: 1 << 32},
+        "it had not earned",
+    ),
     "pretrained-model": (AUDITS | SUSPICIONS, FALSE_RESULT),
-    "equivocator": ({"chain.task.history.History.remove_member": pardon_equivocation}, "(equivocation)"),
-    "block-spam": ({"chain.ledger.training.process_report_block": refuse}, "(invalid_block)"),
+    "equivocator": (
+        {"chain.task.history.history.History.remove_member": pardon_equivocation},
+        "(equivocation)",
+    ),
+    "block-spam": ({"chain.ledger.rules.tasks.training.process_report_block": refuse}, "(invalid_block)"),
     "lazy-verifier": (BINDING_OF_VERIFICATIONS, "it gets no share"),
-    "lying-leader": ({"chain.task.recording.process_double_vote": refuse}, "(equivocation)"),
-    "bad-dkg-share": ({"chain.ledger.keying.process_complaint": refuse}, "loses stake"),
-    "false-complaint": ({"actors.supervisor.keying.Keyholder.answer_complaints": ignore}, "loses stake"),
+    "lying-leader": ({"chain.task.history.recording.process_double_vote": refuse}, "(equivocation)"),
+    "bad-dkg-share": ({"chain.ledger.rules.tasks.key_generation.process_complaint": refuse}, "loses stake"),
+    "false-complaint": (
+        {"actors.roles.supervisor.dkg_participant.DkgParticipant.answer_complaints": ignore},
+        "loses stake",
+    ),
     "copying-evaluator": (BINDING_OF_CONCLUSIONS, "it cannot open that digest"),
-    "cheating-client": ({"chain.ledger.payouts._share_fee": lambda *_: Counter()}, "pays its whole fee"),
-    "miner-crash": ({"actors.supervisor.attendance.Attendance._watch_miners": ignore}, NO_MODEL),
-    "supervisor-crash": ({"actors.supervisor.attendance.Attendance._watch_supervisors": ignore}, "(absence)"),
-    "partition": ({"chain.task.resolutions._set_online": refuse}, "is voted back in"),
-    "dos-pause": ({"actors.participant.liveness.Liveness._ask_to_switch": ignore}, NO_MODEL),
+    "cheating-client": (
+        {"chain.ledger.rules.tasks.payouts._share_fee": lambda *_: Counter()},
+        "pays its whole fee",
+    ),
+    "miner-crash": (
+        {"actors.roles.supervisor.failure_detector.FailureDetector._watch_miners": ignore},
+        NO_MODEL,
+    ),
+    "supervisor-crash": (
+        {"actors.roles.supervisor.failure_detector.FailureDetector._watch_supervisors": ignore},
+        "(absence)",
+    ),
+    "partition": ({"chain.task.history.resolutions._set_online": refuse}, "is voted back in"),
+    "dos-pause": ({"actors.roles.participant.liveness.Liveness._ask_to_switch": ignore}, NO_MODEL),
     "chaos": (REPEATS, "never ends"),
 }
 
@@ -103,8 +121,8 @@ def test_a_screen_catches_the_fake_iteration_that_audits_miss(monkeypatch):
 
 
 def test_replicas_follow_a_long_range_fork_without_checkpoints(monkeypatch):
-    monkeypatch.setattr("actors.replica.chain_store.ChainStore._finalise", ignore)
+    monkeypatch.setattr("actors.roles.replica.chain_store.ChainStore._finalise", ignore)
     scenario = SCENARIOS["long-range-fork"]
-    trial = Trial(scenario.setting, seed=0)
-    scenario.script(trial)
-    assert trial.broken == ["expected, but not so: no replica follows it"]
+    simulation = Simulation(scenario.setting, seed=0)
+    scenario.script(simulation)
+    assert simulation.broken == ["expected, but not so: no replica follows it"]

@@ -6,9 +6,9 @@ import pytest
 from msgspec import Struct
 from msgspec.structs import replace
 
-from actors import wire
-from actors.catalogue import ROLES, find_role
-from actors.context import Send
+from actors.core import wire
+from actors.core.context import Send
+from actors.roles.catalogue import ROLES, find_role
 from chain.crypto.signed import Signed
 from tests.actors.simulator.runs import finish, start
 

@@ -76,8 +76,8 @@ def test_a_share_that_is_no_point():
 
 def test_only_its_recipient_opens_a_share():
     keys, members, deals, _ = run_ceremony(3)
-    swapped = replace(deals[0], sealed_shares=deals[0].sealed_shares[::-1])
-    for dealer, deal in [(0, swapped), (1, deals[0]), (0, replace(deals[0], session=b"t" * 32))]:
+    swapped = replace(deals[0], encrypted_shares=deals[0].encrypted_shares[::-1])
+    for dealer, deal in [(0, swapped), (1, deals[0]), (0, replace(deals[0], ceremony=b"t" * 32))]:
         with pytest.raises(Invalid, match="bad seal"):
             dkg.open_share(keys[2], members, members[dealer], deal)
 
@@ -102,7 +102,7 @@ def test_a_disclosed_share_is_the_sealed_one():
     [
         (lambda deal: {"commitments": deal.commitments[:1]}, "wrong degree"),
         (lambda deal: {"commitments": deal.commitments * 2}, "wrong degree"),
-        (lambda deal: {"sealed_shares": deal.sealed_shares[:2]}, "wrong number of shares"),
+        (lambda deal: {"encrypted_shares": deal.encrypted_shares[:2]}, "wrong number of shares"),
         (lambda deal: {"commitments": (deal.commitments[0], bytes(48))}, "not a curve point"),
         (lambda deal: {"commitments": (deal.commitments[0], b"\xc0" + bytes(47))}, "not a curve point"),
     ],

@@ -57,9 +57,9 @@ def test_numbers_out_of_range(signature):
 
 
 def test_sealing():
-    sealed = SENDER.seal(RECIPIENT.node, b"context", b"the secret")
+    sealed = SENDER.encrypt_for(RECIPIENT.node, b"context", b"the secret")
     assert b"the secret" not in sealed
-    assert RECIPIENT.unseal(SENDER.node, b"context", sealed) == b"the secret"
+    assert RECIPIENT.decrypt_from(SENDER.node, b"context", sealed) == b"the secret"
     for opener, sender, context, data in [
         (SPY, SENDER.node, b"context", sealed),
         (RECIPIENT, SENDER.node, b"another", sealed),
@@ -68,8 +68,8 @@ def test_sealing():
         (RECIPIENT, bytes(33), b"context", sealed),
         (SENDER, RECIPIENT.node, b"context", sealed),
     ]:
-        with pytest.raises(Invalid, match="bad seal"):
-            opener.unseal(sender, context, data)
+        with pytest.raises(Invalid, match="bad ciphertext"):
+            opener.decrypt_from(sender, context, data)
 
 
 def test_the_vrf_is_bound_to_its_key_and_input():

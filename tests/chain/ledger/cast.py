@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from functools import cache
 
-from actors.founding import make_genesis, name_ceremony
+from actors.roles.founding import make_genesis, name_ceremony
 from chain.crypto import bls, dkg
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
 from chain.crypto.threshold import combine, compute_threshold
-from chain.ledger.genesis import Genesis
-from chain.ledger.task_record import Keying
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.task_record import DkgRound
 from chain.params import Params
 
 START_MS = 1_800_000_000_000
@@ -51,12 +51,14 @@ def found_network(params: Params, name: str = "test") -> Genesis:
 
 
 @cache
-def open_key_share(keying: Keying, member: bytes) -> dkg.KeyShare:
-    shares = [dkg.open_share(KEYS[member], keying.members, dealer, deal) for dealer, deal in keying.deals]
-    return dkg.join_shares(shares, [deal for _, deal in keying.deals])
+def open_key_share(dkg_round: DkgRound, member: bytes) -> dkg.KeyShare:
+    shares = [
+        dkg.open_share(KEYS[member], dkg_round.members, dealer, deal) for dealer, deal in dkg_round.deals
+    ]
+    return dkg.join_shares(shares, [deal for _, deal in dkg_round.deals])
 
 
-def sign_as_committee(keying: Keying, message: bytes, signers: int | None = None) -> bytes:
-    count = signers or compute_threshold(len(keying.members))
-    secrets = [open_key_share(keying, member).secret for member in keying.members[:count]]
+def sign_as_committee(dkg_round: DkgRound, message: bytes, signers: int | None = None) -> bytes:
+    count = signers or compute_threshold(len(dkg_round.members))
+    secrets = [open_key_share(dkg_round, member).secret for member in dkg_round.members[:count]]
     return combine({rank: bls.sign(secret, message) for rank, secret in enumerate(secrets)}, count)

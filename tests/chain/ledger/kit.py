@@ -7,32 +7,33 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from actors.wire import VerifiedBlock
 from chain.codec import ZERO_HASH, encode
 from chain.crypto import merkle
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
-from chain.ledger import transactions as tx
-from chain.ledger.accounts import compute_accounts
-from chain.ledger.block import Block, compute_merkle_root
-from chain.ledger.coinbase import Reward, compute_reward, make_coinbase
-from chain.ledger.difficulty import compute_bits
-from chain.ledger.genesis import Genesis, make_genesis_state
-from chain.ledger.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader, add_to_nonce
-from chain.ledger.ledger import Ledger
-from chain.ledger.records import Head
-from chain.ledger.reviews import compute_digest
-from chain.ledger.state import REVIEWS, TICKETS, Overlay, find_task, list_coins, read_head
-from chain.ledger.task_record import TaskRecord
+from chain.ledger.genesis import make_genesis_state
+from chain.ledger.rules.coinbase import Reward, compute_reward, make_coinbase
+from chain.ledger.rules.difficulty import compute_bits
+from chain.ledger.rules.verifications import compute_digest
+from chain.ledger.rules.work_proof import meets_target
+from chain.ledger.state.accounts import compute_accounts
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import TICKETS, VERIFICATIONS, find_task, list_coins, read_head
 from chain.ledger.transition import apply_block, apply_transaction
-from chain.ledger.work_proof import meets_target
+from chain.ledger.types import transactions as tx
+from chain.ledger.types.block import Block, VerifiedBlock, compute_merkle_root
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader, add_to_nonce
+from chain.ledger.types.records import ChainHead
+from chain.ledger.types.task_record import TaskRecord
 from chain.params import LOCAL
-from chain.task.assignment import count_nonces
-from chain.task.messages import Announcement, Iteration, compute_nonce
-from chain.task.slots import Entry, SlotHeader
-from chain.work.state import StateHashes
+from chain.storage import Overlay
+from chain.task.history.messages import Iteration, SignedIteration, compute_nonce
+from chain.task.history.slots import SlotEntry, SlotHeader
+from chain.task.spec.assignment import count_nonces
+from chain.work.numerics.state import StateHashes
 from tests.chain.ledger.cast import KEYS, MINERS, found_network, sign_as_committee
 
 # With many nonces to an iteration, one beacon nearly always finds a block.
@@ -66,7 +67,7 @@ class Chain:
     # Reading
 
     @property
-    def head(self) -> Head:
+    def head(self) -> ChainHead:
         return read_head(self.state)
 
     @property
@@ -90,7 +91,7 @@ class Chain:
     # Transactions
 
     def sign(self, signer: Keys, payload, inputs=(), outputs=()) -> tx.Transaction:
-        return sign(signer, self.network, tx.Statement(payload, tuple(inputs), tuple(outputs)))
+        return sign(signer, self.network, tx.TransactionBody(payload, tuple(inputs), tuple(outputs)))
 
     def pay(self, payer: Keys, payload, locked=0, outputs=(), fee=0, coin=0) -> tx.Transaction:
         """From the payer's `coin`-th largest coin, with the change last."""
@@ -102,16 +103,18 @@ class Chain:
     def transfer(self, payer: Keys, payee: Keys, atoms: int, fee=0, coin=0) -> tx.Transaction:
         return self.pay(payer, tx.Transfer(), 0, [tx.Output(payee.node, atoms)], fee, coin)
 
-    def review(self, block: bytes, digests=slice(None), reveals=slice(None)) -> tuple[tx.Transaction, ...]:
+    def verification(
+        self, block: bytes, digests=slice(None), reveals=slice(None)
+    ) -> tuple[tx.Transaction, ...]:
         """The collection of some of a block's verifiers' digests, and the reveals of some."""
-        review = REVIEWS.get(self.state, block)
+        verification = VERIFICATIONS.get(self.state, block)
         signed = [
-            sign(KEYS[node], self.network, tx.Digest(block, compute_digest(node, block, PRECURSOR)))
-            for node in review.verifiers[digests]
+            sign(KEYS[node], self.network, tx.VerifierDigest(block, compute_digest(node, block, PRECURSOR)))
+            for node in verification.verifiers[digests]
         ]
-        collection = self.sign(KEYS[review.miner], tx.CollectVerifications(block, tuple(signed)))
+        collection = self.sign(KEYS[verification.miner], tx.CollectVerifications(block, tuple(signed)))
         reveal = tx.RevealPrecursor(block, collection.id, PRECURSOR)
-        return collection, *(self.sign(KEYS[node], reveal) for node in review.verifiers[reveals])
+        return collection, *(self.sign(KEYS[node], reveal) for node in verification.verifiers[reveals])
 
     # Blocks
 
@@ -121,7 +124,7 @@ class Chain:
         miner: Keys = MINERS[0],
         task: bytes | None = None,
         gap_ms: int | None = None,
-        edit_coinbase: Callable[[tx.Statement], tx.Statement] = lambda coinbase: coinbase,
+        edit_coinbase: Callable[[tx.TransactionBody], tx.TransactionBody] = lambda coinbase: coinbase,
         edit_body: Callable[[list], Sequence] = tuple,
         header: dict | None = None,
         reward: Reward | None = None,
@@ -162,7 +165,7 @@ class Chain:
         messages = self.announce(miner, session, committed or chosen.hash, lag + 1)
         lucky = sign(miner, self.network, replace(messages[-1].body, divergence=divergence))
         messages = (*messages[:-1], lucky)
-        leaves = [encode(Entry.of(message)) for message in messages]
+        leaves = [encode(SlotEntry.of(message)) for message in messages]
         nonces = count_nonces(self.params, task.definition)
         numbers = count()
         while True:
@@ -175,7 +178,7 @@ class Chain:
 
     def announce(
         self, miner: Keys, session: bytes, committed: bytes, length: int
-    ) -> tuple[Announcement, ...]:
+    ) -> tuple[SignedIteration, ...]:
         messages = [sign(miner, self.network, make_iteration(session, 0, ZERO_HASH, committed))]
         for number in range(1, length):
             messages.append(sign(miner, self.network, make_iteration(session, number, messages[-1].id)))
@@ -187,7 +190,7 @@ class Chain:
             if value is None:
                 del self.state.writes[key]
         assert compute_accounts(self.state).is_balanced
-        self.approval = self.review(block.hash)
+        self.approval = self.verification(block.hash)
         self.blocks.append(VerifiedBlock(block, self.approval))
         return block
 
@@ -236,8 +239,10 @@ def make_iteration(session: bytes, number: int, previous: bytes, committed: byte
     )
 
 
-def make_slot_header(task: TaskRecord, number: int, root=ZERO_HASH, entries=0, roll=ZERO_HASH) -> SlotHeader:
+def make_slot_header(
+    task: TaskRecord, number: int, root=ZERO_HASH, entries=0, task_state=ZERO_HASH
+) -> SlotHeader:
     committee = len(task.committees) - 1
     return SlotHeader(
-        task.terms.session, number, ZERO_HASH, committee, ZERO_HASH, ZERO_HASH, root, entries, roll
+        task.terms.session, number, ZERO_HASH, committee, ZERO_HASH, ZERO_HASH, root, entries, task_state
     )

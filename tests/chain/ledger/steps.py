@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from actors.founding import define_standing_task
+from actors.roles.founding import define_standing_task
 from chain.codec import ZERO_HASH, encode
 from chain.crypto import dkg, merkle
 from chain.crypto.keys import Keys
-from chain.ledger import transactions as tx
-from chain.ledger.block import Block, list_leaves
-from chain.ledger.evaluation import compute_conclusion_digest
-from chain.ledger.payouts import compute_payouts
+from chain.ledger.rules.tasks.evaluation import compute_conclusion_digest
+from chain.ledger.rules.tasks.payouts import compute_payouts
+from chain.ledger.types import transactions as tx
+from chain.ledger.types.block import Block, list_leaves
 from chain.params import COIN
-from chain.task.conclusion import Conclusion
-from chain.task.roll import make_first_roll
-from chain.task.selection import Preferences, compute_vrf_input
-from chain.task.slots import Seal
+from chain.task.audit.conclusion import Conclusion
+from chain.task.history.slots import Seal
+from chain.task.history.task_state import make_initial_task_state
+from chain.task.spec.selection import Preferences, compute_vrf_input
 from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, sign_as_committee
 from tests.chain.ledger.kit import Chain, make_slot_header
 
@@ -69,17 +69,21 @@ def prove_orphan(block: Block, task: bytes) -> tx.OrphanProof:
 
 
 def list_deals(chain: Chain, task: bytes) -> list[tx.Transaction]:
-    keying = chain.task(task).keying
+    dkg_round = chain.task(task).dkg_round
     return [
-        chain.sign(KEYS[node], tx.DkgDeal(task, dkg.make_deal(KEYS[node], keying.ceremony, keying.members)))
-        for node in keying.members
+        chain.sign(
+            KEYS[node], tx.DkgDeal(task, dkg.make_deal(KEYS[node], dkg_round.ceremony, dkg_round.members))
+        )
+        for node in dkg_round.members
     ]
 
 
 def list_successes(chain: Chain, task: bytes) -> list[tx.Transaction]:
-    keying = chain.task(task).keying
-    success = tx.DkgSuccessful(task, keying.ceremony, dkg.compute_group_key([it for _, it in keying.deals]))
-    return [chain.sign(KEYS[node], success) for node in keying.members]
+    dkg_round = chain.task(task).dkg_round
+    success = tx.DkgSuccessful(
+        task, dkg_round.ceremony, dkg.compute_group_key([it for _, it in dkg_round.deals])
+    )
+    return [chain.sign(KEYS[node], success) for node in dkg_round.members]
 
 
 def run_dkg(chain: Chain, task: bytes) -> None:
@@ -90,14 +94,14 @@ def run_dkg(chain: Chain, task: bytes) -> None:
 def record(chain: Chain, task_id: bytes, recorded=(1, 1, 1), offences=("", "", ""), number=None, **changes):
     """MESSAGE_HISTORY for a next slot."""
     task = chain.task(task_id)
-    roll = make_first_roll(task.terms)
-    fates = zip(roll.members, recorded, offences, strict=False)
+    task_state = make_initial_task_state(task.terms)
+    fates = zip(task_state.members, recorded, offences, strict=False)
     members = tuple(replace(member, recorded=count, offence=offence) for member, count, offence in fates)
-    roll = replace(roll, members=members, **changes)
+    task_state = replace(task_state, members=members, **changes)
     if number is None:
         number = task.history.header.number + 1 if task.history else 0
-    header = make_slot_header(task, number, roll=roll.hash)
-    seal = Seal(header, sign_as_committee(task.ceremonies[-1], header.hash), roll)
+    header = make_slot_header(task, number, task_state=task_state.hash)
+    seal = Seal(header, sign_as_committee(task.ceremonies[-1], header.hash), task_state)
     return chain.sign(KEYS[task.committees[-1].members[0]], tx.MessageHistory(task_id, seal))
 
 

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH, encode
 from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
-from chain.ledger import transactions as tx
-from chain.ledger.block import compute_merkle_root
 from chain.ledger.transition import apply_block, check_not_from_future, is_better_chain, rank_sibling
+from chain.ledger.types import transactions as tx
+from chain.ledger.types.block import compute_merkle_root
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, MINERS, STRANGER
 from tests.chain.ledger.kit import Chain, find_reason

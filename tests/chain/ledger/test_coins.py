@@ -6,9 +6,9 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH, decode, encode
 from chain.crypto.signed import Signed, sign
 from chain.errors import Reason
-from chain.ledger import transactions as tx
-from chain.ledger.ledger import Ledger
+from chain.ledger.state.ledger import Ledger
 from chain.ledger.transition import apply_transaction
+from chain.ledger.types import transactions as tx
 from chain.params import COIN, MAX_ATOMS
 from tests.chain.crypto.malleation import mirror
 from tests.chain.ledger import steps
@@ -53,7 +53,7 @@ def test_amounts(chain, amounts, reason):
 )
 def test_bounds_when_decoding(chain, inputs, amounts, reason):
     data = encode(spend(chain, [tx.OutPoint(ZERO_HASH, 0)] * inputs, amounts))
-    assert find_reason(decode, Signed[tx.Statement], data) is reason
+    assert find_reason(decode, Signed[tx.TransactionBody], data) is reason
 
 
 def test_inputs(chain):
@@ -114,6 +114,6 @@ def test_a_refused_attempt_leaves_no_trace(chain):
     ledger = Ledger(chain.genesis, chain.state)
     purchase = steps.buy(chain, ALICE, "miner")
     unpaid = chain.sign(ALICE, purchase.body.payload, purchase.body.inputs, [tx.Output(BOB.node, HELD)])
-    assert find_reason(ledger.attempt, apply_transaction, unpaid) is Reason.OVERSPENT
+    assert find_reason(ledger.apply_atomically, apply_transaction, unpaid) is Reason.OVERSPENT
     assert (ledger.state.writes, ledger.tickets_bought, ledger.fee_atoms) == ({}, 0, 0)
-    assert ledger.attempt(apply_transaction, purchase) == 0
+    assert ledger.apply_atomically(apply_transaction, purchase) == 0

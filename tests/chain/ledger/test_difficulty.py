@@ -5,7 +5,7 @@ from statistics import mean, median
 import pytest
 from msgspec.structs import replace
 
-from chain.ledger.difficulty import (
+from chain.ledger.rules.difficulty import (
     compact_target,
     compute_bits,
     compute_next_bits,
@@ -13,7 +13,7 @@ from chain.ledger.difficulty import (
     expand_bits,
     retarget,
 )
-from chain.ledger.records import Stamp
+from chain.ledger.types.records import BlockIndexEntry
 from chain.params import LOCAL
 from tests.chain.crypto.vectors import for_each_vector
 
@@ -40,18 +40,18 @@ def test_work_of_bitcoins_first_block():
 
 @pytest.mark.parametrize(("gap_ms", "factor"), [(1, 1), (1_499, 1), (1_500, 2), (1_749, 2), (1_750, 4)])
 def test_an_overdue_target_doubles_every_quarter_interval(gap_ms, factor):
-    parent = Stamp(b"", 1, 0, HARD, b"", HARD)
+    parent = BlockIndexEntry(b"", 1, 0, HARD, b"", HARD)
     assert expand_bits(compute_bits(LOCAL, parent, gap_ms)) == factor * expand_bits(HARD)
 
 
 def test_easing_stops_at_the_easiest_target():
-    assert compute_bits(LOCAL, Stamp(b"", 1, 0, HARD, b"", HARD), 2**62) == LOCAL.easiest_bits
+    assert compute_bits(LOCAL, BlockIndexEntry(b"", 1, 0, HARD, b"", HARD), 2**62) == LOCAL.easiest_bits
 
 
 def test_an_idle_night_counts_as_four_intervals(chain):
     def after(last_gap_ms):
         times = (0, 1_000, 2_000, 3_000, 3_000 + last_gap_ms)
-        return compute_next_bits(LOCAL, [Stamp(b"", 0, time_ms, HARD, b"", 0) for time_ms in times])
+        return compute_next_bits(LOCAL, [BlockIndexEntry(b"", 0, time_ms, HARD, b"", 0) for time_ms in times])
 
     assert after(1_000) == HARD
     assert after(3_999) < after(4_000) == after(36_000_000)
@@ -67,13 +67,15 @@ def mine_by_chance(stamps, nonces_per_second, blocks, random):
             bits, time_ms = compute_bits(LOCAL, parent, time_ms + 20), time_ms + 20
             if random.random() > (1 - expand_bits(bits) / 2**256) ** (nonces_per_second / 50):
                 break
-        stamp = Stamp(b"", 0, time_ms, bits, b"", 0)
-        stamps.append(Stamp(b"", 0, time_ms, bits, b"", compute_next_bits(LOCAL, [*stamps[-8:], stamp])))
+        index_entry = BlockIndexEntry(b"", 0, time_ms, bits, b"", 0)
+        stamps.append(
+            BlockIndexEntry(b"", 0, time_ms, bits, b"", compute_next_bits(LOCAL, [*stamps[-8:], index_entry]))
+        )
         yield time_ms - parent.time_ms
 
 
 def test_the_interval_holds_while_the_nonce_rate_jumps():
-    random, stamps = Random(1), [Stamp(b"", 0, 0, LOCAL.easiest_bits, b"", LOCAL.easiest_bits)]
+    random, stamps = Random(1), [BlockIndexEntry(b"", 0, 0, LOCAL.easiest_bits, b"", LOCAL.easiest_bits)]
     for nonces_per_second in (80, 8_000, 20, 100_000, 800):
         gaps = list(mine_by_chance(stamps, nonces_per_second, 200, random))
         assert 750 < mean(gaps[40:]) < 1_100
@@ -81,7 +83,7 @@ def test_the_interval_holds_while_the_nonce_rate_jumps():
 
 
 def test_a_clients_task_settles_on_its_own_interval_though_blocks_come_only_with_slots():
-    random, stamps = Random(1), [Stamp(b"", 0, 0, LOCAL.easiest_bits, b"", LOCAL.easiest_bits)]
+    random, stamps = Random(1), [BlockIndexEntry(b"", 0, 0, LOCAL.easiest_bits, b"", LOCAL.easiest_bits)]
     slot_ms, nonces_per_slot = LOCAL.slot_interval_ms + 40, 800
     for _ in range(400):
         # The first slot after a block holds no iteration that has committed to its child.
@@ -89,8 +91,8 @@ def test_a_clients_task_settles_on_its_own_interval_though_blocks_come_only_with
             bits = compute_bits(LOCAL, stamps[-1], time_ms)
             if random.random() > (1 - expand_bits(bits) / 2**256) ** nonces_per_slot:
                 break
-        stamp = Stamp(b"", 0, time_ms, bits, b"", 0, is_from_client_task=True)
-        stamps.append(replace(stamp, next_bits=compute_next_bits(LOCAL, [*stamps[-8:], stamp])))
+        index_entry = BlockIndexEntry(b"", 0, time_ms, bits, b"", 0, is_from_client_task=True)
+        stamps.append(replace(index_entry, next_bits=compute_next_bits(LOCAL, [*stamps[-8:], index_entry])))
     settled = stamps[100:]
     assert 1_250 < (settled[-1].time_ms - settled[0].time_ms) / len(settled) < 1_600
-    assert median(expand_bits(stamp.bits) / 2**256 * nonces_per_slot for stamp in settled) < 2
+    assert median(expand_bits(index_entry.bits) / 2**256 * nonces_per_slot for index_entry in settled) < 2

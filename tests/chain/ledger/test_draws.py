@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH
 from chain.crypto.bls import vrf_output
 from chain.errors import Reason
-from chain.ledger import transactions as tx
+from chain.ledger.types import transactions as tx
 from chain.params import COIN, LOCAL
-from chain.task.selection import MAX_DRAW, Preferences, compute_squared_similarity, is_selected
+from chain.task.spec.selection import MAX_DRAW, Preferences, compute_squared_similarity, is_selected
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, VERIFIERS, list_ids
 from tests.chain.ledger.kit import Chain

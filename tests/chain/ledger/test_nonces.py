@@ -2,8 +2,8 @@ import pytest
 from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
-from chain.ledger.header import Header, ZeroNonceHeader, add_to_nonce
-from chain.ledger.work_proof import meets_target, try_nonces
+from chain.ledger.rules.work_proof import meets_target, try_nonces
+from chain.ledger.types.header import Header, ZeroNonceHeader, add_to_nonce
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH
 from chain.errors import Reason
-from chain.ledger import transactions as tx
+from chain.ledger.types import transactions as tx
 from chain.params import COIN
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, CLIENT, MINERS, SUPERVISORS

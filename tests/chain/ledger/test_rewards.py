@@ -6,10 +6,10 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH
 from chain.crypto.signed import sign
 from chain.errors import Reason
-from chain.ledger import transactions as tx
-from chain.ledger.coinbase import compute_full_subsidy
-from chain.ledger.reviews import compute_digest
-from chain.ledger.state import REVIEWS
+from chain.ledger.rules.coinbase import compute_full_subsidy
+from chain.ledger.rules.verifications import compute_digest
+from chain.ledger.state.tables import VERIFICATIONS
+from chain.ledger.types import transactions as tx
 from chain.params import COIN, LOCAL
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, KEYS, MINERS, SUPERVISORS, VERIFIERS, list_ids
@@ -20,8 +20,8 @@ def list_paid(block):
     return {KEYS[output.owner]: output.atoms for output in block.transactions[0].body.outputs}
 
 
-def list_jurors(chain):
-    return [KEYS[node] for node in REVIEWS.get(chain.state, chain.head.tip.hash).verifiers]
+def list_verifiers(chain):
+    return [KEYS[node] for node in VERIFICATIONS.get(chain.state, chain.head.tip.hash).verifiers]
 
 
 @pytest.mark.parametrize(
@@ -56,15 +56,15 @@ def test_a_clients_supervisors_get_nothing_from_the_block():
 
 @pytest.mark.parametrize("some", [{"reveals": slice(2)}, {"digests": slice(2)}])
 def test_the_subsidy_is_scaled_by_approvals(chain, some):
-    jurors, chain.approval = list_jurors(chain), chain.review(chain.head.tip.hash, **some)
+    seats, chain.approval = list_verifiers(chain), chain.verification(chain.head.tip.hash, **some)
     paid = list_paid(chain.mine())
     assert sum(paid.values()) == 3_333_333_333
-    assert [paid.get(juror) for juror in jurors] == [166_666_666, 166_666_666, None]
+    assert [paid.get(seat) for seat in seats] == [166_666_666, 166_666_666, None]
 
 
 @pytest.mark.parametrize("some", [{"reveals": slice(1)}, {"digests": slice(2), "reveals": slice(1, 3)}])
 def test_no_block_builds_on_a_minority_of_approvals(chain, some):
-    chain.approval = chain.review(chain.head.tip.hash, **some)
+    chain.approval = chain.verification(chain.head.tip.hash, **some)
     assert chain.rejection(chain.next_block()) is Reason.TOO_FEW_APPROVALS
 
 
@@ -102,19 +102,19 @@ def test_reveals(chain):
 
 
 def test_a_copied_digest_approves_nothing(chain):
-    block, jurors = chain.head.tip.hash, list_jurors(chain)
-    digest = tx.Digest(block, compute_digest(jurors[0].node, block, PRECURSOR))
-    collection = collect(chain, [sign(juror, chain.network, digest) for juror in jurors])
+    block, seats = chain.head.tip.hash, list_verifiers(chain)
+    digest = tx.VerifierDigest(block, compute_digest(seats[0].node, block, PRECURSOR))
+    collection = collect(chain, [sign(seat, chain.network, digest) for seat in seats])
     reveal = tx.RevealPrecursor(block, collection.id, PRECURSOR)
-    chain.approval = (collection, *(chain.sign(juror, reveal) for juror in jurors))
+    chain.approval = (collection, *(chain.sign(seat, reveal) for seat in seats))
     assert chain.rejection(chain.next_block()) is Reason.TOO_FEW_APPROVALS
 
 
 def test_ticket_holders_come_before_stand_ins_and_a_miner_never_reviews_itself(chain):
     chain.mine(steps.buy(chain, ALICE, "verifier", 5), steps.buy(chain, MINERS[0], "verifier", 5))
-    assert set(list_jurors(chain)) == set(VERIFIERS)
+    assert set(list_verifiers(chain)) == set(VERIFIERS)
     chain.mine()
-    first, *stand_ins = list_jurors(chain)
+    first, *stand_ins = list_verifiers(chain)
     assert first is ALICE
     assert len(set(stand_ins) & set(VERIFIERS)) == 2
 

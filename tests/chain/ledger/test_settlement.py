@@ -4,9 +4,9 @@ import pytest
 from msgspec.structs import replace
 
 from chain.errors import Reason
-from chain.ledger import transactions as tx
+from chain.ledger.types import transactions as tx
 from chain.params import COIN
-from chain.task.conclusion import Conclusion
+from chain.task.audit.conclusion import Conclusion
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import BOB, CLIENT, EVALUATORS, MINERS, SUPERVISORS
 from tests.chain.ledger.kit import Chain

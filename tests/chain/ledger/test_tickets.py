@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from chain.errors import Reason
-from chain.ledger import transactions as tx
-from chain.ledger.tickets import compute_ticket_price
+from chain.ledger.rules.tickets import compute_ticket_price
+from chain.ledger.types import transactions as tx
 from chain.params import COIN, PAPER
 from tests.chain.crypto.vectors import for_each_vector
 from tests.chain.ledger import steps

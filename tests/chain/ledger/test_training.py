@@ -5,8 +5,8 @@ from msgspec.structs import replace
 
 from chain.crypto.signed import sign
 from chain.errors import Reason
-from chain.ledger import transactions as tx
-from chain.task.roll import Presence
+from chain.ledger.types import transactions as tx
+from chain.task.history.task_state import LivenessRecord
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import BOB, CLIENT, MINERS, SUPERVISORS, list_ids
 from tests.chain.ledger.steps import FEE, STAKE, WORKERS, record
@@ -34,7 +34,11 @@ def test_message_history(training):
         (SUPERVISORS[0], standing, Reason.WRONG_SESSION),
         (SUPERVISORS[0], replace(seal, beacon=standing.beacon), Reason.FALSE_BEACON),
         (SUPERVISORS[0], replace(seal, header=replace(seal.header, committee=1)), Reason.FALSE_BEACON),
-        (SUPERVISORS[0], replace(seal, roll=replace(seal.roll, ending="trained")), Reason.BAD_SLOT),
+        (
+            SUPERVISORS[0],
+            replace(seal, task_state=replace(seal.task_state, ending="trained")),
+            Reason.BAD_SLOT,
+        ),
     ]:
         assert chain.rejection(chain.sign(signer, tx.MessageHistory(task, false))) is reason
 
@@ -83,8 +87,8 @@ def test_a_convicted_miner_mines_no_more_and_is_replaced(training):
 
 def test_a_new_supervisor_brings_a_new_committee(training):
     chain, task = training
-    gone = (Presence(SUPERVISORS[2].node, offence="absence"),)
-    chain.mine(record(chain, task, presences=gone), steps.buy(chain, SUPERVISORS[3], "supervisor"))
+    gone = (LivenessRecord(SUPERVISORS[2].node, offence="absence"),)
+    chain.mine(record(chain, task, liveness_records=gone), steps.buy(chain, SUPERVISORS[3], "supervisor"))
     chain.mine(recruit(chain, task, "supervisor"))
     steps.seat(chain, task, [SUPERVISORS[3]])
     steps.run_dkg(chain, task)
@@ -106,7 +110,7 @@ def test_the_end_of_training_returns_a_waiting_recruits_ticket(training):
 
 
 def report(chain, block, claimant=MINERS[0], **changes):
-    claim = replace(sign(claimant, chain.network, tx.Claim(block.header, block.work)), **changes)
+    claim = replace(sign(claimant, chain.network, tx.BlockClaim(block.header, block.work)), **changes)
     return chain.sign(BOB, tx.ReportBlock(claim))
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 from msgspec.structs import replace
 
-from actors.founding import cut_standing_data, define_standing_task
+from actors.roles.founding import cut_standing_data, define_standing_task
 from chain.codec import ZERO_HASH
 from chain.crypto import bls
 from chain.crypto.hashes import hash_bulk, hash_of
@@ -12,14 +12,14 @@ from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
 from chain.errors import Invalid
 from chain.params import LOCAL
-from chain.task.assignment import Assignment, Committee
-from chain.task.data import Split, TrainingData
-from chain.task.definition import Holdout, Stop
-from chain.task.events import Finding, Motion, Resolution
-from chain.task.history import History
-from chain.task.messages import Iteration, ItRes, Span, compute_nonce
-from chain.task.recording import add_event, compose_slot
-from chain.work.state import StateHashes
+from chain.task.history.events import Finding, Motion, Resolution
+from chain.task.history.history import History
+from chain.task.history.messages import Iteration, ItRes, MessageSpan, compute_nonce
+from chain.task.history.recording import add_event, compose_slot
+from chain.task.spec.assignment import Assignment, Committee
+from chain.task.spec.data import DataSplit, TrainingData
+from chain.task.spec.definition import Holdout, StopRule
+from chain.work.numerics.state import StateHashes
 
 NETWORK = hash_of("network")
 PRECURSOR = hash_of("precursor")
@@ -35,7 +35,7 @@ def make_assignment(miners=3, auditors=3, **changes):
     """By default an epoch has 24 steps."""
     settings = {
         "batch_size": 64,
-        "stop": Stop(10),
+        "stop": StopRule(10),
         "test_fraction_ppm": 100_000,
         "validation": Holdout(80_000),
     }
@@ -46,7 +46,7 @@ def make_assignment(miners=3, auditors=3, **changes):
 
 @cache
 def open_data(assignment):
-    split = Split(assignment.definition, assignment.seed)
+    split = DataSplit(assignment.definition, assignment.seed)
     return TrainingData(assignment.definition, split, [cut_standing_data()[1][it] for it in split.training])
 
 
@@ -62,22 +62,22 @@ class Scribe:
         self.slots = []
 
     @property
-    def roll(self):
-        return self.history.roll
+    def task_state(self):
+        return self.history.task_state
 
     def write(self, miner, after=None, score=0.5, message_map=b"", **changes):
         """The miner's next message, after its last recorded one unless told otherwise."""
         history, keys = self.history, self.miners[miner]
         head = after.signed if after else history.find_track(miner).head
-        miners, schedule = self.roll.list_miners(), history.schedule
-        step = self.roll.find_next_step(schedule, self.roll.roster, keys.node, head)
+        miners, schedule = self.task_state.list_miners(), history.schedule
+        step = self.task_state.find_next_step(schedule, self.task_state.roster, keys.node, head)
         body = Iteration(
             version=1,
             session=self.session,
-            run=self.roll.run,
+            run=self.task_state.run,
             number=head.body.number + 1 if head else 0,
             previous=head.id if head else ZERO_HASH,
-            roster=self.roll.roster,
+            roster=self.task_state.roster,
             step=step,
             batch_hash=history.manifest.batch_hashes[schedule.find_batch(miners, step)],
             applied=(),
@@ -111,17 +111,17 @@ class Scribe:
         size, messages = self.history.schedule.epoch_steps, []
         for miner, score in enumerate(scores):
             own = self.write_many(miner, size // 3 + 1, score=score)
-            messages += [it for it in own if it.signed.body.step // size == self.roll.epochs_done]
+            messages += [it for it in own if it.signed.body.step // size == self.task_state.epochs_done]
         self.seal(messages)
 
-    def resolve(self, business, node, voters=3, slot=None):
-        motion = Motion(self.session, business, node, self.history.next_number if slot is None else slot)
+    def resolve(self, kind, node, voters=3, slot=None):
+        motion = Motion(self.session, kind, node, self.history.next_number if slot is None else slot)
         motions = tuple(sign(keys, NETWORK, motion) for keys in self.supervisors[:voters])
         return sign(self.supervisors[0], NETWORK, Resolution(self.session, motions))
 
     def find(self, auditor, first_false):
         precursor = PRECURSOR if first_false is None else None
-        finding = Finding(self.session, self.roll.inquiries[0].tip, first_false, precursor)
+        finding = Finding(self.session, self.task_state.inquiries[0].tip, first_false, precursor)
         return sign(self.auditors[auditor], NETWORK, finding)
 
     def refusal(self, event):
@@ -134,4 +134,4 @@ class Scribe:
 
 def span_of(member, messages, is_undone=False):
     first, last = messages[0].signed, messages[-1].signed
-    return Span(member, first.body.number, last.body.number + 1, last.id, is_undone)
+    return MessageSpan(member, first.body.number, last.body.number + 1, last.id, is_undone)

@@ -4,9 +4,9 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH
 from chain.crypto import bls
 from chain.errors import Invalid, Reason
-from chain.task.definition import KFold, Stop
-from chain.task.messages import Span
-from chain.task.recording import follow_slot
+from chain.task.history.messages import MessageSpan
+from chain.task.history.recording import follow_slot
+from chain.task.spec.definition import KFold, StopRule
 from tests.chain.task.scribe import GROUP_SECRET, Scribe, span_of
 
 
@@ -22,7 +22,7 @@ def test_a_message_is_recorded_only_after_those_that_it_names(scribe):
     assert refusal(scribe.seal, [message, *peer]) is Reason.UNKNOWN_MESSAGE
     assert refusal(scribe.seal, peer[::-1]) is Reason.UNKNOWN_MESSAGE
     scribe.seal([*peer, message])
-    assert [member.recorded for member in scribe.roll.members] == [2, 1, 0]
+    assert [member.recorded for member in scribe.task_state.members] == [2, 1, 0]
     assert refusal(scribe.seal, [message]) is Reason.DUPLICATE
 
 
@@ -33,16 +33,16 @@ def test_a_message_is_recorded_only_after_those_that_it_names(scribe):
         {"batch_hash": ZERO_HASH},
         {"roster": 1},
         {"validation": 1.0},
-        {"applied": (Span(0, 0, 1, ZERO_HASH),)},
-        {"applied": (Span(1, 0, 1, ZERO_HASH),)},
-        {"applied": (Span(9, 0, 1, ZERO_HASH),)},
+        {"applied": (MessageSpan(0, 0, 1, ZERO_HASH),)},
+        {"applied": (MessageSpan(1, 0, 1, ZERO_HASH),)},
+        {"applied": (MessageSpan(9, 0, 1, ZERO_HASH),)},
     ],
 )
 def test_a_message_that_breaks_a_rule_removes_its_author(scribe, changes):
     scribe.seal([scribe.write(0)])
     slot = scribe.seal([scribe.write(0, **changes)])
-    assert (scribe.roll.members[0].offence, scribe.roll.members[0].kept) == ("broken_rule", 1)
-    assert scribe.roll.rosters[-1].members == (1, 2)
+    assert (scribe.task_state.members[0].offence, scribe.task_state.members[0].kept) == ("broken_rule", 1)
+    assert scribe.task_state.rosters[-1].members == (1, 2)
     assert not slot.summary.entries
 
 
@@ -52,14 +52,14 @@ def test_peers_messages_are_applied_once_each_and_in_order(scribe, how):
     scribe.seal([*peer, scribe.write(1, applied=(span_of(0, peer[:1]),))])
     span = span_of(0, peer[2:] if how == "skipping" else peer[:1], is_undone=how == "undoing")
     scribe.seal([scribe.write(1, applied=(span,))])
-    assert scribe.roll.members[1].offence == "broken_rule"
+    assert scribe.task_state.members[1].offence == "broken_rule"
 
 
 def test_whoever_applied_either_twin_of_an_equivocator_stays_in_good_standing(scribe):
     twins = [scribe.write(0), scribe.write(0, loss=2.0)]
     scribe.seal([*twins, *(scribe.write(it + 1, applied=(span_of(0, [twins[it]]),)) for it in (0, 1))])
     scribe.seal([scribe.write(it + 1, applied=(span_of(0, [twins[it]], is_undone=True),)) for it in (0, 1)])
-    assert [(it.offence, it.kept) for it in scribe.roll.members] == [
+    assert [(it.offence, it.kept) for it in scribe.task_state.members] == [
         ("equivocation", 0),
         ("", None),
         ("", None),
@@ -69,62 +69,62 @@ def test_whoever_applied_either_twin_of_an_equivocator_stays_in_good_standing(sc
 def test_a_follower_reaches_the_same_history_and_refuses_any_other(scribe):
     start = Scribe().history
     slot = scribe.seal(scribe.write_many(0, 2))
-    assert follow_slot(Scribe().history, scribe.committees, slot).roll == scribe.roll
+    assert follow_slot(Scribe().history, scribe.committees, slot).task_state == scribe.task_state
 
     def follow(**changes):
         forged = replace(slot, summary=replace(slot.summary, seal=replace(slot.summary.seal, **changes)))
         follow_slot(start, scribe.committees, forged)
 
-    roll = replace(slot.roll, horizon=1)
-    header = replace(slot.header, roll_hash=roll.hash)
-    assert refusal(lambda: follow(roll=roll)) is Reason.BAD_SLOT
-    assert refusal(lambda: follow(roll=roll, header=header)) is Reason.FALSE_BEACON
+    task_state = replace(slot.task_state, horizon=1)
+    header = replace(slot.header, task_state_hash=task_state.hash)
+    assert refusal(lambda: follow(task_state=task_state)) is Reason.BAD_SLOT
+    assert refusal(lambda: follow(task_state=task_state, header=header)) is Reason.FALSE_BEACON
     # Not even the whole committee can sign a roll that the rules do not give.
     beacon = bls.sign(GROUP_SECRET, header.hash)
-    assert refusal(lambda: follow(roll=roll, header=header, beacon=beacon)) is Reason.BAD_SLOT
+    assert refusal(lambda: follow(task_state=task_state, header=header, beacon=beacon)) is Reason.BAD_SLOT
 
 
 def test_a_run_is_ready_to_end_when_its_last_slot_draws_no_audit():
-    scribe = Scribe(auditors=0, stop=Stop(1))
+    scribe = Scribe(auditors=0, stop=StopRule(1))
     scribe.seal_epoch()
     assert scribe.history.is_run_settled()
-    assert scribe.seal().roll.ending == "trained"
+    assert scribe.seal().task_state.ending == "trained"
     assert refusal(scribe.seal) is Reason.HISTORY_CLOSED
 
 
 def test_a_run_does_not_end_while_audits_are_awaited():
-    scribe = Scribe(stop=Stop(1))
+    scribe = Scribe(stop=StopRule(1))
     scribe.seal_epoch()
-    assert not scribe.seal().roll.ending
+    assert not scribe.seal().task_state.ending
 
 
 def test_a_history_does_not_end_with_nobody_left():
-    scribe = Scribe(auditors=0, stop=Stop(1))
+    scribe = Scribe(auditors=0, stop=StopRule(1))
     scribe.seal_epoch()
     scribe.seal(events=[scribe.resolve("expel", keys.node) for keys in scribe.miners])
-    assert not scribe.roll.ending
+    assert not scribe.task_state.ending
 
 
 def test_early_stopping_keeps_the_best_epoch():
-    scribe = Scribe(auditors=0, stop=Stop(10, patience=2))
+    scribe = Scribe(auditors=0, stop=StopRule(10, patience=2))
     for score in (0.5, 0.7, 0.6, 0.7):
         assert not scribe.history.is_run_over()
         scribe.seal_epoch([score] * 3)
-    assert (scribe.seal().roll.ending, scribe.roll.best.epochs) == ("trained", 2)
+    assert (scribe.seal().task_state.ending, scribe.task_state.best.epochs) == ("trained", 2)
 
 
 def test_one_liar_cannot_claim_the_target_for_all():
-    scribe = Scribe(auditors=0, stop=Stop(10, target=0.9))
+    scribe = Scribe(auditors=0, stop=StopRule(10, target=0.9))
     scribe.seal_epoch([0.5, 1.0, 0.6])
     assert not scribe.history.is_run_over()
     scribe.seal_epoch([0.9, 0.0, 0.95])
-    assert scribe.seal().roll.ending == "trained"
+    assert scribe.seal().task_state.ending == "trained"
 
 
 def test_each_fold_starts_afresh_and_refuses_the_last_ones_messages():
-    scribe = Scribe(auditors=0, stop=Stop(1), validation=KFold(3))
+    scribe = Scribe(auditors=0, stop=StopRule(1), validation=KFold(3))
     late = scribe.write(0, loss=3.0)
     scribe.seal_epoch()
-    roll = scribe.seal().roll
-    assert (roll.run, roll.epochs_done, len(roll.finished_runs)) == (1, 0, 1)
+    task_state = scribe.seal().task_state
+    assert (task_state.run, task_state.epochs_done, len(task_state.finished_runs)) == (1, 0, 1)
     assert refusal(scribe.seal, [late]) is Reason.WRONG_RUN

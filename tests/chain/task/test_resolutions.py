@@ -5,8 +5,8 @@ from chain.codec import ZERO_HASH
 from chain.crypto.signed import sign
 from chain.errors import Reason
 from chain.params import LOCAL
-from chain.task.events import DoubleVote, Vote
-from chain.task.resolutions import list_leaders
+from chain.task.history.events import DoubleVote, SlotVote
+from chain.task.history.resolutions import list_leaders
 from tests.chain.task.scribe import NETWORK, PRECURSOR, make_keys
 
 
@@ -31,9 +31,9 @@ def test_a_miner_may_miss_5_percent_and_a_supervisor_10(scribe, role, allowed):
     node = getattr(scribe, role)[2].node
     scribe.seal(events=[scribe.resolve("offline", node)])
     scribe.seal(scribe.write_many(0, allowed))
-    assert not scribe.roll.find_offence(node)
+    assert not scribe.task_state.find_offence(node)
     scribe.seal([scribe.write(0)])
-    assert scribe.roll.find_offence(node) == "absence"
+    assert scribe.task_state.find_offence(node) == "absence"
     assert scribe.refusal(scribe.resolve("online", node)) is Reason.NOT_A_MEMBER
 
 
@@ -42,8 +42,8 @@ def test_a_node_that_flaps_is_removed(scribe):
     for _ in range(LOCAL.max_absences):
         scribe.seal(events=[scribe.resolve("offline", node)])
         scribe.seal(events=[scribe.resolve("online", node)])
-    assert node in scribe.roll.list_miners()
-    assert scribe.seal(events=[scribe.resolve("offline", node)]).roll.find_offence(node) == "flapping"
+    assert node in scribe.task_state.list_miners()
+    assert scribe.seal(events=[scribe.resolve("offline", node)]).task_state.find_offence(node) == "flapping"
 
 
 def test_a_recruit_starts_after_the_steps_that_are_done(scribe):
@@ -54,11 +54,11 @@ def test_a_recruit_starts_after_the_steps_that_are_done(scribe):
 
 def test_leaders_rotate_by_epoch_and_a_deposed_one_comes_last(scribe):
     committee = scribe.committees[0]
-    assert list_leaders(scribe.roll, committee) == list(committee.members)
+    assert list_leaders(scribe.task_state, committee) == list(committee.members)
     scribe.seal_epoch()
-    assert list_leaders(scribe.roll, committee)[0] == committee.members[1]
+    assert list_leaders(scribe.task_state, committee)[0] == committee.members[1]
     scribe.seal(events=[scribe.resolve("replace_leader", committee.members[1])])
-    assert list_leaders(scribe.roll, committee) == [committee.members[it] for it in (2, 3, 0, 1)]
+    assert list_leaders(scribe.task_state, committee) == [committee.members[it] for it in (2, 3, 0, 1)]
 
 
 @pytest.mark.parametrize(
@@ -72,6 +72,6 @@ def test_leaders_rotate_by_epoch_and_a_deposed_one_comes_last(scribe):
     ],
 )
 def test_only_two_answers_to_one_question_are_a_double_vote(scribe, changes, reason):
-    vote = Vote(scribe.session, 0, 0, "prepare", ZERO_HASH)
+    vote = SlotVote(scribe.session, 0, 0, "prepare", ZERO_HASH)
     votes = (sign(scribe.supervisors[1], NETWORK, it) for it in (vote, replace(vote, **changes)))
     assert scribe.refusal(sign(scribe.supervisors[0], NETWORK, DoubleVote(scribe.session, *votes))) is reason

@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from chain.task.schulze import rank_by_schulze, sort_causally
+from chain.task.history.schulze import rank_by_schulze, sort_causally
 from tests.chain.task.scribe import span_of
 
 

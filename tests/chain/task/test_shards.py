@@ -3,7 +3,7 @@ from itertools import combinations
 import pytest
 
 from chain.errors import Invalid
-from chain.task.shards import join_shards, make_shard
+from chain.task.spec.shards import join_shards, make_shard
 
 FRAGMENTS = tuple(bytes([size]) * size for size in range(200, 211))
 

@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from chain.work.backends import BACKEND_NAMES, get_backend, report_backends
+from chain.work.backends import BACKEND_NAMES, report_backends
+from chain.work.graph.backend_choice import get_backend
 
 
 @pytest.fixture(params=BACKEND_NAMES)

@@ -8,8 +8,10 @@ import json
 import sys
 
 from chain.crypto.hashes import hash_of
-from chain.work.backends import get_backend, report_backends
-from chain.work.engine import evaluate
+from chain.work.backends import report_backends
+from chain.work.config.optimizers import Adagrad, Adam, Rmsprop, Sgd
+from chain.work.config.schedules import Cosine, StepDecay
+from chain.work.graph.backend_choice import get_backend
 from chain.work.layers import (
     AvgPool,
     BatchNorm,
@@ -23,15 +25,14 @@ from chain.work.layers import (
     Sigmoid,
     Tanh,
 )
-from chain.work.optimizers import Adagrad, Adam, Rmsprop, Sgd
-from chain.work.schedules import Cosine, Step
+from chain.work.training.engine import evaluate
 from tests.chain.work.examples import (
     BINARY,
     IMAGE,
     REGRESSION,
     make_batches,
+    make_config,
     make_engine,
-    make_recipe,
     make_rows,
     tally_of,
     train,
@@ -39,15 +40,15 @@ from tests.chain.work.examples import (
 
 
 def _between(layer):
-    return make_recipe(Dense(16), layer, Dense(3))
+    return make_config(Dense(16), layer, Dense(3))
 
 
 def _on_images(*layers, **changes):
-    return make_recipe(*layers, Flatten(), Dense(3), input_shape=IMAGE, **changes)
+    return make_config(*layers, Flatten(), Dense(3), input_shape=IMAGE, **changes)
 
 
 _CNN = Conv2d(4, 3, padding=1), BatchNorm(), Relu(), MaxPool(2), Conv2d(6, 2), Dropout(0.25)
-RECIPES = {
+CONFIGS = {
     "relu": _between(Relu()),
     "leaky_relu": _between(LeakyRelu(0.1)),
     "sigmoid": _between(Sigmoid()),
@@ -57,28 +58,28 @@ RECIPES = {
     "conv2d": _on_images(Conv2d(3, 2), Conv2d(4, 3, stride=2, padding=1)),
     "max_pool": _on_images(Conv2d(4, 3), MaxPool(2)),
     "avg_pool": _on_images(Conv2d(6, 2), AvgPool(2), optimizer=Sgd(0.3)),
-    "binary_cross_entropy": make_recipe(Dense(16), Relu(), Dense(1), **BINARY),
-    "mean_squared_error": make_recipe(Dense(16), Relu(), Dense(1), optimizer=Sgd(0.03), **REGRESSION),
-    "momentum": make_recipe(optimizer=Sgd(0.02, momentum=0.9, weight_decay=0.01)),
-    "adam": make_recipe(optimizer=Adam(0.01), tau=2.0),
-    "adagrad": make_recipe(optimizer=Adagrad(0.05), tau=0.5),
-    "rmsprop": make_recipe(optimizer=Rmsprop(0.005), tau=2.0),
-    "he": make_recipe(initializer="he"),
-    "step": make_recipe(schedule=Step(3, 0.5)),
-    "cosine": make_recipe(schedule=Cosine(0.1)),
+    "binary_cross_entropy": make_config(Dense(16), Relu(), Dense(1), **BINARY),
+    "mean_squared_error": make_config(Dense(16), Relu(), Dense(1), optimizer=Sgd(0.03), **REGRESSION),
+    "momentum": make_config(optimizer=Sgd(0.02, momentum=0.9, weight_decay=0.01)),
+    "adam": make_config(optimizer=Adam(0.01), tau=2.0),
+    "adagrad": make_config(optimizer=Adagrad(0.05), tau=0.5),
+    "rmsprop": make_config(optimizer=Rmsprop(0.005), tau=2.0),
+    "he": make_config(initializer="he"),
+    "step": make_config(schedule=StepDecay(3, 0.5)),
+    "cosine": make_config(schedule=Cosine(0.1)),
     "cnn": _on_images(*_CNN, optimizer=Adam(0.01), tau=2.0),
     "high": _on_images(*_CNN, precision="high"),
     # Large enough for libraries to split products among threads, and for sums of over 1,024 terms.
-    "wide": make_recipe(Flatten(), Dense(96), Relu(), Dense(3), input_shape=(1, 36, 36), optimizer=Sgd(0.01)),
-    "diverging": make_recipe(Dense(16), Dense(1), optimizer=Sgd(3.0), **REGRESSION),
+    "wide": make_config(Flatten(), Dense(96), Relu(), Dense(3), input_shape=(1, 36, 36), optimizer=Sgd(0.01)),
+    "diverging": make_config(Dense(16), Dense(1), optimizer=Sgd(3.0), **REGRESSION),
 }
 
 
-def compute_hashes(recipe, backend):
+def compute_hashes(config, backend):
     """After 50 iterations by each of two miners."""
-    engine, rows = make_engine(recipe, backend), make_rows(recipe)
+    engine, rows = make_engine(config, backend), make_rows(config)
     states, outcomes = train(engine)
-    model = engine.build_model(tally_of(recipe, outcomes), make_batches(rows))
+    model = engine.build_model(tally_of(config, outcomes), make_batches(rows))
     metrics = engine.validate(states[0], make_batches(rows)), evaluate(model, rows, backend)
     return {
         "state": hash_of("golden", engine.hash_state(states[0])).hex(),
@@ -88,7 +89,7 @@ def compute_hashes(recipe, backend):
 
 
 def compute_all(backend):
-    return {name: compute_hashes(recipe, backend) for name, recipe in RECIPES.items()}
+    return {name: compute_hashes(config, backend) for name, config in CONFIGS.items()}
 
 
 if __name__ == "__main__":

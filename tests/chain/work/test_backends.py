@@ -3,15 +3,16 @@ import pytest
 import torch
 
 from chain.work import backends
-from chain.work.backends import Backend, Unavailable, choose_backend, get_backend, report_backends
-from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS
+from chain.work.backends import Backend, BackendUnavailableError, report_backends
 from chain.work.backends.cpu import Float32Backend
-from chain.work.backends.self_test import CHECKS, checks_for
-from chain.work.engine import warm_up
-from chain.work.message_map import add_to_tally, pack_message_map
-from chain.work.state import LARGE_ENTRY, compact_tally, encode_tally
-from tests.chain.work.examples import make_recipe
-from tests.chain.work.golden import RECIPES
+from chain.work.backends.self_test import CHECKS
+from chain.work.graph.backend_choice import checks_for, choose_backend, get_backend
+from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS
+from chain.work.numerics.message_map import add_to_tally, pack_message_map
+from chain.work.numerics.state import LARGE_ENTRY, compact_tally, encode_tally
+from chain.work.training.engine import warm_up
+from tests.chain.work.examples import make_config
+from tests.chain.work.golden import CONFIGS
 
 
 class Saturating(Backend):
@@ -67,27 +68,27 @@ def test_a_back_end_that_disagrees_is_never_used(install_gpu, kind, words):
     report = report_backends()[0]
     assert (report.name, report.available, report.passed) == ("gpu", True, False)
     assert report.reason.endswith(words)
-    assert choose_backend(RECIPES["cnn"]).name.startswith("cpu")
-    with pytest.raises(Unavailable, match=words):
+    assert choose_backend(CONFIGS["cnn"]).name.startswith("cpu")
+    with pytest.raises(BackendUnavailableError, match=words):
         get_backend("gpu")
 
 
 def test_a_gpu_that_agrees_is_preferred_except_for_tiny_models(install_gpu):
     gpu = Backend()
     install_gpu(gpu)
-    assert choose_backend(RECIPES["wide"]) is gpu
-    assert choose_backend(make_recipe()) is get_backend("numpy")
-    assert warm_up(make_recipe()) == "numpy"
+    assert choose_backend(CONFIGS["wide"]) is gpu
+    assert choose_backend(make_config()) is get_backend("numpy")
+    assert warm_up(make_config()) == "numpy"
 
 
 def test_an_unknown_name_is_explained():
-    with pytest.raises(Unavailable, match="use one of gpu"):
+    with pytest.raises(BackendUnavailableError, match="use one of gpu"):
         get_backend("tpu")
 
 
-def test_every_check_is_run_for_some_recipe_but_not_for_all():
-    assert {check for recipe in RECIPES.values() for check in checks_for(recipe)} == set(CHECKS)
-    assert len(checks_for(make_recipe())) < len(CHECKS)
+def test_every_check_is_run_for_some_config_but_not_for_all():
+    assert {check for config in CONFIGS.values() for check in checks_for(config)} == set(CHECKS)
+    assert len(checks_for(make_config())) < len(CHECKS)
 
 
 @pytest.mark.parametrize("levels", [INT8_LEVELS, INT16_LEVELS])
@@ -95,7 +96,7 @@ def test_every_check_is_run_for_some_recipe_but_not_for_all():
 def test_the_longest_sums_of_the_largest_operands_are_exact(backend, levels, terms):
     signs = np.ones((3, terms), np.float32)
     signs[1], signs[2, ::3] = -1, -1
-    operand = backend.round_operand(backend.upload(signs), levels)
+    operand = backend.quantize(backend.upload(signs), levels)
     exact = signs.astype(np.int64) @ signs.T.astype(np.int64) * levels**2
     assert (backend.download(backend.integer_product(operand, operand.transposed())) == exact).all()
     scaled = exact.astype(np.float32) * (operand.step * operand.step)
@@ -113,7 +114,7 @@ def test_products_of_any_shape_and_layout_match_the_reference(backend, seed):
             a, b = (
                 each.round_gradient(each.upload(matrix.T.copy()), INT8_LEVELS).transposed()
                 if is_turned
-                else each.round_operand(each.upload(matrix), INT8_LEVELS)
+                else each.quantize(each.upload(matrix), INT8_LEVELS)
                 for matrix, is_turned in zip(matrices, turned, strict=True)
             )
             results.append(each.download(each.product(a, b)).tobytes())

@@ -9,75 +9,75 @@ from msgspec import structs
 
 from chain.errors import Invalid, Reason
 from chain.work.backends import Backend
-from chain.work.divergence import LOSS_EXPLODED, OVERFLOW, RESIDUAL_RUNAWAY
-from chain.work.engine import Engine, evaluate, explain_divergence
+from chain.work.config.optimizers import Adam, Sgd
+from chain.work.config.training_config import metric_names
+from chain.work.graph.executor import initial_weights
 from chain.work.layers import Dense
-from chain.work.message_map import check_message_map, pack_message_map, unpack_message_map
-from chain.work.metrics import metric_names
-from chain.work.network import initial_weights
-from chain.work.optimizers import Adam, Sgd
-from chain.work.rows import Rows
-from chain.work.state import StateBytes, compact_tally, encode_tally, hash_compact_tally
+from chain.work.numerics.divergence import LOSS_EXPLODED, OVERFLOW, RESIDUAL_RUNAWAY
+from chain.work.numerics.message_map import check_message_map, pack_message_map, unpack_message_map
+from chain.work.numerics.rows import Rows
+from chain.work.numerics.state import StateBytes, compact_tally, encode_tally, hash_compact_tally
+from chain.work.training.engine import Engine, evaluate, explain_divergence
 from tests.chain.work.examples import (
     REGRESSION,
     SEED,
     START,
     make_batches,
+    make_config,
     make_engine,
-    make_recipe,
     make_rows,
     tally_of,
     train,
 )
-from tests.chain.work.golden import RECIPES
+from tests.chain.work.golden import CONFIGS
 
 
 def hash_tally(tally):
     return hash_compact_tally(compact_tally(tally))
 
 
-def first_residual(recipe, step=START):
+def first_residual(config, step=START):
     """With a tau that is never reached, this is the first direction."""
-    engine = make_engine(structs.replace(recipe, tau=1e9))
+    engine = make_engine(structs.replace(config, tau=1e9))
     state = engine.initial_state()
-    engine.iterate(state, make_rows(recipe), [], step)
+    engine.iterate(state, make_rows(config), [], step)
     return np.frombuffer(engine.dump_state(state).residual, np.float32)
 
 
-@pytest.mark.parametrize("name", [name for name in RECIPES if name != "diverging"])
+@pytest.mark.parametrize("name", [name for name in CONFIGS if name != "diverging"])
 def test_the_tally_model_learns(name):
-    recipe = RECIPES[name]
-    engine, batches = make_engine(recipe, Backend()), make_batches(make_rows(recipe))
+    config = CONFIGS[name]
+    engine, batches = make_engine(config, Backend()), make_batches(make_rows(config))
     states, outcomes = train(engine)
     before, after = (engine.validate(state, batches) for state in (engine.initial_state(), states[1]))
     assert not any(outcome.divergence for outcome in outcomes)
     assert after["loss"] < before["loss"] / 2
-    assert tuple(after) == metric_names(recipe)
+    assert tuple(after) == metric_names(config)
 
 
 def test_the_map_names_what_passed_tau_and_the_rest_stays_behind():
-    recipe = make_recipe()
-    engine, direction = make_engine(recipe), first_residual(recipe)
+    config = make_config()
+    engine, direction = make_engine(config), first_residual(config)
     state = engine.initial_state()
-    outcome = engine.iterate(state, make_rows(recipe), [], START)
-    check_message_map(outcome.message_map, recipe.parameter_count)
-    votes = np.sign(direction) * (abs(direction) > recipe.tau)
-    assert (tally_of(recipe, [outcome]) == votes).all()
+    outcome = engine.iterate(state, make_rows(config), [], START)
+    check_message_map(outcome.message_map, config.parameter_count)
+    votes = np.sign(direction) * (abs(direction) > config.tau)
+    assert (tally_of(config, [outcome]) == votes).all()
     assert set(unpack_message_map(outcome.message_map)[1]) == {-1, 1}
     assert (
-        np.frombuffer(engine.dump_state(state).residual, np.float32) == direction - votes * recipe.tau
+        np.frombuffer(engine.dump_state(state).residual, np.float32) == direction - votes * config.tau
     ).all()
 
 
 def test_the_weights_hash_is_that_of_the_tally_of_all_maps():
-    recipe = make_recipe()
-    _, outcomes = train(make_engine(recipe), 5)
-    assert outcomes[-1].end.weights == hash_tally(tally_of(recipe, outcomes))
+    config = make_config()
+    _, outcomes = train(make_engine(config), 5)
+    assert outcomes[-1].end.weights == hash_tally(tally_of(config, outcomes))
 
 
 def test_the_order_of_peer_maps_does_not_matter():
-    engine = make_engine(make_recipe())
-    maps, rows = [outcome.message_map for outcome in train(engine, 3)[1]], make_rows(engine.recipe)
+    engine = make_engine(make_config())
+    maps, rows = [outcome.message_map for outcome in train(engine, 3)[1]], make_rows(engine.config)
     forward, backward, none = (
         engine.iterate(engine.initial_state(), rows, each, START) for each in (maps, maps[::-1], [])
     )
@@ -85,16 +85,16 @@ def test_the_order_of_peer_maps_does_not_matter():
 
 
 def test_the_gradient_is_taken_where_the_residual_leads():
-    engine = make_engine(make_recipe(tau=1e9))
-    state, rows = engine.initial_state(), make_rows(engine.recipe)
+    engine = make_engine(make_config(tau=1e9))
+    state, rows = engine.initial_state(), make_rows(engine.config)
     outcomes = [engine.iterate(state, rows, [], START) for _ in range(30)]
     assert not any(outcome.message_map for outcome in outcomes)
     assert outcomes[-1].loss < outcomes[0].loss / 2
 
 
 def test_the_precursor_depends_on_the_residual_even_when_nothing_public_but_its_hash_does():
-    engine = make_engine(make_recipe(tau=1e9))
-    rows = make_rows(engine.recipe)
+    engine = make_engine(make_config(tau=1e9))
+    rows = make_rows(engine.config)
     one, other = (engine.iterate(engine.initial_state(), batch, [], START) for batch in (rows, rows[1:]))
     assert (one.message_map, one.end.weights) == (other.message_map, other.end.weights)
     assert one.precursor != other.precursor
@@ -102,29 +102,29 @@ def test_the_precursor_depends_on_the_residual_even_when_nothing_public_but_its_
 
 
 def test_weight_decay_and_the_schedule_enter_the_residual():
-    plain = make_recipe()
-    decayed = first_residual(make_recipe(optimizer=Sgd(0.1, weight_decay=0.5)))
+    plain = make_config()
+    decayed = first_residual(make_config(optimizer=Sgd(0.1, weight_decay=0.5)))
     np.testing.assert_allclose(decayed, first_residual(plain) + 0.5 * initial_weights(plain, SEED), atol=1e-7)
-    assert (first_residual(RECIPES["step"], replace(START, epoch=3)) == first_residual(plain) / 2).all()
+    assert (first_residual(CONFIGS["step"], replace(START, epoch=3)) == first_residual(plain) / 2).all()
 
 
 def test_dropout_differs_by_miner_and_iteration():
     steps = START, replace(START, miner=1), replace(START, iteration=1)
-    assert len({first_residual(RECIPES["dropout"], step).tobytes() for step in steps}) == 3
+    assert len({first_residual(CONFIGS["dropout"], step).tobytes() for step in steps}) == 3
 
 
 @pytest.mark.parametrize(("initializer", "variance"), [("xavier", 2 / 400), ("he", 2 / 100)])
 def test_initial_weights_have_their_variance_and_follow_the_seed(initializer, variance):
-    recipe = make_recipe(Dense(300), input_shape=(100,), initializer=initializer)
-    weights = initial_weights(recipe, SEED)
+    config = make_config(Dense(300), input_shape=(100,), initializer=initializer)
+    weights = initial_weights(config, SEED)
     assert np.square(weights[:30_000]).mean() == pytest.approx(variance, rel=0.02)
     assert not weights[30_000:].any()
-    assert (weights != initial_weights(recipe, b"other")).any()
+    assert (weights != initial_weights(config, b"other")).any()
 
 
 def test_a_dumped_state_stays_as_it_was_and_replays_on_any_back_end(backend):
-    recipe = RECIPES["cnn"]
-    miner, verifier, rows = make_engine(recipe, Backend()), make_engine(recipe, backend), make_rows(recipe)
+    config = CONFIGS["cnn"]
+    miner, verifier, rows = make_engine(config, Backend()), make_engine(config, backend), make_rows(config)
     (state, _), outcomes = train(miner, 3)
     loaded = verifier.load_state(miner.dump_state(state))
     dumped = verifier.dump_state(loaded)
@@ -136,7 +136,7 @@ def test_a_dumped_state_stays_as_it_was_and_replays_on_any_back_end(backend):
 
 @pytest.mark.parametrize("name", ["cnn", "diverging"])
 def test_repeating_changes_a_state_as_iterating_does(backend, name):
-    engine, rows = make_engine(RECIPES[name], backend), make_rows(RECIPES[name])
+    engine, rows = make_engine(CONFIGS[name], backend), make_rows(CONFIGS[name])
     iterated, repeated, maps = engine.initial_state(), engine.initial_state(), []
     for _ in range(5):
         engine.repeat(repeated, rows, maps, START)
@@ -146,19 +146,19 @@ def test_repeating_changes_a_state_as_iterating_does(backend, name):
 
 @pytest.mark.parametrize("name", ["cnn", "mean_squared_error"])
 def test_a_batch_may_be_one_read_only_row(backend, name):
-    row = make_rows(RECIPES[name])[:1]
+    row = make_rows(CONFIGS[name])[:1]
     row.features.flags.writeable = False
-    engines = make_engine(RECIPES[name], backend), make_engine(RECIPES[name], Backend())
+    engines = make_engine(CONFIGS[name], backend), make_engine(CONFIGS[name], Backend())
     ours, reference = (engine.iterate(engine.initial_state(), row, [], START) for engine in engines)
     assert ours == reference
     assert not ours.divergence
 
 
 def test_validation_changes_nothing_and_scores_the_delivered_model():
-    engine = make_engine(RECIPES["dropout"])
+    engine = make_engine(CONFIGS["dropout"])
     (_, state), outcomes = train(engine, 10)
-    rows = make_rows(engine.recipe)
-    model = engine.build_model(tally_of(engine.recipe, outcomes), [])
+    rows = make_rows(engine.config)
+    model = engine.build_model(tally_of(engine.config, outcomes), [])
     assert engine.validate(state, make_batches(rows)) == evaluate(model, rows)
     assert engine.hash_state(state) == outcomes[-1].end
 
@@ -180,7 +180,7 @@ def test_validation_changes_nothing_and_scores_the_delivered_model():
     ],
 )
 def test_an_impossible_state_is_refused(backend, field, change):
-    engine = make_engine(RECIPES["adam"], backend)
+    engine = make_engine(CONFIGS["adam"], backend)
     data = engine.dump_state(engine.initial_state())
     with pytest.raises(Invalid) as caught:
         engine.load_state(structs.replace(data, **{field: change(getattr(data, field))}))
@@ -190,12 +190,12 @@ def test_an_impossible_state_is_refused(backend, field, change):
 @pytest.mark.parametrize("name", ["adam", "cnn", "tanh"])
 @pytest.mark.parametrize("seed", range(12))
 def test_a_wild_state_gives_the_same_finite_result_everywhere(backend, name, seed):
-    recipe, random = RECIPES[name], np.random.default_rng(seed)
-    count, rows = recipe.parameter_count, make_rows(recipe, 20)
+    config, random = CONFIGS[name], np.random.default_rng(seed)
+    count, rows = config.parameter_count, make_rows(config, 20)
     tally = random.integers(-(2**31), 2**31, count, np.int32) >> int(random.choice([0, 14, 28, 31]))
     residual, averages = (
         (random.uniform(-1, 1, size) * random.choice([1e-42, 1.0, 1e4, 3e38])).astype(np.float32)
-        for size in (count, count * recipe.optimizer.average_count)
+        for size in (count, count * config.optimizer.average_count)
     )
     data = StateBytes(
         encode_tally(compact_tally(tally)),
@@ -203,7 +203,7 @@ def test_a_wild_state_gives_the_same_finite_result_everywhere(backend, name, see
         bytes(8) + (abs(averages) if seed % 2 else averages).tobytes(),
     )
     results = []
-    for engine in make_engine(recipe, backend), make_engine(recipe, Backend()):
+    for engine in make_engine(config, backend), make_engine(config, Backend()):
         state = engine.load_state(data)
         outcome, metrics = engine.iterate(state, rows, [], START), engine.validate(state, [rows])
         assert all(map(math.isfinite, [outcome.loss, *metrics.values()]))
@@ -213,21 +213,21 @@ def test_a_wild_state_gives_the_same_finite_result_everywhere(backend, name, see
 
 
 @pytest.mark.parametrize(
-    ("recipe", "code", "advice"),
+    ("config", "code", "advice"),
     [
-        (make_recipe(optimizer=Adam(1e9)), OVERFLOW, "learning_rate"),
-        (make_recipe(Dense(1), optimizer=Sgd(1.0), **REGRESSION), LOSS_EXPLODED, "learning_rate"),
-        (make_recipe(tau=1e-4, optimizer=Sgd(1e-4)), RESIDUAL_RUNAWAY, "raise tau"),
+        (make_config(optimizer=Adam(1e9)), OVERFLOW, "learning_rate"),
+        (make_config(Dense(1), optimizer=Sgd(1.0), **REGRESSION), LOSS_EXPLODED, "learning_rate"),
+        (make_config(tau=1e-4, optimizer=Sgd(1e-4)), RESIDUAL_RUNAWAY, "raise tau"),
     ],
 )
-def test_divergence_is_named_and_sends_nothing(backend, recipe, code, advice):
-    outcomes = train(make_engine(recipe, backend), 20)[1]
-    assert outcomes == train(make_engine(recipe, Backend()), 20)[1]
+def test_divergence_is_named_and_sends_nothing(backend, config, code, advice):
+    outcomes = train(make_engine(config, backend), 20)[1]
+    assert outcomes == train(make_engine(config, Backend()), 20)[1]
     turn = next(turn for turn, outcome in enumerate(outcomes) if outcome.divergence)
-    diverged, engine = outcomes[turn], make_engine(recipe)
+    diverged, engine = outcomes[turn], make_engine(config)
     fresh = engine.hash_state(engine.initial_state())
     assert (diverged.divergence, diverged.message_map) == (code, b"")
-    assert diverged.end == structs.replace(fresh, weights=hash_tally(tally_of(recipe, outcomes[:turn])))
+    assert diverged.end == structs.replace(fresh, weights=hash_tally(tally_of(config, outcomes[:turn])))
     assert math.isfinite(diverged.loss)
     assert advice in explain_divergence(code)
 
@@ -244,22 +244,22 @@ def test_divergence_is_named_and_sends_nothing(backend, recipe, code, advice):
     ],
 )
 def test_rows_that_do_not_fit_are_refused_before_the_state_changes(spoil):
-    engine = make_engine(make_recipe())
+    engine = make_engine(make_config())
     state, peer_map = engine.initial_state(), pack_message_map(np.array([0]), np.array([True]))
     with pytest.raises(Invalid) as caught:
-        engine.iterate(state, spoil(make_rows(engine.recipe)), [peer_map], START)
+        engine.iterate(state, spoil(make_rows(engine.config)), [peer_map], START)
     assert caught.value.reason is Reason.BAD_FRAGMENT
     assert engine.hash_state(state) == engine.hash_state(engine.initial_state())
 
 
 def test_a_scaling_for_another_model_is_refused():
     with pytest.raises(Invalid, match="scaling"):
-        Engine(make_recipe(), make_engine(RECIPES["cnn"], Backend()).scaling, SEED)
+        Engine(make_config(), make_engine(CONFIGS["cnn"], Backend()).scaling, SEED)
 
 
 def test_a_tiny_model_trains_without_torch_or_numba(pytestconfig):
     script = (
-        "import sys, chain.work.pilot; from tests.chain.work.examples import *;"
-        "train_model(make_recipe(), 2); print({'torch', 'numba'} & {*sys.modules})"
+        "import sys, chain.work.training.pilot; from tests.chain.work.examples import *;"
+        "train_model(make_config(), 2); print({'torch', 'numba'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", script], cwd=pytestconfig.rootpath) == b"set()\n"

@@ -10,11 +10,11 @@ from typing import get_args
 import pytest
 
 from benchmarks.hardware import OTHER_HARDWARE
+from chain.work.config.optimizers import OPTIMIZERS
+from chain.work.config.schedules import SCHEDULES
+from chain.work.config.training_config import Initializer, LossName, Precision
 from chain.work.layers import LAYERS
-from chain.work.optimizers import OPTIMIZERS
-from chain.work.recipe import Initializer, LossName, Precision
-from chain.work.schedules import SCHEDULES
-from tests.chain.work.golden import RECIPES, compute_all
+from tests.chain.work.golden import CONFIGS, compute_all
 
 
 def test_every_back_end_gives_the_committed_hashes(backend, golden_hashes):
@@ -42,13 +42,13 @@ def test_other_threads_and_instruction_sets_give_them_too(hardware, threads, gol
     assert found == dict.fromkeys(found, golden_hashes)
 
 
-def test_the_runs_cover_everything_that_a_recipe_can_name():
-    recipes = RECIPES.values()
-    assert {type(layer) for recipe in recipes for layer in recipe.layers} == {*LAYERS.values()}
-    assert {type(recipe.optimizer) for recipe in recipes} == {*OPTIMIZERS.values()}
-    assert {type(recipe.schedule) for recipe in recipes} == {*SCHEDULES.values()}
+def test_the_runs_cover_everything_that_a_config_can_name():
+    configs = CONFIGS.values()
+    assert {type(layer) for config in configs for layer in config.layers} == {*LAYERS.values()}
+    assert {type(config.optimizer) for config in configs} == {*OPTIMIZERS.values()}
+    assert {type(config.schedule) for config in configs} == {*SCHEDULES.values()}
     for field, names in ("loss", LossName), ("initializer", Initializer), ("precision", Precision):
-        assert {getattr(recipe, field) for recipe in recipes} == {*get_args(names)}
+        assert {getattr(config, field) for config in configs} == {*get_args(names)}
 
 
 def test_no_two_runs_share_a_hash(golden_hashes):

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import torch
 
-from chain.work.backends import Backend, get_backend, report_backends
+from chain.work.backends import Backend, report_backends
 from chain.work.backends.gpu import GpuBackend
 from chain.work.backends.gpu_kernels import OPTIONS, SOURCE, THREADS_PER_BLOCK
 from chain.work.backends.self_test import CHECKS
-from tests.chain.work.golden import RECIPES, compute_all, compute_hashes
+from chain.work.graph.backend_choice import get_backend
+from tests.chain.work.golden import CONFIGS, compute_all, compute_hashes
 
 # Threads run last to first, so that a kernel which relied on their order would fail.
 HOST_SOURCE = f"""
@@ -137,4 +138,4 @@ def test_on_a_device_the_kernels_follow_torchs_current_stream(golden_hashes):
     if not report.available:
         pytest.skip(f"gpu: {report.reason}")
     with torch.cuda.stream(torch.cuda.Stream()):
-        assert compute_hashes(RECIPES["wide"], get_backend("gpu")) == golden_hashes["wide"]
+        assert compute_hashes(CONFIGS["wide"], get_backend("gpu")) == golden_hashes["wide"]

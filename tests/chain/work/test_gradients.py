@@ -6,7 +6,11 @@ import torch
 from torch import nn
 
 from chain.work.backends import Backend
-from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS
+from chain.work.config.optimizers import Adagrad, Adam, Rmsprop, Sgd
+from chain.work.config.schedules import Cosine, StepDecay
+from chain.work.graph.executor import LayerExecutor, initial_weights, place_parameters
+from chain.work.graph.losses import score_outputs
+from chain.work.graph.scaling import Scaling, fit_scaling
 from chain.work.layers import (
     LAYERS,
     AvgPool,
@@ -21,13 +25,9 @@ from chain.work.layers import (
     Sigmoid,
     Tanh,
 )
-from chain.work.layers.base import Context
-from chain.work.losses import score_outputs
-from chain.work.network import Network, initial_weights, place_parameters
-from chain.work.optimizers import Adagrad, Adam, Rmsprop, Sgd
-from chain.work.scaling import Scaling, fit_scaling
-from chain.work.schedules import Cosine, Step
-from tests.chain.work.examples import BINARY, IMAGE, REGRESSION, SEED, make_recipe, make_rows
+from chain.work.layers.base import LayerPass
+from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS
+from tests.chain.work.examples import BINARY, IMAGE, REGRESSION, SEED, make_config, make_rows
 
 SEEDS = range(8)
 # A few float32 operations, each off by at most 2^-24.
@@ -45,7 +45,7 @@ PLAIN_LAYERS = (
 )
 
 
-class Trial:
+class Simulation:
     """Random inputs, weights and output gradients for a layer, batch first as torch has them."""
 
     def __init__(self, layer, shape, random):
@@ -58,7 +58,7 @@ class Trial:
     def ours(self, levels, noise_key=(0,)):
         """The output, the input's gradient, and the weights' gradients."""
         weights = [each.ravel() for each in self.weights]
-        context = Context(Backend(), levels, weights, [np.empty_like(each) for each in weights], noise_key)
+        context = LayerPass(Backend(), levels, weights, [np.empty_like(each) for each in weights], noise_key)
         y = self.layer.forward(context, np.moveaxis(self.x, 0, -1).copy())
         x_gradient = self.layer.backward(context, np.moveaxis(self.gradient, 0, -1).copy())
         return [np.moveaxis(y, -1, 0).ravel(), np.moveaxis(x_gradient, -1, 0).ravel(), *context.gradients]
@@ -92,16 +92,18 @@ def test_products_are_within_their_rounding_of_autograd(kind, levels, seed):
     every value were positive and grew by one step."""
     random = np.random.default_rng(seed)
     if kind is Dense:
-        trial = Trial(Dense(int(random.integers(1, 40))), (int(random.integers(1, 60)),), random)
+        simulation = Simulation(Dense(int(random.integers(1, 40))), (int(random.integers(1, 60)),), random)
     else:
-        trial = Trial(
+        simulation = Simulation(
             Conv2d(*random.integers([1, 1, 1, 0], [6, 5, 4, 3]).tolist()), random_image_shape(random), random
         )
     sizes, grown = (
-        trial.autograd(abs),
-        trial.autograd(lambda values: abs(values) + abs(values).max() / levels),
+        simulation.autograd(abs),
+        simulation.autograd(lambda values: abs(values) + abs(values).max() / levels),
     )
-    for ours, theirs, size, larger in zip(trial.ours(levels), trial.autograd(), sizes, grown, strict=True):
+    for ours, theirs, size, larger in zip(
+        simulation.ours(levels), simulation.autograd(), sizes, grown, strict=True
+    ):
         assert (abs(ours - theirs) <= larger - size + FLOAT_ERROR * size).all()
 
 
@@ -109,36 +111,38 @@ def test_products_are_within_their_rounding_of_autograd(kind, levels, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_layers_without_weights_are_as_close_as_float32_allows(layer, seed):
     random = np.random.default_rng(seed)
-    trial = Trial(layer, random_image_shape(random), random)
-    for ours, theirs in zip(trial.ours(INT8_LEVELS), trial.autograd(), strict=True):
-        assert abs(ours - theirs).max() <= FLOAT_ERROR * max(abs(trial.x).max(), abs(trial.gradient).max())
+    simulation = Simulation(layer, random_image_shape(random), random)
+    for ours, theirs in zip(simulation.ours(INT8_LEVELS), simulation.autograd(), strict=True):
+        assert abs(ours - theirs).max() <= FLOAT_ERROR * max(
+            abs(simulation.x).max(), abs(simulation.gradient).max()
+        )
 
 
 def test_max_pool_breaks_ties_as_torch_does():
-    trial = Trial(MaxPool(2), (2, 7, 6), np.random.default_rng(0))
-    trial.x = np.rint(trial.x)
-    assert (trial.ours(INT8_LEVELS)[1] == trial.autograd()[1]).all()
+    simulation = Simulation(MaxPool(2), (2, 7, 6), np.random.default_rng(0))
+    simulation.x = np.rint(simulation.x)
+    assert (simulation.ours(INT8_LEVELS)[1] == simulation.autograd()[1]).all()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_batch_norm_is_within_its_16_bit_sums_of_autograd(seed):
     """Each result has at most four factors that come from sums, each off by a step in a deviation."""
     random = np.random.default_rng(seed)
-    trial = Trial(BatchNorm(), random_image_shape(random) if seed % 2 else (7,), random)
-    narrowest = np.moveaxis(trial.x, 1, 0).reshape(trial.shape[0], -1).std(axis=1).min()
-    step = abs(trial.x).max() / INT16_LEVELS / narrowest
-    for ours, theirs in zip(trial.ours(INT8_LEVELS), trial.autograd(), strict=True):
+    simulation = Simulation(BatchNorm(), random_image_shape(random) if seed % 2 else (7,), random)
+    narrowest = np.moveaxis(simulation.x, 1, 0).reshape(simulation.shape[0], -1).std(axis=1).min()
+    step = abs(simulation.x).max() / INT16_LEVELS / narrowest
+    for ours, theirs in zip(simulation.ours(INT8_LEVELS), simulation.autograd(), strict=True):
         assert abs(ours - theirs).max() <= 4 * step * abs(theirs).max()
 
 
 def test_dropout_masks_values_and_gradients_alike_and_keeps_the_mean():
-    trial = Trial(Dropout(0.25), (5000,), np.random.default_rng(0))
-    y, gradient = trial.ours(INT8_LEVELS)
+    simulation = Simulation(Dropout(0.25), (5000,), np.random.default_rng(0))
+    y, gradient = simulation.ours(INT8_LEVELS)
     mask = (y != 0) / 0.75
-    np.testing.assert_allclose(y, trial.x.ravel() * mask, rtol=FLOAT_ERROR)
-    np.testing.assert_allclose(gradient, trial.gradient.ravel() * mask, rtol=FLOAT_ERROR)
+    np.testing.assert_allclose(y, simulation.x.ravel() * mask, rtol=FLOAT_ERROR)
+    np.testing.assert_allclose(gradient, simulation.gradient.ravel() * mask, rtol=FLOAT_ERROR)
     assert mask.mean() == pytest.approx(1, abs=0.02)
-    assert (trial.ours(INT8_LEVELS, noise_key=(1,))[0] != y).any()
+    assert (simulation.ours(INT8_LEVELS, noise_key=(1,))[0] != y).any()
 
 
 def test_gradients_far_below_one_step_still_count():
@@ -152,12 +156,12 @@ def test_gradients_far_below_one_step_still_count():
 @pytest.mark.parametrize("seed", SEEDS)
 def test_losses_agree_with_autograd(task, seed):
     random = np.random.default_rng(seed)
-    recipe, rows = make_recipe(**{"classes": int(random.integers(2, 30))} | task), int(random.integers(1, 40))
-    outputs = random.standard_normal((1 if task else recipe.classes, rows), np.float32) * 3 ** (seed % 4)
-    targets = random.integers(recipe.classes or 9, size=rows)
-    score = score_outputs(recipe, Scaling(b"", b""), outputs, targets)
+    config, rows = make_config(**{"classes": int(random.integers(2, 30))} | task), int(random.integers(1, 40))
+    outputs = random.standard_normal((1 if task else config.classes, rows), np.float32) * 3 ** (seed % 4)
+    targets = random.integers(config.classes or 9, size=rows)
+    score = score_outputs(config, Scaling(b"", b""), outputs, targets)
     logits = torch.tensor(outputs.T, dtype=torch.float64, requires_grad=True)
-    function = {2: nn.BCEWithLogitsLoss(), 0: nn.MSELoss()}[recipe.classes] if task else nn.CrossEntropyLoss()
+    function = {2: nn.BCEWithLogitsLoss(), 0: nn.MSELoss()}[config.classes] if task else nn.CrossEntropyLoss()
     loss = function(logits, torch.tensor(targets[:, None] * 1.0 if task else targets))
     loss.backward()
     assert score.losses.mean() == pytest.approx(loss.item(), rel=FLOAT_ERROR, abs=FLOAT_ERROR)
@@ -166,22 +170,22 @@ def test_losses_agree_with_autograd(task, seed):
 
 def test_a_whole_network_agrees_with_autograd():
     layers = Conv2d(4, 3, 1, 1), BatchNorm(), Tanh(), AvgPool(2), Conv2d(3, 2), Flatten(), Sigmoid(), Dense(3)
-    recipe = make_recipe(*layers, input_shape=IMAGE, precision="high")
-    rows = make_rows(recipe)
-    scaling = fit_scaling(recipe, rows)
-    network = Network(recipe, scaling, Backend())
-    network.weights[...] = initial_weights(recipe, SEED)
+    config = make_config(*layers, input_shape=IMAGE, precision="high")
+    rows = make_rows(config)
+    scaling = fit_scaling(config, rows)
+    network = LayerExecutor(config, scaling, Backend())
+    network.weights[...] = initial_weights(config, SEED)
     outputs, contexts = network.forward(rows.features, (0,))
-    network.backward(contexts, score_outputs(recipe, scaling, outputs, rows.targets).gradient)
+    network.backward(contexts, score_outputs(config, scaling, outputs, rows.targets).gradient)
     module = nn.Sequential(
-        *(layer.to_torch(nn, shape) for layer, shape in zip(layers, recipe.shapes, strict=False))
+        *(layer.to_torch(nn, shape) for layer, shape in zip(layers, config.shapes, strict=False))
     )
     nn.utils.vector_to_parameters(torch.tensor(network.weights), module.parameters())
     offsets, factors = scaling.arrays()
     logits = module(torch.tensor((rows.features - offsets[0]) * factors[0]))
     nn.functional.cross_entropy(logits, torch.tensor(rows.targets).long()).backward()
     theirs = torch.cat([each.grad.ravel() for each in module.parameters()]).numpy()
-    assert place_parameters(recipe)[-1].span.stop == len(theirs)
+    assert place_parameters(config)[-1].span.stop == len(theirs)
     assert abs(network.gradient - theirs).max() <= len(layers) * 2 / INT16_LEVELS * abs(theirs).max()
 
 
@@ -213,7 +217,7 @@ def test_directions_agree_with_torch_optim(ours, kind, options):
 @pytest.mark.parametrize(
     ("ours", "kind", "options"),
     [
-        (Step(3, 0.5), torch.optim.lr_scheduler.StepLR, {"step_size": 3, "gamma": 0.5}),
+        (StepDecay(3, 0.5), torch.optim.lr_scheduler.StepLR, {"step_size": 3, "gamma": 0.5}),
         (Cosine(0.1), torch.optim.lr_scheduler.CosineAnnealingLR, {"T_max": 20, "eta_min": 0.1}),
     ],
 )

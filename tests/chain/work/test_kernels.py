@@ -8,16 +8,17 @@ import sys
 import numpy as np
 import pytest
 
-from chain.work.backends import Backend, get_backend, report_backends
-from chain.work.backends.arrays import INT8_LEVELS, INT16_LEVELS, INT32_TERMS
+from chain.work.backends import Backend, report_backends
 from chain.work.backends.int8 import products
-from chain.work.backends.operands import Matrices, Operand
-from chain.work.divergence import VALUE_LIMIT, Diverged
+from chain.work.graph.backend_choice import get_backend
+from chain.work.graph.executor import LayerExecutor, initial_weights
 from chain.work.layers import Dense, Dropout, Flatten, LeakyRelu, Relu, Tanh
-from chain.work.layers.base import Context
-from chain.work.network import Network, initial_weights
-from chain.work.state import compact_tally
-from tests.chain.work.examples import IMAGE, SEED, make_engine, make_recipe, make_rows
+from chain.work.layers.base import LayerPass
+from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, INT32_TERMS
+from chain.work.numerics.divergence import VALUE_LIMIT, Diverged
+from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor
+from chain.work.numerics.state import compact_tally
+from tests.chain.work.examples import IMAGE, SEED, make_config, make_engine, make_rows
 
 SIZES = [1, 2, 3, 5, 15, 16, 17, 63, 64, 65, 130]
 both_precisions = pytest.mark.parametrize("levels", [INT8_LEVELS, INT16_LEVELS])
@@ -32,7 +33,7 @@ def int8():
 
 
 def bits(backend, value):
-    if isinstance(value, Operand):
+    if isinstance(value, QuantizedTensor):
         return bits(backend, backend.cast(value.integers, "int32")), np.asarray(value.step).tobytes()
     if isinstance(value, tuple | list):
         return [bits(backend, each) for each in value]
@@ -54,7 +55,7 @@ def assert_matches(backend, compute, *arguments):
 
 
 def rounded(backend, matrix, is_turned=False):
-    operand = backend.round_operand(backend.upload((matrix.T if is_turned else matrix).copy()), INT8_LEVELS)
+    operand = backend.quantize(backend.upload((matrix.T if is_turned else matrix).copy()), INT8_LEVELS)
     return operand.transposed() if is_turned else operand
 
 
@@ -138,7 +139,7 @@ def test_weights_are_rounded_alike_wherever_their_peak_moves(backend, levels, la
         ahead = each.upload(origin), each.load_tally(compact_tally(tally)), 1e-3, each.upload(residual), 1.0
         return each.round_ahead(*ahead, out, matrices, levels), out[:3], out[12_294:12_300], out[12_301:]
 
-    count, matrices = 12_310, Matrices([3, 12_300], [(3, 4097), (1, 1)])
+    count, matrices = 12_310, MatrixLayout([3, 12_300], [(3, 4097), (1, 1)])
     random = np.random.default_rng(0)
     origin, tally = (
         random.uniform(-1, 1, count).astype(np.float32),
@@ -157,7 +158,7 @@ def test_weights_are_rounded_alike_wherever_their_peak_moves(backend, levels, la
 @pytest.mark.parametrize("odd_gradient", [0.0, np.inf, np.nan])
 def test_drained_products_match(backend, levels, tau, odd_gradient):
     def compute(each, matrices, pairs, residual, gradient):
-        factors = [[each.round_operand(each.upload(x), levels) for x in pair] for pair in pairs]
+        factors = [[each.quantize(each.upload(x), levels) for x in pair] for pair in pairs]
         residual, gradient = each.upload(residual.copy()), each.upload(gradient.copy())
         message_map, peak = each.drain_products(residual, gradient, matrices, factors, 0.7, tau)
         return each.upload(np.frombuffer(message_map, np.uint8)), peak, residual
@@ -170,7 +171,7 @@ def test_drained_products_match(backend, levels, tau, odd_gradient):
         pairs = [[random.standard_normal(x, np.float32) for x in ((m, 9), (9, n))] for m, n in shapes]
         for a, _ in pairs:
             a[1::2] = 0
-        assert_matches(backend, compute, Matrices(starts, shapes), pairs, residual, gradient)
+        assert_matches(backend, compute, MatrixLayout(starts, shapes), pairs, residual, gradient)
 
 
 @pytest.mark.parametrize("width", [1, 2, 10, 300])
@@ -200,21 +201,21 @@ def test_an_unchecked_target_cannot_read_outside_the_outputs(backend):
     ],
 )
 def test_a_network_gives_what_its_layers_give_one_by_one(backend, layers):
-    recipe = make_recipe(*layers, input_shape=IMAGE)
-    scaling, features = make_engine(recipe, Backend()).scaling, make_rows(recipe, 21).features
-    weights = initial_weights(recipe, SEED)
-    plain, contexts = Network(recipe, scaling, Backend()), []
+    config = make_config(*layers, input_shape=IMAGE)
+    scaling, features = make_engine(config, Backend()).scaling, make_rows(config, 21).features
+    weights = initial_weights(config, SEED)
+    plain, contexts = LayerExecutor(config, scaling, Backend()), []
     plain.weights[...] = weights
     x = Backend().scale_features(features, *scaling.arrays()).reshape(*IMAGE, -1)
     for index, layer in enumerate(layers):
-        contexts.append(Context(Backend(), INT8_LEVELS, *plain._views[index], (0, index)))
+        contexts.append(LayerPass(Backend(), INT8_LEVELS, *plain._views[index], (0, index)))
         x = layer.forward(contexts[-1], x)
     plain.backward(list(zip(layers, contexts, strict=True)), x)
 
-    network = Network(recipe, scaling, backend)
+    network = LayerExecutor(config, scaling, backend)
     network.weights[...] = backend.upload(weights)
-    outputs, trail = network.forward(features, (0,))
-    network.backward(trail, outputs)
+    outputs, tape = network.forward(features, (0,))
+    network.backward(tape, outputs)
     assert bits(backend, [outputs, network.gradient]) == bits(Backend(), [x, plain.gradient])
 
 
@@ -268,7 +269,7 @@ def test_a_product_refuses_arrays_that_do_not_fit(int8):
         lambda: int8.product(a, a),
         lambda: int8.product(a, b, wrong[0]),
         lambda: int8.product(a, b, out=wrong),
-        lambda: int8.product(a, Operand(b.integers, wrong[0], INT8_LEVELS)),
+        lambda: int8.product(a, QuantizedTensor(b.integers, wrong[0], INT8_LEVELS)),
         lambda: int8.product(a, b.holding(b.integers.astype(np.float32))),
         lambda: int8.gated_product(a, b, None, 0.0, wrong),
     ):
@@ -278,8 +279,8 @@ def test_a_product_refuses_arrays_that_do_not_fit(int8):
 
 def test_with_the_int8_kernel_a_model_trains_without_torch(int8, pytestconfig):
     script = (
-        "import sys; from tests.chain.work.golden import *; engine = make_engine(RECIPES['wide']);"
-        "compute_hashes(engine.recipe, engine.backend); print(engine.backend.name, 'torch' in sys.modules)"
+        "import sys; from tests.chain.work.golden import *; engine = make_engine(CONFIGS['wide']);"
+        "compute_hashes(engine.config, engine.backend); print(engine.backend.name, 'torch' in sys.modules)"
     )
     output = subprocess.check_output([sys.executable, "-c", script], cwd=pytestconfig.rootpath)
     assert output == b"cpu-int8 False\n"

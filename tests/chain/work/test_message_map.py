@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chain.errors import Invalid, Reason
-from chain.work.message_map import add_to_tally, check_message_map, pack_message_map
+from chain.work.numerics.message_map import add_to_tally, check_message_map, pack_message_map
 
 UP = 1 << 31
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from chain.work.metrics import compute_errors, compute_macro_f1, exact_mean
+from chain.work.numerics.metrics import compute_errors, compute_macro_f1, exact_mean
 
 
 def test_a_mean_ignores_order_and_loses_little():

@@ -4,31 +4,31 @@ from msgspec.structs import replace
 
 from chain.codec import decode, encode
 from chain.errors import Invalid, Reason
-from chain.work.engine import evaluate, predict
+from chain.work.graph.model import Model, named_tensors
 from chain.work.layers import BatchNorm, Dense
-from chain.work.model import Model, named_tensors
-from tests.chain.work.examples import make_batches, make_engine, make_recipe, make_rows, train_model
-from tests.chain.work.golden import RECIPES
+from chain.work.training.engine import evaluate, predict
+from tests.chain.work.examples import make_batches, make_config, make_engine, make_rows, train_model
+from tests.chain.work.golden import CONFIGS
 
 NAMES = ["cnn", "binary_cross_entropy", "mean_squared_error"]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_model_survives_the_wire_and_its_tensors(name):
-    model = train_model(RECIPES[name], 3)
+    model = train_model(CONFIGS[name], 3)
     assert decode(Model, encode(model)) == model
-    assert Model.from_tensors(model.recipe, named_tensors(model)) == model
+    assert Model.from_tensors(model.config, named_tensors(model)) == model
 
 
 def test_no_change_to_a_tensor_goes_unnoticed():
-    recipe = make_recipe(Dense(4), BatchNorm(), Dense(1), classes=0, loss="mean_squared_error")
-    model = train_model(recipe, 3)
+    config = make_config(Dense(4), BatchNorm(), Dense(1), classes=0, loss="mean_squared_error")
+    model = train_model(config, 3)
     refused = set()
     for name in named_tensors(model):
         tensors = named_tensors(model)
         tensors[name].reshape(-1).view(np.uint8)[0] ^= 1
         try:
-            assert Model.from_tensors(recipe, tensors) != model
+            assert Model.from_tensors(config, tensors) != model
         except Invalid:
             refused.add(name)
     assert refused == {"0.bias", "0.running_var", "0.num_batches_tracked", "2.num_batches_tracked"}
@@ -47,24 +47,24 @@ def test_no_change_to_a_tensor_goes_unnoticed():
     ],
 )
 def test_broken_tensors_are_refused(spoil):
-    tensors = named_tensors(train_model(RECIPES["batch_norm"], 1))
+    tensors = named_tensors(train_model(CONFIGS["batch_norm"], 1))
     spoil(tensors)
     with pytest.raises(Invalid) as caught:
-        Model.from_tensors(RECIPES["batch_norm"], tensors)
+        Model.from_tensors(CONFIGS["batch_norm"], tensors)
     assert caught.value.reason is Reason.MALFORMED
 
 
 def test_a_model_with_a_tensor_missing_is_not_run():
-    model = train_model(make_recipe(), 1)
+    model = train_model(make_config(), 1)
     with pytest.raises(Invalid, match="do not fit"):
-        evaluate(replace(model, tensors=model.tensors[1:]), make_rows(model.recipe))
+        evaluate(replace(model, tensors=model.tensors[1:]), make_rows(model.config))
 
 
 def test_batch_norm_statistics_are_those_of_all_the_training_rows():
-    recipe = make_recipe(BatchNorm(), Dense(3))
-    engine, rows = make_engine(recipe), make_rows(recipe)
+    config = make_config(BatchNorm(), Dense(3))
+    engine, rows = make_engine(config), make_rows(config)
     batches = make_batches(rows[np.argsort(rows.targets)])
-    tensors = named_tensors(engine.build_model(np.zeros(recipe.parameter_count, np.int32), batches))
+    tensors = named_tensors(engine.build_model(np.zeros(config.parameter_count, np.int32), batches))
     scaled = np.nan_to_num((rows.features - tensors["0.running_mean"]) * tensors["0.weight"])
     np.testing.assert_allclose(tensors["1.running_mean"], scaled.mean(axis=0), atol=1e-4)
     np.testing.assert_allclose(tensors["1.running_var"], scaled.var(axis=0), atol=1e-4)
@@ -72,8 +72,8 @@ def test_batch_norm_statistics_are_those_of_all_the_training_rows():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_prediction_ignores_the_other_rows(backend, name):
-    model = train_model(RECIPES[name], 5)
-    features = make_rows(model.recipe).features.astype(np.float32)
+    model = train_model(CONFIGS[name], 5)
+    features = make_rows(model.config).features.astype(np.float32)
     features[7], features[8] = 3e38, -np.inf
     together = predict(model, features, backend)
     assert np.isfinite(together).all()
@@ -83,7 +83,7 @@ def test_a_prediction_ignores_the_other_rows(backend, name):
 
 @pytest.mark.parametrize("name", ["relu", "binary_cross_entropy"])
 def test_probabilities_agree_with_the_metrics(name):
-    model, rows = train_model(RECIPES[name], 5), make_rows(RECIPES[name])
+    model, rows = train_model(CONFIGS[name], 5), make_rows(CONFIGS[name])
     probabilities, metrics = predict(model, rows.features), evaluate(model, rows)
     np.testing.assert_allclose(probabilities.sum(axis=1), 1)
     assert metrics["accuracy"] == (probabilities.argmax(axis=1) == rows.targets).mean()
@@ -91,7 +91,7 @@ def test_probabilities_agree_with_the_metrics(name):
 
 
 def test_regression_is_in_the_targets_own_units():
-    model, rows = train_model(RECIPES["mean_squared_error"]), make_rows(RECIPES["mean_squared_error"])
+    model, rows = train_model(CONFIGS["mean_squared_error"]), make_rows(CONFIGS["mean_squared_error"])
     errors, metrics = predict(model, rows.features) - rows.targets, evaluate(model, rows)
     assert metrics["mae"] == pytest.approx(abs(errors).mean())
     assert 1 < metrics["rmse"] < rows.targets.std() * 0.7

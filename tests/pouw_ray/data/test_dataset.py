@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from pouw_ray.data import Dataset, Layout, read_features
-from pouw_ray.data.options import Options
+from pouw_ray.data.options import ReadingOptions
 from pouw_ray.errors import InputError
 
 DIGITS_FILE = files("actors.datasets") / "digits.csv.gz"
@@ -80,7 +80,7 @@ def test_a_few_rows_of_words_are_not_taken_for_a_header(write):
     layout = Dataset.read(write("x,p,e\nx,q,e\ny,p,f\ny,q,f\n")).layout
     with pytest.raises(InputError, match="--header 0"):
         read_features(write("x,p\ny,q\n"), layout)
-    assert len(read_features(write("x,p\ny,q\n"), layout, Options(header=0))) == 2
+    assert len(read_features(write("x,p\ny,q\n"), layout, ReadingOptions(header=0))) == 2
 
 
 def test_a_model_trained_on_decimal_commas_doubts_a_grouping_point(write):

@@ -3,7 +3,7 @@ import pytest
 
 from pouw_ray.data import Dataset, read_features
 from pouw_ray.data.inference import MAX_CATEGORIES
-from pouw_ray.data.layout import Encoding
+from pouw_ray.data.layout import ColumnEncoding
 from pouw_ray.errors import InputError
 
 ROWS = 30
@@ -42,14 +42,14 @@ def test_a_column_that_teaches_nothing_is_left_out_and_stated(table, reread, nam
 @pytest.mark.parametrize(
     ("name", "cells", "options", "encoding"),
     [
-        ("acid", range(0, 2 * ROWS, 2), {}, Encoding()),
-        ("id", np.arange(ROWS) + 0.5, {}, Encoding()),
-        ("store_id", [7, "7.0", 12], {}, Encoding(("12", "7"))),
-        ("town", ["Köln", " KÖLN ", "bonn.", "?"], {}, Encoding(("", "bonn", "köln"))),
-        ("children", [0, 1, 2, "3+"], {}, Encoding(("0", "1", "2", "3+"))),
-        ("class", ["1st", "2nd", "3rd"], {}, Encoding(("1st", "2nd", "3rd"))),
-        ("zip", [10115, 20095], {"categorical": "ZIP"}, Encoding(("10115", "20095"))),
-        ("price", ["$1,200.50", "$3"], {}, Encoding(unit="$")),
+        ("acid", range(0, 2 * ROWS, 2), {}, ColumnEncoding()),
+        ("id", np.arange(ROWS) + 0.5, {}, ColumnEncoding()),
+        ("store_id", [7, "7.0", 12], {}, ColumnEncoding(("12", "7"))),
+        ("town", ["Köln", " KÖLN ", "bonn.", "?"], {}, ColumnEncoding(("", "bonn", "köln"))),
+        ("children", [0, 1, 2, "3+"], {}, ColumnEncoding(("0", "1", "2", "3+"))),
+        ("class", ["1st", "2nd", "3rd"], {}, ColumnEncoding(("1st", "2nd", "3rd"))),
+        ("zip", [10115, 20095], {"categorical": "ZIP"}, ColumnEncoding(("10115", "20095"))),
+        ("price", ["$1,200.50", "$3"], {}, ColumnEncoding(unit="$")),
     ],
 )
 def test_a_column_gets_its_encoding(table, reread, name, cells, options, encoding):

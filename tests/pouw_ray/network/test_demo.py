@@ -13,10 +13,10 @@ import pytest
 import torch
 
 import pouw_ray
-from actors.store import LmdbStore
+from actors.runtime.store import LmdbStore
 from benchmarks.hardware import OTHER_HARDWARE
 from chain.crypto.hashes import hash_bulk
-from chain.ledger.state import COINS
+from chain.ledger.state.tables import COINS
 from pouw_ray.cli.inputs import save_result
 from pouw_ray.result.audit import audit_result
 from tests.pouw_ray.processes import DIGITS, pouw, pouw_json

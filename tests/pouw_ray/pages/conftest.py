@@ -51,9 +51,9 @@ def folded(tmp_path_factory):
     keys = {"tau": 0.5, "batch_size": 8, "stop": {"epochs": 3}, "validation": {"type": "k_fold", "folds": 2}}
     run = Run(tmp_path_factory.mktemp("folded"), Dataset.from_frame(frame, TARGET), Task.from_dict(keys), 2)
     run.write_home(run.folder / "unborn")
-    run.trial.wait_until(lambda: run.trial.records, "the task is posted")
+    run.simulation.wait_until(lambda: run.simulation.records, "the task is posted")
     run.write_home(run.folder / "posted")
-    run.trial.wait_until(lambda: run.trial.task.history, "a history is on the chain")
+    run.simulation.wait_until(lambda: run.simulation.task.history, "a history is on the chain")
     run.write_home(run.folder / "midway")
     return run.finish()
 

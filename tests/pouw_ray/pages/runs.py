@@ -5,16 +5,16 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from actors.client.role import Client
-from actors.cluster import calls
-from actors.home import Charter, Home, NodeEntry
-from actors.simulator.setting import BRISK, Setting
-from actors.simulator.trial import Trial
-from actors.store import LmdbStore
+from actors.roles.client.role import Client
+from actors.runtime import calls
+from actors.runtime.home import Charter, Home, NodeEntry
+from actors.runtime.store import LmdbStore
+from actors.simulator.setting import FAST_PARAMS, ScenarioSetting
+from actors.simulator.simulation import Simulation
 from chain.codec import decode
-from chain.task.definition import TaskDefinition
+from chain.task.spec.definition import TaskDefinition
 from pouw_ray.job import Job
-from pouw_ray.submission import prepare
+from pouw_ray.task.submission import prepare
 
 
 def _ask(function, subject, arguments):
@@ -26,22 +26,24 @@ class Run:
     """One task in the simulator. It answers a `Job` as a deployment on Ray does."""
 
     def __init__(self, folder: Path, dataset, task, miners, cheaters=None):
-        submission = prepare(BRISK, dataset, task, miners, seed=0)
+        submission = prepare(FAST_PARAMS, dataset, task, miners, seed=0)
         definition = decode(TaskDefinition, submission.order.definition)
-        self.trial = Trial(Setting(definition, submission.fragments, cheaters=cheaters or {}), seed=1)
-        self.folder, self.home, self.genesis = folder, Home(folder / "home"), self.trial.world.genesis
-        self.job = Job(self, *self.trial.jobs[0])
+        self.simulation = Simulation(
+            ScenarioSetting(definition, submission.fragments, cheaters=cheaters or {}), seed=1
+        )
+        self.folder, self.home, self.genesis = folder, Home(folder / "home"), self.simulation.world.genesis
+        self.job = Job(self, *self.simulation.jobs[0])
         self._memo = submission.memo
 
     @property
     def disk(self):
-        return self.trial.world.hosts["replica-0"].disk
+        return self.simulation.world.hosts["replica-0"].disk
 
     def read_nodes(self):
-        return {name: host.keys.node for name, host in self.trial.world.hosts.items()}
+        return {name: host.keys.node for name, host in self.simulation.world.hosts.items()}
 
     def call(self, name, method, *arguments):
-        answer = _ask(method, self.trial.world.get_role(name, Client), arguments)
+        answer = _ask(method, self.simulation.world.get_role(name, Client), arguments)
         # A trial gives its client no memo.
         return replace(answer, memo=self._memo) if method is Client.read_job else answer
 
@@ -49,8 +51,8 @@ class Run:
         return _ask(query, self.disk, arguments)
 
     def finish(self):
-        self.trial.finish()
-        self.trial.wait(500)
+        self.simulation.finish()
+        self.simulation.wait(500)
         self.job.result().save(self.folder / "result")
         self.write_home(self.home.path)
         return self

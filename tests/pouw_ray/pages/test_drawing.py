@@ -3,14 +3,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from chain.task.roll import Inquiry, Member, Presence, Roll, Roster
+from chain.task.history.task_state import Inquiry, LivenessRecord, MinerRecord, Roster, TaskState
 from pouw_ray.pages.axes import fit_axis, span_axis
 from pouw_ray.pages.charts import Series, draw_lines
 from pouw_ray.pages.incidents import Incident, list_incidents
 from pouw_ray.pages.timeline import draw_timeline
-from pouw_ray.report.confusion import count_confusion
+from pouw_ray.result.report.confusion import count_confusion
 
-ROLL = Roll((Member(b"ann"), Member(b"bob")), (Roster((0, 1)),), horizon=1)
+TASK_STATE = TaskState((MinerRecord(b"ann"), MinerRecord(b"bob")), (Roster((0, 1)),), horizon=1)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_of_many_classes_the_most_mistaken_are_shown_and_no_mistake_is_lost():
         (
             [
                 {"inquiries": (Inquiry(1, 9, b"", "krum"),)},
-                {"members": (Member(b"ann"), Member(b"bob", proven=9))},
+                {"members": (MinerRecord(b"ann"), MinerRecord(b"bob", proven=9))},
             ],
             [
                 "Auditors replay the run of bob: the Krum screen picked it out.",
@@ -74,12 +74,26 @@ def test_of_many_classes_the_most_mistaken_are_shown_and_no_mistake_is_lost():
             ],
         ),
         (
-            [{"presences": (Presence(b"cat", is_offline=True),)}, {"presences": (Presence(b"cat"),)}],
+            [
+                {"liveness_records": (LivenessRecord(b"cat", is_offline=True),)},
+                {"liveness_records": (LivenessRecord(b"cat"),)},
+            ],
             ["cat is voted offline.", "cat is back."],
         ),
-        ([{"presences": (Presence(b"cat", offence="absence"),)}] * 2, ["cat is removed for absence."]),
         (
-            [{"members": (Member(b"ann", offence="broken_rule", kept=3), Member(b"bob"), Member(b"dan"))}],
+            [{"liveness_records": (LivenessRecord(b"cat", offence="absence"),)}] * 2,
+            ["cat is removed for absence."],
+        ),
+        (
+            [
+                {
+                    "members": (
+                        MinerRecord(b"ann", offence="broken_rule", kept=3),
+                        MinerRecord(b"bob"),
+                        MinerRecord(b"dan"),
+                    )
+                }
+            ],
             ["ann is removed for breaking a rule. The model keeps 3 of its updates.", "dan is recruited."],
         ),
         (
@@ -89,11 +103,11 @@ def test_of_many_classes_the_most_mistaken_are_shown_and_no_mistake_is_lost():
     ],
 )
 def test_changes_between_rolls_are_told_once(changes, texts):
-    rolls = [(0, replace(ROLL, **change)) for change in changes]
-    assert [incident.text for incident in list_incidents(rolls, ROLL, bytes.decode)] == texts
+    task_states = [(0, replace(TASK_STATE, **change)) for change in changes]
+    assert [incident.text for incident in list_incidents(task_states, TASK_STATE, bytes.decode)] == texts
 
 
 def test_a_crowded_timeline_keeps_its_convictions():
     incidents = [*(Incident(time_ms, "notice", "") for time_ms in range(99)), Incident(99, "conviction", "")]
-    timeline = draw_timeline([], [(0, ROLL), (99, ROLL)], incidents)
+    timeline = draw_timeline([], [(0, TASK_STATE), (99, TASK_STATE)], incidents)
     assert (timeline.marks[-1].incident.kind, timeline.omitted_marks) == ("conviction", 60)

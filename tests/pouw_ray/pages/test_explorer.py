@@ -22,7 +22,7 @@ def fetch(url, path="/", method="GET", **headers):
 
 
 def list_paths(run):
-    tasks = (run.trial.task.id.hex(), run.genesis.standing.task.hex())
+    tasks = (run.simulation.task.id.hex(), run.genesis.standing.task.hex())
     return ["/", "/blocks/2", "/tasks", "/nodes", *(f"/tasks/{task}" for task in tasks)]
 
 
@@ -48,7 +48,7 @@ def test_a_visitor_finds_a_task_its_curves_and_the_proof_of_its_block(browser, s
     height = int(browser.read("a[href^='/blocks/']")[0])
     browser.click("a[href^='/blocks/']")
     (block,) = Chain.open(cheated.home.path).blocks(height, 1)
-    assert block["task_id"] == cheated.trial.task.id.hex()
+    assert block["task_id"] == cheated.simulation.task.id.hex()
     assert browser.read("#proof code") == [
         block["proof"][key] for key in ("zero_nonce_block", "message", "nonce", "beacon")
     ]
@@ -70,7 +70,7 @@ def test_threads_can_read_one_home_side_by_side(cheated):
 
 def test_an_open_page_follows_the_chain_and_says_when_it_cannot(browser, serve, folded, tmp_path):
     home = shutil.copytree(folded.folder / "midway", tmp_path / "home")
-    browser.open(f"{serve(home)}tasks/{folded.trial.task.id.hex()}")
+    browser.open(f"{serve(home)}tasks/{folded.simulation.task.id.hex()}")
     assert browser.read("h1 .tag") == ["training"]
     watcher = "new MutationObserver(done).observe(document.body, {childList: true})"
     browser.evaluate(f"swapped = new Promise((done) => {watcher}); 0")

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
-from actors import queries, trail
-from actors.replica.chain_store import BLOCKS
+from actors.roles.replica import activity, queries
+from actors.roles.replica.chain_store import BLOCKS
 from chain.codec import encode
-from chain.ledger.state import HEAD, STAMPS, height_key, read_head
+from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key, read_head
 from pouw_ray import Chain
-from pouw_ray.explorer.site import Site
+from pouw_ray.explorer.site import ExplorerPages
 
 HEIGHT = 100_000
 
@@ -26,12 +26,14 @@ class StretchedStore:
         self.blocks_read += key.startswith(BLOCKS.prefix)
         if key == HEAD.prefix:
             return encode(replace(self._head, recent=(replace(self._head.tip, height=HEIGHT),)))
-        if key.startswith(STAMPS.prefix) and (height := int.from_bytes(key[1:])) > self._repeated:
-            key = STAMPS.prefix + height_key(max(height - HEIGHT + self._head.tip.height, self._repeated))
+        if key.startswith(BLOCK_INDEX.prefix) and (height := int.from_bytes(key[1:])) > self._repeated:
+            key = BLOCK_INDEX.prefix + height_key(
+                max(height - HEIGHT + self._head.tip.height, self._repeated)
+            )
         return self._disk.get(key)
 
     def scan(self, prefix):
-        assert prefix not in (BLOCKS.prefix, STAMPS.prefix)
+        assert prefix not in (BLOCKS.prefix, BLOCK_INDEX.prefix)
         return self._disk.scan(prefix)
 
 
@@ -39,7 +41,7 @@ def count_reads(run, store, path):
     def query(query, *arguments):
         return query(store, *arguments)
 
-    site = Site(
+    site = ExplorerPages(
         Chain(SimpleNamespace(home=run.home, genesis=run.genesis, read_nodes=run.read_nodes, query=query))
     )
     before = store.blocks_read
@@ -59,17 +61,18 @@ def test_a_page_reads_only_the_blocks_that_it_shows(cheated, path, reads):
 def test_a_task_is_read_no_further_than_its_payment(cheated):
     height = read_head(cheated.disk).tip.height
     store = StretchedStore(cheated.disk, height)
-    assert count_reads(cheated, store, f"/tasks/{cheated.trial.task.id.hex()}") <= 2 * height
+    assert count_reads(cheated, store, f"/tasks/{cheated.simulation.task.id.hex()}") <= 2 * height
     assert (
-        count_reads(cheated, store, f"/tasks/{cheated.genesis.standing.task.hex()}") == trail.MAX_TRAIL_BLOCKS
+        count_reads(cheated, store, f"/tasks/{cheated.genesis.standing.task.hex()}")
+        == activity.MAX_ACTIVITY_BLOCKS
     )
 
 
 def test_a_task_that_spans_the_chain_is_sampled_and_keeps_its_ends(cheated):
-    task_id = cheated.trial.task.id
-    short = queries.query_trail(cheated.disk, task_id)
+    task_id = cheated.simulation.task.id
+    short = queries.query_activity(cheated.disk, task_id)
     store = StretchedStore(cheated.disk, next(trace.height for trace in short if trace.win))
-    long = queries.query_trail(store, task_id)
-    assert store.blocks_read <= trail.MAX_SEARCHED_BLOCKS + trail.MAX_TRAIL_BLOCKS
-    assert 300 < len(long) <= trail.MAX_TRAIL_BLOCKS
+    long = queries.query_activity(store, task_id)
+    assert store.blocks_read <= activity.MAX_SEARCHED_BLOCKS + activity.MAX_ACTIVITY_BLOCKS
+    assert 300 < len(long) <= activity.MAX_ACTIVITY_BLOCKS
     assert (long[0].transactions, long[-1].transactions) == (("PAY_FOR_TASK",), ("CHARGE_FOR_TASK",))

@@ -7,14 +7,14 @@ import sys
 import pytest
 from msgspec.structs import replace
 
-from actors import queries
-from actors.client.jobs import FRAGMENTS
-from actors.client.role import Client
 from actors.cluster.errors import ClusterError
+from actors.roles.client.jobs import FRAGMENTS
+from actors.roles.client.role import Client
+from actors.roles.replica import queries
 from pouw_ray import Result
-from pouw_ray.model_file import read_model_file
-from pouw_ray.report import page
+from pouw_ray.models.model_file import read_model_file
 from pouw_ray.result.history_file import decode_history
+from pouw_ray.result.report import page
 from tests.pouw_ray.pages.hostile import LABELS, TARGET, TASK_NAME
 
 NO_TEST, NO_CHAIN = "The test rows were not at hand", "The chain was not at hand"
@@ -37,11 +37,13 @@ def open_report(browser, run, **options):
 def remake_report(run, change):
     """From a history in which each slot is changed into a list of slots."""
     folder = run.folder / "result"
-    dossier = decode_history((folder / "history.bin").read_bytes())
-    dossier = replace(dossier, slots=tuple(new for slot in dossier.slots for new in change(slot)))
-    extras = page.Extras(trail=run.query(queries.query_trail, dossier.assignment.task))
+    history_file = decode_history((folder / "history.bin").read_bytes())
+    history_file = replace(
+        history_file, slots=tuple(new for slot in history_file.slots for new in change(slot))
+    )
+    extras = page.ReportExtras(activity=run.query(queries.query_activity, history_file.assignment.task))
     return page.make_report(
-        read_summary(run), dossier, *read_model_file(folder / "model.safetensors"), extras
+        read_summary(run), history_file, *read_model_file(folder / "model.safetensors"), extras
     )
 
 
@@ -112,14 +114,14 @@ def test_a_report_survives_loading_and_saving(cheated, tmp_path):
 
 
 def test_a_client_keeps_only_the_test_part_and_serves_it_after_a_restart(cheated, tmp_path):
-    world = cheated.trial.world
+    world = cheated.simulation.world
     world.crash("client-0")
     world.start("client-0")
     cheated.job.result().save(tmp_path)
     assert read_report(tmp_path) == read_report(cheated.folder / "result")
     assert FRAGMENTS.values(world.hosts["client-0"].disk) == []
     kept = cheated.call("client-0", Client.read_test_fragments, bytes.fromhex(cheated.job.id))
-    assert len(kept) == cheated.trial.setting.definition.test_fragments
+    assert len(kept) == cheated.simulation.setting.definition.test_fragments
 
 
 def test_a_lost_report_is_made_again_from_the_history_without_torch(cheated, tmp_path):

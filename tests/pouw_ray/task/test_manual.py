@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from chain.work.config.optimizers import OPTIMIZERS
+from chain.work.config.schedules import SCHEDULES
 from chain.work.layers import LAYERS
-from chain.work.optimizers import OPTIMIZERS
-from chain.work.schedules import SCHEDULES
 from pouw_ray.data import Dataset
 from pouw_ray.task import Task
 from pouw_ray.task.settings import ModelKeys, StopKeys, TopKeys

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from chain.work.config.optimizers import OPTIMIZERS
+from chain.work.config.schedules import SCHEDULES
 from chain.work.layers import LAYERS
-from chain.work.optimizers import OPTIMIZERS
-from chain.work.schedules import SCHEDULES
 from pouw_ray.errors import InputError
 from pouw_ray.task.settings import parse_settings
 

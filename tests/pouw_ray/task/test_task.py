@@ -8,11 +8,11 @@ from msgspec.structs import replace
 from torch import nn
 
 from chain.codec import decode, encode
-from chain.task.data import cut_fragments
-from chain.task.definition import Holdout, KFold, Stop, TaskDefinition
+from chain.task.spec.data import cut_fragments
+from chain.task.spec.definition import Holdout, KFold, StopRule, TaskDefinition
+from chain.work.config.optimizers import Rmsprop
+from chain.work.config.schedules import Constant, StepDecay
 from chain.work.layers import Conv2d, Dense, Flatten, Relu, Tanh
-from chain.work.optimizers import Rmsprop
-from chain.work.schedules import Constant, Step
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.task import Task
@@ -35,12 +35,12 @@ def define(dataset, miners=3, **keys):
 def test_the_shared_tasks_run_unchanged(fashion_mnist, monkeypatch, name, parameters):
     if not SHARED_TASKS.is_dir():
         pytest.skip("the shared task files are not beside this clone")
-    monkeypatch.setattr("chain.work.pilot.choose_tau", lambda *_: 0.5)
+    monkeypatch.setattr("chain.work.training.pilot.choose_tau", lambda *_: 0.5)
     dataset = Dataset.read(fashion_mnist / "t10k-images-idx3-ubyte.gz")
     definition = Task.read(SHARED_TASKS / f"{name}.yaml").define(dataset, 2, 0).definition
-    assert (definition.name, definition.recipe.parameter_count) == (name, parameters)
+    assert (definition.name, definition.config.parameter_count) == (name, parameters)
     assert (definition.test_fraction_ppm, definition.validation) == (300_000, Holdout(100_000))
-    assert definition.recipe.schedule == Constant()
+    assert definition.config.schedule == Constant()
 
 
 def test_every_key_reaches_the_definition():
@@ -65,12 +65,12 @@ def test_every_key_reaches_the_definition():
         expected_seconds=12,
         storage="reed_solomon",
     )
-    recipe = definition.recipe
-    assert recipe.layers == (Dense(5), Tanh(), Dense(3))
-    assert (recipe.initializer, recipe.optimizer, recipe.schedule) == ("he", Rmsprop(1.0), Step(every=2))
-    assert (recipe.tau, recipe.precision) == (2.0, "high")
+    config = definition.config
+    assert config.layers == (Dense(5), Tanh(), Dense(3))
+    assert (config.initializer, config.optimizer, config.schedule) == ("he", Rmsprop(1.0), StepDecay(every=2))
+    assert (config.tau, config.precision) == (2.0, "high")
     assert definition == TaskDefinition(
-        "all", recipe, definition.data, 7, Stop(9, 2, 1.0), 250_000, KFold(4), "consistent_hashing",
+        "all", config, definition.data, 7, StopRule(9, 2, 1.0), 250_000, KFold(4), "consistent_hashing",
         ("f1", "loss"), 3, "cpu", 12, "reed_solomon",
     )  # fmt: skip
     assert decode(TaskDefinition, encode(definition)) == definition
@@ -95,8 +95,8 @@ def test_the_default_batch_size_leaves_every_miner_work(rows, miners, validation
 )
 def test_the_default_model_suits_the_target(classes, keys, loss, outputs, metric):
     definition = define(table(100, classes), model=keys)
-    recipe = definition.recipe
-    assert (recipe.loss, recipe.layers[-1], definition.metrics[0]) == (loss, Dense(outputs), metric)
+    config = definition.config
+    assert (config.loss, config.layers[-1], definition.metrics[0]) == (loss, Dense(outputs), metric)
 
 
 def test_the_seed_decides_the_order_and_the_fragments_can_be_cut_again():
@@ -105,14 +105,14 @@ def test_the_seed_decides_the_order_and_the_fragments_can_be_cut_again():
     assert order == task.define(dataset, 3, 1)
     assert order.fragments != task.define(dataset, 3, 2).fragments
     assert cut_fragments(dataset.rows, order.shuffle_seed) == (order.definition.data, order.fragments)
-    assert order.definition.recipe.parameter_count < 20_000
+    assert order.definition.config.parameter_count < 20_000
 
 
 def test_the_pilot_chooses_tau_and_nothing_else():
     dataset = table(150)
     chosen = Task().define(dataset, 3, 0).definition
-    assert chosen.recipe.tau != define(dataset, tau="auto", optimizer="sgd").recipe.tau
-    assert replace(chosen, recipe=replace(chosen.recipe, tau=0.1)) == define(dataset)
+    assert chosen.config.tau != define(dataset, tau="auto", optimizer="sgd").config.tau
+    assert replace(chosen, config=replace(chosen.config, tau=0.1)) == define(dataset)
 
 
 HIDDEN = {"dense": {"units": 8, "activation": "relu"}}
@@ -129,7 +129,7 @@ HIDDEN = {"dense": {"units": 8, "activation": "relu"}}
     ],
 )
 def test_a_task_that_cannot_run_is_refused_before_the_pilot(monkeypatch, keys, message):
-    monkeypatch.delattr("chain.work.pilot.choose_tau")
+    monkeypatch.delattr("chain.work.training.pilot.choose_tau")
     with pytest.raises(InputError, match=f"^the task: {message}"):
         define(table(150), tau="auto", **keys)
 
@@ -147,9 +147,9 @@ def test_a_module_gives_its_layers():
     module = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Flatten(), nn.Linear(144, 10))
     with pytest.warns(UserWarning, match="starts from the chain's seed"):
         task = Task.from_module(module, tau=0.1, fee=3, model={"initializer": "he"})
-    recipe = task.define(Dataset.digits(), 2, 0).definition.recipe
-    assert recipe.layers == (Conv2d(4, 3), Relu(), Flatten(), Dense(10))
-    assert (recipe.initializer, task.fee, Task().fee) == ("he", 3.0, None)
+    config = task.define(Dataset.digits(), 2, 0).definition.config
+    assert config.layers == (Conv2d(4, 3), Relu(), Flatten(), Dense(10))
+    assert (config.initializer, task.fee, Task().fee) == ("he", 3.0, None)
 
 
 def test_an_unsupported_module_is_named():

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
-from chain.work.backends import Unavailable, kernels
-from chain.work.backends.arrays import INT8_LEVELS, INT32_TERMS, Array
+from chain.work.backends import BackendUnavailableError, kernels
 from chain.work.backends.cpu import Float32Backend, allocate_votes, pack_votes, require_shape
 from chain.work.backends.int8 import products
 from chain.work.backends.int8.instructions import HAS_VNNI, TARGETED, VNNI_FEATURES
 from chain.work.backends.int8.products import DRAINED, EXACT, GATED, SCALED
 from chain.work.backends.kernels import Float
-from chain.work.backends.operands import Factors, Matrices, Operand
+from chain.work.numerics.arrays import INT8_LEVELS, INT32_TERMS, Array
+from chain.work.numerics.quantized import Factors, MatrixLayout, QuantizedTensor
 
 _INT8 = np.dtype(np.int8)
 # They stand in for arguments that a product lacks, so that one compiled kernel serves all.
@@ -35,13 +35,13 @@ class Int8Backend(Float32Backend):
             return super().short_product(a, b)
         return _multiply(a, b, _ONE, EXACT)[0].view(np.int32)
 
-    def product(self, a: Operand, b: Operand, bias: Array = None, out: Array = None) -> Array:
+    def product(self, a: QuantizedTensor, b: QuantizedTensor, bias: Array = None, out: Array = None) -> Array:
         if not _fits_kernel(a):
             return super().product(a, b, bias, out)
         return _multiply(a.integers, b.integers, a.step * b.step, SCALED, bias, out)[0]
 
     def gated_product(
-        self, a: Operand, b: Operand, bias: Array, slope: float, control: Array = None
+        self, a: QuantizedTensor, b: QuantizedTensor, bias: Array, slope: float, control: Array = None
     ) -> tuple[Array, float]:
         if not _fits_kernel(a):
             return super().gated_product(a, b, bias, slope, control)
@@ -51,7 +51,7 @@ class Int8Backend(Float32Backend):
         self,
         residual: Array,
         gradient: Array,
-        matrices: Matrices,
+        matrices: MatrixLayout,
         factors: Sequence[Factors],
         multiplier: float,
         tau: float,
@@ -72,13 +72,13 @@ def open_int8(threads: int) -> Int8Backend:
     """Both are asked first: without its instructions, compiling or running a kernel ends the process."""
     host = get_host_cpu_features()
     if not all(host.get(feature) for feature in (VNNI_FEATURES if HAS_VNNI else {"avx2"})):
-        raise Unavailable(f"this processor lacks {'AVX-512 VNNI' if HAS_VNNI else 'AVX2'}")
+        raise BackendUnavailableError(f"this processor lacks {'AVX-512 VNNI' if HAS_VNNI else 'AVX2'}")
     if not (HAS_VNNI or "avx2" in TARGETED):
-        raise Unavailable("Numba's settings do not name AVX2; NUMBA_CPU_FEATURES needs +avx2")
+        raise BackendUnavailableError("Numba's settings do not name AVX2; NUMBA_CPU_FEATURES needs +avx2")
     return Int8Backend(threads)
 
 
-def _fits_kernel(a: Operand) -> bool:
+def _fits_kernel(a: QuantizedTensor) -> bool:
     return a.levels == INT8_LEVELS and a.integers.shape[1] <= INT32_TERMS
 
 

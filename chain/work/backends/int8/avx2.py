@@ -8,7 +8,15 @@ its signs to the left one, for one more instruction in four.
 from llvmlite import ir
 from numba.core import cgutils
 
-from chain.work.backends.int8.instructions import BYTE, INDEX, LANES, WORD, Value, Writer, instruction
+from chain.work.backends.int8.instructions import (
+    BYTE,
+    INDEX,
+    LANES,
+    WORD,
+    Value,
+    VectorCodeWriter,
+    instruction,
+)
 
 # The sums of so many rows fill half of the 16 registers.
 _ROWS = 4
@@ -16,7 +24,7 @@ _HALF = LANES // 2
 _BYTES, _PAIRS, _SUMS = ir.VectorType(BYTE, 32), ir.VectorType(ir.IntType(16), 16), ir.VectorType(WORD, _HALF)
 
 
-def _dot(code: Writer, left: Value, right: Value, is_signed: bool) -> Value:
+def _dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> Value:
     """4 products of bytes for each lane."""
     if is_signed:
         left = code.call("llvm.x86.avx2.psign.b", _BYTES, left, right)
@@ -25,7 +33,9 @@ def _dot(code: Writer, left: Value, right: Value, is_signed: bool) -> Value:
     return code.call("llvm.x86.avx2.pmadd.wd", _SUMS, pairs, _PAIRS([1] * 16))
 
 
-def _multiply_rows(code: Writer, left: Value, right: Value, groups: Value, is_signed: bool) -> list[Value]:
+def _multiply_rows(
+    code: VectorCodeWriter, left: Value, right: Value, groups: Value, is_signed: bool
+) -> list[Value]:
     """For each of a few rows, both halves of its sums."""
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
@@ -42,7 +52,13 @@ def _multiply_rows(code: Writer, left: Value, right: Value, groups: Value, is_si
 
 @instruction
 def multiply_panels(
-    code: Writer, left: Value, right: Value, groups: Value, negatives: Value, out: Value, stride: Value
+    code: VectorCodeWriter,
+    left: Value,
+    right: Value,
+    groups: Value,
+    negatives: Value,
+    out: Value,
+    stride: Value,
 ) -> None:
     """One panel by another, as 16 rows of 16 sums. `negatives` may be 0 only if the right one has none."""
     builder = code.builder

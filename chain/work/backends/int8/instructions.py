@@ -30,7 +30,7 @@ VNNI_FEATURES = {"avx512f", "avx512bw", "avx512vl", "avx512vnni"}
 HAS_VNNI = VNNI_FEATURES.issubset(TARGETED)
 
 
-class Writer:
+class VectorCodeWriter:
     """Writes vector code into the kernel that is being compiled."""
 
     def __init__(self, builder: ir.IRBuilder) -> None:
@@ -88,7 +88,7 @@ def instruction(write: Callable[..., None]) -> Callable[..., None]:
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Value]) -> None:
         arguments = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True)
-        write(Writer(builder), *(lower(context, builder, kind, value) for kind, value in arguments))
+        write(VectorCodeWriter(builder), *(lower(context, builder, kind, value) for kind, value in arguments))
 
     def declare(_: Any, *kinds: Any) -> Any:
         return types.void(types.StarArgTuple.from_types(kinds)), generate
@@ -99,7 +99,7 @@ def instruction(write: Callable[..., None]) -> Callable[..., None]:
 
 
 @instruction
-def prefetch(code: Writer, place: Value) -> None:
+def prefetch(code: VectorCodeWriter, place: Value) -> None:
     """Into the second-level cache. It never faults, and changes nothing."""
     pointer = code.builder.bitcast(place, BYTE.as_pointer())
     code.call("llvm.prefetch.p0", ir.VoidType(), pointer, WORD(0), WORD(2), WORD(1))

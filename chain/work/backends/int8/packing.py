@@ -12,13 +12,13 @@ from chain.work.backends.int8.instructions import (
     VECTOR_BYTES,
     WORD,
     Value,
-    Writer,
+    VectorCodeWriter,
     instruction,
 )
 
 
 def _load_masked(
-    code: Writer, source: Value, stride: Value, lines: Value, count: Value, shape: tuple[int, int]
+    code: VectorCodeWriter, source: Value, stride: Value, lines: Value, count: Value, shape: tuple[int, int]
 ) -> list[Value]:
     """A block of `shape`, of which only `lines` lines of `count` bytes exist. The rest is zero."""
     builder, (height, width) = code.builder, shape
@@ -32,7 +32,7 @@ def _load_masked(
 
 
 def _load_staged(
-    code: Writer, source: Value, stride: Value, lines: Value, count: Value, shape: tuple[int, int]
+    code: VectorCodeWriter, source: Value, stride: Value, lines: Value, count: Value, shape: tuple[int, int]
 ) -> list[Value]:
     """The same without masks for bytes, which AVX2 lacks: a block at an edge is first copied among zeros."""
     builder, (height, width) = code.builder, shape
@@ -56,7 +56,7 @@ _load_lines = _load_masked if HAS_VNNI else _load_staged
 
 @instruction
 def interleave(
-    code: Writer, source: Value, stride: Value, terms: Value, lanes: Value, flip: Value, out: Value
+    code: VectorCodeWriter, source: Value, stride: Value, terms: Value, lanes: Value, flip: Value, out: Value
 ) -> None:
     """One vector of a panel, from up to 4 lines that each hold one term of up to 16 lanes."""
     lines = _load_lines(code, source, stride, terms, lanes, (GROUP, LANES))
@@ -67,7 +67,7 @@ def interleave(
 
 @instruction
 def transpose(
-    code: Writer, source: Value, stride: Value, lanes: Value, terms: Value, flip: Value, out: Value
+    code: VectorCodeWriter, source: Value, stride: Value, lanes: Value, terms: Value, flip: Value, out: Value
 ) -> None:
     """16 vectors of a panel, from up to 16 lines that each hold up to 64 terms of one lane."""
     lines = [

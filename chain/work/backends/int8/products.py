@@ -4,12 +4,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from chain.work.backends.arrays import Array
 from chain.work.backends.compiling import inlined, kernel
 from chain.work.backends.int8 import avx2, vnni
 from chain.work.backends.int8.instructions import GROUP, HAS_VNNI, LANES, VECTOR_BYTES, prefetch
 from chain.work.backends.int8.packing import interleave, transpose
 from chain.work.backends.kernels import Float, drain_entry, from_bits, magnitude_bits
+from chain.work.numerics.arrays import Array
 
 # What is written: the bits of the int32 sums, the reference's `product`, its `gated_product`, or the residual
 # of its `drain_products`.

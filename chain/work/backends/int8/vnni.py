@@ -4,18 +4,18 @@ So 128 is added to the right operand, and each row's sums start at -128 times th
 may wrap around; the total is exact whenever it fits an int32.
 """
 
-from chain.work.backends.int8.instructions import LANES, WORD, WORDS, Value, Writer, instruction
+from chain.work.backends.int8.instructions import LANES, WORD, WORDS, Value, VectorCodeWriter, instruction
 
 ADD_128 = 0x80808080
 
 
-def _dot(code: Writer, sums: Value, unsigned: Value, signed: Value) -> Value:
+def _dot(code: VectorCodeWriter, sums: Value, unsigned: Value, signed: Value) -> Value:
     """Adds 4 products of bytes to each lane. It wraps around, and never saturates."""
     return code.call("llvm.x86.avx512.vpdpbusd.512", WORDS, sums, unsigned, signed)
 
 
 @instruction
-def offset_panel(code: Writer, panel: Value, groups: Value, out: Value) -> None:
+def offset_panel(code: VectorCodeWriter, panel: Value, groups: Value, out: Value) -> None:
     """For each lane, -128 times the sum of its terms."""
     offset = code.spread(WORD(ADD_128))
 
@@ -27,7 +27,7 @@ def offset_panel(code: Writer, panel: Value, groups: Value, out: Value) -> None:
 
 @instruction
 def multiply_panels(
-    code: Writer, left: Value, right: Value, groups: Value, starts: Value, out: Value, stride: Value
+    code: VectorCodeWriter, left: Value, right: Value, groups: Value, starts: Value, out: Value, stride: Value
 ) -> None:
     """A signed panel by an unsigned one, as 16 rows of 16 sums. Each row's sums begin at its start."""
 

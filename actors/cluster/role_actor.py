@@ -1,0 +1,180 @@
+"""The Ray actor around a role. It owns the role's key and store, and Ray starts it again if it dies."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from itertools import islice
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
+from typing import IO
+
+import ray
+from ray.exceptions import RayError
+
+from actors.cluster import directory
+from actors.cluster.gossip import Invitation, ReplicaGroup
+from actors.cluster.metrics import Metrics
+from actors.cluster.transport import RayTransport
+from actors.core.context import RoleSetup
+from actors.core.role import Role
+from actors.roles.catalogue import ROLES, find_role
+from actors.roles.founding import cut_standing_data
+from actors.roles.replica import queries
+from actors.runtime import calls
+from actors.runtime.home import Home, HomeError, lock_folder, unlock
+from actors.runtime.ipc import IpcListener
+from actors.runtime.runner import Runner
+from actors.runtime.store import LmdbStore, StoreError
+from actors.runtime.tuning import tune_process
+from chain.codec import Record, encode
+from chain.crypto.dkg import make_deal
+from chain.crypto.keys import Keys
+
+_LOG_BYTES = 4 << 20
+_LOCK_SECONDS = 5
+
+
+class ActorHealth(Record, frozen=True):
+    node: bytes
+    machine: str
+    pid: int
+    is_running: bool
+    # Why the role cannot run or cannot write, if so.
+    error: str
+    # How often the role has had to be rebuilt from its store.
+    faults: int
+    group_size: int
+    group_rounds: int
+    # Whether its store held more than a format version when this process opened it.
+    has_past: bool
+
+
+class RoleActor:
+    def __init__(self, name: str, home: str, make_role: Callable[[RoleSetup], Role] | None) -> None:
+        self._name, self._home = name, Home(Path(home))
+        self._make_role = make_role or ROLES[find_role(name)]
+        self._keys: Keys | None = None
+        self._runner: Runner | None = None
+        self._group: ReplicaGroup | None = None
+        self._node, self._error, self._has_past = b"", "", False
+        # Packets are sent and forgotten. Ray would log an error for each one that a dead peer misses.
+        os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
+        tune_process()
+        self._lock: IO[bytes] | None = None
+        # The process that this one replaces may take a moment to end.
+        self._try_to_open(_LOCK_SECONDS)
+
+    def _try_to_open(self, lock_seconds: float = 0) -> None:
+        self._tried_at = time.monotonic()
+        try:
+            self._open(lock_seconds)
+        except (HomeError, StoreError, OSError) as error:
+            self._error = str(error)
+        else:
+            self._error = ""
+            self.start()
+
+    def _retry(self) -> None:
+        """A full disk or a held lock may have passed."""
+        if self._error and time.monotonic() > self._tried_at + _LOCK_SECONDS:
+            self._try_to_open()
+
+    def _open(self, lock_seconds: float) -> None:
+        name, folder = self._name, self._home.find_folder(self._name)
+        if self._lock is None:
+            self._lock = lock_folder(folder, lock_seconds)
+            _log_to(folder / "log")
+        self._key_file = self._home.read_key_file(name) or self._home.create_key(name)
+        self._node = self._key_file.node
+        # A miner writes with every iteration, too often to wait for the disk each time.
+        self._store = LmdbStore(self._home.find_store(name), is_durable=find_role(name) != "miner")
+        self._has_past = len(list(islice(self._store.scan(b""), 2))) > 1
+        if self._key_file.salt is None:
+            self._keys = unlock(self._key_file, None)
+        directory.register(name, self._node)
+
+    def unlock(self, passphrase: str) -> str:
+        """Returns what went wrong, if anything."""
+        try:
+            self._keys = unlock(self._key_file, passphrase)
+        except HomeError as error:
+            return str(error)
+        self.start()
+        return ""
+
+    def deal(self, ceremony: bytes, members: list[bytes]) -> bytes:
+        """This supervisor's part in the DKG that comes before the genesis block."""
+        if self._keys is None or self._runner is not None:
+            raise RayError("only a supervisor of a network that is being founded deals")
+        return encode(make_deal(self._keys, ceremony, members))
+
+    def start(self) -> None:
+        """Nothing happens until the network has a genesis block."""
+        network = directory.read_network()
+        if self._runner is not None or self._keys is None or network is None:
+            return
+        setup = RoleSetup(
+            self._keys, network[0], self._store, (), cut_standing_data()[1], bool(ray.get_gpu_ids())
+        )
+        machine = ray.get_runtime_context().get_node_id()
+        transport, listener = RayTransport(machine), IpcListener(machine, self._node)
+        on_step = Metrics(self._name, transport).record
+        runner = Runner(self._make_role, setup, self._store, transport, listener, on_step)
+        if find_role(self._name) == "replica":
+            self._group = ReplicaGroup(self._node, runner.deliver)
+            transport.gossip = self._group.publish
+        self._runner = runner
+        runner.start()
+
+    def check_health(self) -> bytes:
+        self._retry()
+        runner, group = self._runner, self._group
+        error = self._error or (runner.error if runner else "")
+        size, rounds = (group.size, group.rounds) if group else (0, 0)
+        machine, faults = ray.util.get_node_ip_address(), runner.faults if runner else 0
+        is_running = runner is not None
+        return encode(
+            ActorHealth(
+                self._node, machine, os.getpid(), is_running, error, faults, size, rounds, self._has_past
+            )
+        )
+
+    def deliver(self, *packets: bytes) -> None:
+        if self._runner is not None:
+            self._runner.deliver(*packets)
+        self._retry()
+
+    def ask(self, name: str, arguments: list[bytes]) -> tuple[str, bytes]:
+        """Run one of `actors.roles.replica.queries` on the store, or else a method of the role."""
+        if self._runner is None:
+            raise RayError(self._error or f"{self._name} is not running")
+
+        def act(role: Role) -> tuple[str, bytes]:
+            if name.startswith("query_"):
+                return calls.answer(getattr(queries, name), role.context.store, arguments)
+            return calls.answer(getattr(type(role), name), role, arguments)
+
+        answered: tuple[str, bytes] = self._runner.order(act).result()
+        return answered
+
+    # The replica group's own calls
+
+    def answer_roll_call(self) -> str | None:
+        return self._group.answer_roll_call() if self._group else None
+
+    def invite(self, invitation: Invitation) -> None:
+        if self._group:
+            self._group.invite(invitation)
+
+    def ring(self, generation: str, round_number: int) -> None:
+        if self._group:
+            self._group.ring(generation, round_number)
+
+
+def _log_to(path: Path) -> None:
+    handler = RotatingFileHandler(path, maxBytes=_LOG_BYTES, backupCount=1)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    for package in ("actors", "chain"):
+        logging.getLogger(package).addHandler(handler)
+        logging.getLogger(package).setLevel(os.environ.get("POUW_LOG_LEVEL", "INFO"))

@@ -1,0 +1,142 @@
+"""All that a role has of the outside world. Nothing here does I/O: it collects what the runtime is to do."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+from actors.core.wire import Message, pack
+from chain.codec import Record
+from chain.crypto.keys import Keys
+from chain.crypto.signed import Signed, sign
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.records import ChainHead
+from chain.storage import Overlay, ReadableStore
+
+Body = TypeVar("Body", bound=Record)
+
+# While no blocks come, roles ask after each other this many times less often.
+IDLE_SLOWDOWN = 4
+_IDLE_AFTER_MS = 10_000
+_NEVER_MS = 1 << 62
+_PACKET_CACHE_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class RoleSetup:
+    keys: Keys
+    genesis: Genesis
+    store: ReadableStore
+    replicas: tuple[bytes, ...]
+    standing_fragments: tuple[bytes, ...]
+    has_gpu: bool = False
+
+
+@dataclass(frozen=True)
+class Send:
+    to: tuple[bytes, ...]
+    packet: bytes
+
+
+@dataclass(frozen=True)
+class Gossip:
+    """To all other chain replicas."""
+
+    packet: bytes
+
+
+@dataclass(frozen=True)
+class CachePacket:
+    """Keep a packet ready for sending many times. On Ray the shelf is the object store. None takes it off."""
+
+    key: bytes
+    packet: bytes | None
+
+
+@dataclass(frozen=True)
+class SendCached:
+    to: bytes
+    key: bytes
+
+
+Effect = Send | Gossip | CachePacket | SendCached
+
+
+@dataclass(frozen=True)
+class StepResult:
+    """The runtime commits the writes before it sends anything, so a role never says what it could forget."""
+
+    writes: Mapping[bytes, bytes | None]
+    effects: list[Effect]
+    wake_ms: int
+
+
+class Context:
+    def __init__(self, setup: RoleSetup) -> None:
+        self.setup, self.keys, self.node = setup, setup.keys, setup.keys.node
+        self.genesis, self.network, self.params = setup.genesis, setup.genesis.hash, setup.genesis.params
+        self.store = Overlay(setup.store)
+        self.now_ms = 0
+        self._effects: list[Effect] = []
+        self._wake_ms = _NEVER_MS
+        self._attempts: dict[Hashable, tuple[int, int]] = {}
+        self._cached: dict[bytes, int] = {}
+
+    def take_output(self) -> StepResult:
+        output = StepResult(self.store.writes, self._effects, self._wake_ms)
+        self.store.writes, self._effects, self._wake_ms = {}, [], _NEVER_MS
+        return output
+
+    def sign(self, body: Body) -> Signed[Body]:
+        return sign(self.keys, self.network, body)
+
+    def send(self, to: Iterable[bytes], message: Message) -> None:
+        if others := tuple(node for node in to if node != self.node):
+            self._effects.append(Send(others, pack(self.keys, self.network, message)))
+
+    def gossip(self, message: Message) -> None:
+        self._effects.append(Gossip(pack(self.keys, self.network, message)))
+
+    def cache_packet(self, key: bytes, message: Message) -> None:
+        packet = pack(self.keys, self.network, message)
+        while self._cached and sum(self._cached.values()) + len(packet) > _PACKET_CACHE_BYTES:
+            self.evict_packets(next(iter(self._cached)))
+        self._cached[key] = len(packet)
+        self._effects.append(CachePacket(key, packet))
+
+    def is_cached(self, key: bytes) -> bool:
+        return key in self._cached
+
+    def send_cached(self, to: bytes, key: bytes) -> None:
+        self._effects.append(SendCached(to, key))
+
+    def evict_packets(self, prefix: bytes) -> None:
+        for key in [key for key in self._cached if key.startswith(prefix)]:
+            del self._cached[key]
+            self._effects.append(CachePacket(key, None))
+
+    def erase(self, prefix: bytes) -> None:
+        self.store.writes.update(dict.fromkeys([key for key, _ in self.store.scan(prefix)]))
+
+    def wake_at(self, time_ms: int) -> None:
+        """Holds for this step only. A role that still waits for something asks again."""
+        self._wake_ms = min(self._wake_ms, time_ms)
+
+    def has_reached(self, time_ms: int) -> bool:
+        if self.now_ms < time_ms:
+            self.wake_at(time_ms)
+        return self.now_ms >= time_ms
+
+    def throttle(self, what: Hashable, interval_ms: int) -> int:
+        """The number of this attempt at something, from 1, or 0 while the last one is still recent."""
+        count, next_ms = self._attempts.get(what, (0, 0))
+        if not self.has_reached(next_ms):
+            return 0
+        if len(self._attempts) % 1_024 == 1_023:
+            self._attempts = {key: value for key, value in self._attempts.items() if value[1] > self.now_ms}
+        self._attempts[what] = (count + 1, self.now_ms + interval_ms)
+        self.wake_at(self.now_ms + interval_ms)
+        return count + 1
+
+
+def is_idle(context: Context, head: ChainHead) -> bool:
+    return context.now_ms > head.tip.time_ms + _IDLE_AFTER_MS

@@ -1,0 +1,37 @@
+"""The roles by name, and how many of each a network has."""
+
+from dataclasses import dataclass
+
+from actors.core.role import Role
+from actors.roles.client.role import Client
+from actors.roles.evaluator import Evaluator
+from actors.roles.miner.role import Miner
+from actors.roles.replica.role import Replica
+from actors.roles.supervisor.role import Supervisor
+from actors.roles.verifier.role import Verifier
+
+ROLES: dict[str, type[Role]] = {
+    "replica": Replica,
+    "miner": Miner,
+    "supervisor": Supervisor,
+    "verifier": Verifier,
+    "evaluator": Evaluator,
+    "client": Client,
+}
+
+
+@dataclass(frozen=True)
+class NodeCounts:
+    replica: int = 3
+    miner: int = 3
+    supervisor: int = 3
+    verifier: int = 3
+    evaluator: int = 3
+    client: int = 1
+
+    def list_names(self) -> list[str]:
+        return [f"{role}-{index}" for role in ROLES for index in range(getattr(self, role))]
+
+
+def find_role(name: str) -> str:
+    return name.rpartition("-")[0]

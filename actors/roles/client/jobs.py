@@ -1,0 +1,62 @@
+"""What the client's agent stores about a task, and what it tells its owner."""
+
+from typing import Literal
+
+from chain.codec import Record
+from chain.crypto.signed import Signed
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import PayForTask, TransactionBody
+from chain.storage import Table
+from chain.task.history.slots import Slot
+from chain.task.history.task_state import TaskState
+from chain.work import Model
+
+
+class JobRecord(Record, frozen=True):
+    """A task as its client knows it. Its key is known at once, and its ID once it is paid for."""
+
+    key: bytes
+    order: PayForTask
+    # The owner's own notes, such as its labels. They never go to another node.
+    memo: bytes
+    submitted_ms: int
+    payment: Signed[TransactionBody] | None = None
+    # A higher bid, which takes the payment's place if it lands before the task has workers.
+    raised: Signed[TransactionBody] | None = None
+    wants_revoke: bool = False
+    error: str = ""
+    # Set once the task is closed and all that it yields is stored.
+    record: TaskRecord | None = None
+
+    @property
+    def is_over(self) -> bool:
+        return self.record is not None or bool(self.error)
+
+
+class TrainingSummary(Record, frozen=True):
+    """A running summary of a task's history."""
+
+    slots: int = 0
+    task_state: TaskState | None = None
+    loss: float | None = None
+    accuracy: float | None = None
+
+
+class JobStatus(Record, frozen=True):
+    key: bytes
+    task_id: bytes | None
+    state: Literal["waiting", "posted", "delivering", "over"]
+    error: str
+    task: TaskRecord | None
+    training: TrainingSummary
+    height: int
+
+
+JOBS = Table(b"J", JobRecord)
+FRAGMENTS = Table(b"F", tuple[bytes, ...])
+# All that is kept of a job's data once it has given a model. Its report shows how the model did on them.
+TEST_FRAGMENTS = Table(b"E", tuple[bytes, ...])
+# These three are filed by session, since a fork can seat a task anew.
+TRAININGS = Table(b"T", TrainingSummary)
+SLOTS = Table(b"H", Slot)
+MODELS = Table(b"M", Model)

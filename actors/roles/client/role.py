@@ -1,0 +1,220 @@
+"""The client's agent. Its owner gives it orders; it outlives the program that gave them."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from actors.core import wire
+from actors.core.context import RoleSetup
+from actors.roles.client.jobs import (
+    FRAGMENTS,
+    JOBS,
+    MODELS,
+    SLOTS,
+    TEST_FRAGMENTS,
+    TRAININGS,
+    JobRecord,
+    JobStatus,
+    TrainingSummary,
+)
+from actors.roles.client.session import ClientSession
+from actors.roles.participant.role import Participant
+from actors.roles.participant.wallet import FEE_ATOMS
+from chain.crypto.hashes import hash_of
+from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.tasks.registration import MIN_MINERS, check_order
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import Output, PayForTask, RevokeTask, Transfer
+from chain.task.history.slots import Slot
+from chain.work import Model
+
+
+class Client(Participant[ClientSession]):
+    session_class: type[ClientSession] = ClientSession
+
+    def __init__(self, setup: RoleSetup) -> None:
+        super().__init__(setup)
+        self._open_jobs = {job.key: job for job in JOBS.values(self.context.store) if not job.is_over}
+        self._unserved_ms: dict[bytes, int] = {}
+        self._refusals: dict[bytes, str] = {}
+
+    # The owner's orders
+
+    def submit(self, order: PayForTask, fragments: tuple[bytes, ...], memo: bytes) -> bytes:
+        """Returns the job's key."""
+        context = self.context
+        check_order(context.params, order)
+        key = hash_of("job", order, len(list(context.store.scan(JOBS.prefix))))
+        FRAGMENTS.put(context.store, key, fragments)
+        self._save(JobRecord(key, order, memo, context.now_ms))
+        self.link.has_news = True
+        return key
+
+    def revoke(self, key: bytes) -> None:
+        job = self.read_job(key)
+        task = self._find_task(job)
+        has_started = job.is_over or (task is not None and bool(task.seats))
+        require(not has_started, Reason.WRONG_PHASE, "only a task that has no workers yet can be revoked")
+        require(not job.raised, Reason.WRONG_PHASE, "a higher bid is on its way; try again shortly")
+        self._save(replace(job, wants_revoke=True) if job.payment else replace(job, error="it was revoked"))
+
+    def repost(self, key: bytes, fee_atoms: int) -> None:
+        job, view = self.read_job(key), self.link.view
+        task = self._find_task(job)
+        has_started = job.is_over or (task is not None and bool(task.seats))
+        require(not has_started, Reason.WRONG_PHASE, "a task that has workers cannot be posted again")
+        require(fee_atoms > job.order.fee_atoms, Reason.FEE_TOO_LOW, "the new fee must be higher")
+        if job.payment is None:
+            self._save(replace(job, order=replace(job.order, fee_atoms=fee_atoms)))
+            return
+        if view is None or task is None or job.raised:
+            raise Invalid(Reason.WRONG_PHASE, "the last bid is not in a block yet; try again shortly")
+        is_paid = self._post_again(view, job, task, fee_atoms)
+        require(is_paid, Reason.OVERSPENT, "the wallet's spendable coins are not enough")
+
+    def _post_again(self, view: wire.View, job: JobRecord, task: TaskRecord, fee_atoms: int) -> bool:
+        order = replace(job.order, fee_atoms=fee_atoms, replaces=task.id)
+        if raised := self.wallet.pay(view, order, fee_atoms - task.fee_atoms):
+            self._save(replace(job, raised=raised))
+        return raised is not None
+
+    def transfer(self, outputs: tuple[Output, ...], fee_atoms: int = FEE_ATOMS) -> bytes:
+        """Returns the transaction's ID."""
+        view = self.link.view
+        transaction = self.wallet.pay(view, Transfer(), 0, outputs, fee_atoms) if view else None
+        if transaction is None:
+            raise Invalid(Reason.OVERSPENT, "the wallet's spendable coins are not enough")
+        return transaction.id
+
+    def is_transfer_pending(self, transaction_id: bytes) -> bool:
+        if transaction_id in self._refusals:
+            raise Invalid(Reason.NOT_ASKED, f"the chain refused it: {self._refusals.pop(transaction_id)}")
+        return transaction_id in self.wallet.pending
+
+    def read_view(self) -> wire.View | None:
+        return self.link.view
+
+    def read_job(self, key: bytes) -> JobRecord:
+        job = JOBS.get(self.context.store, key)
+        if job is None:
+            raise Invalid(Reason.UNKNOWN_TASK)
+        return job
+
+    def list_jobs(self) -> list[bytes]:
+        return [job.key for job in sorted(JOBS.values(self.context.store), key=lambda job: job.submitted_ms)]
+
+    def read_status(self, key: bytes) -> JobStatus:
+        job, view = self.read_job(key), self.link.view
+        task = job.record or self._find_task(job)
+        training = (
+            TRAININGS.get(self.context.store, task.assignment.session) if task and task.assignment else None
+        )
+        is_closed = task is not None and task.phase == "closed"
+        return JobStatus(
+            key=key,
+            task_id=job.payment.id if job.payment else None,
+            state="over"
+            if job.is_over
+            else "delivering"
+            if is_closed
+            else "posted"
+            if job.payment
+            else "waiting",
+            error=job.error,
+            task=task,
+            training=training or TrainingSummary(),
+            height=view.head.tip.height if view else 0,
+        )
+
+    def read_slots(self, session: bytes) -> list[Slot]:
+        return [slot for _, slot in SLOTS.items(self.context.store, session)]
+
+    def read_model(self, session: bytes) -> Model | None:
+        return MODELS.get(self.context.store, session)
+
+    def read_test_fragments(self, key: bytes) -> tuple[bytes, ...]:
+        return TEST_FRAGMENTS.get(self.context.store, key) or ()
+
+    # Following the chain
+
+    def _save(self, job: JobRecord) -> None:
+        JOBS.put(self.context.store, job.key, job)
+        self._open_jobs[job.key] = job
+        if job.is_over:
+            del self._open_jobs[job.key]
+            FRAGMENTS.delete(self.context.store, job.key)
+
+    def _find_task(self, job: JobRecord) -> TaskRecord | None:
+        return self.link.view.find_task(job.payment.id) if job.payment and self.link.view else None
+
+    def list_watched(self) -> Iterable[bytes]:
+        return [*super().list_watched(), *(job.payment.id for job in self._open_jobs.values() if job.payment)]
+
+    def open_session(self, task: TaskRecord) -> ClientSession | None:
+        job = next(
+            (job for job in self._open_jobs.values() if job.payment and job.payment.id == task.id), None
+        )
+        return self.session_class(self.context, task, job.key) if job else None
+
+    def take_refusal(self, refusal: wire.Refusal) -> None:
+        if refusal.transaction in self.wallet.pending:
+            self._refusals = {**dict(list(self._refusals.items())[-64:]), refusal.transaction: refusal.reason}
+        super().take_refusal(refusal)
+
+    def follow(self, view: wire.View) -> None:
+        for job in list(self._open_jobs.values()):
+            if task := self._find_task(job):
+                self._follow_job(view, job, task)
+            else:
+                self._pay(view, job)
+        super().follow(view)
+
+    def _follow_job(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
+        if job.raised and task.outcome == "revoked":
+            self._save(replace(job, order=job.raised.body.payload, payment=job.raised, raised=None))
+        elif task.phase == "closed":
+            session = self.sessions.get(task.assignment.session) if task.assignment else None
+            session = session or (self.open_session(task) if task.assignment else None)
+            if session:
+                session.task = task
+            if session is None or session.is_complete:
+                if session and task.outcome == "evaluated":
+                    TEST_FRAGMENTS.put(self.context.store, job.key, session.pick_fragments(is_test=True))
+                self._save(replace(job, record=task))
+        elif job.wants_revoke and not task.seats:
+            self.link.post(RevokeTask(task.id), (Output(self.context.node, task.fee_atoms),))
+        elif task.id in view.unfillable_tasks and not job.raised and self._has_workers(view, job.order):
+            # A fork has put the task ahead of the tickets that were live when it was posted.
+            self._post_again(view, job, task, task.fee_atoms)
+
+    def _pay(self, view: wire.View, job: JobRecord) -> None:
+        held = {outpoint for outpoint, _ in view.coins}
+        if job.payment is not None:
+            if held.issuperset(job.payment.body.inputs):
+                self.wallet.track(job.payment)
+            elif job.payment.id in view.missing_tasks and len(view.coins) < wire.MAX_VIEW_COINS:
+                # After a fork, its coins went to another payment.
+                self._save(replace(job, payment=None))
+            return
+        has_workers, now_ms = self._has_workers(view, job.order), self.context.now_ms
+        # Other tasks tie up tickets only for a while, so the wait counts from the last of them.
+        if has_workers or any(not task.is_standing for task in view.tasks):
+            self._unserved_ms.pop(job.key, None)
+        elif now_ms > self._unserved_ms.setdefault(job.key, now_ms) + 2 * self.context.params.draw_expiry_ms:
+            self._save(
+                replace(job, error="too few miners or supervisors hold live tickets; nothing was paid")
+            )
+        if not has_workers:
+            return
+        if payment := self.wallet.pay(view, job.order, job.order.fee_atoms):
+            self._save(replace(job, payment=payment))
+        elif sum(coin.atoms for _, coin in view.coins) < job.order.fee_atoms + FEE_ATOMS:
+            self._save(replace(job, error="the wallet holds less than the task's fee"))
+
+    def _has_workers(self, view: wire.View, order: PayForTask) -> bool:
+        """A ticket bought after a task cannot serve it. So post one task at a time, once enough are live."""
+        if any(job.payment and self._find_task(job) is None for job in self._open_jobs.values()):
+            return False
+        definition, holders = check_order(self.context.params, order), dict(view.free_holders)
+        miners = definition.miners if definition else MIN_MINERS
+        return holders.get("miner", 0) >= miners and holders.get("supervisor", 0) >= order.supervisors

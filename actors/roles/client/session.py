@@ -1,0 +1,96 @@
+"""The client's part in a running task: revealing its data, and collecting the history and the model."""
+
+from statistics import fmean
+
+from msgspec.structs import replace
+
+from actors.core import wire
+from actors.core.context import Context
+from actors.roles.client.jobs import FRAGMENTS, MODELS, SLOTS, TRAININGS, TrainingSummary
+from actors.roles.participant.fetching import SlotFetcher, list_all_supervisors
+from chain.errors import Reason, require
+from chain.ledger.types.task_record import TaskRecord
+from chain.task.audit.conclusion import hash_model
+from chain.task.history.archive import check_next_slot
+from chain.task.history.slots import Slot
+from chain.task.spec.data import DataSplit
+
+
+class ClientSession:
+    def __init__(self, context: Context, task: TaskRecord, job_key: bytes) -> None:
+        self.context, self.task, self.id, self._job_key = context, task, task.terms.session, job_key
+        self.training = TRAININGS.get(context.store, self.id) or TrainingSummary()
+        last = SLOTS.get(context.store, self._name(self.training.slots - 1)) if self.training.slots else None
+        self._last = last.summary.seal if last else None
+        self._slots = SlotFetcher(context, self._take_slot, lambda: self.training.slots)
+        self._has_model = context.store.get(MODELS.prefix + self.id) is not None
+
+    def _name(self, number: int) -> bytes:
+        return self.id + number.to_bytes(8, "big")
+
+    @property
+    def has_history(self) -> bool:
+        return self._last is not None and bool(self._last.task_state.ending)
+
+    @property
+    def is_complete(self) -> bool:
+        task = self.task
+        has_result = (self.has_history and self._has_model) if task.outcome == "evaluated" else True
+        return task.phase == "closed" and has_result and (task.outcome != "diverged" or self.has_history)
+
+    def is_finished(self, view: wire.View) -> bool:
+        if self.is_complete:
+            self.context.send(
+                [*list_all_supervisors(self.task), *self.task.agreeing], wire.ResultReceived(self.id)
+            )
+        return self.is_complete
+
+    def follow(self, view: wire.View) -> None:
+        """The role itself pays and revokes, since a task has no session until it has workers."""
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None:
+        conclusion = self.task.conclusion
+        match message:
+            case wire.WantData():
+                self.reveal(sender)
+            case wire.SlotData(_, slot):
+                self._slots.receive(self.task, slot)
+            case wire.ModelDelivery(_, model) if conclusion:
+                require(hash_model(model) == conclusion.model_hash, Reason.WRONG_DIGEST)
+                MODELS.put(self.context.store, self.id, model)
+                self._has_model = True
+
+    def reveal(self, asker: bytes) -> None:
+        """The test part goes to evaluators only, and they are drawn once the history is closed."""
+        task, context = self.task, self.context
+        is_evaluator = task.evaluation is not None and asker in task.evaluation.members
+        if not is_evaluator and asker not in task.list_seated("supervisor"):
+            return
+        key = self.id + (b"test" if is_evaluator else b"training")
+        if not context.is_cached(key):
+            context.cache_packet(key, wire.Fragments(self.id, self.pick_fragments(is_evaluator)))
+        context.send_cached(asker, key)
+
+    def pick_fragments(self, is_test: bool) -> tuple[bytes, ...]:
+        split = DataSplit(self.task.terms.definition, self.task.terms.seed)
+        fragments = FRAGMENTS.get(self.context.store, self._job_key) or ()
+        return tuple(fragments[index] for index in (split.test if is_test else split.training) if fragments)
+
+    def _take_slot(self, slot: Slot) -> None:
+        check_next_slot(self.id, self.task.committees, self._last, slot)
+        training = replace(self.training, slots=slot.header.number + 1, task_state=slot.task_state)
+        if bodies := [message.signed.body for message in slot.body.messages]:
+            training = replace(
+                training, loss=fmean(it.loss for it in bodies), accuracy=fmean(it.accuracy for it in bodies)
+            )
+        self._last, self.training = slot.summary.seal, training
+        SLOTS.put(self.context.store, self._name(slot.header.number), slot)
+        TRAININGS.put(self.context.store, self.id, training)
+
+    def act(self) -> None:
+        task, context = self.task, self.context
+        if task.committees and not self.has_history:
+            self._slots.ask(task, 2 * context.params.slot_interval_ms)
+        is_owed = task.outcome == "evaluated" and not self._has_model
+        if is_owed and (turn := context.throttle(("model", self.id), context.params.probe_ms // 2)):
+            context.send([task.agreeing[turn % len(task.agreeing)]], wire.WantModel(self.id))

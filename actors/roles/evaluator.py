@@ -1,0 +1,135 @@
+"""The evaluator: it tests each miner's model, commits to a conclusion, reveals it, and delivers the best."""
+
+from actors.core import wire
+from actors.core.context import Context
+from actors.roles.participant.fetching import DataFetcher, SlotFetcher, compute_patience_ms
+from actors.roles.participant.link import ChainLink
+from actors.roles.participant.role import SESSION_PREFIX, Participant, Retention
+from chain.codec import Record
+from chain.errors import Invalid
+from chain.ledger.rules.tasks.evaluation import compute_conclusion_digest
+from chain.ledger.types.task_record import EvaluationRound, TaskRecord
+from chain.ledger.types.transactions import CommitConclusion, RevealConclusion
+from chain.storage import Table
+from chain.task.audit.conclusion import Conclusion, conclude
+from chain.task.history.archive import SlotArchive
+from chain.task.spec.data import DataSplit
+from chain.work import Model, Rows
+
+
+class StoredConclusion(Record, frozen=True):
+    """Stored before it is committed to, so that a restarted evaluator can still reveal it."""
+
+    round: int
+    conclusion: Conclusion
+    model: Model | None
+
+
+class EvaluatorSession:
+    def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
+        self.context, self.link, self.task, self.id = context, link, task, task.terms.session
+        self._reports = Table(SESSION_PREFIX + self.id, StoredConclusion)
+        self.report = self._reports.get(context.store, b"")
+        self._archive = SlotArchive(task.terms)
+        self._data = DataFetcher(context, task)
+        self._slots = SlotFetcher(
+            context,
+            lambda slot: self._archive.add_slot(self.task.committees, slot),
+            lambda: self._archive.next_number,
+        )
+        self._test: Rows | None = None
+        self._has_mismatch = False
+        self._asked_ms: int | None = None
+        self._retention = Retention(context, self.id)
+
+    def is_finished(self, view: wire.View) -> bool:
+        if self.task.phase != "closed":
+            return False
+        has_model = (
+            self.report is not None and self.report.model is not None and self.task.outcome == "evaluated"
+        )
+        return not has_model or self._retention.is_over(view.head.clock_ms)
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None:
+        task = self.task
+        match message:
+            case wire.SlotData(_, slot):
+                self._slots.receive(task, slot)
+            case wire.Shard():
+                self._data.receive(task, sender, message)
+            case wire.Fragments(_, fragments) if sender == task.client and self._test is None:
+                split = DataSplit(task.terms.definition, task.terms.seed)
+                try:
+                    self._test = split.open_fragments(split.test, fragments)
+                except Invalid:
+                    self._has_mismatch = True
+            case wire.WantModel() if (
+                sender == task.client and task.conclusion and self.report and self.report.model
+            ):
+                self.context.send([sender], wire.ModelDelivery(self.id, self.report.model))
+            case wire.ResultReceived() if sender == task.client:
+                self._retention.end()
+
+    def _find_own_round(self) -> EvaluationRound | None:
+        evaluation = self.task.evaluation
+        return evaluation if evaluation and self.context.node in evaluation.members else None
+
+    def act(self) -> None:
+        evaluation = self._find_own_round()
+        if (
+            evaluation is None
+            or evaluation.is_revealing
+            or (self.report and self.report.round == evaluation.round)
+        ):
+            return
+        if found := self.evaluate():
+            self.report = StoredConclusion(evaluation.round, *found)
+            self._reports.put(self.context.store, b"", self.report)
+            self._post(evaluation, self.report)
+
+    def evaluate(self) -> tuple[Conclusion, Model | None] | None:
+        """None while something is still on its way."""
+        context, task = self.context, self.task
+        if task.history and task.history.task_state.ending == "diverged":
+            return Conclusion("diverged"), None
+        self._data.act(task)
+        if not self._archive.task_state.ending:
+            self._slots.ask(task, context.params.probe_ms)
+        if self._test is not None:
+            data = self._data.data
+            return (
+                conclude(self._archive, data, self._test)
+                if data and self._archive.task_state.ending
+                else None
+            )
+        if self._has_mismatch:
+            return Conclusion("test_mismatch"), None
+        if context.throttle(("test", self.id), compute_patience_ms(task)):
+            context.send([task.client], wire.WantData(self.id))
+        self._asked_ms = self._asked_ms or context.now_ms
+        is_withheld = context.has_reached(self._asked_ms + context.params.step_timeout_ms)
+        return (Conclusion("test_withheld"), None) if is_withheld else None
+
+    def follow(self, view: wire.View) -> None:
+        evaluation = self._find_own_round()
+        if evaluation and self.report and self.report.round == evaluation.round:
+            self._post(evaluation, self.report)
+
+    def _post(self, evaluation: EvaluationRound, report: StoredConclusion) -> None:
+        node, task_id = self.context.node, self.task.id
+        salt = self.context.keys.derive_secret("conclusion", self.id, report.round)[:32]
+        has_committed = node in dict(evaluation.digests)
+        if not evaluation.is_revealing and not has_committed:
+            digest = compute_conclusion_digest(node, task_id, report.conclusion, salt)
+            self.link.post(CommitConclusion(task_id, report.round, digest))
+        elif evaluation.is_revealing and has_committed and node not in dict(evaluation.conclusions):
+            self.link.post(RevealConclusion(task_id, report.conclusion, salt))
+
+
+class Evaluator(Participant[EvaluatorSession]):
+    ticket_role = "evaluator"
+    session_class: type[EvaluatorSession] = EvaluatorSession
+
+    def open_session(self, task: TaskRecord) -> EvaluatorSession | None:
+        is_seated = any(seat.node == self.context.node for seat in task.seats)
+        return self.session_class(self.context, self.link, task) if is_seated else None

@@ -1,0 +1,33 @@
+"""The miner's tasks, and its one prospector for all of them."""
+
+from actors.core import wire
+from actors.core.context import RoleSetup
+from actors.roles.miner.block_producer import BlockProducer
+from actors.roles.miner.session import MinerSession
+from actors.roles.participant.role import Participant
+from chain.ledger.types.task_record import TaskRecord
+
+
+class Miner(Participant[MinerSession]):
+    ticket_role = "miner"
+    session_class: type[MinerSession] = MinerSession
+    block_producer_class: type[BlockProducer] = BlockProducer
+
+    def __init__(self, setup: RoleSetup) -> None:
+        super().__init__(setup)
+        self.block_producer = self.block_producer_class(self.context, self.link)
+
+    def open_session(self, task: TaskRecord) -> MinerSession | None:
+        if self.context.node not in (*task.terms.miners, *task.list_seated("miner")):
+            return None
+        return self.session_class(self.context, self.link, self.block_producer, task)
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        if isinstance(message, wire.Template | wire.Candidate | wire.VerifierCommitment):
+            self.block_producer.receive(sender, message)
+        else:
+            super().receive(sender, message)
+
+    def act(self) -> None:
+        super().act()
+        self.block_producer.act()

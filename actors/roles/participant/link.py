@@ -1,0 +1,67 @@
+"""A role's link to the chain: it follows one replica, as a wallet follows its full node."""
+
+from collections.abc import Sequence
+
+from actors.core import wire
+from actors.core.context import IDLE_SLOWDOWN, Context, is_idle
+from chain.crypto.hashes import as_number
+from chain.ledger.transition import is_better_chain
+from chain.ledger.types.transactions import Output, Payload, Transaction, TransactionBody
+
+_FOLLOW_INTERVAL_MS = 1_000
+_SILENT_FOLLOWS = 3
+
+
+class ChainLink:
+    def __init__(self, context: Context, is_miner: bool) -> None:
+        self._context, self.is_miner = context, is_miner
+        self._replicas = context.setup.replicas
+        self._turn_to(self._replicas[as_number(context.node) % len(self._replicas)])
+        self.view: wire.View | None = None
+        self.has_news = False
+        self.watched: tuple[bytes, ...] = ()
+        self.repost_ms = min(2 * context.params.block_interval_ms, 30_000)
+
+    def _turn_to(self, replica: bytes) -> None:
+        self.replica = replica
+        self._unanswered = 0
+        self._view_is_own = False
+
+    def receive(self, sender: bytes, message: wire.View | wire.Tip) -> None:
+        view = self.view
+        if sender != self.replica:
+            # A replica that is cut off from its peers still answers, but falls behind them.
+            if sender in self._replicas and view and message.head.tip.height > view.head.tip.height + 2:
+                self._turn_to(sender)
+            return
+        self._unanswered = 0
+        is_late = view is not None and self._view_is_own and is_better_chain(view.head, message.head)
+        if isinstance(message, wire.View) and not is_late:
+            self.view, self.has_news, self._view_is_own = message, True, True
+
+    def act(self) -> None:
+        context = self._context
+        is_resting = self.view is not None and not self._unanswered and is_idle(context, self.view.head)
+        interval_ms = _FOLLOW_INTERVAL_MS * (IDLE_SLOWDOWN if is_resting else 1)
+        attempt = context.throttle(("follow", self.replica, self.watched), interval_ms)
+        if not attempt:
+            return
+        place = self._replicas.index(self.replica)
+        if self._unanswered >= _SILENT_FOLLOWS:
+            self._turn_to(self._replicas[(place + 1) % len(self._replicas)])
+        self._unanswered += 1
+        tip = self.view.head.tip.hash if self.view and self._view_is_own and attempt > 2 else None
+        context.send([self.replica], wire.Follow(tip, self.watched, self.is_miner))
+        if attempt % 4 == 0:
+            context.send([self._replicas[(place + attempt // 4) % len(self._replicas)]], wire.WantTip())
+
+    def post(self, payload: Payload, outputs: tuple[Output, ...] = ()) -> None:
+        """Call this for as long as the chain lacks it. It is sent again at a fitting pace."""
+        body = TransactionBody(payload, outputs=outputs)
+        if attempt := self._context.throttle(body, self.repost_ms):
+            self.submit([self._context.sign(body)], attempt)
+
+    def submit(self, transactions: Sequence[Transaction], attempt: int = 1) -> None:
+        self._context.send(
+            [self.replica] if attempt == 1 else self._replicas, wire.Submit(tuple(transactions))
+        )

@@ -1,0 +1,154 @@
+"""The common frame of the roles that follow the chain."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+from actors.core import wire
+from actors.core.context import Context, RoleSetup
+from actors.core.role import Role
+from actors.roles.participant.link import ChainLink
+from actors.roles.participant.tickets import TicketHolder
+from actors.roles.participant.wallet import NodeWallet
+from chain.errors import Invalid
+from chain.ledger.rules.tasks.payouts import compute_payouts
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import ChargeForTask
+from chain.storage import Table
+from chain.task.spec import selection
+
+logger = logging.getLogger(__name__)
+
+_DUTY_INTERVAL_MS = 500
+# How long, on the chain's clock, a closed task's result is kept for a client who has not fetched it.
+_RETENTION_MS = 7 * 24 * 3_600_000
+# A session's own records are filed under this prefix and its ID, so they are erased together.
+SESSION_PREFIX = b"S"
+_SESSIONS = Table(b"L", bytes)
+
+
+class Retention:
+    """Until when a closed task's result is kept. It is stored, or each restart would begin the wait again."""
+
+    def __init__(self, context: Context, session: bytes) -> None:
+        self._store, self._until = context.store, Table(SESSION_PREFIX + session + b"~", int)
+
+    def end(self) -> None:
+        self._until.put(self._store, b"", -1)
+
+    def is_over(self, clock_ms: int) -> bool:
+        until_ms = self._until.get(self._store, b"")
+        if until_ms is None:
+            self._until.put(self._store, b"", clock_ms + _RETENTION_MS)
+        return until_ms is not None and clock_ms > until_ms
+
+
+class Session(Protocol):
+    """A role's part in one task."""
+
+    task: TaskRecord
+
+    def follow(self, view: wire.View) -> None: ...
+
+    def receive(self, sender: bytes, message: wire.InSession) -> None: ...
+
+    def act(self) -> None: ...
+
+    def is_finished(self, view: wire.View) -> bool: ...
+
+
+S = TypeVar("S", bound=Session)
+
+
+class Participant(Role, Generic[S]):
+    ticket_role: ClassVar[selection.TicketRole | None] = None
+
+    def __init__(self, setup: RoleSetup) -> None:
+        super().__init__(setup)
+        self.link = ChainLink(self.context, is_miner=self.ticket_role == "miner")
+        self.wallet = NodeWallet(self.context, self.link)
+        self.tickets = self.ticket_role and TicketHolder(
+            self.context, self.link, self.wallet, self.ticket_role
+        )
+        self.sessions: dict[bytes, S] = {}
+        # The task of each session that has records in the store, running or not.
+        self._stored = dict(_SESSIONS.items(self.context.store))
+
+    @abstractmethod
+    def open_session(self, task: TaskRecord) -> S | None:
+        """This node's part in a task that has its workers, if it has one."""
+
+    def list_watched(self) -> Iterable[bytes]:
+        """The tasks to keep hearing of once they are closed."""
+        return self._stored.values()
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        if isinstance(message, wire.InSession):
+            if session := self.sessions.get(message.session):
+                session.receive(sender, message)
+        elif isinstance(message, wire.View | wire.Tip):
+            self.link.receive(sender, message)
+        elif isinstance(message, wire.Refusal) and sender == self.link.replica:
+            self.take_refusal(message)
+
+    def take_refusal(self, refusal: wire.Refusal) -> None:
+        self.wallet.release(refusal.transaction)
+
+    def act(self) -> None:
+        view = self.link.view
+        if view and (self.context.throttle("duties", _DUTY_INTERVAL_MS) or self.link.has_news):
+            self.link.has_news = False
+            self.follow(view)
+            self.link.watched = tuple(sorted(set(self.list_watched())))[:1_024]
+        self.link.act()
+        for session in self.sessions.values():
+            try:
+                session.act()
+            except Invalid as error:
+                # Such as a stored slot whose committee a lagging replica has yet to hear of.
+                logger.warning("%s cannot act on a task yet: %s", type(self).__name__, error)
+
+    def follow(self, view: wire.View) -> None:
+        """Do what the chain asks of this node now."""
+        self.wallet.follow(view)
+        if self.tickets:
+            self.tickets.follow(view)
+        for task in view.tasks:
+            self._follow_task(view, task)
+            if task.phase == "settling" and task.is_party(self.context.node):
+                self._charge(view, task)
+
+    def _follow_task(self, view: wire.View, task: TaskRecord) -> None:
+        """A fork may take a task back for a while. Its session goes on, unless the task is seated anew."""
+        session_id = task.assignment.session if task.assignment else None
+        if session_id is None and task.phase != "closed":
+            return
+        for stale in [
+            key for key, task_id in self._stored.items() if task_id == task.id and key != session_id
+        ]:
+            self._close_session(stale)
+        if session_id is None:
+            return
+        is_known = task.phase != "closed" or session_id in self._stored
+        if session_id not in self.sessions and is_known and (opened := self.open_session(task)):
+            self.sessions[session_id], self._stored[session_id] = opened, task.id
+            _SESSIONS.put(self.context.store, session_id, task.id)
+        if session := self.sessions.get(session_id):
+            session.task = task
+            session.follow(view)
+        if session_id in self._stored and (session.is_finished(view) if session else task.phase == "closed"):
+            self._close_session(session_id)
+
+    def _close_session(self, session_id: bytes) -> None:
+        self.sessions.pop(session_id, None)
+        del self._stored[session_id]
+        _SESSIONS.delete(self.context.store, session_id)
+        self.context.erase(SESSION_PREFIX + session_id)
+        self.context.evict_packets(session_id)
+
+    def _charge(self, view: wire.View, task: TaskRecord) -> None:
+        """It falls to the evaluators. But the rules fix every amount, so any party may step in."""
+        is_overdue = self.context.throttle(("charge", task.id), self.link.repost_ms) > 1
+        if self.context.node in task.agreeing or not task.agreeing or is_overdue:
+            self.link.post(ChargeForTask(task.id), compute_payouts(self.context.params, task))

@@ -1,0 +1,50 @@
+"""A block that waits for its verifiers."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from chain.errors import Invalid, Reason, require
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import HEAD, VERIFICATIONS, read_head
+from chain.ledger.transition import apply_block, apply_transaction
+from chain.ledger.types.block import Block, VerifiedBlock
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.records import Verification
+from chain.ledger.types.transactions import CollectVerifications, RevealPrecursor, Transaction
+from chain.storage import Overlay, ReadableStore
+
+
+def find_verified_block(transaction: Transaction) -> bytes | None:
+    payload = transaction.body.payload
+    return payload.block if isinstance(payload, CollectVerifications | RevealPrecursor) else None
+
+
+class PendingBlock:
+    def __init__(self, genesis: Genesis, parent_state: ReadableStore, block: Block) -> None:
+        state = apply_block(genesis, parent_state, block)
+        self.block, self.changes = block, state.list_changes()
+        # A copy of the little that a review needs, so that it outlasts moves of the tip.
+        kept = Overlay()
+        HEAD.put(kept, b"", read_head(state))
+        kept.writes[VERIFICATIONS.prefix + block.hash] = state.get(VERIFICATIONS.prefix + block.hash)
+        self._ledger = Ledger(genesis, kept)
+        self._approval: list[Transaction] = []
+
+    @property
+    def verification(self) -> Verification:
+        return VERIFICATIONS.values(self._ledger.state)[0]
+
+    def add_verification(self, transaction: Transaction) -> None:
+        require(find_verified_block(transaction) == self.block.hash, Reason.UNKNOWN_BLOCK)
+        self._ledger.apply_atomically(apply_transaction, transaction)
+        self._approval.append(transaction)
+
+    def add_verifications(self, transactions: Iterable[Transaction]) -> None:
+        """Those of them that apply."""
+        for transaction in transactions:
+            with suppress(Invalid):
+                self.add_verification(transaction)
+
+    def to_verified(self) -> VerifiedBlock:
+        require(self.verification.is_approved, Reason.TOO_FEW_APPROVALS)
+        return VerifiedBlock(self.block, tuple(self._approval))

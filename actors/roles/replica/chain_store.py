@@ -1,0 +1,131 @@
+"""Verified blocks with their undo data, and the state of the chain with most work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from chain.codec import encode
+from chain.errors import Invalid, Reason, require
+from chain.ledger.genesis import decode_genesis, make_genesis_state
+from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key, read_head
+from chain.ledger.transition import is_better_chain
+from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.genesis import Genesis
+from chain.storage import Change, Overlay, ReadableStore, Table
+
+# Ledger tables have lower-case prefixes, and all else that a replica stores has capitals.
+GENESIS = Table(b"G", Genesis)
+BLOCKS = Table(b"B", VerifiedBlock)
+CHANGES = Table(b"D", tuple[Change, ...])
+HEIGHTS = Table(b"I", int)
+FINAL_HEIGHT = Table(b"F", int)
+
+
+@dataclass(frozen=True)
+class Reorganisation:
+    """Both oldest first. When a block simply extends the tip, nothing is undone."""
+
+    undone: list[VerifiedBlock]
+    applied: list[VerifiedBlock]
+
+
+def read_genesis(store: ReadableStore) -> Genesis | None:
+    data = store.get(GENESIS.prefix)
+    return None if data is None else decode_genesis(data)
+
+
+def read_active_block(store: ReadableStore, height: int) -> VerifiedBlock | None:
+    index_entry = BLOCK_INDEX.get(store, height_key(height))
+    return BLOCKS.get(store, index_entry.hash) if index_entry else None
+
+
+class ChainStore:
+    def __init__(self, genesis: Genesis, store: Overlay) -> None:
+        self._store = store
+        if HEAD.get(store, b"") is None:
+            store.writes.update(make_genesis_state(genesis).writes)
+            GENESIS.put(store, b"", genesis)
+        is_ours = store.get(GENESIS.prefix) == encode(genesis)
+        require(is_ours, Reason.WRONG_NETWORK, "the store holds the chain of another genesis block")
+        self.head = read_head(store)
+        self._genesis_hash = genesis.hash
+        # The highest checkpoint that this replica has seen. It stands even if a fork drops the votes for it.
+        self.final_height = FINAL_HEIGHT.get(store, b"") or 0
+
+    def has_block(self, block_hash: bytes) -> bool:
+        return block_hash == self._genesis_hash or HEIGHTS.get(self._store, block_hash) is not None
+
+    def find_active_hash(self, height: int) -> bytes | None:
+        index_entry = BLOCK_INDEX.get(self._store, height_key(height))
+        return index_entry.hash if index_entry else None
+
+    def find_height(self, block_hash: bytes) -> int | None:
+        """Only for a block on the active chain."""
+        if block_hash == self._genesis_hash:
+            return 0
+        height = HEIGHTS.get(self._store, block_hash)
+        return height if height is not None and self.find_active_hash(height) == block_hash else None
+
+    def list_active(self, first_height: int) -> Iterator[VerifiedBlock]:
+        for height in range(first_height, self.head.tip.height + 1):
+            if stored := read_active_block(self._store, height):
+                yield stored
+
+    def make_locator(self) -> tuple[bytes, ...]:
+        """Hashes from the tip back to genesis in growing strides, from which a peer finds the fork point."""
+        tip = self.head.tip.height
+        heights = sorted({max(tip + 1 - (1 << power), 0) for power in range(33)}, reverse=True)
+        return tuple(filter(None, map(self.find_active_hash, heights)))
+
+    def open_state(self, block_hash: bytes) -> ReadableStore:
+        """The state after a stored block. It is good until the tip next moves."""
+        return self._store if block_hash == self.head.tip.hash else self._travel(self._find_path(block_hash))
+
+    def _find_path(self, block_hash: bytes) -> Reorganisation:
+        branch: list[VerifiedBlock] = []
+        if block_hash == self.head.tip.hash:
+            return Reorganisation([], branch)
+        while (fork_height := self.find_height(block_hash)) is None:
+            stored = BLOCKS.get(self._store, block_hash)
+            if stored is None:
+                raise Invalid(Reason.UNKNOWN_PARENT)
+            branch.append(stored)
+            block_hash = stored.block.parent
+        require(fork_height >= self.final_height, Reason.BELOW_CHECKPOINT)
+        return Reorganisation(list(self.list_active(fork_height + 1)), branch[::-1])
+
+    def _travel(self, path: Reorganisation) -> Overlay:
+        state = Overlay(self._store)
+        for stored in reversed(path.undone):
+            state.undo(self._read_changes(stored))
+        for stored in path.applied:
+            state.redo(self._read_changes(stored))
+        return state
+
+    def _read_changes(self, stored: VerifiedBlock) -> tuple[Change, ...]:
+        changes = CHANGES.get(self._store, stored.block.hash)
+        if changes is None:
+            raise Invalid(Reason.BELOW_CHECKPOINT)
+        return changes
+
+    def add_block(self, verified: VerifiedBlock, changes: tuple[Change, ...]) -> Reorganisation | None:
+        """Store a valid block, and follow it if its chain has most work."""
+        path = self._find_path(verified.block.parent)
+        state = self._travel(path)
+        state.redo(changes)
+        BLOCKS.put(self._store, verified.block.hash, verified)
+        HEIGHTS.put(self._store, verified.block.hash, verified.block.height)
+        CHANGES.put(self._store, verified.block.hash, changes)
+        head = read_head(state)
+        if not is_better_chain(head, self.head):
+            return None
+        self._store.writes.update(state.writes)
+        self.head = head
+        self._finalise(head.checkpoint_height)
+        return Reorganisation(path.undone, [*path.applied, verified])
+
+    def _finalise(self, height: int) -> None:
+        for block_hash in filter(None, map(self.find_active_hash, range(self.final_height + 1, height + 1))):
+            CHANGES.delete(self._store, block_hash)
+        if height > self.final_height:
+            self.final_height = height
+            FINAL_HEIGHT.put(self._store, b"", height)

@@ -1,0 +1,178 @@
+"""Telling the other roles what the chain holds for them."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from itertools import islice
+
+from actors.core.context import Context
+from actors.core.wire import MAX_VIEW_COINS, Candidate, Follow, Template, Tip, View
+from actors.roles.replica.candidates import find_verified_block
+from actors.roles.replica.chain_store import ChainStore
+from actors.roles.replica.mempool import Mempool
+from chain.crypto import merkle
+from chain.ledger.rules.tickets import list_live
+from chain.ledger.state.tables import CLOSED_TASKS, COINS, OPEN_TASKS, TICKETS, VERIFICATIONS, list_coins
+from chain.ledger.types.block import Block, list_leaves
+from chain.ledger.types.records import Ticket
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import (
+    CheckpointVote,
+    MessageHistory,
+    OrphanProof,
+    PayForTask,
+    Transaction,
+)
+from chain.storage import Overlay, ReadableStore
+from chain.task.spec.selection import TicketRole
+
+LEASE_MS = 10_000
+MAX_FOLLOWERS = 4_096
+_MAX_ORPHANS = 256
+_PURSE_KEY_BYTES = len(COINS.prefix) + 33
+
+
+@dataclass(frozen=True)
+class Follower:
+    request: Follow
+    until_ms: int
+
+
+class Followers:
+    def __init__(self, context: Context, chain: ChainStore, mempool: Mempool) -> None:
+        self._context, self._chain, self._mempool = context, chain, mempool
+        self._followers: dict[bytes, Follower] = {}
+        self._orphans: dict[tuple[bytes, bytes], OrphanProof] = {}
+        self._template: Template | None = None
+        self._shown_tip = b""
+        self._next_template_ms = 0
+        self.is_template_stale = True
+
+    def add(self, node: bytes, request: Follow) -> None:
+        if node not in self._followers and len(self._followers) >= MAX_FOLLOWERS:
+            self._end_leases()
+            if len(self._followers) >= MAX_FOLLOWERS:
+                return
+        self.act()
+        is_new = node not in self._followers
+        self._followers[node] = Follower(request, self._context.now_ms + LEASE_MS)
+        is_current = request.tip == self._shown_tip
+        news = Tip(self._chain.head) if is_current else self._make_view(node, request, self._context.store)
+        self._context.send([node], news)
+        template = self._template
+        if request.is_miner and template and (is_new or not is_current or len(template.transactions) < 64):
+            self._context.send([node], template)
+
+    def note_side_block(self, block: Block) -> None:
+        """A task keeps a definition block that is off the active chain, if workers can prove it."""
+        leaves = list_leaves(block.transactions)
+        for index, transaction in enumerate(block.transactions):
+            if isinstance(transaction.body.payload, PayForTask):
+                proof = OrphanProof(block.header, block.work, len(leaves), merkle.make_proof(leaves, index))
+                self._orphans[transaction.id, block.hash] = proof
+        self._orphans = dict(list(self._orphans.items())[-_MAX_ORPHANS:])
+
+    def announce(self, candidate: Candidate) -> None:
+        verifiers = candidate.verification.verifiers
+        concerned = [node for node, it in self._followers.items() if it.request.is_miner or node in verifiers]
+        self._context.send(concerned, candidate)
+
+    def act(self) -> None:
+        context = self._context
+        if self._shown_tip != self._chain.head.tip.hash:
+            self._end_leases()
+            self._read_tip()
+            self._send_views()
+            self.is_template_stale, self._next_template_ms = True, 0
+        if self.is_template_stale and context.has_reached(self._next_template_ms):
+            self._send_template()
+
+    def _send_views(self) -> None:
+        """A block's writes are shared out once, so that no follower's view looks through all of them."""
+        purses = {COINS.prefix + node: Overlay(self._context.setup.store) for node in self._followers}
+        for key, value in self._context.store.writes.items():
+            if purse := purses.get(key[:_PURSE_KEY_BYTES]):
+                purse.writes[key] = value
+        for node, follower in self._followers.items():
+            self._context.send([node], self._make_view(node, follower.request, purses[COINS.prefix + node]))
+
+    def _end_leases(self) -> None:
+        now_ms = self._context.now_ms
+        self._followers = {node: it for node, it in self._followers.items() if it.until_ms > now_ms}
+
+    def _read_tip(self) -> None:
+        store, tip = self._context.store, self._chain.head.tip
+        self._shown_tip = tip.hash
+        self._tasks = tuple(OPEN_TASKS.values(store))
+        self._verifications = VERIFICATIONS.values(store)
+        self._tickets: dict[bytes, list[Ticket]] = defaultdict(list)
+        live: Counter[tuple[TicketRole, bytes]] = Counter()
+        self._has_young_tickets = False
+        for ticket in TICKETS.values(store):
+            self._tickets[ticket.owner].append(ticket)
+            live[ticket.role, ticket.owner] += ticket.live_height <= tip.height + 1
+            self._has_young_tickets |= ticket.live_height > tip.height + 1
+        draws = Counter(role for task in self._tasks if task.draw for role, _ in task.draw.wanted)
+        self._free_holders = tuple(Counter(role for (role, _), n in live.items() if n > draws[role]).items())
+
+    def _is_unfillable(self, task: TaskRecord) -> bool:
+        draw = task.draw
+        if draw is None or draw.seed is None or task.seats:
+            return False
+        tickets = [
+            *(it for held in self._tickets.values() for it in held),
+            *(it.ticket for it in draw.applications),
+        ]
+        return any(
+            len({it.owner for it in list_live(tickets, role, draw.seed.height)}) < count
+            for role, count in draw.wanted
+        )
+
+    def _make_view(self, node: bytes, request: Follow, purse: ReadableStore) -> View:
+        store, active_hash = self._context.store, self._chain.find_active_hash
+        closed = list(filter(None, (CLOSED_TASKS.get(store, task) for task in request.closed_tasks)))
+        known = {task.id for task in (*self._tasks, *closed)}
+        unseated = {task.id for task in self._tasks if task.draw and not task.seats}
+        orphans = (
+            (task, proof)
+            for (task, block_hash), proof in self._orphans.items()
+            if task in unseated
+            and active_hash(proof.header.zero_nonce.height) != block_hash
+            and active_hash(proof.header.zero_nonce.height - 1) == proof.header.zero_nonce.parent
+        )
+        return View(
+            head=self._chain.head,
+            coins=tuple(islice(list_coins(purse, node), MAX_VIEW_COINS)),
+            tickets=tuple(self._tickets.get(node, ())),
+            tasks=(*self._tasks, *closed),
+            missing_tasks=tuple(task for task in request.closed_tasks if task not in known),
+            verifications=tuple(
+                verification for verification in self._verifications if node in verification.verifiers
+            ),
+            orphans=tuple(orphans),
+            free_holders=self._free_holders,
+            unfillable_tasks=tuple(
+                it.id for it in self._tasks if it.client == node and self._is_unfillable(it)
+            ),
+        )
+
+    def _send_template(self) -> None:
+        context = self._context
+        transactions, reward = self._mempool.fill_block()
+        # One that is settling waits for its charge, which may never come if its client has left.
+        has_tasks = any(not task.is_standing and task.phase != "settling" for task in self._tasks)
+        is_wanted = has_tasks or self._has_young_tickets or any(map(self._waits_for_block, transactions))
+        payloads = (transaction.body.payload for transaction in transactions)
+        ended = tuple(
+            it.task for it in payloads if isinstance(it, MessageHistory) and it.seal.task_state.ending
+        )
+        self._template = Template(self._shown_tip, context.now_ms, transactions, reward, is_wanted, ended)
+        context.send([node for node, it in self._followers.items() if it.request.is_miner], self._template)
+        # A larger template costs more to send and to hash, so it is sent less often.
+        self.is_template_stale, self._next_template_ms = False, context.now_ms + 20 + len(transactions) // 4
+
+    def _waits_for_block(self, transaction: Transaction) -> bool:
+        """What blocks themselves give rise to does not count, or the network would never rest."""
+        payload = transaction.body.payload
+        if isinstance(payload, MessageHistory):
+            return payload.task != self._context.genesis.standing.task
+        return not isinstance(payload, CheckpointVote) and find_verified_block(transaction) is None

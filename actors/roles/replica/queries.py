@@ -1,0 +1,124 @@
+"""Questions about a stored chain. They read a running replica's store and a stopped one's alike."""
+
+from collections import defaultdict
+
+from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
+from actors.roles.replica.chain_store import read_active_block
+from chain.codec import Record
+from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS, TICKETS, find_task, list_coins, read_head
+from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.records import ChainHead, Ticket
+from chain.ledger.types.task_record import TaskRecord, TaskSeat
+from chain.storage import ReadableStore
+
+
+class Balance(Record, frozen=True):
+    spendable_atoms: int
+    immature_atoms: int
+    # In tickets, seats and the fees of open tasks.
+    staked_atoms: int
+
+
+class Stake(Record, frozen=True):
+    """What one node has at risk."""
+
+    node: bytes
+    roles: tuple[str, ...]
+    tickets: int
+    live_tickets: int
+    ticket_atoms: int
+    seats: int
+    seat_atoms: int
+
+
+def query_head(store: ReadableStore) -> ChainHead:
+    return read_head(store)
+
+
+def query_blocks(store: ReadableStore, first: int, count: int) -> list[VerifiedBlock]:
+    return list(filter(None, (read_active_block(store, height) for height in range(first, first + count))))
+
+
+def query_task(store: ReadableStore, task_id: bytes) -> TaskRecord | None:
+    return find_task(store, task_id)
+
+
+def query_tasks(store: ReadableStore) -> list[TaskRecord]:
+    return [*OPEN_TASKS.values(store), *CLOSED_TASKS.values(store)]
+
+
+def query_open_tasks(store: ReadableStore) -> list[TaskRecord]:
+    return OPEN_TASKS.values(store)
+
+
+def query_task_page(store: ReadableStore, first: int, count: int) -> tuple[int, list[TaskRecord]]:
+    """How many tasks there are, and some of them: open ones first, then the latest."""
+    ranked = sorted(
+        (task.phase == "closed", task.is_standing, -(find_first_height(store, task) or 0), task.id)
+        for table in (OPEN_TASKS, CLOSED_TASKS)
+        for _, task in table.items(store)
+    )
+    return len(ranked), list(filter(None, (find_task(store, it[-1]) for it in ranked[first : first + count])))
+
+
+def query_activity(store: ReadableStore, task_id: bytes) -> list[BlockActivity]:
+    task = find_task(store, task_id)
+    return read_activity(store, task) if task else []
+
+
+def query_blacklist(store: ReadableStore) -> list[tuple[bytes, TaskSeat]]:
+    """Each seat that forfeited stake, with the ID of its task. The latest first."""
+    found = [
+        (find_first_height(store, task) or 0, task.id, seat)
+        for table in (OPEN_TASKS, CLOSED_TASKS)
+        for _, task in table.items(store)
+        for seat in task.seats
+        if seat.forfeit_percent
+    ]
+    return [(task_id, seat) for _, task_id, seat in sorted(found, key=lambda it: -it[0])]
+
+
+def query_stakes(store: ReadableStore) -> list[Stake]:
+    height = read_head(store).tip.height
+    held: dict[bytes, tuple[list[Ticket], list[TaskSeat]]] = defaultdict(lambda: ([], []))
+    for ticket in TICKETS.values(store):
+        held[ticket.owner][0].append(ticket)
+    for task in OPEN_TASKS.values(store):
+        for application in task.draw.applications if task.draw else ():
+            held[application.ticket.owner][0].append(application.ticket)
+        for seat in task.seats:
+            held[seat.node][1].append(seat)
+    return [
+        Stake(
+            node=node,
+            roles=tuple(sorted({it.role for it in tickets} | {it.role for it in seats})),
+            tickets=len(tickets),
+            live_tickets=sum(ticket.live_height <= height + 1 for ticket in tickets),
+            ticket_atoms=sum(ticket.stake_atoms for ticket in tickets),
+            seats=len(seats),
+            seat_atoms=sum(seat.stake_atoms for seat in seats),
+        )
+        for node, (tickets, seats) in held.items()
+    ]
+
+
+def query_tickets(store: ReadableStore) -> list[Ticket]:
+    return TICKETS.values(store)
+
+
+def query_balances(store: ReadableStore, owners: tuple[bytes, ...]) -> list[Balance]:
+    height, staked = read_head(store).tip.height, dict.fromkeys(owners, 0)
+    stakes = [(ticket.owner, ticket.stake_atoms) for ticket in TICKETS.values(store)]
+    for task in OPEN_TASKS.values(store):
+        stakes += [(task.client, task.fee_atoms), *((seat.node, seat.stake_atoms) for seat in task.seats)]
+        stakes += [
+            (it.ticket.owner, it.ticket.stake_atoms) for it in (task.draw.applications if task.draw else ())
+        ]
+    for owner, atoms in stakes:
+        staked[owner] = staked.get(owner, 0) + atoms
+    balances = []
+    for owner in owners:
+        coins = [coin for _, coin in list_coins(store, owner)]
+        immature = sum(coin.atoms for coin in coins if coin.spendable_height > height + 1)
+        balances.append(Balance(sum(coin.atoms for coin in coins) - immature, immature, staked[owner]))
+    return balances

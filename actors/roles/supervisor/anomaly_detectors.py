@@ -1,0 +1,141 @@
+"""Statistics on miners' updates. They only raise suspicion: a replay decides."""
+
+from collections import Counter, defaultdict, deque
+from dataclasses import dataclass, field
+from statistics import median
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.task.history.events import InquiryCause
+from chain.task.history.messages import ItRes, SignedIteration
+from chain.work import ENTRY, unpack_message_map
+
+WINDOW_MESSAGES = 24
+# Updates are folded to this many numbers, so that the screens cost the same for any model.
+_SKETCH_SIZE = 2_039
+_FEW_ENTRIES = 8
+# How many times its peers' median a figure must be. A false alarm costs three whole replays.
+_DENSITY_RATIO = 4
+_KRUM_RATIO = 16
+_KARDAM_RATIO = 5
+_BACKLOG_RATIO = 4
+# A residual that is drained as fast as it fills stays below tau.
+_USUAL_BACKLOG = 0.5
+
+Sketch = NDArray[np.float64]
+
+
+@dataclass
+class UpdateWindow:
+    maps: list[bytes] = field(default_factory=list)
+    echoes: int = 0
+    last: bytes = b""
+
+    def compute_density(self) -> float:
+        return sum(map(len, self.maps)) / ENTRY.itemsize / len(self.maps)
+
+    def compute_sketch(self) -> Sketch:
+        indices, signs = unpack_message_map(b"".join(self.maps))
+        return np.bincount(indices % _SKETCH_SIZE, signs, _SKETCH_SIZE) / np.float64(len(self.maps))
+
+
+class AnomalyDetectors:
+    def __init__(self) -> None:
+        self._windows: dict[bytes, UpdateWindow] = {}
+        self._sketches: dict[bytes, Sketch] = {}
+        self._recent_maps: deque[bytes] = deque(maxlen=256)
+        self._strikes: Counter[bytes] = Counter()
+        self._backlogs: dict[bytes, deque[float]] = defaultdict(lambda: deque(maxlen=8))
+        self._unjudged: dict[bytes, tuple[float, bytes]] = {}
+
+    def add(self, message: ItRes) -> None:
+        signed = message.signed
+        window = self._windows.setdefault(signed.signer, UpdateWindow())
+        window.maps = [*window.maps[-8 * WINDOW_MESSAGES :], message.message_map]
+        window.last = signed.id
+        if len(message.message_map) >= _FEW_ENTRIES * ENTRY.itemsize:
+            window.echoes += signed.body.map_hash in self._recent_maps
+            self._recent_maps.append(signed.body.map_hash)
+
+    def add_backlog(self, audited: SignedIteration, backlog: float) -> None:
+        """The size of a residual, as an auditor saw it."""
+        self._backlogs[audited.signer].append(backlog)
+        self._unjudged[audited.signer] = max(
+            self._unjudged.get(audited.signer, (0, b"")), (backlog, audited.id)
+        )
+
+    def find_suspects(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
+        """A message of each miner who stands out, and why."""
+        return self._screen_residuals(miners) + self._screen_updates(miners)
+
+    def _screen_residuals(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
+        """With a small tau every residual is large, so a miner's is held against its peers' recent peaks."""
+        suspects: list[tuple[bytes, InquiryCause]] = []
+        for miner in list(self._unjudged):
+            peaks = [max(self._backlogs[peer]) for peer in miners if peer != miner and self._backlogs[peer]]
+            if peaks:
+                backlog, message_id = self._unjudged.pop(miner)
+                if backlog > _BACKLOG_RATIO * max(median(peaks), _USUAL_BACKLOG):
+                    suspects.append((message_id, "residual"))
+        return suspects
+
+    def _screen_updates(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
+        """The last message of each miner who stood out in two windows running, and why."""
+        windows = {miner: self._windows.get(miner, UpdateWindow()) for miner in miners}
+        if len(miners) < 2 or any(len(window.maps) < WINDOW_MESSAGES for window in windows.values()):
+            return []
+        sketches = {miner: window.compute_sketch() for miner, window in windows.items()}
+        # An echo makes its source look typical and everyone else odd, so nothing else is judged beside one.
+        causes = _overlap(windows) or {
+            **_kardam(sketches, self._sketches),
+            **_krum(sketches),
+            **_density(windows),
+        }
+        self._windows, self._sketches = {}, sketches
+        self._strikes = Counter({miner: self._strikes[miner] + 1 for miner in causes})
+        return [(windows[miner].last, cause) for miner, cause in causes.items() if self._strikes[miner] >= 2]
+
+
+def _list_above(figures: dict[bytes, float], ratio: float, floor: float) -> list[bytes]:
+    """Each is compared with the median of the others, which the two values next to the middle settle."""
+    ranked = sorted(figures.values())
+    low, high = median(ranked[:-1]), median(ranked[1:])
+    return [
+        miner
+        for miner, figure in figures.items()
+        if figure > ratio * (low if figure >= high else high) + floor
+    ]
+
+
+def _overlap(windows: dict[bytes, UpdateWindow]) -> dict[bytes, InquiryCause]:
+    return {miner: "overlap" for miner, window in windows.items() if 4 * window.echoes > len(window.maps)}
+
+
+def _density(windows: dict[bytes, UpdateWindow]) -> dict[bytes, InquiryCause]:
+    densities = {miner: window.compute_density() + _FEW_ENTRIES for miner, window in windows.items()}
+    inverses = {miner: 1 / density for miner, density in densities.items()}
+    return dict.fromkeys(
+        _list_above(densities, _DENSITY_RATIO, 0) + _list_above(inverses, _DENSITY_RATIO, 0), "density"
+    )
+
+
+def _krum(sketches: dict[bytes, Sketch]) -> dict[bytes, InquiryCause]:
+    """Krum's score: the squared distances to the n - f - 2 nearest peers, with f a third of all."""
+    stacked, count = np.stack(list(sketches.values())), len(sketches)
+    products = stacked @ stacked.T
+    distances = np.sort(products.diagonal()[:, None] + products.diagonal() - 2 * products, axis=1)
+    scores = distances[:, 1 : 1 + max(count - (count - 1) // 3 - 2, 1)].sum(axis=1)
+    return dict.fromkeys(
+        _list_above(dict(zip(sketches, scores.tolist(), strict=True)), _KRUM_RATIO, 1.0), "krum"
+    )
+
+
+def _kardam(sketches: dict[bytes, Sketch], before: dict[bytes, Sketch]) -> dict[bytes, InquiryCause]:
+    """Kardam's Lipschitz filter. All miners saw the model move alike, so their changes compare directly."""
+    changes = {
+        miner: float(np.linalg.norm(now - before[miner]))
+        for miner, now in sketches.items()
+        if miner in before
+    }
+    return dict.fromkeys(_list_above(changes, _KARDAM_RATIO, 1.0), "kardam") if len(changes) > 1 else {}

@@ -1,0 +1,69 @@
+"""Asking for inquiries: on statistics, on audits that nobody answered, and on claims that end the task."""
+
+from actors.core import wire
+from actors.core.context import Context
+from actors.roles.supervisor.anomaly_detectors import AnomalyDetectors
+from actors.roles.supervisor.recorder import Recorder
+from chain.task.history.events import AuditReport, InquiryCause, Suspicion
+from chain.task.history.slots import Slot
+
+
+class InquiryTrigger:
+    def __init__(self, context: Context, recorder: Recorder) -> None:
+        self._context, self._recorder = context, recorder
+        self._detectors = AnomalyDetectors()
+        self._awaited_ms: dict[bytes, int] = {}
+        self._inquiries_ms: dict[bytes, int] = {}
+        self._started_ms = context.now_ms
+
+    def take_slot(self, slot: Slot) -> None:
+        entries = {entry.message for entry in slot.summary.entries}
+        for message in slot.body.messages:
+            if message.signed.id in entries:
+                self._detectors.add(message)
+        known = self._recorder.history.known
+        for report in (event.body for event in slot.body.events):
+            if isinstance(report, AuditReport) and report.precursor and report.message in known:
+                self._detectors.add_backlog(known[report.message], report.backlog)
+        for message_id, cause in self._detectors.find_suspects(slot.task_state.list_miners()):
+            self.suspect(message_id, cause)
+
+    def suspect(self, message_id: bytes, cause: InquiryCause) -> None:
+        history = self._recorder.history
+        message = history.known.get(message_id)
+        if message is None:
+            return
+        # An inquiry that is open already may stop short of this message. The suspicion then waits its turn.
+        index, number = history.task_state.indices[message.signer], message.body.number
+        if not any(it.member == index and number < it.count for it in history.task_state.inquiries):
+            self._recorder.inbox.add_own_event(Suspicion(history.assignment.session, message_id, cause))
+
+    def follow(self) -> None:
+        context, history = self._context, self._recorder.history
+        now_ms, params = context.now_ms, context.params
+        self._awaited_ms = {it: self._awaited_ms.get(it, now_ms) for it in history.awaited_audits}
+        overdue = {
+            history.known[it].signer: it
+            for it, ms in self._awaited_ms.items()
+            if now_ms > ms + params.audit_timeout_ms
+        }
+        for message_id in overdue.values():
+            self.suspect(message_id, "unanswered_audit")
+        for claim in history.list_unproven_divergences():
+            self.suspect(claim.id, "divergence")
+        self._inquiries_ms = {
+            it.tip: self._inquiries_ms.get(it.tip, now_ms) for it in history.task_state.inquiries
+        }
+        # A replay may take as long as the training did, and an auditor may have several to do.
+        self._recorder.may_keep_alive = any(
+            now_ms - ms < 4 * (ms - self._started_ms) for ms in self._inquiries_ms.values()
+        )
+        self.call_auditors()
+
+    def call_auditors(self) -> None:
+        history, context = self._recorder.history, self._context
+        tips = tuple(inquiry.tip for inquiry in history.task_state.inquiries)
+        if tips and history.last and context.throttle(("inquiry", tips), context.params.probe_ms):
+            context.send(
+                history.assignment.auditors, wire.OpenInquiries(history.assignment.session, history.last)
+            )

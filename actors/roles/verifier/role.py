@@ -1,0 +1,67 @@
+"""The verifier's duties: blocks, audits, and votes on checkpoints."""
+
+from functools import lru_cache
+
+from actors.core import wire
+from actors.core.context import RoleSetup
+from actors.roles.participant.role import Participant
+from actors.roles.verifier.auditing import AuditSession
+from actors.roles.verifier.block_verifier import BlockVerifier
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import CheckpointVote
+from chain.storage import Table
+from chain.task.audit.evidence import Evidence, verify_iteration
+from chain.task.audit.replay import TrainingRun
+from chain.task.spec.assignment import Assignment
+from chain.task.spec.definition import TaskDefinition
+from chain.work import Backend, Scaling, choose_backend_for
+
+_LAST_VOTE = Table(b"V", CheckpointVote)
+# A task brings a verifier some hundred replays, each of a forward and two backward products.
+_PASSES_PER_TASK = 300
+
+
+def _choose_backend(definition: TaskDefinition) -> Backend:
+    return choose_backend_for(definition.config, _PASSES_PER_TASK * definition.batch_size)
+
+
+def _open_run(assignment: Assignment, scaling: Scaling, number: int) -> TrainingRun:
+    return TrainingRun(assignment, scaling, number, _choose_backend(assignment.definition))
+
+
+class Verifier(Participant[AuditSession]):
+    ticket_role = "verifier"
+    block_verifier_class: type[BlockVerifier] = BlockVerifier
+
+    def __init__(self, setup: RoleSetup) -> None:
+        super().__init__(setup)
+        self.block_verifier = self.block_verifier_class(self.context, self.link, self.replay)
+        self._open_run = lru_cache(maxsize=4)(_open_run)
+
+    def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
+        return verify_iteration(self.context.network, task.terms, task.committees, evidence, self._open_run)
+
+    def open_session(self, task: TaskRecord) -> AuditSession | None:
+        if self.context.node not in task.terms.auditors:
+            return None
+        _choose_backend(task.terms.definition)
+        return AuditSession(self.context, task, self.replay)
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        if isinstance(message, wire.Candidate | wire.BlockEvidence | wire.DigestsCollected):
+            self.block_verifier.receive(sender, message)
+        else:
+            super().receive(sender, message)
+
+    def follow(self, view: wire.View) -> None:
+        super().follow(view)
+        self.block_verifier.follow(view)
+        ballot, node = view.head.ballot, self.context.node
+        if ballot and node in ballot.seats and node not in ballot.voters:
+            vote, last = CheckpointVote(ballot.height, ballot.block), _LAST_VOTE.get(self.context.store, b"")
+            # One vote for each height, or two forks could both be made final.
+            if last is None or last.height < vote.height:
+                _LAST_VOTE.put(self.context.store, b"", vote)
+            elif last != vote:
+                return
+            self.link.post(vote)

@@ -1,0 +1,149 @@
+"""A home: the folder that holds a network's genesis block, and each node's key, store and log."""
+
+import fcntl
+import os
+import secrets
+import time
+from pathlib import Path
+from typing import IO, TypeVar
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from chain.codec import Record, check_version, decode, encode
+from chain.crypto.keys import Keys
+from chain.errors import Invalid
+from chain.ledger.types.genesis import Genesis
+
+HOME_VERSION = 1
+
+R = TypeVar("R", bound=Record)
+
+
+class HomeError(Exception):
+    """The home cannot be used as it is. The message says why."""
+
+
+class NodeEntry(Record, frozen=True):
+    name: str
+    node: bytes
+    # The address of the machine that holds its key and store.
+    machine: str
+
+
+class Charter(Record, frozen=True):
+    genesis: Genesis
+    nodes: tuple[NodeEntry, ...]
+
+
+class KeyFile(Record, frozen=True):
+    node: bytes
+    # With a salt, the seed is encrypted under a key that scrypt derives from a passphrase.
+    seed: bytes
+    salt: bytes | None
+
+
+def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def lock_folder(folder: Path, wait_seconds: float = 0) -> IO[bytes]:
+    """The lock lasts until the file is closed or its process ends, however it ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        file = (folder / "lock").open("ab")
+    except OSError as error:
+        raise HomeError(f"cannot use {folder}: {error.strerror}") from None
+    deadline = time.monotonic() + wait_seconds
+    while True:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            if time.monotonic() >= deadline:
+                file.close()
+                raise HomeError(
+                    f"{folder} is in use by another network; stop it or use another home"
+                ) from None
+            time.sleep(0.1)
+        else:
+            return file
+
+
+class Home:
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser().absolute()
+
+    def find_folder(self, name: str) -> Path:
+        return self.path / "nodes" / name
+
+    def find_store(self, name: str) -> Path:
+        return self.find_folder(name) / "store"
+
+    def read_charter(self) -> Charter | None:
+        return _read(self.path / "charter", Charter)
+
+    def write_charter(self, charter: Charter) -> None:
+        _write(self.path / "charter", charter)
+
+    def list_keyed(self) -> list[str]:
+        return sorted(path.parent.name for path in (self.path / "nodes").glob("*/key"))
+
+    def read_key_file(self, name: str) -> KeyFile | None:
+        return _read(self.find_folder(name) / "key", KeyFile)
+
+    def create_key(self, name: str, passphrase: str | None = None) -> KeyFile:
+        folder, seed = self.find_folder(name), secrets.token_bytes(32)
+        if (folder / "key").exists():
+            raise HomeError(f"{folder / 'key'} exists already")
+        node, salt = Keys(seed).node, secrets.token_bytes(16) if passphrase else None
+        if passphrase and salt:
+            seed = _derive_cipher(passphrase, salt).encrypt(bytes(12), seed, node)
+        self.path.mkdir(parents=True, exist_ok=True, mode=0o700)
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        _write(folder / "key", KeyFile(node, seed, salt))
+        return KeyFile(node, seed, salt)
+
+
+def unlock(key_file: KeyFile, passphrase: str | None) -> Keys:
+    if key_file.salt is None:
+        return Keys(key_file.seed)
+    if not passphrase:
+        raise HomeError("this wallet is encrypted, and needs its passphrase")
+    try:
+        return Keys(
+            _derive_cipher(passphrase, key_file.salt).decrypt(bytes(12), key_file.seed, key_file.node)
+        )
+    except InvalidTag:
+        raise HomeError("the passphrase is wrong") from None
+
+
+def _derive_cipher(passphrase: str, salt: bytes) -> AESGCM:
+    """The salt is fresh, so each key encrypts once and its nonce may be fixed."""
+    return AESGCM(Scrypt(salt, length=32, n=1 << 17, r=8, p=1).derive(passphrase.encode()))
+
+
+def _write(path: Path, record: Record) -> None:
+    try:
+        write_atomically(path, bytes([HOME_VERSION]) + encode(record), 0o600)
+    except OSError as error:
+        raise HomeError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _read(path: Path, kind: type[R]) -> R | None:
+    try:
+        data = path.read_bytes()
+        check_version("it", data[0] if data else 0, HOME_VERSION)
+        return decode(kind, data[1:])
+    except FileNotFoundError:
+        return None
+    except (OSError, Invalid) as error:
+        raise HomeError(f"cannot read {path}: {error}") from None

@@ -1,0 +1,99 @@
+"""The thread that drives one role: packets and timers in, writes and effects out."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from actors.core.context import RoleSetup, StepResult
+from actors.core.role import Role
+from actors.runtime.ipc import IpcListener
+from actors.runtime.store import LmdbStore, StoreError
+from actors.runtime.transport import Transport
+
+logger = logging.getLogger(__name__)
+
+_MAX_INBOX = 16_384
+_MAX_PACKETS_PER_STEP = 256
+_PAUSE_AFTER_FAULT_SECONDS = 1.0
+
+
+def read_clock_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+class Runner:
+    def __init__(
+        self,
+        make_role: Callable[[RoleSetup], Role],
+        setup: RoleSetup,
+        store: LmdbStore,
+        transport: Transport,
+        listener: IpcListener,
+        on_step: Callable[[Role, int], None],
+    ) -> None:
+        """`on_step` sees the role after each step, with the number of packets that it took in."""
+        self._make_role, self._setup, self._store = make_role, setup, store
+        self._transport, self._listener, self._on_step = transport, listener, on_step
+        # When it overflows the oldest packets are lost, and their senders repeat what still matters.
+        self._inbox: deque[bytes] = deque(maxlen=_MAX_INBOX)
+        self._orders: deque[tuple[Callable[[Role], Any], Future[Any]]] = deque()
+        self.faults = 0
+        # The last fault, until the role next writes to its store.
+        self.error = ""
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="role", daemon=True).start()
+
+    def deliver(self, *packets: bytes) -> None:
+        self._inbox.extend(packets)
+        self._listener.knock()
+
+    def order(self, action: Callable[[Role], Any]) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._orders.append((action, future))
+        self._listener.knock()
+        return future
+
+    def _run(self) -> None:
+        """A role keeps all that matters in its store, so the cure for any fault is to build it again."""
+        while True:
+            try:
+                self._drive()
+            except Exception as error:
+                logger.exception("the role failed, and starts again from its store")
+                self.faults += 1
+                self.error = str(error) if isinstance(error, StoreError) else f"{error!r}; see its log"
+                while self._orders:
+                    self._orders.popleft()[1].set_exception(error)
+                time.sleep(_PAUSE_AFTER_FAULT_SECONDS)
+
+    def _drive(self) -> None:
+        replicas = self._transport.list_replicas()
+        role = self._make_role(replace(self._setup, replicas=replicas))
+        self._transport.clear_cache()
+        wake_ms = 0
+        while self._transport.list_replicas() == replicas:
+            wait_ms = 0 if self._inbox or self._orders else min(wake_ms - read_clock_ms(), 1_000)
+            packets = self._listener.collect(wait_ms / 1_000, _MAX_PACKETS_PER_STEP)
+            while self._orders:
+                action, future = self._orders[0]
+                result, output = role.command(read_clock_ms(), partial(action, role))
+                self._finish(output)
+                future.set_result(result)
+                self._orders.popleft()
+            packets += [self._inbox.popleft() for _ in range(min(len(self._inbox), _MAX_PACKETS_PER_STEP))]
+            wake_ms = self._finish(role.handle(read_clock_ms(), packets))
+            self._on_step(role, len(packets))
+
+    def _finish(self, output: StepResult) -> int:
+        self._store.commit(output.writes)
+        if output.writes:
+            self.error = ""
+        self._transport.perform(output.effects)
+        return output.wake_ms

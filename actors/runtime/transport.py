@@ -1,0 +1,19 @@
+"""What a runner needs to reach other nodes. It is handed one, and knows nothing else of the network."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from actors.core.context import Effect
+
+
+class Transport(Protocol):
+    """Delivery is best effort and never waits. Roles repeat whatever still matters."""
+
+    def list_replicas(self) -> tuple[bytes, ...]:
+        """The replicas that this node may follow. When they change, the role is built again."""
+
+    def perform(self, effects: Iterable[Effect]) -> None:
+        """Send, gossip and cache what one step of the role asked for, in order."""
+
+    def clear_cache(self) -> None:
+        """Forget the cached packets. A role that is built again does not know of them."""

@@ -1,0 +1,35 @@
+"""Checkpoints. Once validators have voted one in, no replica follows a fork from below it."""
+
+from msgspec.structs import replace
+
+from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.verifications import draw_verifiers
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import BLOCK_INDEX, height_key
+from chain.ledger.types.records import CheckpointPoll
+from chain.ledger.types.transactions import CheckpointVote
+
+
+def advance_checkpoints(ledger: Ledger) -> None:
+    """The vote opens once the block is buried, so that validators are not split between short forks."""
+    params = ledger.params
+    height = ledger.height - params.checkpoint_depth_blocks
+    index_entry = BLOCK_INDEX.get(ledger.state, height_key(height)) if height > 0 else None
+    if index_entry is None or height % params.checkpoint_blocks:
+        return
+    drawn = draw_verifiers(ledger, index_entry.hash, height, params.checkpoint_validators)
+    seats = tuple(drawn[seat % len(drawn)].node for seat in range(params.checkpoint_validators))
+    ledger.head = replace(ledger.head, ballot=CheckpointPoll(height, index_entry.hash, seats))
+
+
+def process_checkpoint_vote(ledger: Ledger, validator: bytes, vote: CheckpointVote) -> None:
+    ballot = ledger.head.ballot
+    if ballot is None or (vote.height, vote.block) != (ballot.height, ballot.block):
+        raise Invalid(Reason.UNKNOWN_BLOCK)
+    require(validator in ballot.seats, Reason.NOT_ASKED)
+    require(validator not in ballot.voters, Reason.DUPLICATE)
+    ballot = replace(ballot, voters=(*ballot.voters, validator))
+    if sum(seat in ballot.voters for seat in ballot.seats) >= ledger.params.checkpoint_quorum:
+        ledger.head = replace(ledger.head, ballot=None, checkpoint_height=ballot.height)
+    else:
+        ledger.head = replace(ledger.head, ballot=ballot)

@@ -1,0 +1,81 @@
+"""Rounds of evaluators, who commit to a conclusion and then reveal it, until two thirds agree."""
+
+from collections import Counter
+
+from msgspec.structs import replace
+
+from chain.crypto.hashes import hash_of
+from chain.crypto.threshold import compute_threshold
+from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.tasks.payouts import settle
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.types.task_record import Draw, EvaluationRound, TaskRecord
+from chain.ledger.types.transactions import CommitConclusion, RevealConclusion
+from chain.task.audit.conclusion import Conclusion
+
+
+def open_evaluator_draw(ledger: Ledger, task: TaskRecord) -> TaskRecord:
+    draw = Draw(wanted=(("evaluator", ledger.params.evaluators),))
+    return replace(task, phase="evaluating", evaluation=None, draw=draw)
+
+
+def open_evaluation(ledger: Ledger, task: TaskRecord, members: list[bytes]) -> TaskRecord:
+    # Twice the time, since evaluators first wait one step's time for the client's test data.
+    deadline_ms = ledger.head.clock_ms + 2 * ledger.params.step_timeout_ms
+    evaluation = EvaluationRound(task.evaluation_rounds, tuple(sorted(members)), deadline_ms)
+    return replace(task, evaluation=evaluation, evaluation_rounds=task.evaluation_rounds + 1)
+
+
+def compute_conclusion_digest(evaluator: bytes, task: bytes, conclusion: Conclusion, salt: bytes) -> bytes:
+    return hash_of("conclusion", evaluator, task, conclusion, salt)
+
+
+def _load(ledger: Ledger, task_id: bytes, evaluator: bytes) -> tuple[TaskRecord, EvaluationRound]:
+    task = ledger.load_task(task_id, "evaluating")
+    if task.evaluation is None:
+        raise Invalid(Reason.WRONG_PHASE, "evaluators are still being drawn")
+    require(evaluator in task.evaluation.members, Reason.NOT_A_MEMBER)
+    return task, task.evaluation
+
+
+def process_commit(ledger: Ledger, evaluator: bytes, commit: CommitConclusion) -> None:
+    task, evaluation = _load(ledger, commit.task, evaluator)
+    require(commit.round == evaluation.round and not evaluation.is_revealing, Reason.WRONG_PHASE)
+    require(evaluator not in dict(evaluation.digests), Reason.DUPLICATE)
+    digests = (*evaluation.digests, (evaluator, commit.digest))
+    ledger.save_task(replace(task, evaluation=replace(evaluation, digests=digests)))
+
+
+def process_reveal_conclusion(ledger: Ledger, evaluator: bytes, reveal: RevealConclusion) -> None:
+    task, evaluation = _load(ledger, reveal.task, evaluator)
+    require(evaluation.is_revealing, Reason.WRONG_PHASE, "commitments are still open")
+    require(evaluator not in dict(evaluation.conclusions), Reason.DUPLICATE)
+    digest = compute_conclusion_digest(evaluator, task.id, reveal.conclusion, reveal.salt)
+    require((evaluator, digest) in evaluation.digests, Reason.WRONG_DIGEST)
+    conclusions = (*evaluation.conclusions, (evaluator, reveal.conclusion))
+    ledger.save_task(replace(task, evaluation=replace(evaluation, conclusions=conclusions)))
+
+
+def advance_evaluation(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) -> TaskRecord:
+    is_due = ledger.head.clock_ms >= evaluation.deadline_ms
+    if evaluation.is_revealing:
+        is_complete = len(evaluation.conclusions) == len(evaluation.digests)
+        return _close_round(ledger, task, evaluation) if is_complete or is_due else task
+    if len(evaluation.digests) < len(evaluation.members) and not is_due:
+        return task
+    deadline_ms = ledger.head.clock_ms + ledger.params.step_timeout_ms
+    return replace(task, evaluation=replace(evaluation, is_revealing=True, deadline_ms=deadline_ms))
+
+
+def _close_round(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) -> TaskRecord:
+    conclusions = dict(evaluation.conclusions)
+    for member in evaluation.members:
+        if member not in conclusions:
+            task = task.penalise(member, ledger.params.no_show_percent, "no_show")
+    for conclusion, votes in Counter(conclusions.values()).items():
+        if votes >= compute_threshold(ledger.params.evaluators):
+            agreeing = tuple(member for member in evaluation.members if conclusions.get(member) == conclusion)
+            return settle(ledger, replace(task, conclusion=conclusion, agreeing=agreeing), conclusion.verdict)
+    if task.evaluation_rounds < ledger.params.evaluation_rounds:
+        return open_evaluator_draw(ledger, task)
+    return settle(ledger, task, "unevaluated")

@@ -1,0 +1,78 @@
+"""PAY_FOR_TASK and REVOKE_TASK."""
+
+from math import isqrt
+
+from msgspec.structs import replace
+
+from chain.codec import decode
+from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.tasks.draws import cancel_draw
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS
+from chain.ledger.types.task_record import Draw, TaskRecord
+from chain.ledger.types.transactions import Output, PayForTask, Transaction
+from chain.params import Params
+from chain.task.spec.definition import TaskDefinition, check_definition
+
+MIN_MINERS = 2
+MIN_SUPERVISORS = 3
+
+
+def process_pay_for_task(ledger: Ledger, transaction: Transaction, order: PayForTask) -> int:
+    """Returns what the transaction must pay in: the fee, less that of a task which it replaces."""
+    require(transaction.body.inputs or order.replaces, Reason.NO_INPUTS)
+    definition = check_order(ledger.params, order)
+    released_atoms = process_revoke(ledger, transaction.signer, order.replaces) if order.replaces else 0
+    miners = definition.miners if definition else MIN_MINERS
+    draw = Draw(wanted=(("miner", miners), ("supervisor", order.supervisors)))
+    task = TaskRecord(
+        transaction.id, transaction.signer, order.fee_atoms, definition, "recruiting", order.supervisors
+    )
+    ledger.save_task(replace(task, draw=draw))
+    return order.fee_atoms - released_atoms
+
+
+def check_order(params: Params, order: PayForTask) -> TaskDefinition | None:
+    """Returns the definition, or None for a malformed one."""
+    require(len(order.definition) <= params.max_definition_bytes, Reason.TOO_LARGE, "the task definition")
+    require(order.fee_atoms >= params.min_task_fee_atoms, Reason.FEE_TOO_LOW)
+    definition = _parse_definition(order.definition)
+    miners = definition.miners if definition else MIN_MINERS
+    if definition is not None:
+        most = count_max_miners(params, definition, order.fee_atoms)
+        require(miners <= most, Reason.TOO_MANY_MINERS, f"this data and fee allow {most}; raise the fee")
+    most = max(4, isqrt(miners))
+    detail = f"{miners} miners take {MIN_SUPERVISORS} to {most}"
+    require(MIN_SUPERVISORS <= order.supervisors <= most, Reason.WRONG_SUPERVISOR_COUNT, detail)
+    return definition
+
+
+def _parse_definition(data: bytes) -> TaskDefinition | None:
+    try:
+        definition = decode(TaskDefinition, data)
+        check_definition(definition)
+    except Invalid:
+        return None
+    return definition
+
+
+def count_max_miners(params: Params, definition: TaskDefinition, fee_atoms: int) -> int:
+    for_data = definition.data.rows * definition.row_bytes // params.data_bytes_per_miner
+    for_time = definition.expected_seconds // params.expected_seconds_per_miner
+    return max(MIN_MINERS, for_data + for_time + fee_atoms // params.fee_atoms_per_miner)
+
+
+def process_revoke(ledger: Ledger, client: bytes, task_id: bytes) -> int:
+    """Returns the fee that this releases."""
+    task = ledger.load_task(task_id)
+    require(task.client == client, Reason.NOT_THE_CLIENT)
+    require(task.phase == "recruiting" and not task.seats, Reason.WRONG_PHASE, "the task has started")
+    require(task.definition is not None, Reason.BAD_DEFINITION, "a malformed task cannot be revoked")
+    task = cancel_draw(ledger, task)
+    close_task(ledger, replace(task, outcome="revoked"), (Output(client, task.fee_atoms),))
+    return task.fee_atoms
+
+
+def close_task(ledger: Ledger, task: TaskRecord, payouts: tuple[Output, ...]) -> None:
+    OPEN_TASKS.delete(ledger.state, task.id)
+    CLOSED_TASKS.put(ledger.state, task.id, replace(task, phase="closed", payouts=payouts, ceremonies=()))

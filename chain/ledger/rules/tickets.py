@@ -1,0 +1,77 @@
+"""Tickets: buying them, their price, and their end."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from chain.crypto import bls
+from chain.crypto.hashes import hash_of
+from chain.errors import Reason, require
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import TICKETS
+from chain.ledger.types.records import Ticket
+from chain.ledger.types.transactions import BuyTickets, Transaction
+from chain.params import Params
+from chain.task.spec.selection import TicketRole
+
+
+def process_buy_tickets(ledger: Ledger, transaction: Transaction, order: BuyTickets) -> int:
+    """Returns the stake."""
+    params = ledger.params
+    require(order.price_atoms == ledger.head.ticket_price_atoms, Reason.WRONG_TICKET_PRICE)
+    ledger.tickets_bought += order.count
+    require(ledger.tickets_bought <= params.tickets_per_block, Reason.TOO_MANY_TICKETS)
+    require(bls.is_usable_key(order.vrf_key), Reason.BAD_KEY)
+    live_height = ledger.height + params.ticket_maturity_blocks
+    for index in range(order.count):
+        ticket = Ticket(
+            id=hash_of("ticket", transaction.id, index),
+            owner=transaction.signer,
+            role=order.role,
+            preferences=order.preferences,
+            vrf_key=order.vrf_key,
+            stake_atoms=order.price_atoms,
+            live_height=live_height,
+            expiry_height=live_height + params.ticket_expiry_blocks,
+        )
+        TICKETS.put(ledger.state, ticket.id, ticket)
+    return order.count * order.price_atoms
+
+
+def list_live(tickets: Iterable[Ticket], role: TicketRole, height: int) -> list[Ticket]:
+    return [ticket for ticket in tickets if ticket.role == role and ticket.live_height <= height]
+
+
+def end_ticket(ledger: Ledger, ticket: Ticket, forfeit_percent: int = 0) -> None:
+    forfeit_atoms = ticket.stake_atoms * forfeit_percent // 100
+    TICKETS.delete(ledger.state, ticket.id)
+    ledger.refund(ticket.owner, ticket.stake_atoms - forfeit_atoms, ticket.id)
+    ledger.head = replace(ledger.head, forfeit_atoms=ledger.head.forfeit_atoms + forfeit_atoms)
+
+
+def advance_tickets(ledger: Ledger) -> None:
+    pool = 0
+    for ticket in TICKETS.values(ledger.state):
+        if ticket.expiry_height <= ledger.height:
+            end_ticket(ledger, ticket)
+        else:
+            pool += 1
+    head, params = ledger.head, ledger.params
+    price = compute_ticket_price(
+        params, ledger.height + 1, head.ticket_price_atoms, head.previous_ticket_pool, pool, head.supply_atoms
+    )
+    is_boundary = (ledger.height + 1) % params.ticket_price_blocks == 0
+    previous_pool = pool if is_boundary else head.previous_ticket_pool
+    ledger.head = replace(head, ticket_price_atoms=price, previous_ticket_pool=previous_pool)
+
+
+def compute_ticket_price(
+    params: Params, height: int, price_atoms: int, previous_pool: int, pool: int, supply_atoms: int
+) -> int:
+    """Decred's algorithm (DCP-0001): the price follows the pool's growth and its distance from target."""
+    if height < params.ticket_price_first_height:
+        return params.min_ticket_atoms
+    if height % params.ticket_price_blocks or not previous_pool:
+        return price_atoms
+    price_atoms = price_atoms * pool * pool // (previous_pool * params.ticket_pool_size)
+    return max(min(price_atoms, supply_atoms // params.ticket_price_ceiling_divisor), params.min_ticket_atoms)

@@ -1,0 +1,100 @@
+"""A block's verifiers: drawing them, their commitments and reveals, and their absence."""
+
+from collections.abc import Container
+
+from msgspec.structs import replace
+
+from chain.crypto.hashes import hash_of
+from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.tickets import end_ticket, list_live
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import TICKETS, VERIFICATIONS
+from chain.ledger.types.block import Block
+from chain.ledger.types.records import Verification, VerifierSeat
+from chain.ledger.types.transactions import CollectVerifications, RevealPrecursor, Transaction
+from chain.task.history.messages import compute_nonce
+
+
+def draw_verifiers(
+    ledger: Ledger, seed: bytes, height: int, count: int, barred: Container[bytes] = ()
+) -> tuple[VerifierSeat, ...]:
+    """Different nodes, each with a chance by its tickets that were live at the seed's height."""
+    tickets = list_live(TICKETS.values(ledger.state), "verifier", height)
+    tickets.sort(key=lambda ticket: hash_of("verifier", seed, ticket.id))
+    stand_ins = sorted(ledger.genesis.verifiers, key=lambda node: hash_of("stand-in", seed, node))
+    seats: dict[bytes, VerifierSeat] = {}
+    for seat in [VerifierSeat(t.owner, t.id) for t in tickets] + [
+        VerifierSeat(node, None) for node in stand_ins
+    ]:
+        if len(seats) < count and seat.node not in barred:
+            seats.setdefault(seat.node, seat)
+    return tuple(seats.values())
+
+
+def open_verification(ledger: Ledger, block: Block) -> None:
+    seats = draw_verifiers(ledger, block.hash, block.height, ledger.params.verifiers, barred=[block.miner])
+    nonce = block.work.lucky.body.nonce
+    verification = Verification(block.hash, block.height, ledger.head.clock_ms, block.miner, nonce, seats)
+    VERIFICATIONS.put(ledger.state, block.hash, verification)
+
+
+def compute_digest(verifier: bytes, block: bytes, precursor: bytes) -> bytes:
+    """The precursor is as good as a salt, and the verifier's name keeps the digest from being copied."""
+    return hash_of("verification", verifier, block, precursor)
+
+
+def process_collection(ledger: Ledger, transaction: Transaction, collection: CollectVerifications) -> None:
+    verification = _load_verification(ledger, collection.block)
+    require(transaction.signer == verification.miner, Reason.NOT_A_MEMBER)
+    require(verification.collection is None, Reason.DUPLICATE)
+    digests: dict[bytes, bytes] = {}
+    for signed in collection.digests:
+        require(
+            signed.signer in verification.verifiers and signed.body.block == verification.block,
+            Reason.NOT_ASKED,
+        )
+        require(signed.signer not in digests, Reason.DUPLICATE)
+        signed.check(ledger.network)
+        digests[signed.signer] = signed.body.digest
+    require(len(digests) >= verification.majority, Reason.TOO_FEW_APPROVALS)
+    verification = replace(verification, collection=transaction.id, digests=tuple(digests.items()))
+    VERIFICATIONS.put(ledger.state, verification.block, verification)
+
+
+def process_reveal(ledger: Ledger, verifier: bytes, reveal: RevealPrecursor) -> None:
+    """A reveal approves only with a collected digest. Any other still shows that the verifier is there."""
+    verification = _load_verification(ledger, reveal.block)
+    require(verifier in verification.verifiers, Reason.NOT_ASKED)
+    require(verifier not in verification.answered, Reason.DUPLICATE)
+    require(reveal.collection == verification.collection, Reason.NOT_COLLECTED)
+    require(compute_nonce(reveal.precursor) == verification.nonce, Reason.WRONG_PRECURSOR)
+    verification = replace(
+        verification, precursor=reveal.precursor, answered=(*verification.answered, verifier)
+    )
+    if (verifier, compute_digest(verifier, verification.block, reveal.precursor)) in verification.digests:
+        verification = replace(verification, approvals=(*verification.approvals, verifier))
+    VERIFICATIONS.put(ledger.state, verification.block, verification)
+
+
+def _load_verification(ledger: Ledger, block: bytes) -> Verification:
+    verification = VERIFICATIONS.get(ledger.state, block)
+    if verification is None:
+        raise Invalid(Reason.UNKNOWN_BLOCK)
+    return verification
+
+
+def advance_verifications(ledger: Ledger) -> None:
+    params = ledger.params
+    for verification in VERIFICATIONS.values(ledger.state):
+        absent = [
+            seat.ticket
+            for seat in verification.seats
+            if seat.ticket and seat.node not in verification.answered
+        ]
+        is_late = ledger.height > verification.height + params.late_reveal_blocks
+        if absent and not (is_late and ledger.head.clock_ms > verification.clock_ms + params.late_reveal_ms):
+            continue
+        VERIFICATIONS.delete(ledger.state, verification.block)
+        for ticket_id in absent:
+            if ticket := TICKETS.get(ledger.state, ticket_id):
+                end_ticket(ledger, ticket, params.no_show_percent)

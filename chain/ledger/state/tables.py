@@ -1,0 +1,51 @@
+"""The tables that hold the ledger's state, and the keys under which things are filed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin, Ticket, Verification
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import OutPoint
+from chain.storage import ReadableStore, Table
+
+# Coins are filed under their owner: only the owner can name them, and a wallet finds them with one scan.
+COINS = Table(b"c", Coin)
+TICKETS = Table(b"t", Ticket)
+OPEN_TASKS = Table(b"o", TaskRecord)
+CLOSED_TASKS = Table(b"x", TaskRecord)
+VERIFICATIONS = Table(b"r", Verification)
+BLOCK_INDEX = Table(b"s", BlockIndexEntry)
+HEAD = Table(b"h", ChainHead)
+LEDGER_TABLES: tuple[Table[Any], ...] = (
+    COINS,
+    TICKETS,
+    OPEN_TASKS,
+    CLOSED_TASKS,
+    VERIFICATIONS,
+    BLOCK_INDEX,
+    HEAD,
+)
+
+
+def coin_key(owner: bytes, outpoint: OutPoint) -> bytes:
+    return owner + outpoint.transaction + outpoint.index.to_bytes(2, "big")
+
+
+def height_key(height: int) -> bytes:
+    return height.to_bytes(4, "big")
+
+
+def read_head(state: ReadableStore) -> ChainHead:
+    head = HEAD.get(state, b"")
+    if head is None:
+        raise LookupError("this state has no genesis block")
+    return head
+
+
+def find_task(state: ReadableStore, task: bytes) -> TaskRecord | None:
+    return OPEN_TASKS.get(state, task) or CLOSED_TASKS.get(state, task)
+
+
+def list_coins(state: ReadableStore, owner: bytes) -> Iterator[tuple[OutPoint, Coin]]:
+    for key, coin in COINS.items(state, owner):
+        yield OutPoint(key[:32], int.from_bytes(key[32:], "big")), coin

@@ -1,0 +1,30 @@
+"""The genesis block: a network's constants, its first coins, and those who keep it going at first."""
+
+from functools import cached_property
+
+from chain.codec import U16, U63, Record
+from chain.crypto.hashes import hash_of
+from chain.crypto.keys import NodeId
+from chain.ledger.types.task_record import DkgRound
+from chain.ledger.types.transactions import Output
+from chain.params import Params
+from chain.task.spec.assignment import Assignment, Committee
+
+GENESIS_VERSION = 1
+
+
+class Genesis(Record, frozen=True, dict=True):
+    version: U16
+    params: Params
+    time_ms: U63
+    coins: tuple[Output, ...]
+    standing: Assignment
+    standing_dkg_round: DkgRound
+    standing_committee: Committee
+    # They stand in when too few verifier tickets are live.
+    verifiers: tuple[NodeId, ...]
+
+    @cached_property
+    def hash(self) -> bytes:
+        """Also the network's name in every signature."""
+        return hash_of("genesis", self)

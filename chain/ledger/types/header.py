@@ -1,0 +1,65 @@
+"""Block headers, and the proof that ties one to an iteration of training."""
+
+from functools import cached_property
+from typing import Annotated
+
+from msgspec import Meta
+
+from chain.codec import U16, U32, U63, Hash, Record, encode
+from chain.crypto.bls import BlsSignature
+from chain.crypto.hashes import as_number, hash_of, sha256
+from chain.crypto.merkle import MerkleProof
+from chain.crypto.signed import Signed
+from chain.task.history.messages import Iteration
+from chain.task.history.slots import SlotHeader
+
+BLOCK_VERSION = 1
+
+
+class ZeroNonceHeader(Record, frozen=True, dict=True):
+    """All that a miner may choose about a block. It commits to this before the iteration that mines it."""
+
+    version: U16
+    parent: Hash
+    height: U32
+    merkle_root: Hash
+    time_ms: U63
+    bits: U32
+
+    @cached_property
+    def hash(self) -> bytes:
+        return hash_of("zero-nonce block", self)
+
+
+class Header(Record, frozen=True, dict=True):
+    """Once the beacon is known, only the nonce can vary, and only over the few values that were earned."""
+
+    zero_nonce: ZeroNonceHeader
+    message: Hash
+    history: Hash
+    beacon: BlsSignature
+    nonce: Hash
+
+    @cached_property
+    def hash(self) -> bytes:
+        return sha256(sha256(encode(self)))
+
+
+class WorkProof(Record, frozen=True):
+    task: Hash
+    # From the message that committed to the block to the lucky one. Each names the one before it.
+    messages: Annotated[tuple[Signed[Iteration], ...], Meta(min_length=1, max_length=17)]
+    slot: SlotHeader
+    inclusion: MerkleProof
+
+    @property
+    def lucky(self) -> Signed[Iteration]:
+        return self.messages[-1]
+
+
+def add_to_nonce(nonce: bytes, index: int) -> bytes:
+    return ((as_number(nonce) + index) % (1 << 256)).to_bytes(32, "big")
+
+
+def compute_nonce_index(header: Header, proof: WorkProof) -> int:
+    return (as_number(header.nonce) - as_number(proof.lucky.body.nonce)) % (1 << 256)

@@ -1,0 +1,84 @@
+"""What evaluators conclude: each miner's model as the history yields it, and which of them is best."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from chain.codec import U16, ZERO_HASH, Hash, Record, encode
+from chain.crypto.hashes import hash_bulk
+from chain.task.audit.replay import TrainingRun
+from chain.task.history.archive import SlotArchive
+from chain.task.history.messages import Metric
+from chain.task.spec.data import TrainingData
+from chain.task.spec.definition import MAX_MINERS
+from chain.work import Model, Rows, add_to_tally, choose_backend_for, evaluate, higher_is_better
+
+Verdict = Literal["evaluated", "diverged", "test_withheld", "test_mismatch"]
+
+
+class ModelScore(Record, frozen=True):
+    member: U16
+    # In the order of the task's metrics.
+    metrics: Annotated[tuple[Metric, ...], Meta(max_length=8)]
+
+
+class Conclusion(Record, frozen=True):
+    verdict: Verdict
+    scores: Annotated[tuple[ModelScore, ...], Meta(max_length=4 * MAX_MINERS)] = ()
+    # All who tie for the best model. The first one's is delivered.
+    best: Annotated[tuple[U16, ...], Meta(max_length=4 * MAX_MINERS)] = ()
+    model_hash: Hash = ZERO_HASH
+
+
+def hash_model(model: Model) -> bytes:
+    return hash_bulk(encode(model))
+
+
+def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conclusion, Model]:
+    definition, task_state = archive.assignment.definition, archive.task_state
+    backend = choose_backend_for(definition.config, len(test) * len(task_state.rosters[-1].members))
+    run = TrainingRun(archive.assignment, data.manifest.scaling, task_state.run, backend)
+    steps = task_state.best.epochs * run.schedule.epoch_steps
+    sign = 1 if higher_is_better(definition.metrics[0]) else -1
+    tallies = _Tallies(archive, steps)
+    scores: list[ModelScore] = []
+    best: tuple[float, Model] | None = None
+    for member in task_state.rosters[-1].members:
+        model = run.engine.build_model(tallies.compute(member), data.delivered_run_batches)
+        metrics = evaluate(model, test, backend)
+        scores.append(ModelScore(member, tuple(metrics[name] for name in definition.metrics)))
+        if best is None or sign * scores[-1].metrics[0] > best[0]:
+            best = (sign * scores[-1].metrics[0], model)
+    if best is None:
+        raise ValueError("a history cannot end with nobody on its roster")
+    winners = tuple(score.member for score in scores if sign * score.metrics[0] == best[0])
+    return Conclusion("evaluated", tuple(scores), winners, hash_model(best[1])), best[1]
+
+
+class _Tallies:
+    """Each miner's tally after the delivered epoch. What they have in common is summed once."""
+
+    def __init__(self, archive: SlotArchive, steps: int) -> None:
+        self._archive = archive
+        self._kept = [archive.list_kept(member) for member in range(len(archive.task_state.members))]
+        self._own = [sum(message.body.step < steps for message in kept) for kept in self._kept]
+        self._common = np.zeros(archive.assignment.definition.config.parameter_count, np.int32)
+        for author, count in enumerate(self._own):
+            self._move(self._common, author, 0, count)
+
+    def compute(self, member: int) -> NDArray[np.int32]:
+        counts = [0] * len(self._kept)
+        counts[member] = self._own[member]
+        for message in self._kept[member][: self._own[member]]:
+            for span in message.body.applied:
+                counts[span.member] = span.start if span.is_undone else span.stop
+        tally = self._common.copy()
+        for author, count in enumerate(counts):
+            self._move(tally, author, self._own[author], count)
+        return tally
+
+    def _move(self, tally: NDArray[np.int32], author: int, held: int, wanted: int) -> None:
+        for message in self._kept[author][min(held, wanted) : max(held, wanted)]:
+            add_to_tally(tally, self._archive.messages[message.id].message_map, 1 if wanted > held else -1)

@@ -1,0 +1,118 @@
+"""Running an announced iteration again. Miners, verifiers, auditors and `pouw audit` all use this."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from chain.crypto.hashes import hash_bulk
+from chain.errors import Invalid, Reason, require
+from chain.task.history.messages import ItRes, MessageSpan, SignedIteration, compute_nonce, resolve_span
+from chain.task.history.task_state import TaskState
+from chain.task.spec.assignment import Assignment
+from chain.task.spec.data import TrainingData
+from chain.task.spec.schedule import BatchSchedule
+from chain.work import (
+    ENTRY,
+    POSITIVE,
+    Backend,
+    Engine,
+    IterationPosition,
+    IterationResult,
+    MinerState,
+    Rows,
+    Scaling,
+)
+
+
+class TrainingRun:
+    """The engine and the schedule of one run of a task."""
+
+    def __init__(
+        self, assignment: Assignment, scaling: Scaling, number: int, backend: Backend | None = None
+    ) -> None:
+        self.number = number
+        self.definition = assignment.definition
+        self.schedule = BatchSchedule(assignment, number)
+        self.engine = Engine(self.definition.config, scaling, assignment.compute_run_seed(number), backend)
+
+    def iterate(
+        self,
+        state: MinerState,
+        batch: Rows,
+        peers: Sequence[ItRes],
+        undone: Sequence[ItRes],
+        position: IterationPosition,
+    ) -> IterationResult:
+        return self.engine.iterate(state, batch, list_maps(peers, undone), position)
+
+    def make_position(self, member: int, number: int, step: int) -> IterationPosition:
+        return IterationPosition(
+            member, number, step // self.schedule.epoch_steps, self.definition.stop.epochs
+        )
+
+    def validate(self, state: MinerState, data: TrainingData) -> float:
+        return self.engine.validate(state, data.validation_batches(self.number))[self.definition.metrics[0]]
+
+    def replay(
+        self,
+        state: MinerState,
+        task_state: TaskState,
+        message: SignedIteration,
+        batch: Rows,
+        messages: Mapping[bytes, ItRes],
+    ) -> bytes:
+        """Take `state` through the iteration, check all that the message claims, and return its precursor."""
+        body = message.body
+        position = self.make_position(task_state.indices[message.signer], body.number, body.step)
+        outcome = self.iterate(state, batch, *collect_applied(task_state, body.applied, messages), position)
+        require(hash_bulk(outcome.message_map) == body.map_hash, Reason.WRONG_MESSAGE_MAP)
+        require(outcome.end.weights == body.end.weights, Reason.ALTERED_WEIGHTS)
+        require(outcome.end.residual == body.end.residual, Reason.ALTERED_RESIDUAL)
+        require(outcome.end.optimizer == body.end.optimizer, Reason.ALTERED_OPTIMIZER)
+        claimed = (body.loss, body.accuracy, body.divergence)
+        require((outcome.loss, outcome.accuracy, outcome.divergence) == claimed, Reason.WRONG_METRICS)
+        require(compute_nonce(outcome.precursor) == body.nonce, Reason.FORGED_NONCE)
+        return outcome.precursor
+
+    def replay_on_data(
+        self,
+        state: MinerState,
+        task_state: TaskState,
+        message: SignedIteration,
+        data: TrainingData,
+        messages: Mapping[bytes, ItRes],
+    ) -> bytes:
+        """As `replay`, for one who holds all the data and so can check the validation report too."""
+        body = message.body
+        batch = data.batches[self.schedule.find_batch(task_state.list_miners(body.roster), body.step)]
+        precursor = self.replay(state, task_state, message, batch, messages)
+        if body.validation is not None:
+            require(self.validate(state, data) == body.validation, Reason.WRONG_METRICS, "validation")
+        return precursor
+
+
+def collect_applied(
+    task_state: TaskState, spans: Sequence[MessageSpan], messages: Mapping[bytes, ItRes]
+) -> tuple[list[ItRes], list[ItRes]]:
+    """The peers' messages that these spans put into the tally, and those that they take out."""
+
+    def lookup(message_id: bytes) -> SignedIteration | None:
+        found = messages.get(message_id)
+        return found.signed if found else None
+
+    applied: list[ItRes] = []
+    undone: list[ItRes] = []
+    for span in spans:
+        if span.member >= len(task_state.members):
+            raise Invalid(Reason.BAD_SPAN)
+        named = resolve_span(span, task_state.members[span.member].node, lookup)
+        (undone if span.is_undone else applied).extend(messages[message.id] for message in named)
+    return applied, undone
+
+
+def list_maps(applied: Sequence[ItRes], undone: Sequence[ItRes]) -> list[bytes]:
+    return [peer.message_map for peer in applied] + [_negate(peer.message_map) for peer in undone]
+
+
+def _negate(message_map: bytes) -> bytes:
+    return (np.frombuffer(message_map, ENTRY) ^ POSITIVE).astype(ENTRY).tobytes()

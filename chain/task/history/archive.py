@@ -1,0 +1,46 @@
+"""A sealed history as its readers hold it: every message of the latest run, found by ID or by miner."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from chain.codec import ZERO_HASH
+from chain.errors import Reason, require
+from chain.task.history.messages import ItRes, SignedIteration
+from chain.task.history.slots import Seal, Slot
+from chain.task.history.task_state import make_initial_task_state
+from chain.task.spec.assignment import Assignment, Committee
+
+
+class SlotArchive:
+    def __init__(self, assignment: Assignment) -> None:
+        self.assignment = assignment
+        self.last: Seal | None = None
+        self.task_state = make_initial_task_state(assignment)
+        self.messages: dict[bytes, ItRes] = {}
+        self.entries: dict[bytes, list[SignedIteration]] = defaultdict(list)
+
+    @property
+    def next_number(self) -> int:
+        return self.last.header.number + 1 if self.last else 0
+
+    def add_slot(self, committees: Sequence[Committee], slot: Slot) -> None:
+        check_next_slot(self.assignment.session, committees, self.last, slot)
+        if slot.task_state.run != self.task_state.run:
+            self.messages, self.entries = {}, defaultdict(list)
+        else:
+            self.messages.update((message.signed.id, message) for message in slot.body.messages)
+            for entry in slot.summary.entries:
+                self.entries[entry.miner].append(self.messages[entry.message].signed)
+        self.last, self.task_state = slot.summary.seal, slot.task_state
+
+    def list_kept(self, member: int) -> list[SignedIteration]:
+        """A member's entries that stay in the tally."""
+        miner = self.task_state.members[member]
+        return self.entries[miner.node][: miner.kept]
+
+
+def check_next_slot(session: bytes, committees: Sequence[Committee], last: Seal | None, slot: Slot) -> None:
+    require(
+        slot.header.previous == (last.header.hash if last else ZERO_HASH), Reason.BAD_SLOT, "out of order"
+    )
+    slot.check(session, committees)

@@ -1,0 +1,256 @@
+"""The rules by which messages and events enter a task's history. Supervisors and `pouw audit` run them."""
+
+from collections import ChainMap, Counter
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Self
+
+from msgspec.structs import replace
+
+from chain.codec import ZERO_HASH
+from chain.errors import Invalid, Reason, require
+from chain.params import Params
+from chain.task.history.messages import MAX_APPLIED, ItRes, SignedIteration, follows, resolve_span
+from chain.task.history.slots import Seal, SlotBody, SlotEntry, SlotHeader, SlotSummary, compute_entries_root
+from chain.task.history.spot_checks import pick_audits
+from chain.task.history.stopping import finish_epoch, finish_run
+from chain.task.history.task_state import MinerRecord, Offence, Roster, make_initial_task_state
+from chain.task.spec.assignment import Assignment
+from chain.task.spec.data import Manifest
+from chain.task.spec.schedule import BatchSchedule
+
+LOSS_WINDOW = 32
+
+
+@dataclass(frozen=True)
+class MinerTrack:
+    """One miner's run so far: its last entry, and for each peer the count and tip of what it has applied."""
+
+    head: SignedIteration | None = None
+    applied: Mapping[int, tuple[int, bytes]] = field(default_factory=dict)
+    first_loss: float | None = None
+    recent_loss: float = 0.0
+
+    @property
+    def count(self) -> int:
+        return self.head.body.number + 1 if self.head else 0
+
+
+class History:
+    """A history up to its last sealed slot. The next is filled in a `fork`, which is kept if sealed."""
+
+    def __init__(
+        self, network: bytes, params: Params, assignment: Assignment, manifest: Manifest, start: Seal | None
+    ) -> None:
+        """`start` is the slot that opened the run to begin with. Runs need nothing from those before them."""
+        self.network, self.params, self.assignment, self.manifest = network, params, assignment, manifest
+        self.last = start
+        self.task_state = start.task_state if start else make_initial_task_state(assignment)
+        self.entries: list[SlotEntry] = []
+        self._parameter_count = assignment.definition.config.parameter_count
+        self._start_run()
+
+    def _start_run(self) -> None:
+        self.schedule = BatchSchedule(self.assignment, self.task_state.run)
+        self.tracks: dict[int, MinerTrack] = {}
+        self.known: ChainMap[bytes, SignedIteration] = ChainMap()
+        self.awaited_audits: dict[bytes, bytes] = {}
+        self.findings: dict[tuple[bytes, bytes], int | None] = {}
+        self.suspicions: Counter[tuple[bytes, int, bool]] = Counter()
+        self._reports: dict[int, tuple[float, ...]] = {}
+
+    @property
+    def next_number(self) -> int:
+        return self.last.header.number + 1 if self.last else 0
+
+    @property
+    def committee(self) -> int:
+        """The committee that seals the slot being filled."""
+        return self.last.task_state.committee if self.last else 0
+
+    def fork(self) -> Self:
+        fork = copy(self)
+        fork.entries, fork.known = [], self.known.new_child()
+        fork.tracks, fork.awaited_audits = dict(self.tracks), dict(self.awaited_audits)
+        fork.findings, fork._reports = dict(self.findings), dict(self._reports)
+        fork.suspicions = self.suspicions.copy()
+        return fork
+
+    def find_track(self, member: int) -> MinerTrack:
+        return self.tracks.get(member) or MinerTrack()
+
+    def check_message(self, message: ItRes) -> None:
+        message.check(self.network, self.assignment.session, self._parameter_count)
+
+    def add_message(self, message: SignedIteration) -> None:
+        """Record a checked message. UNKNOWN_MESSAGE means: not before the messages that it names."""
+        index = self._check_place(message)
+        track = self.find_track(index)
+        if self.task_state.members[index].kept is not None:
+            pass  # A stray. It is only kept so that whoever applied it can be replayed.
+        elif message.body.number < track.count:
+            self.remove_member(index, "equivocation", kept=message.body.number)
+        else:
+            self._enter(index, track, message)
+        self.known[message.id] = message
+
+    def _check_place(self, message: SignedIteration) -> int:
+        require(not self.task_state.ending, Reason.HISTORY_CLOSED)
+        require(message.body.run == self.task_state.run, Reason.WRONG_RUN)
+        require(message.id not in self.known, Reason.DUPLICATE)
+        require(message.signer in self.task_state.indices, Reason.NOT_A_MEMBER)
+        previous = self.known.get(message.body.previous)
+        require(previous or message.body.previous == ZERO_HASH, Reason.UNKNOWN_MESSAGE)
+        require(follows(message, previous), Reason.BROKEN_SEQUENCE)
+        return self.task_state.indices[message.signer]
+
+    def _enter(self, index: int, track: MinerTrack, message: SignedIteration) -> None:
+        body = message.body
+        try:
+            require(not (track.head and track.head.body.divergence), Reason.BROKEN_SEQUENCE)
+            batch = self.task_state.check_turn(self.schedule, message, track.head)
+            require(body.batch_hash == self.manifest.batch_hashes[batch], Reason.WRONG_BATCH)
+            applied = self._apply_spans(index, track, message)
+        except Invalid as error:
+            if error.reason is Reason.UNKNOWN_MESSAGE:
+                raise
+            self.remove_member(index, "broken_rule", kept=track.count)
+            return
+        recent_loss = track.recent_loss + (body.loss - track.recent_loss) / min(body.number + 1, LOSS_WINDOW)
+        first_loss = recent_loss if body.number + 1 == LOSS_WINDOW else track.first_loss
+        self.tracks[index] = MinerTrack(message, applied, first_loss, recent_loss)
+        self.entries.append(SlotEntry.of(message))
+        epoch = body.step // self.schedule.epoch_steps
+        if body.validation is not None and epoch >= self.task_state.epochs_done:
+            self._reports[epoch] = (*self._reports.get(epoch, ()), body.validation)
+
+    def _apply_spans(
+        self, index: int, track: MinerTrack, message: SignedIteration
+    ) -> dict[int, tuple[int, bytes]]:
+        spans, applied = message.body.applied, dict(track.applied)
+        is_bounded = track.head is None or sum(span.stop - span.start for span in spans) <= MAX_APPLIED
+        require(is_bounded, Reason.BAD_SPAN)
+        for span in spans:
+            require(span.member != index and span.member < len(self.task_state.members), Reason.BAD_SPAN)
+            author = self.task_state.members[span.member]
+            first = resolve_span(span, author.node, self.known.get)[0]
+            before, after = (span.start, first.body.previous), (span.stop, span.tip)
+            if span.is_undone:
+                require(author.kept is not None and span.start >= author.kept, Reason.BAD_SPAN)
+                before, after = after, before
+            require(applied.get(span.member, (0, ZERO_HASH)) == before, Reason.BAD_SPAN)
+            applied[span.member] = after
+        return applied
+
+    def replace_member(self, index: int, member: MinerRecord) -> None:
+        members = self.task_state.members
+        self.task_state = replace(self.task_state, members=(*members[:index], member, *members[index + 1 :]))
+
+    def leave_roster(self, index: int) -> None:
+        members = self.task_state.rosters[-1].members
+        if index in members:
+            roster = Roster(tuple(other for other in members if other != index))
+            self.task_state = replace(self.task_state, rosters=(*self.task_state.rosters, roster))
+
+    def remove_member(self, index: int, offence: Offence, kept: int) -> None:
+        member = self.task_state.members[index]
+        kept = kept if member.kept is None else min(kept, member.kept)
+        self.replace_member(index, replace(member, offence=offence, kept=kept))
+        self.leave_roster(index)
+
+    def close_slot(self, body: SlotBody) -> SlotHeader:
+        """Count the entries and move on through epochs and runs. `body` is what was added to this fork."""
+        counts, members = Counter(entry.miner for entry in self.entries), []
+        for index, member in enumerate(self.task_state.members):
+            track, recorded = self.find_track(index), member.recorded + counts[member.node]
+            members.append(
+                replace(member, recorded=recorded, first_loss=track.first_loss, recent_loss=track.recent_loss)
+            )
+        self.task_state = replace(self.task_state, members=tuple(members))
+        self._advance()
+        return SlotHeader(
+            session=self.assignment.session,
+            number=self.next_number,
+            previous=self.last.header.hash if self.last else ZERO_HASH,
+            committee=self.committee,
+            manifest_hash=self.manifest.hash,
+            body_hash=body.compute_hash(),
+            entries_root=compute_entries_root(self.entries),
+            entry_count=len(self.entries),
+            task_state_hash=self.task_state.hash,
+        )
+
+    def seal_slot(self, summary: SlotSummary) -> None:
+        self.last, self.entries = summary.seal, []
+        if self.task_state.run_first_slot == self.next_number:
+            self._start_run()
+            return
+        self.known.maps[-1].update(self.known.maps[0])
+        self.known = ChainMap(self.known.maps[-1])
+        for entry, auditor in pick_audits(self.params, self.assignment, self.schedule, summary).items():
+            self.awaited_audits[entry.message] = auditor
+        self._forget_settled_audits()
+
+    def _forget_settled_audits(self) -> None:
+        """An iteration needs no audit once it is out of the tally, or an inquiry covers it."""
+        covered = {inquiry.member: inquiry.count for inquiry in self.task_state.inquiries}
+        for message_id in list(self.awaited_audits):
+            message = self.known[message_id]
+            index, number = self.task_state.indices[message.signer], message.body.number
+            member = self.task_state.members[index]
+            is_out = member.kept is not None and number >= member.kept
+            if is_out or number < max(member.proven, covered.get(index, 0)):
+                del self.awaited_audits[message_id]
+
+    def find_next_step(self, index: int) -> int:
+        node, head = self.task_state.members[index].node, self.find_track(index).head
+        return self.task_state.find_next_step(self.schedule, self.task_state.roster, node, head)
+
+    def list_divergences(self) -> list[SignedIteration]:
+        heads = (self.find_track(index).head for index in self.task_state.rosters[-1].members)
+        return [head for head in heads if head and head.body.divergence]
+
+    def _advance(self) -> None:
+        steps = [self.find_next_step(index) for index in self.task_state.rosters[-1].members]
+        # The standing task goes at the pace of its fastest miner: nobody can be dropped from it.
+        reached = (max if self.assignment.is_standing else min)(steps, default=0) // self.schedule.epoch_steps
+        while self.task_state.epochs_done < min(reached, self.task_state.horizon):
+            reports = self._reports.pop(self.task_state.epochs_done, ())
+            self.task_state = finish_epoch(
+                self.assignment.definition, self.task_state, self.schedule, reports
+            )
+        if self.is_run_settled():
+            if self.list_divergences() and not self.assignment.is_standing:
+                self.task_state = replace(self.task_state, ending="diverged")
+            else:
+                self.task_state = finish_run(
+                    self.assignment, self.task_state, self.schedule, self.next_number + 1
+                )
+
+    def is_run_over(self) -> bool:
+        is_deserted = self.assignment.is_standing and not self.task_state.rosters[-1].members
+        return (
+            self.task_state.epochs_done == self.task_state.horizon
+            or bool(self.list_divergences())
+            or is_deserted
+        )
+
+    def is_run_settled(self) -> bool:
+        """A run ends in a slot without entries, since a slot's audits are only known once it is sealed."""
+        if self.task_state.ending or self.entries or not self.is_run_over():
+            return False
+        if not self.task_state.rosters[-1].members and not self.assignment.is_standing:
+            return False  # Nobody is left whose model could be delivered.
+        return (
+            not self.awaited_audits and not self.task_state.inquiries and not self.list_unproven_divergences()
+        )
+
+    def list_unproven_divergences(self) -> list[SignedIteration]:
+        """A claim that training diverged ends the task, so the auditors replay it first."""
+        task_state, claims = self.task_state, self.list_divergences() if self.assignment.auditors else []
+        return [
+            head
+            for head in claims
+            if task_state.members[task_state.indices[head.signer]].proven <= head.body.number
+        ]

@@ -1,0 +1,83 @@
+"""One slot's step of the history, from top to bottom."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from chain.errors import Invalid, Reason, require
+from chain.task.history.events import AuditReport, DoubleVote, Event, Finding, Resolution, Suspicion
+from chain.task.history.history import History
+from chain.task.history.inquiries import process_audit_report, process_finding, process_suspicion
+from chain.task.history.messages import ItRes
+from chain.task.history.resolutions import count_missed, process_double_vote, process_resolution
+from chain.task.history.slots import MAX_SLOT_EVENTS, Seal, Slot, SlotBody, SlotHeader, SlotSummary
+from chain.task.spec.assignment import Committee
+
+
+@dataclass(frozen=True)
+class SlotDraft:
+    """A slot that lacks only its beacon, with the history that it would lead to."""
+
+    history: History
+    header: SlotHeader
+    body: SlotBody
+
+    def seal(self, beacon: bytes) -> Slot:
+        summary = SlotSummary(Seal(self.header, beacon, self.history.task_state), tuple(self.history.entries))
+        self.history.seal_slot(summary)
+        return Slot(summary, self.body)
+
+
+def add_event(history: History, committees: Sequence[Committee], event: Event) -> None:
+    """A refused event leaves the history as it was."""
+    require(not history.task_state.ending, Reason.HISTORY_CLOSED)
+    require(event.body.session == history.assignment.session, Reason.WRONG_SESSION)
+    event.check(history.network)
+    match event.body:
+        case AuditReport() as report:
+            process_audit_report(history, event.signer, report)
+        case Finding() as finding:
+            process_finding(history, event.signer, finding)
+        case Suspicion() as suspicion:
+            require(event.signer in committees[history.committee].members, Reason.NOT_A_MEMBER)
+            process_suspicion(history, event.signer, suspicion)
+        case Resolution() as resolution:
+            process_resolution(history, committees, resolution)
+        case DoubleVote() as proof:
+            process_double_vote(history, committees, proof)
+
+
+def compose_slot(
+    history: History, committees: Sequence[Committee], messages: Sequence[ItRes], events: Iterable[Event]
+) -> SlotDraft:
+    """A slot of these checked messages, and of those among the events that the rules admit."""
+    require(not history.task_state.ending, Reason.HISTORY_CLOSED)
+    fork, admitted = history.fork(), list[Event]()
+    for message in messages:
+        fork.add_message(message.signed)
+    count_missed(fork)
+    for event in events:
+        if len(admitted) == MAX_SLOT_EVENTS:
+            break
+        with suppress(Invalid):
+            add_event(fork, committees, event)
+            admitted.append(event)
+    body = SlotBody(tuple(messages), tuple(admitted))
+    return SlotDraft(fork, fork.close_slot(body), body)
+
+
+def draft_slot(history: History, committees: Sequence[Committee], body: SlotBody) -> SlotDraft:
+    for message in body.messages:
+        history.check_message(message)
+    draft = compose_slot(history, committees, body.messages, body.events)
+    require(len(draft.body.events) == len(body.events), Reason.BAD_SLOT, "an event breaks the rules")
+    return draft
+
+
+def follow_slot(history: History, committees: Sequence[Committee], slot: Slot) -> History:
+    """Check a sealed slot by every rule, and return the history after it."""
+    slot.check(history.assignment.session, committees)
+    draft = draft_slot(history, committees, slot.body)
+    require(draft.header == slot.header, Reason.BAD_SLOT, "it does not follow from the history before it")
+    draft.seal(slot.summary.seal.beacon)
+    return draft.history

@@ -1,0 +1,136 @@
+"""What supervisors decide by vote, and what absence costs."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from chain.crypto.threshold import compute_threshold
+from chain.errors import Reason, require
+from chain.task.history.events import DoubleVote, Resolution
+from chain.task.history.history import History
+from chain.task.history.task_state import MinerRecord, Offence, Roster, TaskState
+from chain.task.spec.assignment import Committee
+from chain.task.spec.schedule import count_planned_iterations
+
+MOTION_LIFE_SLOTS = 16
+
+
+def list_leaders(task_state: TaskState, committee: Committee) -> list[bytes]:
+    """The leader of each view in turn. The first is rank `epoch mod n`, passing over any who failed."""
+    members, first = committee.members, task_state.epochs_done % len(committee.members)
+
+    def demerit(node: bytes) -> tuple[bool, int]:
+        liveness_record = task_state.find_liveness_record(node)
+        is_gone = liveness_record.is_offline or bool(liveness_record.offence)
+        return is_gone, task_state.deposed.index(node) if node in task_state.deposed else -1
+
+    return sorted([*members[first:], *members[:first]], key=demerit)
+
+
+def process_resolution(history: History, committees: Sequence[Committee], resolution: Resolution) -> None:
+    committee = committees[history.committee]
+    _check_motions(history, committee, resolution)
+    motion = resolution.motions[0].body
+    node, task_state = motion.node, history.task_state
+    if motion.kind == "replace_leader":
+        require(node in committee.members and task_state.deposed[-1:] != (node,), Reason.DUPLICATE)
+        history.task_state = replace(
+            task_state, deposed=(*(other for other in task_state.deposed if other != node), node)
+        )
+        return
+    require(not history.assignment.is_standing, Reason.NOT_ASKED, "genesis fixes the standing task's members")
+    if motion.kind == "hand_over":
+        require(task_state.committee + 1 < len(committees), Reason.NOT_ASKED, "there is no later committee")
+        history.task_state = replace(task_state, committee=task_state.committee + 1, deposed=())
+        return
+    require(not task_state.find_offence(node), Reason.NOT_A_MEMBER)
+    if motion.kind == "online":
+        _set_online(history, committee, node)
+        return
+    require(node in task_state.indices or node in committee.members, Reason.NOT_A_MEMBER)
+    if motion.kind == "offline":
+        _set_offline(history, node)
+    else:
+        _remove(history, node, "broken_rule")
+
+
+def _check_motions(history: History, committee: Committee, resolution: Resolution) -> None:
+    first = resolution.motions[0].body
+    oldest = max(
+        history.next_number - MOTION_LIFE_SLOTS,
+        history.task_state.find_liveness_record(first.node).settled_slot,
+    )
+    for motion in resolution.motions:
+        body = motion.body
+        is_same = (body.session, body.kind, body.node) == (resolution.session, first.kind, first.node)
+        require(is_same and motion.signer in committee.members, Reason.NOT_A_MEMBER)
+        require(oldest <= body.slot <= history.next_number, Reason.STALE_MOTION)
+        motion.check(history.network)
+    voters = {motion.signer for motion in resolution.motions}
+    require(len(voters) >= compute_threshold(len(committee.members)), Reason.TOO_FEW_VOTES)
+
+
+def _set_offline(history: History, node: bytes) -> None:
+    liveness_record = history.task_state.find_liveness_record(node)
+    require(not liveness_record.is_offline, Reason.DUPLICATE)
+    absences = liveness_record.absences + 1
+    history.task_state = history.task_state.with_liveness_record(
+        replace(liveness_record, is_offline=True, absences=absences, settled_slot=history.next_number + 1)
+    )
+    if absences > history.params.max_absences:
+        _remove(history, node, "flapping")
+    elif node in history.task_state.indices:
+        history.leave_roster(history.task_state.indices[node])
+
+
+def _set_online(history: History, committee: Committee, node: bytes) -> None:
+    """A node returns, or a recruit is admitted as a miner."""
+    task_state, liveness_record = history.task_state, history.task_state.find_liveness_record(node)
+    is_recruit = node not in task_state.indices and node not in committee.members
+    require(liveness_record.is_offline or is_recruit, Reason.DUPLICATE)
+    task_state = task_state.with_liveness_record(
+        replace(liveness_record, is_offline=False, settled_slot=history.next_number + 1)
+    )
+    if is_recruit:
+        task_state = replace(task_state, members=(*task_state.members, MinerRecord(node)))
+    if node in task_state.indices:
+        index = task_state.indices[node]
+        heads = [track.head.body.step + 1 for track in history.tracks.values() if track.head]
+        roster = Roster((*task_state.rosters[-1].members, index), index, max(heads, default=0))
+        task_state = replace(task_state, rosters=(*task_state.rosters, roster))
+    history.task_state = task_state
+
+
+def _remove(history: History, node: bytes, offence: Offence) -> None:
+    liveness_record = history.task_state.find_liveness_record(node)
+    history.task_state = history.task_state.with_liveness_record(replace(liveness_record, offence=offence))
+    if node in history.task_state.indices:
+        index = history.task_state.indices[node]
+        history.remove_member(index, offence, kept=history.find_track(index).count)
+
+
+def process_double_vote(history: History, committees: Sequence[Committee], proof: DoubleVote) -> None:
+    first, second = proof.first, proof.second
+    require(first.signer == second.signer and first.body.session == proof.session, Reason.NO_CONFLICT)
+    is_same_question = first.body == replace(second.body, hash=first.body.hash)
+    require(is_same_question and first.body.hash != second.body.hash, Reason.NO_CONFLICT)
+    require(first.signer in committees[history.committee].members, Reason.NOT_A_MEMBER)
+    require(not history.task_state.find_offence(first.signer), Reason.DUPLICATE)
+    first.check(history.network)
+    second.check(history.network)
+    _remove(history, first.signer, "equivocation")
+
+
+def count_missed(history: History) -> None:
+    """The paper's rules: a miner may miss 5% of a task's iterations, and a supervisor 10%."""
+    params = history.params
+    for liveness_record in history.task_state.liveness_records:
+        if liveness_record.is_offline and not history.task_state.find_offence(liveness_record.node):
+            missed = liveness_record.missed + len(history.entries)
+            history.task_state = history.task_state.with_liveness_record(
+                replace(liveness_record, missed=missed)
+            )
+            is_miner = liveness_record.node in history.task_state.indices
+            percent = params.miner_absence_percent if is_miner else params.supervisor_absence_percent
+            if 100 * missed > percent * count_planned_iterations(history.assignment):
+                _remove(history, liveness_record.node, "absence")

@@ -1,0 +1,113 @@
+"""Slots: the pages of a task's history, each chained to the last and sealed by the supervisors."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Annotated
+
+from msgspec import Meta
+
+from chain.codec import U16, U32, U63, Hash, Record, encode
+from chain.crypto import bls, merkle
+from chain.crypto.bls import BlsSignature
+from chain.crypto.hashes import hash_bulk, hash_of
+from chain.crypto.keys import NodeId
+from chain.crypto.signed import Signed
+from chain.errors import Reason, require
+from chain.task.history.events import EventBody
+from chain.task.history.messages import ItRes, SignedIteration
+from chain.task.history.task_state import TaskState
+from chain.task.spec.assignment import Committee
+
+MAX_SLOT_MESSAGES = 4_096
+MAX_SLOT_EVENTS = 1_024
+
+
+class SlotEntry(Record, frozen=True):
+    """A message that counts: it is paid for, may be audited, and draws with the slot's beacon."""
+
+    miner: NodeId
+    number: U32
+    message: Hash
+
+    @staticmethod
+    def of(message: SignedIteration) -> "SlotEntry":
+        return SlotEntry(message.signer, message.body.number, message.id)
+
+
+class SlotHeader(Record, frozen=True, dict=True):
+    session: Hash
+    number: U63
+    previous: Hash
+    committee: U16
+    manifest_hash: Hash
+    body_hash: Hash
+    entries_root: Hash
+    entry_count: U32
+    task_state_hash: Hash
+
+    @cached_property
+    def hash(self) -> bytes:
+        return hash_of("slot", self)
+
+
+class SlotBody(Record, frozen=True):
+    """Messages that are no entries are evidence, or strays that an honest miner applied in good faith."""
+
+    messages: Annotated[tuple[ItRes, ...], Meta(max_length=MAX_SLOT_MESSAGES)]
+    events: Annotated[tuple[Signed[EventBody], ...], Meta(max_length=MAX_SLOT_EVENTS)]
+
+    def compute_hash(self) -> bytes:
+        return hash_bulk(encode(self))
+
+
+class Seal(Record, frozen=True):
+    """The committee's threshold signature on a slot is unique, so it doubles as the beacon."""
+
+    header: SlotHeader
+    beacon: BlsSignature
+    task_state: TaskState
+
+    def check(self, session: bytes, committees: Sequence[Committee]) -> None:
+        check_beacon(self.header, self.beacon, session, committees)
+        require(self.task_state.hash == self.header.task_state_hash, Reason.BAD_SLOT, "its roll was changed")
+
+
+class SlotSummary(Record, frozen=True):
+    seal: Seal
+    entries: Annotated[tuple[SlotEntry, ...], Meta(max_length=MAX_SLOT_MESSAGES)]
+
+    def check(self, session: bytes, committees: Sequence[Committee]) -> None:
+        self.seal.check(session, committees)
+        matches = compute_entries_root(self.entries) == self.seal.header.entries_root
+        require(matches, Reason.BAD_SLOT, "its entries were changed")
+
+
+class Slot(Record, frozen=True):
+    summary: SlotSummary
+    body: SlotBody
+
+    @property
+    def header(self) -> SlotHeader:
+        return self.summary.seal.header
+
+    @property
+    def task_state(self) -> TaskState:
+        return self.summary.seal.task_state
+
+    def check(self, session: bytes, committees: Sequence[Committee]) -> None:
+        self.summary.check(session, committees)
+        require(self.body.compute_hash() == self.header.body_hash, Reason.BAD_SLOT, "its body was changed")
+
+
+def compute_entries_root(entries: Sequence[SlotEntry]) -> bytes:
+    return merkle.compute_root([encode(entry) for entry in entries])
+
+
+def check_beacon(header: SlotHeader, beacon: bytes, session: bytes, committees: Sequence[Committee]) -> None:
+    require(header.session == session, Reason.WRONG_SESSION)
+    require(header.committee < len(committees), Reason.FALSE_BEACON, "unknown committee")
+    require(_is_beacon(committees[header.committee].group_key, header.hash, beacon), Reason.FALSE_BEACON)
+
+
+# A pairing costs more than an iteration, and a slot is checked with all that cites it.
+_is_beacon = lru_cache(maxsize=1_024)(bls.verify)

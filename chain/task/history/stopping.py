@@ -1,0 +1,71 @@
+"""Epochs, stop rules and folds. They are decided in the history, so all miners agree on them."""
+
+from collections.abc import Sequence
+from statistics import median_low
+
+from msgspec.structs import replace
+
+from chain.task.history.task_state import (
+    Roster,
+    RunSummary,
+    TaskState,
+    compute_horizon,
+    make_initial_task_state,
+)
+from chain.task.spec.assignment import Assignment
+from chain.task.spec.definition import TaskDefinition
+from chain.task.spec.schedule import BatchSchedule
+from chain.work import higher_is_better
+
+
+def finish_epoch(
+    definition: TaskDefinition, task_state: TaskState, schedule: BatchSchedule, reports: Sequence[float]
+) -> TaskState:
+    """The median of the miners' reports counts, so that one liar among three cannot steer the task."""
+    done, stop = task_state.epochs_done + 1, definition.stop
+    score = median_low(reports) if reports else None
+    sign = 1 if higher_is_better(definition.metrics[0]) else -1
+    is_watching = schedule.validates and (stop.patience is not None or stop.target is not None)
+    best = task_state.best
+    if (
+        not is_watching
+        or best.validation is None
+        or (score is not None and sign * (score - best.validation) > 0)
+    ):
+        best = RunSummary(done, score)
+    horizon = compute_horizon(stop, done, best.epochs) if is_watching else task_state.horizon
+    if score is not None and stop.target is not None and sign * (score - stop.target) >= 0:
+        horizon = task_state.horizon
+    return replace(
+        task_state, epochs_done=done, validation=score, best=best, horizon=max(horizon, task_state.horizon)
+    )
+
+
+def finish_run(
+    assignment: Assignment, task_state: TaskState, schedule: BatchSchedule, next_slot: int
+) -> TaskState:
+    if assignment.is_standing:
+        return replace(
+            make_initial_task_state(assignment),
+            run=task_state.run + 1,
+            run_first_slot=next_slot,
+            deposed=task_state.deposed,
+        )
+    finished = (*task_state.finished_runs, task_state.best)
+    if schedule.is_last_run:
+        return replace(task_state, finished_runs=finished, ending="trained")
+    horizon = compute_horizon(assignment.definition.stop, epochs_done=0, best_epochs=0)
+    if not BatchSchedule(assignment, task_state.run + 1).validates:
+        # The run on all folds has nothing to validate on, so it trains as long as the folds did on average.
+        horizon = -(-sum(run.epochs for run in finished) // len(finished))
+    return replace(
+        task_state,
+        members=tuple(replace(m, proven=0, kept=None if m.kept is None else 0) for m in task_state.members),
+        rosters=(Roster(task_state.rosters[-1].members),),
+        horizon=horizon,
+        run=task_state.run + 1,
+        run_first_slot=next_slot,
+        epochs_done=0,
+        best=RunSummary(0, None),
+        finished_runs=finished,
+    )

@@ -1,0 +1,51 @@
+"""A task together with what the chain decided about it: its seed, and who works on it."""
+
+from functools import cached_property
+from typing import Annotated
+
+from msgspec import Meta
+
+from chain.codec import Hash, Record
+from chain.crypto.bls import BlsKey
+from chain.crypto.dkg import MAX_MEMBERS
+from chain.crypto.hashes import hash_of
+from chain.crypto.keys import NodeId
+from chain.params import Params
+from chain.task.spec.definition import MAX_MINERS, TaskDefinition
+
+
+class Committee(Record, frozen=True):
+    """Supervisors, sorted by ID, and the key that two thirds of them can sign for."""
+
+    members: Annotated[tuple[NodeId, ...], Meta(min_length=1, max_length=MAX_MEMBERS)]
+    group_key: BlsKey
+
+
+class Assignment(Record, frozen=True, dict=True):
+    task: Hash
+    definition: TaskDefinition
+    # The hash of the task definition block.
+    seed: Hash
+    miners: Annotated[tuple[NodeId, ...], Meta(min_length=1, max_length=MAX_MINERS)]
+    auditors: Annotated[tuple[NodeId, ...], Meta(max_length=64)]
+    # The standing task starts again from new weights whenever it reaches its last epoch.
+    is_standing: bool = False
+
+    @cached_property
+    def session(self) -> bytes:
+        """What messages name. A task that a fork seats differently is another session."""
+        return hash_of("session", self)
+
+    def compute_run_seed(self, run: int) -> bytes:
+        return hash_of("run", self.seed, self.task, run)
+
+
+def count_nonces(params: Params, definition: TaskDefinition) -> int:
+    """The paper's `a`: so few that hashing never competes with training."""
+    batch_bytes = definition.batch_size * definition.row_bytes
+    earned = batch_bytes // params.batch_bytes_per_nonce
+    return max(earned + definition.config.parameter_count // params.parameters_per_nonce, 1)
+
+
+def find_slot_interval_ms(params: Params, assignment: Assignment) -> int:
+    return params.standing_slot_interval_ms if assignment.is_standing else params.slot_interval_ms

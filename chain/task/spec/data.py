@@ -1,0 +1,107 @@
+"""From the client's rows to fragments, and from revealed fragments to batches."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from chain.codec import Hash, Record
+from chain.crypto.hashes import hash_bulk, hash_of, permutation
+from chain.errors import Reason, require
+from chain.task.spec.definition import MAX_BATCHES, DataDeclaration, TaskDefinition, held_out_batches
+from chain.work import Rows, Scaling, fit_scaling
+
+# Fifty fragments let the test fraction be met to a point or two.
+FRAGMENTS_WANTED = 50
+
+
+class Manifest(Record, frozen=True, dict=True):
+    """What the training data comes to. Every slot certifies its hash, so a verifier needs one batch only."""
+
+    scaling: Scaling
+    batch_hashes: Annotated[tuple[Hash, ...], Meta(max_length=MAX_BATCHES)]
+
+    @cached_property
+    def hash(self) -> bytes:
+        return hash_of("manifest", self)
+
+
+def encode_rows(rows: Rows) -> bytes:
+    features = rows.features.astype(rows.features.dtype.newbyteorder("<"), copy=False)
+    return features.tobytes() + rows.targets.astype(rows.targets.dtype.newbyteorder("<")).tobytes()
+
+
+def decode_rows(definition: TaskDefinition, data: bytes) -> Rows:
+    count, rest = divmod(len(data), definition.row_bytes)
+    require(count > 0 and rest == 0, Reason.BAD_FRAGMENT, "not a whole number of rows")
+    config, boundary = definition.config, len(data) - 4 * count
+    element = "u1" if definition.data.element == "uint8" else "<f4"
+    features = np.frombuffer(memoryview(data)[:boundary], element).reshape(count, *config.input_shape)
+    targets = np.frombuffer(data[boundary:], "<i4" if config.classes else "<f4")
+    usable = (targets >= 0) & (targets < config.classes) if config.classes else np.isfinite(targets)
+    require(usable.all(), Reason.BAD_FRAGMENT, "a target is out of range")
+    require(element == "u1" or not np.isinf(features).any(), Reason.BAD_FRAGMENT, "a feature is infinite")
+    return Rows(features, targets)
+
+
+def cut_fragments(rows: Rows, shuffle_seed: bytes) -> tuple[DataDeclaration, tuple[bytes, ...]]:
+    """Shuffle first: real files are often sorted by label, and whole fragments become the test part."""
+    order = np.array(permutation(len(rows), shuffle_seed), dtype=np.int64)
+    size = max(len(rows) // FRAGMENTS_WANTED, 1)
+    fragments = tuple(encode_rows(rows[order[start : start + size]]) for start in range(0, len(rows), size))
+    hashes = tuple(map(hash_bulk, fragments))
+    element_is_byte = rows.features.dtype == np.uint8
+    return DataDeclaration(len(rows), "uint8" if element_is_byte else "float32", size, hashes), fragments
+
+
+class DataSplit:
+    """Which fragments train and which test. The seed is a block hash that the client could not foresee."""
+
+    def __init__(self, definition: TaskDefinition, seed: bytes) -> None:
+        self._definition = definition
+        order = permutation(len(definition.data.fragment_hashes), hash_of("split", seed))
+        self.training = order[: -definition.test_fragments]
+        self.test = order[-definition.test_fragments :]
+        self.training_rows = sum(map(self._count_rows, self.training))
+        self.batch_count = -(-self.training_rows // definition.batch_size)
+
+    def count_batch_rows(self, batch: int) -> int:
+        return min(self._definition.batch_size, self.training_rows - batch * self._definition.batch_size)
+
+    def open_fragments(self, indices: Sequence[int], fragments: Sequence[bytes]) -> Rows:
+        """Check revealed fragments against the task's hashes, and join their rows."""
+        require(len(fragments) == len(indices), Reason.BAD_FRAGMENT, "fragments are missing")
+        parts = []
+        for index, fragment in zip(indices, fragments, strict=True):
+            matches = hash_bulk(fragment) == self._definition.data.fragment_hashes[index]
+            require(matches, Reason.BAD_FRAGMENT, f"fragment {index} does not match its hash")
+            parts.append(decode_rows(self._definition, fragment))
+            require(len(parts[-1]) == self._count_rows(index), Reason.BAD_FRAGMENT, "wrong number of rows")
+        return Rows(np.concatenate([p.features for p in parts]), np.concatenate([p.targets for p in parts]))
+
+    def _count_rows(self, fragment: int) -> int:
+        data = self._definition.data
+        return min(data.fragment_rows, data.rows - fragment * data.fragment_rows)
+
+
+class TrainingData:
+    """The revealed part of a task's data, checked, and cut into batches."""
+
+    def __init__(self, definition: TaskDefinition, split: DataSplit, fragments: Sequence[bytes]) -> None:
+        rows = split.open_fragments(split.training, fragments)
+        size = definition.batch_size
+        self.batches = [rows[start : start + size] for start in range(0, len(rows), size)]
+        self._held_out = held_out_batches(definition.validation, len(self.batches))
+        # Validation batches come last, and stay out of the scaling of the model that is delivered.
+        trained = rows[: len(self.delivered_run_batches) * size]
+        hashes = tuple(hash_bulk(encode_rows(batch)) for batch in self.batches)
+        self.manifest = Manifest(fit_scaling(definition.config, trained), hashes)
+
+    def validation_batches(self, run: int) -> list[Rows]:
+        return [self.batches[batch] for batch in self._held_out[run]]
+
+    @property
+    def delivered_run_batches(self) -> list[Rows]:
+        return self.batches[: len(self.batches) - len(self._held_out[-1])]

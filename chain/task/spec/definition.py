@@ -1,0 +1,123 @@
+"""What a client asks for: the content of PAY_FOR_TASK."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from chain.codec import U32, Hash, Record
+from chain.errors import Reason, require
+from chain.work import MetricName, TrainingConfig, metric_names
+
+PPM = 1_000_000
+MIN_FRAGMENTS = 10
+MAX_FRAGMENTS = 128
+MAX_MINERS = 1024
+MAX_BATCH_SIZE = 65_536
+MAX_BATCH_ACTIVATIONS = 1 << 28
+MAX_BATCHES = 1 << 20
+MAX_EPOCHS = (1 << 32) - 1
+
+FractionPpm = Annotated[int, Meta(gt=0, lt=PPM)]
+Hardware = Literal["any", "cpu", "gpu"]
+BatchAssignment = Literal["interleaved", "consistent_hashing"]
+
+
+class StopRule(Record, frozen=True):
+    """Train for `epochs` at most. The other two rules watch the task's first metric on validation data."""
+
+    epochs: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)]
+    patience: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)] | None = None
+    target: float | None = None
+
+
+class Holdout(Record, frozen=True, tag="holdout"):
+    fraction_ppm: FractionPpm
+
+
+class KFold(Record, frozen=True, tag="k_fold"):
+    """One run from scratch for each fold, then a last one on all the folds, which is delivered."""
+
+    folds: Annotated[int, Meta(ge=2, le=20)]
+
+
+class DataDeclaration(Record, frozen=True):
+    rows: U32
+    element: Literal["uint8", "float32"]
+    fragment_rows: Annotated[int, Meta(ge=1, lt=1 << 32)]
+    fragment_hashes: Annotated[tuple[Hash, ...], Meta(max_length=MAX_FRAGMENTS)]
+
+
+class TaskDefinition(Record, frozen=True):
+    name: Annotated[str, Meta(max_length=100)]
+    config: TrainingConfig
+    data: DataDeclaration
+    batch_size: Annotated[int, Meta(ge=1, le=MAX_BATCH_SIZE)]
+    stop: StopRule
+    test_fraction_ppm: FractionPpm
+    validation: Holdout | KFold
+    assignment: BatchAssignment
+    # The first metric picks the best model.
+    metrics: Annotated[tuple[MetricName, ...], Meta(min_length=1, max_length=8)]
+    miners: Annotated[int, Meta(ge=2, le=MAX_MINERS)]
+    hardware: Hardware
+    expected_seconds: U32
+    storage: Literal["replicas", "reed_solomon"] = "replicas"
+
+    @property
+    def test_fragments(self) -> int:
+        count = len(self.data.fragment_hashes)
+        return min(max((count * self.test_fraction_ppm + PPM // 2) // PPM, 1), count - 1)
+
+    @property
+    def row_bytes(self) -> int:
+        element_bytes = 1 if self.data.element == "uint8" else 4
+        size = element_bytes
+        for extent in self.config.input_shape:
+            size *= extent
+        return size + 4
+
+
+def check_definition(definition: TaskDefinition) -> None:
+    """Refuse a task that could not run, whichever way the chain splits its data."""
+    definition.config.check()
+    _check_fragments(definition.data)
+    _check_batches(definition)
+    known = metric_names(definition.config)
+    for name in definition.metrics:
+        detail = f"the metric {name} does not suit this task; use {', '.join(known)}"
+        require(name in known, Reason.BAD_DEFINITION, detail)
+    target = definition.stop.target
+    require(target is None or abs(target) < 1e30, Reason.BAD_DEFINITION, "the stop target must be a number")
+
+
+def _check_fragments(data: DataDeclaration) -> None:
+    count = len(data.fragment_hashes)
+    require(count >= MIN_FRAGMENTS, Reason.BAD_DEFINITION, f"a task needs at least {MIN_FRAGMENTS} rows")
+    expected = -(-data.rows // data.fragment_rows)
+    require(count == expected, Reason.BAD_DEFINITION, "the fragments do not cover the rows")
+
+
+def _check_batches(definition: TaskDefinition) -> None:
+    fits = definition.batch_size * definition.config.activation_count <= MAX_BATCH_ACTIVATIONS
+    require(fits, Reason.BAD_DEFINITION, "one batch of this model takes too much memory; lower batch_size")
+    is_few = definition.data.rows <= MAX_BATCHES * definition.batch_size
+    require(is_few, Reason.BAD_DEFINITION, f"the data makes over {MAX_BATCHES} batches; raise batch_size")
+    fewest_rows = definition.data.rows - definition.test_fragments * definition.data.fragment_rows
+    batches = -(-fewest_rows // definition.batch_size)
+    trained = batches - max(len(held) for held in held_out_batches(definition.validation, batches))
+    folds = definition.validation.folds if isinstance(definition.validation, KFold) else 2
+    require(
+        trained >= definition.miners and batches >= folds,
+        Reason.BAD_DEFINITION,
+        f"{fewest_rows} training rows make {batches} batches of {definition.batch_size}, too few for "
+        f"{definition.miners} miners and validation; lower batch_size or use fewer miners",
+    )
+
+
+def held_out_batches(validation: Holdout | KFold, batches: int) -> list[range]:
+    """For each run of a task, the batches that it validates on instead of training on."""
+    if isinstance(validation, Holdout):
+        held = max((batches * validation.fraction_ppm + PPM // 2) // PPM, 1)
+        return [range(batches - held, batches)]
+    edges = [batches * fold // validation.folds for fold in range(validation.folds + 1)]
+    return [*map(range, edges, edges[1:]), range(0)]

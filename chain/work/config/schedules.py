@@ -1,0 +1,38 @@
+"""Schedules. The learning rate is fixed in the tally, so a schedule scales what enters the residual."""
+
+import math
+from typing import Annotated
+
+from msgspec import Meta
+
+from chain.codec import Record
+from chain.work.numerics.functions import cosine, power
+
+
+class Constant(Record, frozen=True, tag="constant"):
+    def multiplier(self, epoch: int, epochs: int) -> float:
+        return 1.0
+
+
+class StepDecay(Record, frozen=True, tag="step"):
+    """Multiply by `factor` after every `every` epochs."""
+
+    every: Annotated[int, Meta(ge=1, lt=1 << 32)] = 10
+    factor: Annotated[float, Meta(gt=0, le=1)] = 0.1
+
+    def multiplier(self, epoch: int, epochs: int) -> float:
+        return power(self.factor, max(epoch, 0) // self.every)
+
+
+class Cosine(Record, frozen=True, tag="cosine"):
+    """Half a cosine wave, from 1 in epoch 0 towards `floor` after the last epoch."""
+
+    floor: Annotated[float, Meta(ge=0, le=1)] = 0.0
+
+    def multiplier(self, epoch: int, epochs: int) -> float:
+        progress = min(epoch / max(epochs, 1), 1.0)
+        return self.floor + (1.0 - self.floor) * (1.0 + cosine(math.pi * progress)) / 2
+
+
+RateSchedule = Constant | StepDecay | Cosine
+SCHEDULES: dict[str, type[RateSchedule]] = {"constant": Constant, "step": StepDecay, "cosine": Cosine}

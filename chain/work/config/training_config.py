@@ -1,0 +1,151 @@
+"""Everything about a task that decides what one iteration computes."""
+
+import math
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from chain.codec import U16, Record
+from chain.errors import Invalid, Reason, require
+from chain.work.config.optimizers import Optimizer
+from chain.work.config.schedules import RateSchedule
+from chain.work.layers import Layer
+from chain.work.layers.base import Shape, describe_shape
+from chain.work.numerics.metrics import MetricName
+
+ARITHMETIC_VERSION = 1
+MAX_LAYERS = 128
+MAX_CLASSES = 1 << 16
+MAX_PARAMETERS = 1 << 26
+MAX_ACTIVATIONS = 1 << 24
+MAX_TAU = 1e12
+
+Extent = Annotated[int, Meta(ge=1, le=1 << 20)]
+LossName = Literal["cross_entropy", "binary_cross_entropy", "mean_squared_error"]
+Initializer = Literal["xavier", "he"]
+Precision = Literal["standard", "high"]
+
+
+class TrainingConfig(Record, frozen=True):
+    # Of one row: (features,) or (channels, height, width).
+    input_shape: Annotated[tuple[Extent, ...], Meta(min_length=1, max_length=3)]
+    # 0 is regression on one target.
+    classes: Annotated[int, Meta(ge=0, le=MAX_CLASSES)]
+    layers: Annotated[tuple[Layer, ...], Meta(min_length=1, max_length=MAX_LAYERS)]
+    loss: LossName
+    initializer: Initializer
+    optimizer: Optimizer
+    schedule: RateSchedule
+    tau: Annotated[float, Meta(ge=1e-12, le=MAX_TAU)]
+    precision: Precision
+    arithmetic: U16 = ARITHMETIC_VERSION
+
+    @property
+    def shapes(self) -> list[Shape]:
+        """Of one row: what enters each layer, and then what leaves the last."""
+        shapes = [tuple(self.input_shape)]
+        for position, layer in enumerate(self.layers, 1):
+            try:
+                shapes.append(layer.output_shape(shapes[-1]))
+            except Invalid as error:
+                raise Invalid(error.reason, f"layer {position} ({layer.kind()}) {error.detail}") from None
+        return shapes
+
+    @property
+    def parameter_count(self) -> int:
+        layers = zip(self.layers, self.shapes, strict=False)
+        return sum(math.prod(each.shape) for layer, shape in layers for each in layer.parameters(shape))
+
+    @property
+    def activation_count(self) -> int:
+        """Values that an iteration holds for each row of its batch."""
+        shapes = self.shapes
+        scratch = sum(layer.scratch_size(shape) for layer, shape in zip(self.layers, shapes, strict=False))
+        return scratch + sum(map(math.prod, shapes))
+
+    @property
+    def row_operations(self) -> int:
+        """A rough cost of one row's forward pass. It guides choices of speed, never of results."""
+        return self.parameter_count + 32 * self.activation_count
+
+    def check(self) -> None:
+        _require(
+            self.arithmetic == ARITHMETIC_VERSION,
+            f"the task uses arithmetic version {self.arithmetic}, and this release computes version "
+            f"{ARITHMETIC_VERSION}",
+        )
+        _check_fields(self)
+        _require(
+            len(self.input_shape) != 2,
+            f"rows of {describe_shape(self.input_shape)} are neither flat nor channels x height x width",
+        )
+        _check_loss(self)
+        _check_output(self)
+        _check_size(self)
+
+
+def metric_names(config: TrainingConfig) -> tuple[MetricName, ...]:
+    return ("accuracy", "loss", "f1") if config.classes else ("rmse", "mae", "loss")
+
+
+def _require(condition: bool, detail: str) -> None:
+    require(condition, Reason.BAD_TRAINING_CONFIG, detail)
+
+
+def _check_fields(config: TrainingConfig) -> None:
+    """A recipe that was built, not decoded, has not met its fields' bounds yet."""
+    for position, layer in enumerate(config.layers, 1):
+        _check_bounds(f"layer {position} ({layer.kind()})", layer)
+    _check_bounds("the optimizer", config.optimizer)
+    _check_bounds("the schedule", config.schedule)
+    _check_bounds("the task", config)
+
+
+def _check_bounds(what: str, record: Record) -> None:
+    try:
+        msgspec.convert(msgspec.to_builtins(record), type(record))
+    except msgspec.ValidationError as error:
+        problem, _, path = str(error).partition(" - at `$[")
+        is_tagged = record.__struct_config__.tag is not None
+        name = record.__struct_fields__[int(path.partition("]")[0]) - is_tagged]
+        value = getattr(record, name)
+        shown = name if isinstance(value, tuple) else f"{name} {value!r}"
+        advice = problem[0].lower() + problem[1:].replace("`", "")
+        raise Invalid(Reason.BAD_TRAINING_CONFIG, f"{what} has unusable {shown}: {advice}") from None
+
+
+def _check_loss(config: TrainingConfig) -> None:
+    _require(config.classes != 1, "the target has only one class, so there is nothing to learn")
+    if config.classes == 0:
+        suitable, target = ["mean_squared_error"], "a numeric target"
+    else:
+        suitable = ["cross_entropy", "binary_cross_entropy"] if config.classes == 2 else ["cross_entropy"]
+        target = f"a target with {config.classes} classes"
+    _require(config.loss in suitable, f"the loss {config.loss} does not suit {target}; use {suitable[0]}")
+
+
+def _check_output(config: TrainingConfig) -> None:
+    width = config.classes if config.loss == "cross_entropy" else 1
+    shape = config.shapes[-1]
+    purpose = f"{config.loss} over {config.classes} classes" if config.classes else config.loss
+    ending = f"dense: {{units: {width}}}" if len(shape) == 1 else f"flatten and dense: {{units: {width}}}"
+    _require(
+        shape == (width,),
+        f"layer {len(config.layers)} ({config.layers[-1].kind()}) gives {describe_shape(shape)} values, but "
+        f"{purpose} needs {width}; end the model with {ending}",
+    )
+
+
+def _check_size(config: TrainingConfig) -> None:
+    parameters, activations = config.parameter_count, config.activation_count
+    _require(parameters > 0, "the model has no weights to train; add a dense layer")
+    _require(
+        parameters <= MAX_PARAMETERS,
+        f"the model has {parameters:,} parameters, and the limit is {MAX_PARAMETERS:,}; use smaller layers",
+    )
+    _require(
+        activations <= MAX_ACTIVATIONS,
+        f"the model holds {activations:,} activations for each row, and the limit is {MAX_ACTIVATIONS:,}; "
+        "use fewer filters, a larger stride or smaller images",
+    )

@@ -1,0 +1,43 @@
+"""Choosing a back end for a model. They all give the same bits, so the choice is only about speed."""
+
+from chain.work.backends import BACKEND_NAMES, Backend, find_first_passing
+from chain.work.backends.self_test import CHECKS, KnownAnswerTest
+from chain.work.config.training_config import TrainingConfig
+
+# Below both, NumPy keeps up, and a process saves the time and memory that a faster one takes to load.
+TINY_PARAMETERS = 20_000
+TINY_ACTIVATIONS = 2_000
+# NumPy gets through this many operations in about the time that loading one takes.
+_LIGHT_OPERATIONS = 2 * 10**10
+
+
+def get_backend(name: str, threads: int = 1, config: TrainingConfig | None = None) -> Backend:
+    """A back end that has passed the self-test: all of it, or the part that `config` depends on."""
+    return find_first_passing([name], threads, CHECKS if config is None else checks_for(config))
+
+
+def choose_backend(config: TrainingConfig | None = None, threads: int = 1) -> Backend:
+    names = BACKEND_NAMES
+    if config and config.parameter_count < TINY_PARAMETERS and config.activation_count < TINY_ACTIVATIONS:
+        names = ("numpy", *names[:-1])
+    return find_first_passing(names, threads, checks_for(config))
+
+
+def choose_backend_for(config: TrainingConfig, rows: int) -> Backend:
+    """For a process that will pass only about this many rows through the model."""
+    is_light = rows * config.row_operations < _LIGHT_OPERATIONS
+    return (
+        find_first_passing(("numpy", *BACKEND_NAMES[:-1]), 1, checks_for(config))
+        if is_light
+        else choose_backend(config)
+    )
+
+
+def checks_for(config: TrainingConfig | None) -> list[KnownAnswerTest]:
+    """Running only these leaves the kernels that a task never uses uncompiled."""
+    uses: set[str] = set()
+    if config is not None:
+        uses = {config.precision, *(layer.kind() for layer in config.layers)}
+        uses |= {"averages"} if config.optimizer.average_count else set()
+        uses |= {"classes"} if config.classes else set()
+    return [check for check in CHECKS if not check.needed_by or uses.intersection(check.needed_by)]

@@ -1,0 +1,194 @@
+"""A recipe's layers on one back end, over one flat vector of weights."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.crypto.hashes import hash_of
+from chain.errors import Reason, require
+from chain.work.backends.reference import Backend
+from chain.work.config.training_config import TrainingConfig
+from chain.work.graph.scaling import Scaling
+from chain.work.layers import Dense, Flatten, Layer, LeakyRelu, Relu
+from chain.work.layers.base import ChannelStatistics, FusedRelu, LayerPass, Parameter
+from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, Array
+from chain.work.numerics.noise import random_uniform
+from chain.work.numerics.quantized import Factors, MatrixLayout, QuantizedTensor
+from chain.work.numerics.rows import Rows
+
+
+@dataclass(frozen=True)
+class ParameterSlice:
+    """Where a parameter lies in the flat vector, whose indices are those of message maps."""
+
+    layer: int
+    parameter: Parameter
+    span: slice
+
+
+def place_parameters(config: TrainingConfig) -> list[ParameterSlice]:
+    placements, start = [], 0
+    for index, (layer, shape) in enumerate(zip(config.layers, config.shapes, strict=False)):
+        for parameter in layer.parameters(shape):
+            end = start + math.prod(parameter.shape)
+            placements.append(ParameterSlice(index, parameter, slice(start, end)))
+            start = end
+    return placements
+
+
+def initial_weights(config: TrainingConfig, seed: bytes) -> NDArray[np.float32]:
+    """Xavier's and He's uniform distributions."""
+    weights = np.empty(config.parameter_count, np.float32)
+    for place in place_parameters(config):
+        parameter = place.parameter
+        if parameter.fans is None:
+            weights[place.span] = parameter.fill
+            continue
+        fan = sum(parameter.fans) if config.initializer == "xavier" else parameter.fans[0]
+        key = hash_of("initial weights", seed, place.layer, parameter.name)
+        weights[place.span] = random_uniform(key, math.prod(parameter.shape), math.sqrt(6 / fan))
+    return weights
+
+
+def check_features(config: TrainingConfig, features: NDArray[Any]) -> None:
+    if features.shape[1:] != config.input_shape or features.dtype not in (np.uint8, np.float32):
+        found = f"{features.dtype} rows of shape {features.shape[1:]}"
+        detail = f"the model takes uint8 or float32 rows of shape {config.input_shape}, not {found}"
+        require(False, Reason.BAD_FRAGMENT, detail)
+
+
+def check_rows(config: TrainingConfig, rows: Rows) -> None:
+    check_features(config, rows.features)
+    targets = rows.targets
+    require(len(rows.features) > 0, Reason.BAD_FRAGMENT, "there are no rows")
+    require(targets.shape == rows.features.shape[:1], Reason.BAD_FRAGMENT, "each row needs one target")
+    if config.classes:
+        are_classes = targets.dtype.kind in "iu" and targets.min() >= 0 and targets.max() < config.classes
+        require(are_classes, Reason.BAD_FRAGMENT, "a target is not one of the model's classes")
+    else:
+        require(np.isfinite(targets).all(), Reason.BAD_FRAGMENT, "a target is not a finite number")
+
+
+def _find_fused_relus(layers: Sequence[Layer]) -> dict[int, float]:
+    """The position and slope of each rectifier that lies between two dense layers."""
+    triples = enumerate(zip(layers, layers[1:], layers[2:], strict=False), 1)
+    return {
+        index: layer.slope
+        for index, (before, layer, after) in triples
+        if isinstance(before, Dense) and isinstance(layer, Relu | LeakyRelu) and isinstance(after, Dense)
+    }
+
+
+class LayerExecutor:
+    """Callers write `weights` or call `look_ahead`, and read `gradient` after `backward`."""
+
+    def __init__(self, config: TrainingConfig, scaling: Scaling, backend: Backend) -> None:
+        self.config, self.backend = config, backend
+        self.weights = backend.zeros((config.parameter_count,), "float32")
+        self.gradient = backend.zeros((config.parameter_count,), "float32")
+        self._levels = INT8_LEVELS if config.precision == "standard" else INT16_LEVELS
+        placements = place_parameters(config)
+        self._first_trained = placements[0].layer
+        self._views: list[tuple[list[Array], list[Array]]] = [([], []) for _ in config.layers]
+        for place in placements:
+            self._views[place.layer][0].append(self.weights[place.span])
+            self._views[place.layer][1].append(self.gradient[place.span])
+        matrices = [place for place in placements if len(place.parameter.shape) > 1]
+        shapes = [(place.parameter.shape[0], math.prod(place.parameter.shape[1:])) for place in matrices]
+        self.matrices = MatrixLayout([place.span.start for place in matrices], shapes)
+        self._matrix_layers = [place.layer for place in matrices]
+        self._fused_relus = _find_fused_relus(config.layers)
+        # A dense layer that comes first, or after nothing but flattening, gets its features rounded already.
+        first = next(index for index, layer in enumerate(config.layers) if not isinstance(layer, Flatten))
+        self._rounds_features = isinstance(config.layers[first], Dense)
+        self._layers = list(enumerate(config.layers))[first if self._rounds_features else 0 :]
+        repeats = math.prod(config.input_shape[1:]) if self._rounds_features else 1
+        self._offsets, self._factors = (values.repeat(repeats) for values in scaling.arrays())
+
+    def look_ahead(
+        self, origin: Array, tally: Array, step: float, residual: Array, rate: float
+    ) -> dict[int, QuantizedTensor]:
+        """Each layer's rounded matrix, for `forward`. Sets the rest of `weights`. May raise Diverged."""
+        ahead = origin, tally, step, residual, rate, self.weights
+        rounded = self.backend.round_ahead(*ahead, self.matrices, self._levels)
+        return dict(zip(self._matrix_layers, rounded, strict=True))
+
+    def forward(
+        self,
+        features: NDArray[Any],
+        noise_key: tuple[object, ...],
+        matrices: Mapping[int, QuantizedTensor] | None = None,
+    ) -> tuple[Array, list[tuple[Layer, LayerPass]]]:
+        """In training. Gives the outputs, [width, rows], and what `backward` needs. May raise Diverged."""
+        x, tape, fused_relu = self._prepare(features, each_row=False), [], None
+        for index, layer in self._layers:
+            if index in self._fused_relus:
+                continue
+            context = self._make_context(index, (*noise_key, index), matrices or {})
+            context.needs_input_gradient = index > self._first_trained
+            context.is_input_rounded |= fused_relu is not None
+            context.before = fused_relu
+            context.after = fused_relu = (
+                FusedRelu(self._fused_relus[index + 1]) if index + 1 in self._fused_relus else None
+            )
+            x = layer.forward(context, x)
+            if index >= self._first_trained:
+                tape.append((layer, context))
+        return x, tape
+
+    def backward(
+        self, tape: list[tuple[Layer, LayerPass]], gradient: Array, leaves_factors: bool = False
+    ) -> list[Factors]:
+        """Uses up `tape`, so that each layer's activations are freed as soon as it is done.
+
+        With `leaves_factors`, the matrices are missing from `gradient`, and their factors are returned.
+        """
+        factors = []
+        while tape:
+            layer, context = tape.pop()
+            context.leaves_factors = leaves_factors
+            gradient = layer.backward(context, gradient)
+            if context.factors is not None:
+                factors.append(context.factors)
+        return factors[::-1]
+
+    def infer(
+        self, batches: Iterable[NDArray[Any]], statistics: Mapping[int, ChannelStatistics]
+    ) -> Iterator[tuple[NDArray[np.float32], dict[int, ChannelStatistics]]]:
+        """For each batch, the outputs and each batch norm's statistics: those given, or else the batch's own.
+
+        Values saturate instead of diverging, so even a ruined model can be scored. Saturate `weights` first.
+        """
+        matrices: dict[int, QuantizedTensor] = {}
+        for features in batches:
+            x, used = self._prepare(features, each_row=True), {}
+            for index, layer in self._layers:
+                context = self._make_context(index, None, matrices)
+                context.statistics = statistics.get(index)
+                x = layer.forward(context, x)
+                # Only weights can make a value larger than those that came in.
+                if context.weights:
+                    x = self.backend.saturate(x)
+                if context.matrix is not None:
+                    matrices[index] = context.matrix
+                if context.statistics is not None:
+                    used[index] = context.statistics
+            yield self.backend.download(x), used
+
+    def _make_context(
+        self, index: int, noise_key: tuple[object, ...] | None, matrices: Mapping[int, QuantizedTensor]
+    ) -> LayerPass:
+        context = LayerPass(self.backend, self._levels, *self._views[index], noise_key)
+        context.matrix = matrices.get(index)
+        context.is_input_rounded = self._rounds_features and index == self._first_trained
+        return context
+
+    def _prepare(self, features: NDArray[Any], each_row: bool) -> Array:
+        if self._rounds_features:
+            return self.backend.round_features(features, self._offsets, self._factors, self._levels, each_row)
+        scaled = self.backend.scale_features(features, self._offsets, self._factors)
+        return scaled.reshape(*self.config.input_shape, len(features))

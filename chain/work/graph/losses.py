@@ -1,0 +1,36 @@
+"""The losses. A model's outputs are few, so even a GPU's come to the host for them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chain.work.backends.reference import FEATURE_LIMIT
+from chain.work.config.training_config import TrainingConfig
+from chain.work.graph.scaling import Scaling
+from chain.work.numerics.arrays import HOST
+from chain.work.numerics.softmax import cross_entropy, softmax_parts
+
+
+@dataclass(frozen=True, eq=False)
+class BatchScore:
+    # One for each row.
+    losses: NDArray[np.float64]
+    # Of the mean loss, shaped like the outputs: [width, rows].
+    gradient: NDArray[np.float32]
+
+
+def score_outputs(
+    config: TrainingConfig, scaling: Scaling, outputs: NDArray[np.float32], targets: NDArray[Any]
+) -> BatchScore:
+    if config.classes:
+        return BatchScore(*cross_entropy(HOST, outputs, targets))
+    scaled = (targets.astype(np.float64) - scaling.target_offset) / scaling.target_scale
+    errors = outputs - HOST.clip(scaled, FEATURE_LIMIT)
+    return BatchScore(errors[0] * errors[0], (errors * 2.0 / len(targets)).astype(np.float32))
+
+
+def class_probabilities(outputs: NDArray[np.float32]) -> NDArray[np.float64]:
+    _, exponentials, totals = softmax_parts(HOST, outputs)
+    return exponentials / totals

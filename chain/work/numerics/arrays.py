@@ -1,0 +1,89 @@
+"""The few primitives that differ between array libraries, here in NumPy.
+
+Besides these, exact code may use +, -, *, abs, comparisons, slices and reshape, which mean the same in NumPy
+and PyTorch. A Python number beside a float32 array is rounded to float32 first.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A NumPy array on a CPU, a torch tensor on a GPU.
+Array = Any
+
+INT8_LEVELS = 127
+INT16_LEVELS = 32767
+# The longest sums of products that each type still holds exactly.
+FLOAT32_TERMS = 1 << 10
+INT32_TERMS = 1 << 17
+FLOAT64_TERMS = 1 << 23
+
+
+class ArrayPrimitives:
+    def upload(self, values: NDArray[Any]) -> Array:
+        """The result may share memory with `values`."""
+        return values
+
+    def download(self, x: Array) -> NDArray[Any]:
+        return np.asarray(x)
+
+    def upload_floats(self, values: NDArray[Any]) -> Array:
+        return self.upload(values.astype(np.float32))
+
+    def zeros(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return np.zeros(shape, dtype)
+
+    def copy(self, x: Array) -> Array:
+        return x.copy()
+
+    def type_of(self, x: Array) -> str:
+        return str(x.dtype.name)
+
+    def cast(self, x: Array, dtype: str) -> Array:
+        return x.astype(dtype, order="C", copy=False)
+
+    def rint(self, x: Array) -> Array:
+        """To the nearest integer, halves to the even one."""
+        return np.rint(x)
+
+    def where(self, condition: Array, x: Array, otherwise: Array) -> Array:
+        return np.where(condition, x, otherwise)
+
+    def clip(self, x: Array, limit: float) -> Array:
+        return np.minimum(np.maximum(x, -limit), limit)
+
+    def divide(self, x: Array, divisor: Array) -> Array:
+        """Both are arrays: a GPU divides by a plain number by multiplying with its inverse."""
+        return x / divisor
+
+    def sqrt(self, x: Array) -> Array:
+        return np.sqrt(x)
+
+    def power_of_two(self, exponents: Array) -> Array:
+        return ((exponents.astype(np.int32) + 127) << 23).view(np.float32)
+
+    def peak(self, x: Array) -> float:
+        """The largest magnitude, or NaN if there is one."""
+        return float(abs(x).max())
+
+    def column_peaks(self, x: Array) -> NDArray[np.float32]:
+        return np.asarray(abs(x).max(axis=0))
+
+    def integer_sums(self, x: Array) -> Array:
+        """Of whole numbers, along the last axis, as int64."""
+        return x.sum(axis=-1, dtype=np.int64)
+
+    def operand_type(self, levels: int) -> str:
+        """How `integer_product` likes its whole numbers stored."""
+        return "float32" if levels == INT8_LEVELS else "float64"
+
+    def terms_at_once(self, levels: int) -> int:
+        return FLOAT32_TERMS if levels == INT8_LEVELS else FLOAT64_TERMS
+
+    def short_product(self, a: Array, b: Array) -> Array:
+        """Of matrices of whole numbers, over so few terms that no partial sum is ever rounded."""
+        return a @ b
+
+
+HOST = ArrayPrimitives()

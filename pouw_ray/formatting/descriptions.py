@@ -1,0 +1,153 @@
+"""The ledger's records as JSON, with names for nodes and coins for amounts."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from actors.roles.catalogue import find_role
+from actors.runtime.home import Home
+from chain.codec import encode
+from chain.ledger.rules.difficulty import compute_work
+from chain.ledger.rules.tasks.payouts import compute_earnings, compute_forfeit
+from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.header import compute_nonce_index
+from chain.ledger.types.records import Ticket
+from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import RevealPrecursor, Transaction
+from chain.params import Params
+from pouw_ray.formatting.money import format_address, to_coins
+
+DEFAULT_WALLET = "default"
+
+
+def name_agent(wallet: str) -> str:
+    return "client-0" if wallet == DEFAULT_WALLET else f"client-{wallet}"
+
+
+def name_wallet(agent: str) -> str:
+    return DEFAULT_WALLET if agent == "client-0" else agent.removeprefix("client-")
+
+
+class NodeNamer:
+    def __init__(self, nodes: Mapping[str, bytes], home: Home) -> None:
+        wallets = {
+            name: home.read_key_file(name) for name in home.list_keyed() if find_role(name) == "client"
+        }
+        self.names = {key.node: name for name, key in wallets.items() if key} | {
+            node: name for name, node in nodes.items()
+        }
+
+    def name(self, node: bytes) -> str | None:
+        name = self.names.get(node)
+        return name_wallet(name) if name and find_role(name) == "client" else name
+
+    def describe(self, node: bytes) -> dict[str, Any]:
+        role = find_role(self.names[node]) if node in self.names else None
+        return {"name": self.name(node), "role": role, "address": format_address(node)}
+
+
+def describe_transaction(namer: NodeNamer, transaction: Transaction) -> dict[str, Any]:
+    body = transaction.body
+    task: bytes | None = getattr(body.payload, "task", None)
+    return {
+        "id": transaction.id.hex(),
+        "type": str(body.payload.__struct_config__.tag),
+        "signer": namer.describe(transaction.signer),
+        "task_id": task.hex() if task else None,
+        "inputs": [f"{outpoint.transaction.hex()}:{outpoint.index}" for outpoint in body.inputs],
+        "outputs": [
+            namer.describe(output.owner) | {"coins": to_coins(output.atoms)} for output in body.outputs
+        ],
+    }
+
+
+def describe_block(genesis: Genesis, namer: NodeNamer, stored: VerifiedBlock) -> dict[str, Any]:
+    block, header, work = stored.block, stored.block.header, stored.block.work
+    approvers = [it.signer for it in stored.approval if isinstance(it.body.payload, RevealPrecursor)]
+    return {
+        "height": block.height,
+        "hash": block.hash.hex(),
+        "parent": block.parent.hex(),
+        "time": header.zero_nonce.time_ms / 1000,
+        "bytes": len(encode(block)),
+        "work": compute_work(header.zero_nonce.bits),
+        "miner": namer.describe(block.miner),
+        "task_id": work.task.hex(),
+        "is_standing": work.task == genesis.standing.task,
+        "proof": {
+            "iteration": work.lucky.body.number,
+            "loss": work.lucky.body.loss,
+            "message": header.message.hex(),
+            "zero_nonce_block": header.zero_nonce.hash.hex(),
+            "nonce": header.nonce.hex(),
+            "nonce_index": compute_nonce_index(header, work),
+            "slot": work.slot.number,
+            "beacon": header.beacon.hex(),
+            "approved_by": [namer.describe(node) for node in approvers],
+        },
+        "transactions": [describe_transaction(namer, transaction) for transaction in block.transactions],
+    }
+
+
+def describe_ticket(namer: NodeNamer, ticket: Ticket, height: int) -> dict[str, Any]:
+    return namer.describe(ticket.owner) | {
+        "id": ticket.id.hex(),
+        "role": ticket.role,
+        "stake": to_coins(ticket.stake_atoms),
+        "is_live": ticket.live_height <= height + 1,
+        "live_height": ticket.live_height,
+        "expiry_height": ticket.expiry_height,
+    }
+
+
+def describe_payouts(params: Params, namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
+    earnings, stakes = compute_earnings(params, task), Counter[bytes]()
+    for seat in task.seats:
+        stakes[seat.node] += seat.stake_atoms - compute_forfeit(seat)
+    roles = {task.client: "client"} | {seat.node: seat.role for seat in task.seats}
+    payouts = [
+        namer.describe(output.owner)
+        | {
+            "role": roles[output.owner],
+            "atoms": output.atoms,
+            "coins": to_coins(output.atoms),
+            "earned": to_coins(earnings[output.owner]),
+            "stake_returned": to_coins(stakes[output.owner]),
+        }
+        for output in task.payouts
+    ]
+    order = ["miner", "supervisor", "evaluator", "client"]
+    return sorted(payouts, key=lambda payout: (order.index(payout["role"]), payout["name"] or ""))
+
+
+def describe_slashed(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
+    return [
+        namer.describe(seat.node)
+        | {"role": seat.role, "offence": seat.offence, "coins": to_coins(compute_forfeit(seat))}
+        for seat in task.seats
+        if seat.forfeit_percent
+    ]
+
+
+def describe_task(params: Params, namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
+    task_state = task.history.task_state if task.history else None
+    return {
+        "task_id": task.id.hex(),
+        "name": task.definition.name if task.definition else None,
+        "is_standing": task.is_standing,
+        "client": None if task.is_standing else namer.describe(task.client),
+        "fee": to_coins(task.fee_atoms),
+        "phase": "paused" if task.is_paused else task.phase,
+        "outcome": task.outcome or None,
+        "iterations": task_state.recorded if task_state else 0,
+        "blocks": task.blocks,
+        "audits": task_state.audits if task_state else 0,
+        "history": task.history.header.hash.hex() if task.history else None,
+        "seats": [
+            namer.describe(seat.node) | {"role": seat.role, "stake": to_coins(seat.stake_atoms)}
+            for seat in task.seats
+        ],
+        "payouts": describe_payouts(params, namer, task) if task.payouts else [],
+        "slashed": describe_slashed(namer, task),
+    }

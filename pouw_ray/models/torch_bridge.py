@@ -1,0 +1,74 @@
+"""To and from plain PyTorch."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import nn
+
+from chain.errors import Invalid, Reason, require
+from chain.work import LAYERS, Layer, Model, named_tensors
+
+__all__ = ["SCALING_EPSILON", "layers_from_module", "named_tensors", "to_module"]
+
+# Lost beside a variance of 1, so the first batch norm computes just `(x - running_mean) * weight`.
+SCALING_EPSILON = 1e-30
+
+_BY_TORCH_TYPE = {getattr(nn, name): kind for kind in LAYERS.values() for name in kind.torch_names}
+
+
+def to_module(model: Model) -> nn.Sequential:
+    """Takes raw float32 features with none missing. Gives logits, or [rows, 1] in the target's units.
+
+    It computes in ordinary float32, so it agrees with `predict` closely but not to the bit.
+    """
+    config = model.config
+    tensors = {name: torch.from_numpy(values) for name, values in named_tensors(model).items()}
+    # On the meta device no initial weights are drawn, so the caller's random state is left alone.
+    with torch.device("meta"):
+        scaler = nn.BatchNorm1d if len(config.input_shape) == 1 else nn.BatchNorm2d
+        module = nn.Sequential(scaler(config.input_shape[0], eps=SCALING_EPSILON))
+        for layer, shape in zip(config.layers, config.shapes, strict=False):
+            module.append(layer.to_torch(nn, shape))
+        if not config.classes:
+            module.append(nn.Linear(1, 1))
+    module.load_state_dict(tensors, assign=True)
+    return module.eval()
+
+
+def layers_from_module(module: nn.Module) -> tuple[Layer, ...]:
+    """Only the architecture is taken: a task's weights always start from the chain's seed."""
+    detail = f"a model must be a plain torch.nn.Sequential, not a {type(module).__name__}"
+    require(_is_sequence(module), Reason.BAD_TRAINING_CONFIG, detail)
+    layers = []
+    for position, child in enumerate(_leaves(module), 1):
+        try:
+            if type(child) is not nn.Identity:
+                layers.append(_convert(child))
+        except Invalid as error:
+            raise Invalid(error.reason, f"layer {position} ({type(child).__name__}) {error.detail}") from None
+    return tuple(layers)
+
+
+def _is_sequence(module: nn.Module) -> bool:
+    return isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
+
+
+def _leaves(module: nn.Module) -> Iterator[nn.Module]:
+    if isinstance(module, nn.Sequential) and _is_sequence(module):
+        for child in module:
+            yield from _leaves(child)
+    else:
+        yield module
+
+
+def _convert(module: nn.Module) -> Layer:
+    """A subclass may compute anything, so only the stock classes themselves count."""
+    kind = _BY_TORCH_TYPE.get(type(module))
+    if kind is None:
+        supported = ", ".join(sorted(each.__name__ for each in _BY_TORCH_TYPE))
+        raise Invalid(Reason.BAD_TRAINING_CONFIG, f"is not supported; use only {supported}")
+    for name, expected in kind.torch_options.items():
+        value = getattr(module, name)
+        detail = f"has {name}={value!r}; use {name}={expected!r}"
+        require(value in (expected, (expected, expected)), Reason.BAD_TRAINING_CONFIG, detail)
+    return kind.from_torch(module)

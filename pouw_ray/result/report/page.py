@@ -1,0 +1,102 @@
+"""The report as a whole."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import median_low
+from typing import Any
+
+import numpy as np
+
+from actors.roles.replica.activity import BlockActivity
+from chain.task.history.events import AuditReport
+from chain.task.history.task_state import TaskState, make_initial_task_state
+from chain.task.spec.data import DataSplit
+from chain.work import Model, predict
+from pouw_ray.data import Layout
+from pouw_ray.formatting.money import format_address
+from pouw_ray.pages.incidents import Name, list_incidents
+from pouw_ray.pages.rendering import make_policy, render
+from pouw_ray.pages.timeline import draw_timeline
+from pouw_ray.pages.wording import node_name, order_naturally
+from pouw_ray.result.history_file import HistoryFile
+from pouw_ray.result.report.confusion import count_confusion
+from pouw_ray.result.report.curves import draw_curves
+from pouw_ray.result.report.residuals import draw_residuals
+
+REPORT_FILE_NAME = "report.html"
+
+
+@dataclass(frozen=True)
+class ReportExtras:
+    """What a report shows that a result's other files do not hold. Either may be missing."""
+
+    test_fragments: Sequence[bytes] = ()
+    activity: Sequence[BlockActivity] = ()
+
+
+def make_report(
+    summary: Mapping[str, Any], history_file: HistoryFile, model: Model, layout: Layout, extras: ReportExtras
+) -> bytes:
+    def name(node: bytes) -> str:
+        address = format_address(node)
+        return node_name({"name": summary["names"].get(address), "address": address})
+
+    task_states = _time_task_states(history_file)
+    incidents = list_incidents(task_states, make_initial_task_state(history_file.assignment), name)
+    return render(
+        "pouw_ray.result.report",
+        "report.html",
+        policy=make_policy(),
+        result=summary,
+        layout=layout,
+        rows=history_file.assignment.definition.data.rows,
+        curves=draw_curves(history_file, name),
+        timeline=draw_timeline(extras.activity, task_states, incidents),
+        incidents=Counter(incident.kind for incident in incidents),
+        miners=_describe_miners(summary, history_file, name),
+        activity=extras.activity,
+        name=name,
+        **{"confusion": None, "residuals": []}
+        | _test_model(history_file, model, layout, extras.test_fragments),
+    )
+
+
+def _time_task_states(history_file: HistoryFile) -> list[tuple[int, TaskState]]:
+    """A slot has no time but what its miners claim. Medians, put in order, blunt a false claim."""
+    claimed: list[int | None] = []
+    for slot in history_file.slots:
+        times = [message.signed.body.finished_ms for message in slot.body.messages]
+        claimed.append(median_low(times) if times else claimed[-1] if claimed else None)
+    known = sorted(time_ms for time_ms in claimed if time_ms is not None)
+    padded = [known[0]] * (len(claimed) - len(known)) + known
+    return [(time_ms, slot.task_state) for time_ms, slot in zip(padded, history_file.slots, strict=True)]
+
+
+def _describe_miners(
+    summary: Mapping[str, Any], history_file: HistoryFile, name: Name
+) -> list[dict[str, Any]]:
+    authors = {entry.message: entry.miner for slot in history_file.slots for entry in slot.summary.entries}
+    events = (event.body for slot in history_file.slots for event in slot.body.events)
+    audits = Counter(authors[event.message] for event in events if isinstance(event, AuditReport))
+    miners = [
+        figures | {"name": name(member.node), "audits": audits[member.node]}
+        for member, figures in zip(history_file.slots[-1].task_state.members, summary["miners"], strict=True)
+    ]
+    return sorted(miners, key=lambda miner: order_naturally(miner["name"]))
+
+
+def _test_model(
+    history_file: HistoryFile, model: Model, layout: Layout, fragments: Sequence[bytes]
+) -> dict[str, object]:
+    if not fragments:
+        return {}
+    split = DataSplit(history_file.assignment.definition, history_file.assignment.seed)
+    rows = split.open_fragments(split.test, fragments)
+    outputs = predict(model, rows.features)
+    if layout.labels is None:
+        target = (layout.target or "value")[:60]
+        return {"residuals": draw_residuals(rows.targets.astype(np.float64), outputs, target)}
+    return {
+        "confusion": count_confusion(layout.labels, rows.targets.tolist(), outputs.argmax(axis=1).tolist())
+    }

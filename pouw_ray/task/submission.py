@@ -1,0 +1,57 @@
+"""A task made ready to post. All that can be wrong with it shows here, before Ray starts or a coin moves."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from chain.codec import encode
+from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS, check_order
+from chain.ledger.types.transactions import PayForTask
+from chain.params import COIN, Params
+from pouw_ray.data import Dataset, Layout
+from pouw_ray.errors import InputError
+from pouw_ray.errors.translation import translated
+from pouw_ray.formatting.money import to_atoms
+from pouw_ray.task import Task
+
+DEFAULT_FEE_ATOMS = 100 * COIN
+
+
+class JobMemo(msgspec.Struct, frozen=True):
+    """What the client needs to make sense of its result, and tells nobody."""
+
+    layout: Layout
+    shuffle_seed: bytes
+    labels_path: str | None
+
+
+@dataclass(frozen=True)
+class Submission:
+    miners: int
+    order: PayForTask
+    fragments: tuple[bytes, ...]
+    memo: bytes
+
+
+def prepare(
+    params: Params,
+    dataset: Dataset,
+    task: Task | None,
+    miners: int,
+    seed: int,
+    supervisors: int = MIN_SUPERVISORS,
+) -> Submission:
+    if not isinstance(dataset, Dataset) or not isinstance(task, Task | None):
+        raise InputError("submit takes a Dataset and a Task, such as Dataset.read(path) and Task.read(path)")
+    task = task or Task()
+    defined = task.define(dataset, miners, seed)
+    default_atoms = max(DEFAULT_FEE_ATOMS, miners * params.fee_atoms_per_miner, params.min_task_fee_atoms)
+    fee_atoms = default_atoms if task.fee is None else to_atoms(task.fee)
+    if fee_atoms < params.min_task_fee_atoms:
+        raise InputError(f"the fee must be at least {params.min_task_fee_atoms / COIN:g} coins")
+    order = PayForTask(encode(defined.definition), fee_atoms, supervisors)
+    with translated():
+        check_order(params, order)
+    labels_path = str(dataset.labels_path.absolute()) if dataset.labels_path else None
+    memo = JobMemo(dataset.layout, defined.shuffle_seed, labels_path)
+    return Submission(miners, order, defined.fragments, msgspec.json.encode(memo))

@@ -1,0 +1,44 @@
+import io
+import json
+
+from rich.console import Console
+
+from pouw_ray.data import Dataset
+from pouw_ray.tools.inspection import describe, render
+
+
+def show(dataset):
+    out = io.StringIO()
+    Console(file=out, width=200).print(render(json.loads(json.dumps(describe(dataset), allow_nan=False))))
+    return out.getvalue()
+
+
+def test_every_column_is_described_in_the_file_s_order(write):
+    dataset = Dataset.read(write(",y,size,town\n0,cat,1,a\n1,dog,,b\n2,cat,4,\n3,cat,1,a\n"), "y")
+    description = describe(dataset)
+    assert description["summary"] == "4 rows, 2 features; classification of 'y' into 2 classes"
+    assert [list(column.values()) for column in description["columns"]] == [
+        [1, "", "left out", "row numbers"],
+        [2, "y", "target", "class", 0, {"cat": 3, "dog": 1}],
+        [3, "size", "feature", "number", 1, 1, 2, 4],
+        [4, "town", "feature", "category", 1, {"a": 2, "b": 1}],
+    ]
+    assert all(
+        text in show(dataset) for text in ("1 to 4, mean 2", "cat (3), dog (1)", "Note: left out column 1")
+    )
+
+
+def test_images_are_one_column():
+    image, target = describe(Dataset.digits())["columns"]
+    assert (image["type"], image["max"], sum(target["counts"].values())) == ("image", 16, 1797)
+
+
+def test_a_wide_table_is_cut_short_but_shows_its_target():
+    text = show(Dataset.from_arrays([[float("nan")] * 100] * 2, [0.5, 2.5]))
+    assert (text.count("feature "), "0.5 to 2.5" in text, "all 101 columns" in text) == (40, True, True)
+
+
+def test_users_text_stays_text(write):
+    text = show(Dataset.read(write("[/bold]:smile:,\x1b[2Jy\n1,[red]a\u202e\n2,\x1b]0;b\x07\n")))
+    assert all(part in text for part in ("[/bold]:smile:", r"\x1b[2Jy", r"[red]a\u202e"))
+    assert text.replace("\n", "").isprintable()
