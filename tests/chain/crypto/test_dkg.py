@@ -78,7 +78,7 @@ def test_only_its_recipient_opens_a_share():
     keys, members, deals, _ = run_ceremony(3)
     swapped = replace(deals[0], encrypted_shares=deals[0].encrypted_shares[::-1])
     for dealer, deal in [(0, swapped), (1, deals[0]), (0, replace(deals[0], ceremony=b"t" * 32))]:
-        with pytest.raises(Invalid, match="bad seal"):
+        with pytest.raises(Invalid, match="bad ciphertext"):
             dkg.open_share(keys[2], members, members[dealer], deal)
 
 
