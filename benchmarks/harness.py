@@ -15,7 +15,7 @@ import psutil
 import yaml
 
 import pouw_ray as pouw
-from chain.work.graph.model import Model
+from chain.work.model.model import Model
 from chain.work.training.engine import predict
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ from actors.simulator.world import World
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.history.slots import Slot
 from chain.task.spec.data import DataSplit, TrainingData
-from chain.work.graph.model import Model
+from chain.work.model.model import Model
 from chain.work.numerics.rows import Rows
 from pouw_ray.task.submission import prepare
 

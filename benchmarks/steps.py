@@ -29,8 +29,8 @@ from benchmarks.simulated import train_simulated
 from chain.crypto import signed
 from chain.task.history import slots
 from chain.task.history.messages import ItRes
-from chain.work.graph.backend_choice import choose_backend
-from chain.work.graph.executor import LayerExecutor
+from chain.work.model.backend_choice import choose_backend
+from chain.work.model.executor import LayerExecutor
 from chain.work.numerics.quantized import MatrixLayout
 from chain.work.training.engine import Engine
 

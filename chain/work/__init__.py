@@ -11,11 +11,11 @@ from chain.work.config.training_config import (
     TrainingConfig,
     metric_names,
 )
-from chain.work.graph.backend_choice import choose_backend, choose_backend_for, get_backend
-from chain.work.graph.inference import evaluate, predict
-from chain.work.graph.model import Model, named_tensors
-from chain.work.graph.scaling import Scaling, fit_scaling
 from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, Layer, Relu
+from chain.work.model.backend_choice import choose_backend, choose_backend_for, get_backend
+from chain.work.model.inference import evaluate, predict
+from chain.work.model.model import Model, named_tensors
+from chain.work.model.scaling import Scaling, fit_scaling
 from chain.work.numerics.divergence import explain_divergence
 from chain.work.numerics.message_map import (
     ENTRY,

@@ -11,13 +11,13 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
-from chain.work.graph.backend_choice import choose_backend
-from chain.work.graph.executor import LayerExecutor, check_rows, initial_weights
-from chain.work.graph.inference import evaluate, measure, predict
-from chain.work.graph.losses import score_outputs
-from chain.work.graph.model import Model
-from chain.work.graph.scaling import Scaling
 from chain.work.layers.base import ChannelStatistics
+from chain.work.model.backend_choice import choose_backend
+from chain.work.model.executor import LayerExecutor, check_rows, initial_weights
+from chain.work.model.inference import evaluate, measure, predict
+from chain.work.model.losses import score_outputs
+from chain.work.model.model import Model
+from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.divergence import (
     LOSS_EXPLODED,

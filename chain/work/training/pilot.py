@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from chain.crypto.hashes import hash_of
 from chain.work.config.training_config import MAX_TAU, TrainingConfig
-from chain.work.graph.scaling import fit_scaling
+from chain.work.model.scaling import fit_scaling
 from chain.work.numerics.noise import random_indices, random_uniform
 from chain.work.numerics.rows import Rows
 from chain.work.training.engine import Engine, IterationPosition

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from chain.work.backends import BACKEND_NAMES, report_backends
-from chain.work.graph.backend_choice import get_backend
+from chain.work.model.backend_choice import get_backend
 
 
 @pytest.fixture(params=BACKEND_NAMES)

@@ -7,8 +7,8 @@ import numpy as np
 from chain.work.config.optimizers import Sgd
 from chain.work.config.schedules import Constant
 from chain.work.config.training_config import TrainingConfig
-from chain.work.graph.scaling import fit_scaling
 from chain.work.layers import Dense, Relu
+from chain.work.model.scaling import fit_scaling
 from chain.work.numerics.message_map import add_to_tally
 from chain.work.numerics.noise import random_words
 from chain.work.numerics.rows import Rows

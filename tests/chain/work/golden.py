@@ -11,7 +11,6 @@ from chain.crypto.hashes import hash_of
 from chain.work.backends import report_backends
 from chain.work.config.optimizers import Adagrad, Adam, Rmsprop, Sgd
 from chain.work.config.schedules import Cosine, StepDecay
-from chain.work.graph.backend_choice import get_backend
 from chain.work.layers import (
     AvgPool,
     BatchNorm,
@@ -25,6 +24,7 @@ from chain.work.layers import (
     Sigmoid,
     Tanh,
 )
+from chain.work.model.backend_choice import get_backend
 from chain.work.training.engine import evaluate
 from tests.chain.work.examples import (
     BINARY,

@@ -6,7 +6,7 @@ from chain.work import backends
 from chain.work.backends import Backend, BackendUnavailableError, report_backends
 from chain.work.backends.cpu import Float32Backend
 from chain.work.backends.self_test import CHECKS
-from chain.work.graph.backend_choice import checks_for, choose_backend, get_backend
+from chain.work.model.backend_choice import checks_for, choose_backend, get_backend
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS
 from chain.work.numerics.message_map import add_to_tally, pack_message_map
 from chain.work.numerics.state import LARGE_ENTRY, compact_tally, encode_tally

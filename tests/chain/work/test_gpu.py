@@ -13,7 +13,7 @@ from chain.work.backends import Backend, report_backends
 from chain.work.backends.gpu import GpuBackend
 from chain.work.backends.gpu_kernels import OPTIONS, SOURCE, THREADS_PER_BLOCK
 from chain.work.backends.self_test import CHECKS
-from chain.work.graph.backend_choice import get_backend
+from chain.work.model.backend_choice import get_backend
 from tests.chain.work.golden import CONFIGS, compute_all, compute_hashes
 
 # Threads run last to first, so that a kernel which relied on their order would fail.

@@ -8,9 +8,6 @@ from torch import nn
 from chain.work.backends import Backend
 from chain.work.config.optimizers import Adagrad, Adam, Rmsprop, Sgd
 from chain.work.config.schedules import Cosine, StepDecay
-from chain.work.graph.executor import LayerExecutor, initial_weights, place_parameters
-from chain.work.graph.losses import score_outputs
-from chain.work.graph.scaling import Scaling, fit_scaling
 from chain.work.layers import (
     LAYERS,
     AvgPool,
@@ -26,6 +23,9 @@ from chain.work.layers import (
     Tanh,
 )
 from chain.work.layers.base import LayerPass
+from chain.work.model.executor import LayerExecutor, initial_weights, place_parameters
+from chain.work.model.losses import score_outputs
+from chain.work.model.scaling import Scaling, fit_scaling
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS
 from tests.chain.work.examples import BINARY, IMAGE, REGRESSION, SEED, make_config, make_rows
 

@@ -10,10 +10,10 @@ import pytest
 
 from chain.work.backends import Backend, report_backends
 from chain.work.backends.int8 import products
-from chain.work.graph.backend_choice import get_backend
-from chain.work.graph.executor import LayerExecutor, initial_weights
 from chain.work.layers import Dense, Dropout, Flatten, LeakyRelu, Relu, Tanh
 from chain.work.layers.base import LayerPass
+from chain.work.model.backend_choice import get_backend
+from chain.work.model.executor import LayerExecutor, initial_weights
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, INT32_TERMS
 from chain.work.numerics.divergence import VALUE_LIMIT, Diverged
 from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor

@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from chain.codec import decode, encode
 from chain.errors import Invalid, Reason
-from chain.work.graph.model import Model, named_tensors
 from chain.work.layers import BatchNorm, Dense
+from chain.work.model.model import Model, named_tensors
 from chain.work.training.engine import evaluate, predict
 from tests.chain.work.examples import make_batches, make_config, make_engine, make_rows, train_model
 from tests.chain.work.golden import CONFIGS

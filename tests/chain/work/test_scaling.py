@@ -3,7 +3,7 @@ import pytest
 
 from chain.codec import decode, encode
 from chain.work.backends import Backend
-from chain.work.graph.scaling import LARGEST_SCORE, Scaling, fit_scaling
+from chain.work.model.scaling import LARGEST_SCORE, Scaling, fit_scaling
 from chain.work.numerics.rows import Rows
 from tests.chain.work.examples import IMAGE, REGRESSION, make_config, make_rows
 

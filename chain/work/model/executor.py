@@ -12,9 +12,9 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends.reference import Backend
 from chain.work.config.training_config import TrainingConfig
-from chain.work.graph.scaling import Scaling
 from chain.work.layers import Dense, Flatten, Layer, LeakyRelu, Relu
 from chain.work.layers.base import ChannelStatistics, FusedRelu, LayerPass, Parameter
+from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, Array
 from chain.work.numerics.noise import random_uniform
 from chain.work.numerics.quantized import Factors, MatrixLayout, QuantizedTensor

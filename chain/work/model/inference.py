@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
-from chain.work.graph.backend_choice import choose_backend_for
-from chain.work.graph.executor import LayerExecutor, check_features, check_rows
-from chain.work.graph.losses import class_probabilities, score_outputs
-from chain.work.graph.model import Model
-from chain.work.graph.scaling import Scaling
+from chain.work.model.backend_choice import choose_backend_for
+from chain.work.model.executor import LayerExecutor, check_features, check_rows
+from chain.work.model.losses import class_probabilities, score_outputs
+from chain.work.model.model import Model
+from chain.work.model.scaling import Scaling
 from chain.work.numerics.metrics import (
     Metrics,
     compute_accuracy,

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from chain.codec import Record
 from chain.errors import Reason, require
 from chain.work.config.training_config import MAX_LAYERS, TrainingConfig
-from chain.work.graph.executor import place_parameters
-from chain.work.graph.scaling import Scaling
 from chain.work.layers.base import ChannelStatistics, Shape
+from chain.work.model.executor import place_parameters
+from chain.work.model.scaling import Scaling
 
 
 class NamedTensor(Record, frozen=True):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from chain.work.backends.reference import FEATURE_LIMIT
 from chain.work.config.training_config import TrainingConfig
-from chain.work.graph.scaling import Scaling
+from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import HOST
 from chain.work.numerics.softmax import cross_entropy, softmax_parts
 
