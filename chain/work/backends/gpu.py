@@ -81,6 +81,29 @@ class GpuBackend(Backend):
         # Rows by columns is the one layout that cuBLAS multiplies in int8 on every architecture.
         return torch._int_mm(_align(a), _align(b.T).T)[: a.shape[0], : b.shape[1]]
 
+    def constant(self, value: float) -> Array:
+        return torch.full((), value, dtype=torch.float32, device=self.device)
+
+    def positions(self, count: int) -> Array:
+        return torch.arange(count, dtype=torch.int32, device=self.device)
+
+    def exponent_of(self, x: Array) -> Array:
+        return ((x.view(torch.int32) >> 23) - 127).float()
+
+    def largest(self, x: Array, axis: int) -> Array:
+        return x.amax(dim=axis)
+
+    def run_product(self, a: Array, b: Array, wide: bool) -> Array:
+        if a.ndim > 2:
+            # torch has no batched integer product, and its float32 one may be set to drop bits.
+            return (a.double() @ b.double()).float()
+        if not wide:
+            return self.short_product(a.to(torch.int8), b.to(torch.int8)).float()
+        (a_high, a_low), (b_high, b_low) = _split_bytes(a), _split_bytes(b)
+        middle = self.short_product(a_high, b_low) + self.short_product(a_low, b_high)
+        upper = self.short_product(a_high, b_high).long() * 256 + middle
+        return (upper * 256 + self.short_product(a_low, b_low)).float()
+
     def add_votes(self, tally: Array, message_map: bytes) -> None:
         indices, votes = unpack_message_map(message_map)
         # On the device, an index out of range would poison the whole process's CUDA context.
@@ -102,6 +125,13 @@ class GpuBackend(Backend):
         if len(entries):
             self._launch("pack", blocks, (residual, crossed, ranks, entries, *limits))
         return self.download(entries).astype("<i4", copy=False).tobytes(), peak
+
+
+def _split_bytes(x: Array) -> tuple[Array, Array]:
+    """Whole numbers within 32,639 as 256 * high + low, both int8."""
+    whole = x.int()
+    high = (whole + 128) >> 8
+    return high.to(torch.int8), (whole - high * 256).to(torch.int8)
 
 
 def _align(matrix: Array) -> Array:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.numerics.arrays import HOST, INT16_LEVELS, Array, ArrayPrimitives
+from chain.work.backends.tensor_reference import TensorReference
+from chain.work.numerics.arrays import HOST, INT16_LEVELS, Array
 from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
 from chain.work.numerics.message_map import add_to_tally, pack_message_map
 from chain.work.numerics.metrics import compute_accuracy, exact_mean
@@ -27,7 +28,7 @@ GOLDEN_RATIO = 0x9E3779B9
 Floats = NDArray[np.float64]
 
 
-class Backend(ArrayPrimitives):
+class Backend(TensorReference):
     name = "numpy"
 
     # Rounding and products

@@ -85,5 +85,26 @@ class ArrayPrimitives:
         """Of matrices of whole numbers, over so few terms that no partial sum is ever rounded."""
         return a @ b
 
+    def constant(self, value: float) -> Array:
+        """One float32, for the places where a Python number would not do, such as `divide`."""
+        return np.float32(value)
+
+    def positions(self, count: int) -> Array:
+        """0, 1, 2 and so on, as int32."""
+        return np.arange(count, dtype=np.int32)
+
+    def exponent_of(self, x: Array) -> Array:
+        """floor(log2 x) as float32, for positive normal float32 x."""
+        return ((x.view(np.int32) >> 23) - 127).astype(np.float32)
+
+    def largest(self, x: Array, axis: int) -> Array:
+        """Along one axis, or NaN if there is one."""
+        return x.max(axis=axis)
+
+    def run_product(self, a: Array, b: Array, wide: bool) -> Array:
+        """Of one run of whole numbers (see `operands.py`): the exact product, rounded once to float32."""
+        exact = "float64" if wide else "float32"
+        return (a.astype(exact, copy=False) @ b.astype(exact, copy=False)).astype(np.float32, copy=False)
+
 
 HOST = ArrayPrimitives()
