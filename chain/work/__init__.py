@@ -1,4 +1,19 @@
-"""Training in exact arithmetic: the same iteration gives the same bits on any hardware."""
+"""Training in exact arithmetic: the same iteration gives the same bits on any hardware.
+
+A verifier proves a miner's work by repeating it and comparing hashes. Ordinary floating-point sums depend on
+the order of their terms, so here every long sum adds integers, and everything else is one IEEE operation at a
+time. docs/arithmetic.md has the rules. Start reading at `training/engine.py`, the paper's Algorithm 1.
+
+- `numerics`: the exact building blocks, message maps, and a miner's state.
+- `backends`: the operations. `reference.py` defines them in NumPy, and the other back ends only go faster.
+- `layers`: each layer's forward and backward pass, written with those operations.
+- `config`: what a task asks for: layers, loss, optimiser and schedule.
+- `graph`: running a config's layers over a batch, and the finished model.
+- `training`: the iteration, and the pilot run that chooses tau.
+
+To add a layer, write a subclass of `BaseLayer` and name it in `layers/__init__.py`. To add an operation,
+write a method of `Backend` in `backends/reference.py`, and a known answer for it in `backends/self_test.py`.
+"""
 
 from chain.work.backends import Backend, report_backends
 from chain.work.config.optimizers import OPTIMIZERS, Adam, Optimizer, Sgd

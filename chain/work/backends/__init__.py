@@ -1,4 +1,16 @@
-"""Finding the back ends, and choosing one. They all give the same bits, so the choice is only about speed."""
+"""The back ends: interchangeable implementations of the operations that layers and optimisers are made of.
+
+They all give the same bits, so the choice is only about speed. Start at `reference.py`, whose `Backend`
+defines every operation in NumPy. The others subclass it, and override what they can do faster:
+
+- `cpu.py` calls the Numba kernels in `kernels.py`, `fused_kernels.py`, `loss_kernel.py` and `split_tally.py`.
+  `compiling.py` compiles and caches them.
+- `int8` adds a matrix product on 8-bit vector instructions.
+- `gpu.py` uses torch tensors, and the CUDA source in `gpu_kernels.py`.
+
+This file loads a back end by name. It hands one out only after the known answers of `self_test.py` have come
+out right on this machine, since one wrong bit would make an honest miner look like a cheat.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -27,10 +39,12 @@ class BackendUnavailableError(Exception):
 
 @dataclass(frozen=True)
 class BackendReport:
+    """Whether one back end loads on this machine (`available`), and whether it passes the self-test."""
+
     name: str
     available: bool
     passed: bool
-    # Empty if it passed.
+    # Why it did not load or pass. Empty if it passed.
     reason: str
 
 
@@ -40,6 +54,7 @@ def report_backends() -> list[BackendReport]:
 
 
 def find_first_passing(names: Iterable[str], threads: int, checks: Iterable[KnownAnswerTest]) -> Backend:
+    """The first of the named back ends that loads and passes `checks`. Raises if none does."""
     reasons = []
     for name in names:
         report = _report(name, threads, checks)

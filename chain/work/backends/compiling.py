@@ -12,14 +12,20 @@ from filelock import BaseFileLock, FileLock
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Longer than any kernel takes. After that the holder may be frozen, and a process compiles for itself.
+# How long a process waits for the compile lock, which is longer than any kernel takes. After that the holder
+# may be frozen, and the process compiles for itself.
 _TURN_SECONDS = 20
 
 
 def kernel(function: F) -> F:
-    """It may not allocate. Without Numba's reference counts it compiles sooner, and costs less to call."""
+    """Have Numba compile a function on its first call, and cache the machine code on disk.
+
+    A kernel may not allocate, so callers hand it its outputs and scratch space. That lets it do without
+    Numba's reference counts, so it compiles sooner and costs less to call.
+    """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    # Numba files a kernel by this name, and by itself notices no change to what it takes from other files.
+    # Numba caches a kernel under this name, and would not notice a change to code that the kernel takes from
+    # another file. With a digest of the sources in the name, no stale kernel is ever loaded.
     function.__qualname__ += f"_{_digest_sources()}"
     try:
         return cast(F, _take_turns(numba.njit(cache=True, **options)(function)))
@@ -29,7 +35,7 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """Part of the kernels that call it, and cached with them."""
+    """Compile a function into the kernels that call it, so that it is cached with them."""
     return cast(F, numba.njit(inline="always")(function))
 
 
@@ -51,9 +57,10 @@ def _open_lock(folder: str) -> BaseFileLock:
 
 
 def _take_turns(dispatcher: Any) -> Any:
-    """On a first run every miner and verifier wants the same kernels at once.
+    """Make the processes of one machine compile a kernel one at a time, under a file lock.
 
-    Side by side they would take so long as to be voted absent. In turn, one compiles and the rest load.
+    On a first run every miner and verifier wants the same kernels at once. Side by side they would take so
+    long as to be voted absent. In turn, one compiles and the rest load the result.
     """
     load_or_compile = dispatcher.compile
 

@@ -20,7 +20,11 @@ Float = np.float32
 
 
 class Float32Backend(Backend):
-    """Multiplies whole numbers in floating point, which is exact on every processor."""
+    """The back end for any CPU. Each method gives the same bits as the one in `Backend` that it overrides.
+
+    It multiplies quantized matrices as whole numbers held in floating point, which is exact on every
+    processor. Kernels check no bounds, so the methods check shapes before they call one.
+    """
 
     name = "cpu-float32"
 
@@ -31,11 +35,11 @@ class Float32Backend(Backend):
         return kernels.find_peak(x.ravel())
 
     def short_product(self, a: Array, b: Array) -> Array:
-        # Loading it takes a second and 190 MB, which a back end with products of its own never spends.
+        # Importing torch takes a second and 190 MB, which a back end with products of its own never spends.
         import torch
 
         out = np.empty((a.shape[0], b.shape[1]), a.dtype)
-        # The count is the process's, and the process may be a user's own.
+        # torch's thread count is global, and this process may be a user's own, so put it back afterwards.
         threads = torch.get_num_threads()
         if threads != self.threads:
             torch.set_num_threads(self.threads)
@@ -159,7 +163,11 @@ class Float32Backend(Backend):
         levels: int,
         each_row: bool,
     ) -> QuantizedTensor:
-        """The rows stay as they lie, since a product takes a transposed operand just as well."""
+        """Scale and quantize raw rows in one kernel.
+
+        The integers stay in memory as [rows, features], and a transposed view of them is returned, since a
+        product takes a transposed operand just as well.
+        """
         raw = (features if features.flags.aligned else features.copy()).ravel().reshape(len(features), -1)
         # Numba would compile the kernel once for rows that may be written, and again for those that may not.
         raw.flags.writeable = False
@@ -205,13 +213,14 @@ class Float32Backend(Backend):
 
 
 def allocate_votes(count: int) -> NDArray[np.int8]:
-    """Zeros follow them up to a whole word."""
+    """Room for `count` votes, padded with zeros so that they can be read eight at a time."""
     votes = np.empty(count + -count % 8, np.int8)
     votes[count:] = 0
     return votes
 
 
 def pack_votes(votes: NDArray[np.int8]) -> bytes:
+    """Turn one vote for each weight (+1, -1 or 0) into a message map."""
     entries = np.empty(len(votes), ENTRY)
     return entries[: kernels.pack_votes(votes, votes.view(np.int64), entries)].tobytes()
 

@@ -1,4 +1,4 @@
-"""Numba kernels that go from raw rows, or from a state, to rounded operands with no floats between."""
+"""Numba kernels that go from raw rows, or from a state, to quantized tensors without storing the floats."""
 
 import numpy as np
 
@@ -28,7 +28,11 @@ def round_features(
     out: Array,
     steps: Array,
 ) -> None:
-    """`raw` and `out` are [rows, features], and `peaks` and `steps` have one for each row."""
+    """Scale raw features and quantize them to within `levels`, with one step for each row or one for all.
+
+    `raw` and `out` are [rows, features]. `offsets` and `factors` are [features]. `peaks`, which is scratch
+    space, and `steps` are [rows].
+    """
     rows, features = raw.shape
     overall = np.int32(0)
     for row in range(rows):
@@ -53,10 +57,15 @@ def round_ahead(
     peaks: Array,
     others: Array,
 ) -> None:
-    """Weights within `spans`, which ascend, go to `integers`, and those between them to `others`.
+    """Compute the look-ahead weights, and quantize each matrix among them to within `levels`.
 
-    Rounding needs the peak first, but one pass over memory usually does: the peak seldom leaves the block
-    that held it the time before. So round by that block's peak, and start again if a larger one turned up.
+    The arrays in `ahead`, `integers` and `others` are [parameters]. `spans` is [matrices, 2]: each matrix's
+    start and end, ascending. Weights within a span go to `integers`, and those between spans to `others` as
+    floats. `hints` and `peaks` are [matrices].
+
+    Quantizing needs the matrix's peak first, but one pass over memory usually does: the peak seldom leaves
+    the block that held it the time before, which `hints` remembers. So quantize by that block's peak, and
+    start again if a larger one turned up.
     """
     origin, small, wide, step, residual, rate = ahead
     done = 0
@@ -83,6 +92,10 @@ def round_ahead(
 
 @inlined
 def _round_block(ahead: tuple[Array, ...], first: int, end: int, factor: Float, out: Array) -> np.int32:
+    """Quantize one block of look-ahead weights by `factor`, and return the bits of its peak.
+
+    The first loop reads only the tally's bytes. The second runs only if one of them marks a large entry.
+    """
     origin, small, wide, step, residual, rate = ahead
     block, peak, lowest = (
         range(np.uint64(first), np.uint64(min(first + _BLOCK, end))),

@@ -24,6 +24,8 @@ _ALIGNMENT = 32
 
 
 class GpuBackend(Backend):
+    """The back end for a CUDA device. It replaces the array primitives, and inherits most operations."""
+
     name = "gpu"
 
     def __init__(self, device: torch.device, launch: Launch) -> None:
@@ -57,7 +59,7 @@ class GpuBackend(Backend):
         return torch.clamp(x, -limit, limit)
 
     def sqrt(self, x: Array) -> Array:
-        """torch's float32 root is not always correctly rounded. A float64 root, rounded again, is."""
+        """Take the root in float64, since torch's float32 root is not always correctly rounded."""
         return x.double().sqrt().float()
 
     def power_of_two(self, exponents: Array) -> Array:
@@ -105,7 +107,7 @@ class GpuBackend(Backend):
 
 
 def _align(matrix: Array) -> Array:
-    """Zeros add nothing to a product."""
+    """Pad a matrix with zeros, which add nothing to a product, to the sizes that `torch._int_mm` takes."""
     rows, columns = matrix.shape
     aligned = matrix.new_zeros((rows + -rows % _ALIGNMENT, columns + -columns % _ALIGNMENT))
     aligned[:rows, :columns] = matrix

@@ -15,7 +15,10 @@ Float = np.float32
 
 @inlined
 def magnitude_bits(x: Float) -> np.int32:
-    """Magnitudes order as their bit patterns do, with NaN last, and an integer maximum vectorises."""
+    """The bits of |x| as an integer, for finding a peak.
+
+    Magnitudes order as their bit patterns do, with NaN last, and a maximum over integers vectorises.
+    """
     return np.int32(Float(x).view(np.int32) & 0x7FFFFFFF)
 
 
@@ -40,6 +43,10 @@ def find_peak(x: Array) -> float:
 
 @kernel
 def round_columns(x: Array, levels: int, peaks: Array, factors: Array, out: Array, steps: Array) -> None:
+    """Quantize each column of `x`, [lines, columns], to within `levels` by that column's own peak.
+
+    `out` has the shape of `x`. `steps`, and the scratch arrays `peaks` and `factors`, are [columns].
+    """
     lines, columns = x.shape
     for i in range(columns):
         peaks[i] = magnitude_bits(Float(SMALLEST_PEAK))
@@ -55,12 +62,14 @@ def round_columns(x: Array, levels: int, peaks: Array, factors: Array, out: Arra
 
 @kernel
 def round_scaled(x: Array, factor: float, out: Array) -> None:
+    """Quantize flat `x`. `factor` comes from its peak, so the results are within the levels."""
     for i in range(len(x)):
         out[i] = np.int32(np.rint(x[i] * Float(factor)))
 
 
 @kernel
 def round_dithered(x: Array, factor: float, out: Array) -> None:
+    """`round_scaled`, with the reference's dither added before rounding."""
     for i in range(len(x)):
         top_bits = np.int32(np.uint32(np.uint32(i) * np.uint32(GOLDEN_RATIO)) >> np.uint32(20))
         dither = (Float(top_bits) - Float(2047.5)) * Float(1 / 4096)
@@ -69,6 +78,7 @@ def round_dithered(x: Array, factor: float, out: Array) -> None:
 
 @kernel
 def sum_rows(integers: Array, step: Float, out: Array) -> None:
+    """Sum each row of `integers`, [rows, terms], in int64, and write it times `step` to `out`, [rows]."""
     for row in range(integers.shape[0]):
         line = integers[row]
         total = np.int64(0)
@@ -79,7 +89,7 @@ def sum_rows(integers: Array, step: Float, out: Array) -> None:
 
 @kernel
 def scale_features(raw: Array, offsets: Array, factors: Array, out: Array) -> None:
-    """`raw` is already [channels, values]."""
+    """Scale `raw`, which is already [channels, values], by an offset and a factor for each channel."""
     for channel in range(raw.shape[0]):
         line, scaled, offset, factor = raw[channel], out[channel], offsets[channel], factors[channel]
         for i in range(len(line)):
@@ -108,7 +118,10 @@ def drain_entry(value: Float, tau: Float) -> tuple[Float, int]:
 
 @kernel
 def drain(residual: Array, direction: Array, multiplier: Float, tau: Float, votes: Array) -> float:
-    """Gives the peak."""
+    """Add to the residual, take a vote from each entry beyond tau, and return the peak before the votes.
+
+    All three arrays are [parameters], or the same slice of that. `votes` is int8.
+    """
     peak = np.int32(0)
     for i in range(len(residual)):
         value = residual[i] + direction[i] * multiplier
@@ -119,7 +132,11 @@ def drain(residual: Array, direction: Array, multiplier: Float, tau: Float, vote
 
 @kernel
 def pack_votes(votes: Array, words: Array, out: Array) -> int:
-    """`words` is `votes` seen eight at a time. Each entry is written before it is known to count."""
+    """Write a message map's entry to `out` for each vote that is not 0, and return how many there are.
+
+    `words` is `votes` seen eight at a time, so that runs of zeros are skipped quickly. To avoid a branch,
+    each entry is written before it is known to count, so `out` must be as long as `votes`.
+    """
     count = 0
     for word in range(len(words)):
         if words[word]:
@@ -145,6 +162,10 @@ def divide_by_root(x: Array, gain: Float, squares: Array, epsilon: Float, out: A
 
 @kernel
 def channel_sums(a: Array, a_factor: Float, b: Array, b_factor: Float, out: Array) -> None:
+    """Quantize `a` and `b`, [channels, values], and sum a and a * b into int64 `out`, [2, channels].
+
+    The factors keep both within 32,767, so a product fits an int32.
+    """
     for channel in range(a.shape[0]):
         a_line, b_line = a[channel], b[channel]
         total, products = np.int64(0), np.int64(0)
@@ -157,6 +178,7 @@ def channel_sums(a: Array, a_factor: Float, b: Array, b_factor: Float, out: Arra
 
 @kernel
 def affine(x: Array, gains: Array, shifts: Array, out: Array) -> None:
+    """`x` and `out` are [channels, values], with a gain and a shift for each channel."""
     for channel in range(x.shape[0]):
         line, result, gain, shift = x[channel], out[channel], gains[channel], shifts[channel]
         for i in range(len(line)):
@@ -165,6 +187,7 @@ def affine(x: Array, gains: Array, shifts: Array, out: Array) -> None:
 
 @kernel
 def affine_pair(x: Array, gains: Array, other: Array, other_gains: Array, shifts: Array, out: Array) -> None:
+    """As `affine`, plus `other`, of the same shape, times its own gains."""
     for channel in range(x.shape[0]):
         line, other_line, result = x[channel], other[channel], out[channel]
         gain, other_gain, shift = gains[channel], other_gains[channel], shifts[channel]
@@ -174,6 +197,11 @@ def affine_pair(x: Array, gains: Array, other: Array, other_gains: Array, shifts
 
 @kernel
 def max_pool(image: Array, size: int, out: Array, winners: Array) -> None:
+    """Pool `image`, [channels, height, width, rows], in windows of `size` by `size`.
+
+    `out` and `winners` are [channels, height // size, width // size, rows]. A winner is the first place in
+    its window that holds the largest pixel. `size` is at most 32, so a place fits an int16.
+    """
     channels, height, width, rows = out.shape
     for channel in range(channels):
         for y in range(height):
@@ -193,6 +221,7 @@ def max_pool(image: Array, size: int, out: Array, winners: Array) -> None:
 
 @kernel
 def max_unpool(gradient: Array, winners: Array, size: int, out: Array) -> None:
+    """The gradient of `max_pool`: each window's winner gets its gradient, and every other pixel 0."""
     channels, height, width, rows = out.shape
     for channel in range(channels):
         for y in range(height):

@@ -15,7 +15,12 @@ _LATER_COEFFICIENTS = EXP_SERIES[1:]
 
 @kernel
 def score_classes(logits: Array, targets: Array, scratch: Array, gradient: Array) -> tuple[int, int, int]:
-    """Gives the sum of the losses times 2^shift, that shift, and the count of right guesses."""
+    """Compute softmax cross-entropy, and write the gradient of its mean.
+
+    `logits` and `gradient` are float32 [classes, rows], `targets` is [rows], and `scratch` is float64 [3,
+    rows]. Returns the sum of the losses times 2^shift, that shift, and the count of right guesses. The shift
+    is chosen as in `exact_mean`, so that the sum fits an int64.
+    """
     classes, rows = logits.shape
     for target in targets:
         if not 0 <= target < classes:

@@ -1,4 +1,8 @@
-"""The definition of every operation. Other back ends override some of them, and must match bit for bit."""
+"""The definition of every operation. Other back ends override some of them, and must match bit for bit.
+
+A tensor's *peak* is its largest magnitude. To *quantize* it is to scale the peak to `levels` (127 or 32,767)
+and round to integers, whose sums are exact in any order. The *step* is what one integer unit stands for.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,17 +24,20 @@ from chain.work.numerics.state import CompactTally, compact_tally, expand_tally
 SMALLEST_PEAK = 1 / (1 << 40)
 # A smaller average becomes zero: decay would end in subnormal numbers, which many processors crawl through.
 SMALLEST_AVERAGE = 1 / (1 << 100)
+# Scaled features are clipped to this, so that a wild value in new data cannot overflow.
 FEATURE_LIMIT = float(1 << 15)
-# Its fractional part, times 2^32.
+# The golden ratio's fractional part, times 2^32.
 GOLDEN_RATIO = 0x9E3779B9
 
 Floats = NDArray[np.float64]
 
 
 class Backend(ArrayPrimitives):
+    """A back end: the set of operations that training is made of. This one, in NumPy, is the reference."""
+
     name = "numpy"
 
-    # Rounding and products
+    # Quantizing and products
 
     def grid(self, peak: float, levels: int) -> tuple[float, np.float32]:
         """The factor that takes a peak to `levels`, and the step that takes it back."""
@@ -40,12 +47,12 @@ class Backend(ArrayPrimitives):
         return levels / peak, np.float32(peak / levels)
 
     def quantize(self, x: Array, levels: int, peak: float | None = None) -> QuantizedTensor:
-        """A caller that knows x's peak saves a pass by giving it."""
+        """Round `x` to integers within `levels`. A caller that knows x's peak saves a pass by giving it."""
         factor, step = self.grid(self.peak(x) if peak is None else peak, levels)
         return QuantizedTensor(self.cast(self.rint(x * factor), self.operand_type(levels)), step, levels)
 
     def round_gradient(self, x: Array, levels: int, peak: float | None = None) -> QuantizedTensor:
-        """Dithered, so that values far below one step still count on average.
+        """Quantize with a fixed dither, so that values far below one step still count on average.
 
         A gradient has a few large values among many small ones, and behind a batch norm the small ones
         cancel most of what the large ones add up to.
@@ -57,11 +64,13 @@ class Backend(ArrayPrimitives):
         )
 
     def round_each_row(self, x: Array, levels: int) -> QuantizedTensor:
+        """Quantize with a step for each row of the batch, which is the last axis."""
         peaks = np.maximum(self.column_peaks(x.reshape(-1, x.shape[-1])).astype(np.float64), SMALLEST_PEAK)
         integers = self.cast(self.rint(x * self.upload_floats(levels / peaks)), self.operand_type(levels))
         return QuantizedTensor(integers, (peaks / levels).astype(np.float32), levels)
 
     def integer_product(self, a: QuantizedTensor, b: QuantizedTensor) -> Array:
+        """The exact product of [rows, terms] by [terms, columns]. A long one is summed in parts, in int64."""
         terms, at_once = a.integers.shape[1], self.terms_at_once(a.levels)
         if terms <= at_once:
             return self.short_product(a.integers, b.integers)
@@ -72,7 +81,11 @@ class Backend(ArrayPrimitives):
         return total
 
     def product(self, a: QuantizedTensor, b: QuantizedTensor, bias: Array = None, out: Array = None) -> Array:
-        """float32(exact product) * (step * step) + bias. Adding a zero bias clears the sign of a zero."""
+        """The matrix product in float32: float32(exact product) * (a's step * b's step) + bias.
+
+        `bias` has one value for each row of `a`. Without one, zero is added all the same: that turns -0.0
+        into 0.0, so the sign of a zero does not depend on how the back end summed.
+        """
         exact = self.cast(self.integer_product(a, b), "float32")
         steps = (a.step * b.step).reshape(-1)
         scaled = (exact.reshape(-1, len(steps)) * self.upload(steps)).reshape(exact.shape)
@@ -82,17 +95,19 @@ class Backend(ArrayPrimitives):
         return scaled
 
     def sum_operand(self, x: QuantizedTensor, out: Array) -> None:
+        """Sum a quantized matrix along its last axis. This gives a bias its gradient."""
         out[...] = self.cast(self.integer_sums(x.integers), "float32") * float(x.step)
 
     # Layers
 
     def scale_features(self, features: NDArray[Any], offsets: NDArray[Any], factors: NDArray[Any]) -> Array:
-        """From raw [rows, channels, pixels] to [channels, pixels, rows]. What is missing becomes 0."""
+        """Scale raw [rows, channels, pixels] into [channels, pixels * rows]. What is missing becomes 0."""
         raw = self.cast(self.upload(features.reshape(len(features), -1)).T, "float32")
         x = (raw.reshape(len(offsets), -1) - self.upload(offsets[:, None])) * self.upload(factors[:, None])
         return self.clip(self.where(x == x, x, 0.0), FEATURE_LIMIT)
 
     def gate(self, x: Array, control: Array, slope: float) -> Array:
+        """`x` where `control` is positive, and `x * slope` elsewhere: a leaky ReLU, and also its gradient."""
         return self.where(control > 0, x, x * slope)
 
     def windows(self, image: Array, size: int, stride: int) -> list[Array]:
@@ -102,7 +117,10 @@ class Backend(ArrayPrimitives):
         return [image[:, y : y + height : stride, x : x + width : stride] for y, x in places]
 
     def unfold(self, image: Array, size: int, stride: int, padding: int) -> Array:
-        """From [channels, height, width, rows] to [channels, size, size, new height, new width, rows]."""
+        """Copy out the patches that a convolution multiplies (im2col).
+
+        It goes from [channels, height, width, rows] to [channels, size, size, new height, new width, rows].
+        """
         dtype = self.type_of(image)
         if padding:
             padded = self.zeros(_padded(image.shape, padding), dtype)
@@ -138,7 +156,7 @@ class Backend(ArrayPrimitives):
         return image
 
     def channel_sums(self, a: Array, b: Array) -> tuple[Floats, Floats]:
-        """For each channel, the sums of a and of a * b, both rounded to 16 bits first."""
+        """For each channel, the sums of a and of a * b, both quantized to 16 bits first."""
         a_factor, a_step = self.grid(self.peak(a), INT16_LEVELS)
         b_factor, b_step = (a_factor, a_step) if b is a else self.grid(self.peak(b), INT16_LEVELS)
         sums, products = self.integer_channel_sums(a, a_factor, b, b_factor)
@@ -149,17 +167,20 @@ class Backend(ArrayPrimitives):
         return np.stack([self.download(self.integer_sums(a)), self.download(self.integer_sums(a * b))])
 
     def affine(self, x: Array, gain: Floats, shift: Floats) -> Array:
+        """Multiply and shift `x`, [channels, values], by one gain and one shift for each channel."""
         return x * self.upload_floats(gain[:, None]) + self.upload_floats(shift[:, None])
 
     def affine_pair(self, x: Array, gain: Floats, other: Array, other_gain: Floats, shift: Floats) -> Array:
         return x * self.upload_floats(gain[:, None]) + self.affine(other, other_gain, shift)
 
     def saturate(self, x: Array) -> Array:
+        """Clip `x` to VALUE_LIMIT."""
         return x if self.peak(x) <= VALUE_LIMIT else self.clip(x, VALUE_LIMIT)
 
     # Optimisers
 
     def blend(self, average: Array, keep: float, x: Array, take: float) -> None:
+        """Update a running average in place."""
         blended = average * keep + x * take
         average[...] = self.where(abs(blended) < SMALLEST_AVERAGE, 0.0, blended)
 
@@ -174,14 +195,19 @@ class Backend(ArrayPrimitives):
     def look_ahead(
         self, origin: Array, tally: Array, step: float, residual: Array, rate: float, out: Array
     ) -> None:
+        """Write the weights as they will be once the whole residual has been sent.
+
+        `origin` holds the initial weights, `step` is how far one vote moves a weight, and `rate` is the
+        learning rate. The arrays are [parameters].
+        """
         out[...] = origin - (self.cast(tally, "float32") * step + residual * rate)
 
     def load_tally(self, compact: CompactTally) -> Array:
-        """A tally of its own, in the form that this back end keeps. Here that is plain int32."""
+        """Copy a compact tally into the form that this back end keeps. Here that is plain int32."""
         return self.upload(expand_tally(compact))
 
     def tally_entries(self, tally: Array) -> Array:
-        """As int32, for `look_ahead`."""
+        """This back end's tally as plain int32, which `look_ahead` takes."""
         return tally
 
     def add_votes(self, tally: Array, message_map: bytes) -> None:
@@ -191,7 +217,11 @@ class Backend(ArrayPrimitives):
         return compact_tally(self.download(tally))
 
     def drain(self, residual: Array, direction: Array, multiplier: float, tau: float) -> tuple[bytes, float]:
-        """Add to the residual, and take one tau from each entry beyond tau: the map, and the peak before."""
+        """Add `direction * multiplier` to the residual, and take one tau from each entry that is beyond tau.
+
+        Returns the message map of those entries, and the residual's peak before they were taken. This is the
+        dead-reckoning scheme of the paper's "Training".
+        """
         residual += direction * multiplier
         peak = self.peak(residual)
         indices = np.flatnonzero(abs(residual) > tau)
@@ -209,7 +239,7 @@ class Backend(ArrayPrimitives):
         levels: int,
         each_row: bool,
     ) -> QuantizedTensor:
-        """As [features, rows], with an offset and a factor for every feature."""
+        """Scale raw rows and quantize them, as [features, rows]. Each feature has an offset and a factor."""
         x = self.scale_features(features, offsets, factors)
         return self.round_each_row(x, levels) if each_row else self.quantize(x, levels)
 
@@ -224,7 +254,10 @@ class Backend(ArrayPrimitives):
         matrices: MatrixLayout,
         levels: int,
     ) -> list[QuantizedTensor]:
-        """Look ahead, and round each matrix. Only outside the matrices need `out` be written."""
+        """Compute the look-ahead weights, and return each matrix among them quantized.
+
+        `out` gets the weights outside the matrices, such as biases. A back end need not write the rest of it.
+        """
         self.look_ahead(origin, self.tally_entries(tally), step, residual, rate, out)
         places = zip(matrices.spans, matrices.shapes, strict=True)
         return [self.quantize(out[span].reshape(shape), levels) for span, shape in places]
@@ -232,7 +265,7 @@ class Backend(ArrayPrimitives):
     def gated_product(
         self, a: QuantizedTensor, b: QuantizedTensor, bias: Array, slope: float, control: Array = None
     ) -> tuple[Array, float]:
-        """A product, gated by `control` or else by itself, and the peak of the result."""
+        """A product and then `gate`, by `control` or else by the product itself. Also returns the peak."""
         x = self.product(a, b, bias)
         gated = self.gate(x, x if control is None else control, slope)
         return gated, self.peak(gated)
@@ -246,13 +279,16 @@ class Backend(ArrayPrimitives):
         multiplier: float,
         tau: float,
     ) -> tuple[bytes, float]:
-        """Drain a gradient whose matrices are still to be multiplied out. They need not be written to it."""
+        """`drain` for a gradient whose matrices are each still given as two factors.
+
+        `gradient` holds the entries outside the matrices. A back end need not write the products to it.
+        """
         for span, shape, (a, b) in zip(matrices.spans, matrices.shapes, factors, strict=True):
             self.product(a, b, out=gradient[span].reshape(shape))
         return self.drain(residual, gradient, multiplier, tau)
 
     def score_classes(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
-        """For outputs within VALUE_LIMIT: the mean loss, the accuracy, and the loss's gradient."""
+        """The mean cross-entropy, the accuracy and the gradient, for outputs within VALUE_LIMIT."""
         outputs = self.download(outputs)
         losses, gradient = cross_entropy(HOST, outputs, targets)
         return exact_mean(losses), compute_accuracy(guess_classes(outputs), targets), self.upload(gradient)

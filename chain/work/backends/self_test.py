@@ -31,7 +31,10 @@ def _tally(backend: Backend, entries: NDArray[Any]) -> Array:
 
 
 def _products(backend: Backend, levels: int) -> Answers:
-    """Runs of the largest operands saturate 16-bit accumulators, and outgrow float32's whole numbers."""
+    """Products of several shapes and layouts, with long runs of the largest operands.
+
+    Such runs would saturate a 16-bit accumulator, and outgrow the whole numbers that float32 holds.
+    """
     for rows, terms, columns in (33, 1100, 40), (1, 70, 19), (19, 1, 3), (5, 9, 1):
         a, b = _noise("a", rows, terms), _noise("b", terms, columns)
         a[::4], a[1::4], b[:, ::4], b[:, 1::4] = 1.7, -1.7, 1.7, -1.7
@@ -48,7 +51,10 @@ def _products(backend: Backend, levels: int) -> Answers:
 
 
 def _unsigned_products(backend: Backend) -> Answers:
-    """A kernel may have a shorter way for a right operand with no negative entry, as after a ReLU."""
+    """Products whose right operand has no negative entry, and then just one.
+
+    A kernel may take a shorter way when there is none, as after a ReLU.
+    """
     a, b = _noise("a", 33, 1100), abs(_noise("b", 1100, 40))
     a[::4], a[1::4], b[:, ::4] = 1.7, -1.7, 1.7
     left = backend.quantize(backend.upload(a), INT8_LEVELS)
@@ -58,7 +64,10 @@ def _unsigned_products(backend: Backend) -> Answers:
 
 
 def _iteration(backend: Backend) -> Answers:
-    """The first entries are subnormal, which a process that flushes them to zero gets wrong."""
+    """The steps of an iteration outside the layers: drain, tally, look-ahead and scaling.
+
+    The first entries are subnormal, which a process that flushes them to zero gets wrong.
+    """
     count = 5003
     small = np.where(np.arange(count) < 40, np.float32(1e-39), np.float32(1))
     residual, direction = (backend.upload(_noise(name, count) * small) for name in ("residual", "direction"))
@@ -105,7 +114,7 @@ def _fused_steps(backend: Backend, levels: int) -> Answers:
 
 
 def _drained_products(backend: Backend) -> Answers:
-    """The votes take entries of the tally into the large ones, and out of them."""
+    """`drain_products`, with votes that carry entries of the tally across the limit of a byte, both ways."""
     count, matrices = 2500, MatrixLayout([0, 2400], [(33, 70), (3, 19)])
     residual, gradient = _sample(backend, "residual", count), _sample(backend, "gradient", count)
     factors = [
@@ -123,7 +132,7 @@ def _drained_products(backend: Backend) -> Answers:
 
 
 def _broad_products(backend: Backend) -> Answers:
-    """More columns than a kernel takes at a time."""
+    """Products with more columns than a kernel takes at a time."""
     rows, columns = 3, 1100
     a = backend.quantize(_sample(backend, "a", rows, 5), INT8_LEVELS)
     b = backend.quantize(_sample(backend, "b", 5, columns), INT8_LEVELS)
@@ -140,7 +149,7 @@ def _broad_products(backend: Backend) -> Answers:
 
 
 def _class_scores(backend: Backend) -> Answers:
-    """The logits span the exponential's floor, and the whole numbers among them tie."""
+    """Cross-entropy, with logits on both sides of the exponential's floor, and with ties among them."""
     for width in 1, 7:
         outputs = _noise("outputs", width, 75) * _noise("spread", 75) * np.float32(12)
         outputs[:, ::3] = np.rint(outputs[:, ::3] * np.float32(0.1))
@@ -181,6 +190,8 @@ def _channels(backend: Backend) -> Answers:
 
 @dataclass(frozen=True)
 class KnownAnswerTest:
+    """Some operations on fixed inputs, and the digest that a correct back end's results have."""
+
     name: str
     compute: Callable[[Backend], Answers]
     known_digest: str

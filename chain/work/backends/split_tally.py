@@ -15,6 +15,8 @@ _BLOCK = 256
 
 @dataclass(frozen=True, eq=False, slots=True)
 class SplitTally:
+    """A tally as two arrays of [parameters]: a byte for each entry, and an int32 for those beyond 127."""
+
     small: NDArray[np.int8]
     # As long as `small`, but only written or read where that holds LARGE_ENTRY.
     wide: NDArray[np.int32]
@@ -53,6 +55,7 @@ def _expand(small: Array, wide: Array, out: Array) -> None:
 
 @kernel
 def _gather_large(small: Array, wide: Array, out: Array) -> int:
+    """Copy the large entries to the front of `out`, in order, and return how many there are."""
     count = 0
     for start in range(0, len(small), _BLOCK):
         # Unsigned indices spare Numba the test for negative ones, which keeps a loop from vectorising.
@@ -69,6 +72,7 @@ def _gather_large(small: Array, wide: Array, out: Array) -> int:
 
 @kernel
 def _add_votes(small: Array, wide: Array, entries: Array) -> None:
+    """Add a message map's entries to the tally, moving each between `small` and `wide` as its size needs."""
     for entry in entries:
         index = entry & 0x7FFFFFFF
         if index >= len(small):

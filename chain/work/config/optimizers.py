@@ -1,7 +1,8 @@
 """Optimisers, with torch.optim's formulas and defaults. Each gives the direction that enters the residual.
 
 `direction` gets the whole model's gradient, weight decay included; the optimiser's averages, which it updates
-in place; and the number of this step, from 1.
+in place; and the number of this step, from 1. `average_count` says how many such averages an optimiser keeps
+for each weight.
 """
 
 import math
@@ -23,6 +24,8 @@ WeightDecay = Annotated[float, Meta(ge=0, le=1000)]
 
 
 class Sgd(Record, frozen=True, tag="sgd"):
+    """Stochastic gradient descent, with optional momentum."""
+
     learning_rate: LearningRate = 0.1
     momentum: Decay = 0.0
     weight_decay: WeightDecay = 0.0
@@ -39,6 +42,8 @@ class Sgd(Record, frozen=True, tag="sgd"):
 
 
 class Adam(Record, frozen=True, tag="adam"):
+    """Adam. Weight decay is added to the gradient, as in `torch.optim.Adam` and unlike AdamW."""
+
     learning_rate: LearningRate = 0.001
     beta1: Decay = 0.9
     beta2: Decay = 0.999
@@ -58,6 +63,8 @@ class Adam(Record, frozen=True, tag="adam"):
 
 
 class Adagrad(Record, frozen=True, tag="adagrad"):
+    """Adagrad, which divides the gradient by the root of the sum of its squares so far."""
+
     learning_rate: LearningRate = 0.01
     epsilon: Epsilon = 1e-10
     weight_decay: WeightDecay = 0.0
@@ -72,6 +79,8 @@ class Adagrad(Record, frozen=True, tag="adagrad"):
 
 
 class Rmsprop(Record, frozen=True, tag="rmsprop"):
+    """RMSprop, which divides the gradient by the root of a moving average of its squares."""
+
     learning_rate: LearningRate = 0.01
     alpha: Decay = 0.99
     epsilon: Epsilon = 1e-8

@@ -1,4 +1,8 @@
-"""Schedules. The learning rate is fixed in the tally, so a schedule scales what enters the residual."""
+"""Learning-rate schedules, each of which gives a multiplier for an epoch.
+
+Every vote in the tally must move a weight equally far, so the learning rate itself cannot change. A schedule
+scales what enters the residual instead.
+"""
 
 import math
 from typing import Annotated
@@ -10,12 +14,14 @@ from chain.work.numerics.functions import cosine, power
 
 
 class Constant(Record, frozen=True, tag="constant"):
+    """The schedule that leaves the learning rate as it is."""
+
     def multiplier(self, epoch: int, epochs: int) -> float:
         return 1.0
 
 
 class StepDecay(Record, frozen=True, tag="step"):
-    """Multiply by `factor` after every `every` epochs."""
+    """The schedule that multiplies the learning rate by `factor` after every `every` epochs."""
 
     every: Annotated[int, Meta(ge=1, lt=1 << 32)] = 10
     factor: Annotated[float, Meta(gt=0, le=1)] = 0.1
@@ -25,7 +31,7 @@ class StepDecay(Record, frozen=True, tag="step"):
 
 
 class Cosine(Record, frozen=True, tag="cosine"):
-    """Half a cosine wave, from 1 in epoch 0 towards `floor` after the last epoch."""
+    """The schedule that follows half a cosine wave, from 1 in epoch 0 to `floor` after the last epoch."""
 
     floor: Annotated[float, Meta(ge=0, le=1)] = 0.0
 

@@ -28,22 +28,27 @@ Precision = Literal["standard", "high"]
 
 
 class TrainingConfig(Record, frozen=True):
-    # Of one row: (features,) or (channels, height, width).
+    """A model's architecture and how it is trained: the part of a task that the engine needs."""
+
+    # The shape of one row: (features,) or (channels, height, width).
     input_shape: Annotated[tuple[Extent, ...], Meta(min_length=1, max_length=3)]
-    # 0 is regression on one target.
+    # How many classes the target has. 0 means regression on one target.
     classes: Annotated[int, Meta(ge=0, le=MAX_CLASSES)]
     layers: Annotated[tuple[Layer, ...], Meta(min_length=1, max_length=MAX_LAYERS)]
     loss: LossName
     initializer: Initializer
     optimizer: Optimizer
     schedule: RateSchedule
+    # The paper's threshold: a weight enters a message map when its residual is beyond this.
     tau: Annotated[float, Meta(ge=1e-12, le=MAX_TAU)]
+    # Whether products quantize their operands to 8 bits (standard) or 16 (high).
     precision: Precision
+    # The version of the rules of arithmetic. Another version would give other bits.
     arithmetic: U16 = ARITHMETIC_VERSION
 
     @property
     def shapes(self) -> list[Shape]:
-        """Of one row: what enters each layer, and then what leaves the last."""
+        """The shape of one row as it enters each layer, and then as it leaves the last."""
         shapes = [tuple(self.input_shape)]
         for position, layer in enumerate(self.layers, 1):
             try:
@@ -94,7 +99,7 @@ def _require(condition: bool, detail: str) -> None:
 
 
 def _check_fields(config: TrainingConfig) -> None:
-    """A recipe that was built, not decoded, has not met its fields' bounds yet."""
+    """Check every field's bounds. Decoding does that, but a config may also have been built in Python."""
     for position, layer in enumerate(config.layers, 1):
         _check_bounds(f"layer {position} ({layer.kind()})", layer)
     _check_bounds("the optimizer", config.optimizer)

@@ -7,7 +7,7 @@ from chain.work.config.training_config import TrainingConfig
 # Below both, NumPy keeps up, and a process saves the time and memory that a faster one takes to load.
 TINY_PARAMETERS = 20_000
 TINY_ACTIVATIONS = 2_000
-# NumPy gets through this many operations in about the time that loading one takes.
+# NumPy gets through this many operations in about the time that a faster back end takes to load.
 _LIGHT_OPERATIONS = 2 * 10**10
 
 
@@ -17,6 +17,7 @@ def get_backend(name: str, threads: int = 1, config: TrainingConfig | None = Non
 
 
 def choose_backend(config: TrainingConfig | None = None, threads: int = 1) -> Backend:
+    """The fastest back end that passes the self-test, or NumPy for a tiny model."""
     names = BACKEND_NAMES
     if config and config.parameter_count < TINY_PARAMETERS and config.activation_count < TINY_ACTIVATIONS:
         names = ("numpy", *names[:-1])
@@ -24,7 +25,7 @@ def choose_backend(config: TrainingConfig | None = None, threads: int = 1) -> Ba
 
 
 def choose_backend_for(config: TrainingConfig, rows: int) -> Backend:
-    """For a process that will pass only about this many rows through the model."""
+    """Choose for a process that will pass only about `rows` rows through the model: NumPy if they are few."""
     is_light = rows * config.row_operations < _LIGHT_OPERATIONS
     return (
         find_first_passing(("numpy", *BACKEND_NAMES[:-1]), 1, checks_for(config))
@@ -34,7 +35,7 @@ def choose_backend_for(config: TrainingConfig, rows: int) -> Backend:
 
 
 def checks_for(config: TrainingConfig | None) -> list[KnownAnswerTest]:
-    """Running only these leaves the kernels that a task never uses uncompiled."""
+    """The self-tests that a config depends on. Running only these leaves unused kernels uncompiled."""
     uses: set[str] = set()
     if config is not None:
         uses = {config.precision, *(layer.kind() for layer in config.layers)}

@@ -1,4 +1,4 @@
-"""A recipe's layers on one back end, over one flat vector of weights."""
+"""Running a training config's layers on one back end, over one flat vector of weights."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -41,7 +41,7 @@ def place_parameters(config: TrainingConfig) -> list[ParameterSlice]:
 
 
 def initial_weights(config: TrainingConfig, seed: bytes) -> NDArray[np.float32]:
-    """Xavier's and He's uniform distributions."""
+    """Draw the first weights from the task's seed, by Xavier's or He's uniform distribution."""
     weights = np.empty(config.parameter_count, np.float32)
     for place in place_parameters(config):
         parameter = place.parameter
@@ -74,7 +74,7 @@ def check_rows(config: TrainingConfig, rows: Rows) -> None:
 
 
 def _find_fused_relus(layers: Sequence[Layer]) -> dict[int, float]:
-    """The position and slope of each rectifier that lies between two dense layers."""
+    """The position and slope of each ReLU or leaky ReLU that lies between two dense layers."""
     triples = enumerate(zip(layers, layers[1:], layers[2:], strict=False), 1)
     return {
         index: layer.slope
@@ -84,7 +84,10 @@ def _find_fused_relus(layers: Sequence[Layer]) -> dict[int, float]:
 
 
 class LayerExecutor:
-    """Callers write `weights` or call `look_ahead`, and read `gradient` after `backward`."""
+    """Runs a model's layers forward and backward, and owns the flat vectors of weights and gradient.
+
+    Callers write `weights` or call `look_ahead`, and read `gradient` after `backward`.
+    """
 
     def __init__(self, config: TrainingConfig, scaling: Scaling, backend: Backend) -> None:
         self.config, self.backend = config, backend
@@ -102,7 +105,8 @@ class LayerExecutor:
         self.matrices = MatrixLayout([place.span.start for place in matrices], shapes)
         self._matrix_layers = [place.layer for place in matrices]
         self._fused_relus = _find_fused_relus(config.layers)
-        # A dense layer that comes first, or after nothing but flattening, gets its features rounded already.
+        # A dense layer that comes first, or after nothing but flattening, gets its features quantized
+        # already.
         first = next(index for index, layer in enumerate(config.layers) if not isinstance(layer, Flatten))
         self._rounds_features = isinstance(config.layers[first], Dense)
         self._layers = list(enumerate(config.layers))[first if self._rounds_features else 0 :]
@@ -112,7 +116,10 @@ class LayerExecutor:
     def look_ahead(
         self, origin: Array, tally: Array, step: float, residual: Array, rate: float
     ) -> dict[int, QuantizedTensor]:
-        """Each layer's rounded matrix, for `forward`. Sets the rest of `weights`. May raise Diverged."""
+        """Compute the look-ahead weights. May raise Diverged.
+
+        The matrices are returned quantized, by layer index, for `forward`. The rest go into `weights`.
+        """
         ahead = origin, tally, step, residual, rate, self.weights
         rounded = self.backend.round_ahead(*ahead, self.matrices, self._levels)
         return dict(zip(self._matrix_layers, rounded, strict=True))
@@ -123,7 +130,11 @@ class LayerExecutor:
         noise_key: tuple[object, ...],
         matrices: Mapping[int, QuantizedTensor] | None = None,
     ) -> tuple[Array, list[tuple[Layer, LayerPass]]]:
-        """In training. Gives the outputs, [width, rows], and what `backward` needs. May raise Diverged."""
+        """Run the forward pass of training. May raise Diverged.
+
+        Returns the outputs, [width, rows], and the tape: each layer that `backward` must visit, with what it
+        saved. `noise_key` decides the dropout masks.
+        """
         x, tape, fused_relu = self._prepare(features, each_row=False), [], None
         for index, layer in self._layers:
             if index in self._fused_relus:
@@ -143,9 +154,10 @@ class LayerExecutor:
     def backward(
         self, tape: list[tuple[Layer, LayerPass]], gradient: Array, leaves_factors: bool = False
     ) -> list[Factors]:
-        """Uses up `tape`, so that each layer's activations are freed as soon as it is done.
+        """Run the backward pass from the loss's gradient at the outputs, and fill `self.gradient`.
 
-        With `leaves_factors`, the matrices are missing from `gradient`, and their factors are returned.
+        It uses up `tape`, so that each layer's activations are freed as soon as it is done. With
+        `leaves_factors`, each matrix's gradient is not multiplied out, and its two factors are returned.
         """
         factors = []
         while tape:

@@ -37,6 +37,7 @@ def predict(model: Model, features: NDArray[Any], backend: Backend | None = None
 
 
 def evaluate(model: Model, rows: Rows, backend: Backend | None = None) -> Metrics:
+    """The model's metrics on labelled rows."""
     check_rows(model.config, rows)
     return measure(model.config, model.scaling, _compute_outputs(model, rows.features, backend), rows.targets)
 
@@ -44,6 +45,7 @@ def evaluate(model: Model, rows: Rows, backend: Backend | None = None) -> Metric
 def measure(
     config: TrainingConfig, scaling: Scaling, outputs: NDArray[np.float32], targets: NDArray[Any]
 ) -> Metrics:
+    """The metrics of outputs, [width, rows], that have already been computed."""
     loss = exact_mean(score_outputs(config, scaling, outputs, targets).losses)
     if not config.classes:
         return {**compute_errors(_restore_units(scaling, outputs), targets), "loss": loss}

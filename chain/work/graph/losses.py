@@ -15,9 +15,11 @@ from chain.work.numerics.softmax import cross_entropy, softmax_parts
 
 @dataclass(frozen=True, eq=False)
 class BatchScore:
-    # One for each row.
+    """The loss of each row of a batch, and the gradient that starts the backward pass."""
+
+    # [rows]
     losses: NDArray[np.float64]
-    # Of the mean loss, shaped like the outputs: [width, rows].
+    # The gradient of the mean loss, shaped like the outputs: [width, rows].
     gradient: NDArray[np.float32]
 
 

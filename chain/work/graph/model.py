@@ -1,7 +1,7 @@
 """A finished model, and its tensors under the names that its plain PyTorch form gives them.
 
-That form is a Sequential: a batch norm that only scales the raw features, the recipe's layers, and for
-regression a Linear(1, 1) that restores the target's units.
+That form is a Sequential: a batch norm that only scales the raw features, the training config's layers, and
+for regression a Linear(1, 1) that restores the target's units.
 """
 
 import math
@@ -21,12 +21,16 @@ from chain.work.layers.base import ChannelStatistics, Shape
 
 
 class NamedTensor(Record, frozen=True):
+    """One tensor of a finished model, under its key in PyTorch's state_dict, such as "1.weight"."""
+
     name: Annotated[str, Meta(max_length=32)]
-    # Little-endian float32. The recipe gives the shape.
+    # Little-endian float32. The training config gives the shape.
     data: bytes
 
 
 class Model(Record, frozen=True):
+    """A trained model, with all that predicting from raw rows needs: architecture, scaling and weights."""
+
     config: TrainingConfig
     scaling: Scaling
     # The weights in the order of the flat vector, then the batch norms' statistics.

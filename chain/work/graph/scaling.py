@@ -12,7 +12,8 @@ from chain.errors import Reason, require
 from chain.work.config.training_config import TrainingConfig
 from chain.work.numerics.rows import Rows
 
-# Scaled training values stay within this, or one outlier would take all of an 8-bit operand's range.
+# Scaled training values stay within this distance of 0, or one outlier would take all of the range of an
+# 8-bit operand.
 LARGEST_SCORE = 8
 # A column is summed on a grid this fine across its range. Squares of 2^32 rows then fit an int64.
 _GRID = 1 << 15
@@ -24,7 +25,11 @@ Floats = NDArray[np.float64]
 
 
 class Scaling(Record, frozen=True):
-    """A model sees `(feature - offset) * factor`, and its output is scaled back by the target's two."""
+    """How a model's inputs and target are normalised. It is fitted to the training rows.
+
+    The model sees `(feature - offset) * factor`. A regression predicts `output * target_scale +
+    target_offset`.
+    """
 
     # Little-endian float32, one for each feature of a table or channel of an image.
     offsets: Annotated[bytes, Meta(max_length=4 << 20)]

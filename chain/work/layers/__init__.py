@@ -1,4 +1,12 @@
-"""Every kind of layer. A new kind is one subclass of BaseLayer, named in the union below."""
+"""Every kind of layer that a model may contain.
+
+A layer is a frozen record of its options, which goes on the chain in a task's definition. It holds no
+weights: each pass hands it a `LayerPass` with those. Start at `base.py`, which says what a layer provides.
+The kinds are in `linear.py`, `activations.py`, `spatial.py` and `regularizers.py`.
+
+A new kind is one subclass of `BaseLayer` with a new tag, named in the union below. If it is written with the
+back end's operations, it runs on every back end. docs/arithmetic.md lists the tests that must name it.
+"""
 
 from typing import get_args
 

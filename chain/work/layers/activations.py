@@ -1,4 +1,4 @@
-"""Functions of one value at a time."""
+"""The activation functions, which act on one value at a time."""
 
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 
 class Relu(BaseLayer, frozen=True, tag="relu"):
+    """The activation max(x, 0)."""
+
     torch_names: ClassVar[tuple[str, ...]] = ("ReLU",)
     slope: ClassVar[float] = 0.0
 
@@ -24,6 +26,8 @@ class Relu(BaseLayer, frozen=True, tag="relu"):
 
 
 class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
+    """The activation that keeps positive values, and multiplies the others by `slope`."""
+
     slope: Annotated[float, Meta(ge=0, le=1)] = 0.01
 
     torch_names: ClassVar[tuple[str, ...]] = ("LeakyReLU",)
@@ -44,6 +48,8 @@ class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
 
 
 class Sigmoid(BaseLayer, frozen=True, tag="sigmoid"):
+    """The logistic activation, 1 / (1 + e^-x)."""
+
     torch_names: ClassVar[tuple[str, ...]] = ("Sigmoid",)
 
     def forward(self, context: LayerPass, x: "Array") -> "Array":
@@ -55,6 +61,8 @@ class Sigmoid(BaseLayer, frozen=True, tag="sigmoid"):
 
 
 class Tanh(BaseLayer, frozen=True, tag="tanh"):
+    """The hyperbolic tangent as an activation."""
+
     torch_names: ClassVar[tuple[str, ...]] = ("Tanh",)
 
     def forward(self, context: LayerPass, x: "Array") -> "Array":

@@ -24,7 +24,10 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Parameter:
-    """A trained tensor. With `fans` (in, out) it starts at random, and otherwise at `fill`."""
+    """The description of one tensor that a layer trains, such as its weight or its bias.
+
+    With `fans` (fan-in, fan-out) it starts at random, and otherwise at `fill`.
+    """
 
     name: str
     shape: Shape
@@ -34,7 +37,7 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class ChannelStatistics:
-    """Of each channel, over `count` values."""
+    """A batch norm's mean and variance for each channel, taken over `count` values."""
 
     mean: NDArray[np.float64]
     variance: NDArray[np.float64]
@@ -42,7 +45,7 @@ class ChannelStatistics:
 
     @classmethod
     def pool(cls, batches: Sequence["ChannelStatistics"]) -> "ChannelStatistics":
-        """Of all the batches together, added in the order given."""
+        """Combine several batches' statistics into one, adding them in the order given."""
         count = sum(batch.count for batch in batches)
         mean, variance = np.zeros((2, len(batches[0].mean)))
         for batch in batches:
@@ -54,42 +57,51 @@ class ChannelStatistics:
 
 @dataclass(eq=False, slots=True)
 class FusedRelu:
-    """A rectifier between two dense layers in training. Their products apply it, and pass on operands."""
+    """A ReLU or leaky ReLU between two dense layers, which in training is folded into their products.
+
+    The two layers share this object, and hand each other quantized tensors. That saves passes over memory.
+    """
 
     slope: float
-    # What left the rectifier, from `forward` for `backward`.
+    # The ReLU's output, which `forward` saves for `backward`.
     activations: "Array" = None
 
 
 @dataclass(eq=False, slots=True)
 class LayerPass:
-    """One layer's part in one pass over a batch."""
+    """What one layer works with in one pass over a batch: its weights, and what it saves for `backward`."""
 
     backend: "Backend"
-    # The largest integer that an operand is rounded to.
+    # The largest integer that an operand is quantized to.
     levels: int
     # Flat, one for each parameter. `backward` fills the gradients.
     weights: list["Array"]
     gradients: list["Array"]
     # Names this layer's randomness in this iteration. None outside training.
     noise_key: tuple[object, ...] | None = None
-    # Given for a finished model. Otherwise a layer that needs them leaves the batch's own here.
+    # A batch norm's statistics. A finished model gives them; otherwise the layer leaves the batch's own here.
     statistics: ChannelStatistics | None = None
+    # False for the first layer with weights, since nothing before it is trained.
     needs_input_gradient: bool = True
-    # From `forward` for `backward`.
+    # Whatever `forward` saves for `backward`.
     saved: Any = None
-    # The layer's matrix of weights, rounded. Unless it is given, the layer rounds it and leaves it here.
+    # The layer's quantized matrix of weights. Unless it is given, the layer computes it and leaves it here.
     matrix: "QuantizedTensor | None" = None
-    # Then the input is an Operand, not an array.
+    # Whether the input is already a QuantizedTensor, and not an array.
     is_input_rounded: bool = False
+    # The fused ReLUs just before and just after this layer.
     before: FusedRelu | None = None
     after: FusedRelu | None = None
-    # Then `backward` leaves the two factors of the matrix's gradient here, and does not multiply them.
+    # Whether `backward` leaves the two factors of the matrix's gradient in `factors`, without multiplying
+    # them.
     leaves_factors: bool = False
     factors: "Factors | None" = None
 
     def round_input(self, x: "Array") -> "QuantizedTensor":
-        """Outside training each row has its own scale, so that its result ignores the other rows."""
+        """Quantize the layer's input.
+
+        Outside training each row has its own step, so that its result does not depend on the other rows.
+        """
         if self.is_input_rounded:
             return cast("QuantizedTensor", x)
         if self.noise_key is None:
@@ -98,6 +110,8 @@ class LayerPass:
 
 
 class BaseLayer(Record, frozen=True):
+    """The base class of all layers: a record of options, with a shape rule and the two passes."""
+
     # The class in torch.nn that does the same, and the options of it that cannot vary.
     torch_names: ClassVar[tuple[str, ...]]
     torch_options: ClassVar[dict[str, object]] = {}
@@ -108,7 +122,7 @@ class BaseLayer(Record, frozen=True):
         return str(cls.__struct_config__.tag)
 
     def output_shape(self, shape: Shape) -> Shape:
-        """For one row. Raises Invalid, saying what to change, if this layer cannot take `shape`."""
+        """The shape of one row's output. Raises Invalid, saying what to change, if `shape` does not fit."""
         return shape
 
     def scratch_size(self, shape: Shape) -> int:
@@ -119,15 +133,18 @@ class BaseLayer(Record, frozen=True):
         return ()
 
     def forward(self, context: LayerPass, x: "Array") -> "Array":
-        """Must leave `x` as it is."""
+        """Compute the output. It must leave `x` as it is, which the layer before may have saved."""
         raise NotImplementedError
 
     def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        """From the loss's gradient at the output to that at the input."""
+        """Turn the loss's gradient at the output into that at the input, and fill `context.gradients`."""
         raise NotImplementedError
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
-        """`nn` is torch.nn, handed in so that describing a model never imports it."""
+        """Build the same layer in PyTorch.
+
+        `nn` is torch.nn, handed in so that describing a model never imports it.
+        """
         return getattr(nn, self.torch_names[0])()
 
     @classmethod

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 
 class Dense(BaseLayer, frozen=True, tag="dense"):
+    """A fully connected layer with `units` outputs and a bias."""
+
     units: Annotated[int, Meta(ge=1, le=1 << 20)]
 
     torch_names: ClassVar[tuple[str, ...]] = ("Linear",)
@@ -52,6 +54,8 @@ class Dense(BaseLayer, frozen=True, tag="dense"):
 
 
 class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
+    """A 2-D convolution with square kernels and a bias, computed as a product over unfolded patches."""
+
     filters: Annotated[int, Meta(ge=1, le=1 << 16)]
     kernel: Annotated[int, Meta(ge=1, le=32)]
     stride: Annotated[int, Meta(ge=1, le=32)] = 1
@@ -107,6 +111,10 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
 
 
 def _multiply(context: LayerPass, columns: "QuantizedTensor") -> "Array":
+    """The weights, [outputs, inputs], times `columns`, [inputs, count], plus the bias.
+
+    If a fused ReLU follows, it is applied too, and the result is returned quantized.
+    """
     backend, (values, bias), after = context.backend, context.weights, context.after
     if context.matrix is None:
         context.matrix = backend.quantize(values.reshape(len(bias), -1), context.levels)
@@ -120,6 +128,7 @@ def _multiply(context: LayerPass, columns: "QuantizedTensor") -> "Array":
 def _multiply_back(
     context: LayerPass, weight: "QuantizedTensor", columns: "QuantizedTensor", gradient: "Array"
 ) -> "Array":
+    """The backward pass of `_multiply`. Across a fused ReLU, the gradient travels already quantized."""
     backend, before = context.backend, context.before
     rounded = backend.round_gradient(gradient, context.levels) if context.after is None else gradient
     weight_gradient, bias_gradient = context.gradients

@@ -17,7 +17,11 @@ BATCH_NORM_EPSILON = 1e-5
 
 
 class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
-    """Sums over the batch add integers. What follows from them, a few numbers a channel, is float64."""
+    """Batch normalisation of each feature or channel, with a trained gain and shift.
+
+    To be exact, sums over the batch add integers. What follows from them, a few numbers for each channel, is
+    computed in float64.
+    """
 
     torch_names: ClassVar[tuple[str, ...]] = ("BatchNorm1d", "BatchNorm2d")
     torch_options: ClassVar[dict[str, object]] = {
@@ -66,6 +70,11 @@ def _deviation(statistics: ChannelStatistics) -> NDArray[np.float64]:
 
 
 class Dropout(BaseLayer, frozen=True, tag="dropout"):
+    """Dropout, which in training zeroes a share `rate` of the values and scales up the rest.
+
+    The mask comes from the task's seed, the miner, the iteration and the layer, so a verifier draws the same.
+    """
+
     rate: Annotated[float, Meta(ge=0, le=0.99)] = 0.5
 
     torch_names: ClassVar[tuple[str, ...]] = ("Dropout",)

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 
 class Flatten(BaseLayer, frozen=True, tag="flatten"):
+    """The layer that turns each image into a flat row."""
+
     torch_names: ClassVar[tuple[str, ...]] = ("Flatten",)
     torch_options: ClassVar[dict[str, object]] = {"start_dim": 1, "end_dim": -1}
 
@@ -28,7 +30,10 @@ class Flatten(BaseLayer, frozen=True, tag="flatten"):
 
 
 class Pool(BaseLayer, frozen=True):
-    """Windows of `size` by `size` that do not overlap. Pixels left over at the edges are dropped."""
+    """The base class of the pooling layers, whose windows are `size` by `size` and do not overlap.
+
+    Pixels left over at the edges are dropped.
+    """
 
     size: Annotated[int, Meta(ge=1, le=32)] = 2
 
@@ -50,6 +55,8 @@ class Pool(BaseLayer, frozen=True):
 
 
 class MaxPool(Pool, frozen=True, tag="max_pool"):
+    """Pooling that keeps each window's largest pixel."""
+
     torch_names: ClassVar[tuple[str, ...]] = ("MaxPool2d",)
     torch_options: ClassVar[dict[str, object]] = {
         "padding": 0,
@@ -69,6 +76,8 @@ class MaxPool(Pool, frozen=True, tag="max_pool"):
 
 
 class AvgPool(Pool, frozen=True, tag="avg_pool"):
+    """Pooling that takes each window's mean, adding its pixels in a fixed order."""
+
     torch_names: ClassVar[tuple[str, ...]] = ("AvgPool2d",)
     torch_options: ClassVar[dict[str, object]] = {"padding": 0, "ceil_mode": False, "divisor_override": None}
 

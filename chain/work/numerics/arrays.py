@@ -12,17 +12,21 @@ from numpy.typing import NDArray
 # A NumPy array on a CPU, a torch tensor on a GPU.
 Array = Any
 
+# The largest magnitude of a quantized value.
 INT8_LEVELS = 127
 INT16_LEVELS = 32767
-# The longest sums of products that each type still holds exactly.
+# The longest sums of products that each type still holds exactly: 127^2 * 2^10 < 2^24 for float32, 127^2 *
+# 2^17 < 2^31 for int32, and 32,767^2 * 2^23 < 2^53 for float64.
 FLOAT32_TERMS = 1 << 10
 INT32_TERMS = 1 << 17
 FLOAT64_TERMS = 1 << 23
 
 
 class ArrayPrimitives:
+    """The basic array functions under every back end. The GPU's overrides them to use torch tensors."""
+
     def upload(self, values: NDArray[Any]) -> Array:
-        """The result may share memory with `values`."""
+        """Move a NumPy array to the back end's device. The result may share memory with `values`."""
         return values
 
     def download(self, x: Array) -> NDArray[Any]:
@@ -44,7 +48,7 @@ class ArrayPrimitives:
         return x.astype(dtype, order="C", copy=False)
 
     def rint(self, x: Array) -> Array:
-        """To the nearest integer, halves to the even one."""
+        """Round to the nearest integer, and halves to the even one."""
         return np.rint(x)
 
     def where(self, condition: Array, x: Array, otherwise: Array) -> Array:
@@ -54,13 +58,14 @@ class ArrayPrimitives:
         return np.minimum(np.maximum(x, -limit), limit)
 
     def divide(self, x: Array, divisor: Array) -> Array:
-        """Both are arrays: a GPU divides by a plain number by multiplying with its inverse."""
+        """Divide by an array, never by a plain number: a GPU would multiply by that number's inverse."""
         return x / divisor
 
     def sqrt(self, x: Array) -> Array:
         return np.sqrt(x)
 
     def power_of_two(self, exponents: Array) -> Array:
+        """2^exponent in float32, built from its bits, for whole exponents from -126 to 127."""
         return ((exponents.astype(np.int32) + 127) << 23).view(np.float32)
 
     def peak(self, x: Array) -> float:
@@ -71,19 +76,21 @@ class ArrayPrimitives:
         return np.asarray(abs(x).max(axis=0))
 
     def integer_sums(self, x: Array) -> Array:
-        """Of whole numbers, along the last axis, as int64."""
+        """Sum whole numbers along the last axis, as int64."""
         return x.sum(axis=-1, dtype=np.int64)
 
     def operand_type(self, levels: int) -> str:
-        """How `integer_product` likes its whole numbers stored."""
+        """The dtype in which this back end stores quantized values for `short_product`."""
         return "float32" if levels == INT8_LEVELS else "float64"
 
     def terms_at_once(self, levels: int) -> int:
+        """The most terms that `short_product` sums exactly."""
         return FLOAT32_TERMS if levels == INT8_LEVELS else FLOAT64_TERMS
 
     def short_product(self, a: Array, b: Array) -> Array:
-        """Of matrices of whole numbers, over so few terms that no partial sum is ever rounded."""
+        """Multiply matrices of whole numbers, over so few terms that no partial sum is ever rounded."""
         return a @ b
 
 
+# For what is always computed in NumPy, whatever the back end.
 HOST = ArrayPrimitives()

@@ -23,7 +23,10 @@ DIVERGENCE_CODES = tuple(_EXPLANATIONS)
 
 
 class Diverged(Exception):  # noqa: N818
-    """Cuts an iteration short. It never leaves the engine, which reports `code` in its outcome."""
+    """Raised when training blows up, to cut the iteration short.
+
+    It never leaves the engine, which reports `code` in the iteration's result.
+    """
 
     def __init__(self, code: str) -> None:
         super().__init__(code)

@@ -52,7 +52,7 @@ def log(x: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def cosine(angle: float) -> float:
-    """For angles from 0 to pi."""
+    """The cosine of an angle from 0 to pi, by its Taylor series."""
     total = 1.0
     for degree in range(30, 0, -2):
         total = 1.0 - total * angle * angle / (degree * (degree - 1))

@@ -1,6 +1,7 @@
-"""The paper's message map: 4 little-endian bytes an entry, in ascending order of index.
+"""The message map of the paper's "Training": the weights that an iteration votes to move, and which way.
 
-The top bit is 1 where the residual passed +tau and 0 where it passed -tau. The other 31 are the index.
+An entry is 4 little-endian bytes, and entries ascend by index. The top bit is 1 where the residual passed
++tau and 0 where it passed -tau. The other 31 bits are the index.
 """
 
 from typing import Any
@@ -26,6 +27,7 @@ def unpack_message_map(data: bytes) -> tuple[NDArray[np.intp], NDArray[np.int32]
 
 
 def check_message_map(data: bytes, parameter_count: int) -> None:
+    """Refuse a malformed map. Indices must strictly ascend, so that no message votes twice on one weight."""
     require(len(data) % ENTRY.itemsize == 0, Reason.BAD_MESSAGE_MAP, "it ends inside an entry")
     if not data:
         return

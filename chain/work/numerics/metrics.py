@@ -28,7 +28,7 @@ def compute_accuracy(guesses: NDArray[Any], targets: NDArray[Any]) -> float:
 
 
 def compute_macro_f1(guesses: NDArray[Any], targets: NDArray[Any], classes: int) -> float:
-    """Over the classes that occur among the targets or the guesses."""
+    """The mean F1 score of the classes that occur among the targets or the guesses."""
     hits = np.bincount(targets[guesses == targets], minlength=classes)
     mentions = np.bincount(targets, minlength=classes) + np.bincount(guesses, minlength=classes)
     return exact_mean(2 * hits[mentions > 0] / mentions[mentions > 0])

@@ -1,4 +1,4 @@
-"""What products are made of."""
+"""The operands of exact matrix products, and where a model's matrices lie among its weights."""
 
 import math
 from dataclasses import dataclass
@@ -11,13 +11,17 @@ from chain.work.numerics.arrays import Array
 
 @dataclass(eq=False, slots=True)
 class QuantizedTensor:
-    """Stands for `integers * step`. The step is one float32, or one for each row of the batch."""
+    """A tensor rounded to whole numbers within `levels`, which stands for `integers * step`.
+
+    The step is one float32, or one for each row of the batch.
+    """
 
     integers: Array
     step: Any
     levels: int
 
     def holding(self, integers: Array) -> "QuantizedTensor":
+        """Other integers on the same scale, such as this tensor's own in a new arrangement."""
         return QuantizedTensor(integers, self.step, self.levels)
 
     def transposed(self) -> "QuantizedTensor":
@@ -29,7 +33,10 @@ Factors = tuple[QuantizedTensor, QuantizedTensor]
 
 
 class MatrixLayout:
-    """Where the matrices lie among a model's weights, in ascending order."""
+    """Where the weight matrices lie in a model's flat vector of weights, in ascending order.
+
+    `spans` are the matrices' slices, `gaps` are the slices around them, and `bounds` is `spans` as an array.
+    """
 
     def __init__(self, starts: list[int], shapes: list[tuple[int, int]]) -> None:
         self.shapes = shapes

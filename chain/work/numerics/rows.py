@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class Rows:
+    """Some examples: their raw features, and the target of each."""
+
     # [rows, *input_shape], uint8 or float32, possibly read-only. NaN means missing.
     features: NDArray[Any]
     # [rows]: int32 class numbers, or float32 values.

@@ -10,23 +10,27 @@ from chain.work.numerics.functions import exp_of_negative, log
 if TYPE_CHECKING:
     from chain.work.numerics.arrays import ArrayPrimitives
 
-# Exponentials are at most 1, and are summed as multiples of its inverse.
+# Exponentials are at most 1. They are summed as whole multiples of 1 / SOFTMAX_GRID, so in any order.
 SOFTMAX_GRID = float(1 << 40)
 
 
 def class_logits(outputs: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Binary cross-entropy is cross-entropy over two classes, with the logit of class 0 fixed at zero."""
+    """The logits, [classes, rows].
+
+    Binary cross-entropy is cross-entropy over two classes, with the logit of class 0 fixed at zero.
+    """
     return outputs if len(outputs) > 1 else np.concatenate([np.zeros_like(outputs), outputs])
 
 
 def guess_classes(outputs: NDArray[np.float32]) -> NDArray[np.intp]:
-    """The lowest class wins a tie."""
+    """Each row's most likely class. The lowest class wins a tie."""
     return np.asarray(class_logits(outputs).argmax(axis=0))
 
 
 def softmax_parts(
     host: "ArrayPrimitives", outputs: NDArray[np.float32]
 ) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.float64]]:
+    """The logits less each row's largest, their exponentials, and each row's sum of those."""
     logits = class_logits(outputs)
     shifted = logits - logits.max(axis=0)
     exponentials = exp_of_negative(host, shifted)

@@ -16,11 +16,15 @@ if TYPE_CHECKING:
 
 # In a compact tally, this byte stands for an entry outside -127 to 127.
 LARGE_ENTRY = -128
+# A tally as it is hashed and sent: a byte for each entry, and then the large entries in order.
 CompactTally = tuple[NDArray[np.int8], NDArray[np.int32]]
 _EMPTY_DIGEST = hash_bulk(b"")
 
 
 class StateHashes(Record, frozen=True):
+    """The hashes that a miner announces of its state, and that a replay must reproduce."""
+
+    # The hash of the tally, which decides the weights.
     weights: Hash
     # The hash of the residual's digest. The digest itself stays secret: it goes into the nonce precursor.
     residual: Hash
@@ -28,7 +32,7 @@ class StateHashes(Record, frozen=True):
 
 
 class StateBytes(Record, frozen=True):
-    """All numbers are little-endian."""
+    """A miner's state in the form that is stored or sent to a verifier. All numbers are little-endian."""
 
     # The compact tally: an int8 for each entry, and then an int32 for each large one.
     tally: bytes
@@ -40,18 +44,24 @@ class StateBytes(Record, frozen=True):
 
 @dataclass(eq=False)
 class MinerState:
-    """Only an Engine looks inside. The arrays live on its back end's device."""
+    """All that a miner carries between iterations: its copy of the model, its residual and its optimiser.
 
-    # In whatever form the back end's `load_tally` gives.
+    Only an Engine looks inside. The arrays live on its back end's device.
+    """
+
+    # For each weight, the sum of the votes applied so far, in whatever form the back end's `load_tally`
+    # gives. The model is `initial weights - learning_rate * tau * tally`.
     tally: "Array"
+    # float32 [parameters]: the part of this miner's updates that no message has carried yet.
     residual: "Array"
     # [averages that the optimiser keeps, parameters]
     averages: "Array"
+    # The optimiser's count of steps.
     steps: int
 
 
 def view_bytes(values: NDArray[np.generic]) -> memoryview:
-    """Little-endian, and without a copy where the array already is."""
+    """An array's little-endian bytes, without a copy where it already lies that way."""
     little_endian = values if sys.byteorder == "little" else values.astype(values.dtype.newbyteorder("<"))
     return little_endian.ravel().view(np.uint8).data
 
@@ -84,7 +94,10 @@ def encode_tally(compact: CompactTally) -> bytes:
 
 
 def decode_compact_tally(data: bytes, count: int) -> CompactTally:
-    """Only the one encoding that `encode_tally` gives is accepted."""
+    """Read a tally of `count` entries.
+
+    Only the encoding that `encode_tally` gives is accepted, so that one tally cannot have two hashes.
+    """
     require(len(data) >= count, Reason.BAD_STATE, "its sizes do not fit the model")
     small = np.frombuffer(data, np.int8, count)
     fits = len(data) == count + 4 * np.count_nonzero(small == LARGE_ENTRY)

@@ -1,0 +1,8 @@
+"""The training iteration, which is the useful work.
+
+`engine.py` is Algorithm 1 of the paper's "Training", and the place to start. Its `Engine` takes a miner's
+state, a batch and the peers' message maps, and gives the miner's own map and the nonce precursor. It also
+saves and loads states, and builds the finished model from a tally.
+
+`pilot.py` is a short trial run on the client's machine, which chooses tau before the task is posted.
+"""

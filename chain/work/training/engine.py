@@ -59,7 +59,11 @@ _MAX_STEPS = 1 << 62
 
 @dataclass(frozen=True)
 class IterationPosition:
-    """Where in a task an iteration stands. Epochs count from 0."""
+    """Where an iteration stands in its task. Epochs count from 0.
+
+    The miner and the iteration decide its dropout masks. The epoch, out of `epochs`, decides its learning
+    rate.
+    """
 
     miner: int
     iteration: int
@@ -69,11 +73,16 @@ class IterationPosition:
 
 @dataclass(frozen=True)
 class IterationResult:
+    """What one iteration produced: the update to send, the batch's metrics, and the proof of the work."""
+
     message_map: bytes
     loss: float
+    # 0 for a regression.
     accuracy: float
+    # The hashes of the state after the iteration.
     end: StateHashes
-    # Only whoever computed the iteration knows it: it covers the residual's secret digest.
+    # The nonce precursor of the paper's "Mining". It covers the residual's secret digest, so only someone who
+    # computed the iteration knows it.
     precursor: bytes
     # Empty, or a code for `explain_divergence`.
     divergence: str
@@ -85,7 +94,10 @@ def warm_up(config: TrainingConfig) -> str:
 
 
 class Engine:
-    """Serves any number of states, one call at a time."""
+    """Runs the training iterations of one task.
+
+    The miner's state is handed in, so one engine serves any number of states, though only one call at a time.
+    """
 
     def __init__(
         self, config: TrainingConfig, scaling: Scaling, seed: bytes, backend: Backend | None = None
@@ -99,7 +111,8 @@ class Engine:
         self._count = config.parameter_count
         # How far one entry of a map moves a weight.
         self._vote = config.optimizer.learning_rate * config.tau
-        # Then the direction is the gradient itself, which can enter the residual as it is multiplied out.
+        # In plain SGD the direction is the gradient itself, which can enter the residual as it is multiplied
+        # out.
         self._is_plain_descent = not (config.optimizer.average_count or config.optimizer.weight_decay)
 
     def iterate(
@@ -124,7 +137,7 @@ class Engine:
     def _advance(
         self, state: MinerState, batch: Rows, peer_maps: Sequence[bytes], step: IterationPosition
     ) -> tuple[bytes, float, float, str]:
-        """Gives the map, the loss, the accuracy and the divergence."""
+        """Run the iteration on `state`, and return the map, the loss, the accuracy and the divergence."""
         check_rows(self.config, batch)
         for peer_map in peer_maps:
             self.backend.add_votes(state.tally, peer_map)
@@ -140,7 +153,11 @@ class Engine:
     def _backpropagate(
         self, state: MinerState, batch: Rows, step: IterationPosition
     ) -> tuple[float, float, list[Factors]]:
-        """The gradient is taken where the weights will be once the residual has been sent."""
+        """Run both passes, and return the loss, the accuracy and any factors of the gradient.
+
+        The gradient is taken at the look-ahead weights: where the weights will be once the residual has been
+        sent.
+        """
         matrices, noise_key = self._set_weights(state), (self.seed, step.miner, step.iteration)
         outputs, tape = self._network.forward(batch.features, noise_key, matrices)
         if not self.backend.peak(outputs) <= VALUE_LIMIT:
@@ -173,7 +190,7 @@ class Engine:
     def _find_direction(self, state: MinerState) -> Array:
         backend, optimizer, gradient = self.backend, self.config.optimizer, self._network.gradient
         if optimizer.weight_decay:
-            # Only decay needs the matrices unrounded.
+            # Only decay needs the matrices as floats.
             self._look_ahead(backend.tally_entries(state.tally), state.residual, optimizer.learning_rate)
             backend.blend(gradient, 1.0, self._network.weights, optimizer.weight_decay)
         direction = optimizer.direction(backend, gradient, state.averages, state.steps)
@@ -189,7 +206,10 @@ class Engine:
         self.backend.look_ahead(self._origin, tally, self._vote, residual, rate, self._network.weights)
 
     def _set_tally_weights(self, tally: Array) -> None:
-        """The origin stands in for a residual: any finite one does, at a rate of zero."""
+        """Set the weights from the tally alone, without looking ahead.
+
+        The initial weights stand in for a residual: any finite one does, at a rate of zero.
+        """
         self._look_ahead(tally, self._origin, 0.0)
         self._network.weights[...] = self.backend.saturate(self._network.weights)
 
@@ -218,6 +238,7 @@ class Engine:
         )
 
     def load_state(self, data: StateBytes) -> MinerState:
+        """The inverse of `dump_state`. The bytes may be a stranger's, so it checks sizes and values."""
         size, average_count = 4 * self._count, self.config.optimizer.average_count
         fits = (len(data.residual), len(data.optimizer)) == (size, _STEP_BYTES + average_count * size)
         require(fits, Reason.BAD_STATE, "its sizes do not fit the model")
@@ -232,7 +253,7 @@ class Engine:
 
     @np.errstate(all="ignore")
     def validate(self, state: MinerState, batches: Sequence[Rows]) -> Metrics:
-        """Score the state's tally model. Batch norm uses each batch's own statistics."""
+        """Score the model that the state's tally gives. Batch norm uses each batch's own statistics."""
         require(batches, Reason.BAD_FRAGMENT, "there are no rows")
         self._set_tally_weights(self.backend.tally_entries(state.tally))
         outputs = np.concatenate([outputs for outputs, _ in self._infer(batches)], axis=1)
@@ -241,7 +262,10 @@ class Engine:
 
     @np.errstate(all="ignore")
     def build_model(self, tally: NDArray[np.int32], training_batches: Sequence[Rows]) -> Model:
-        """The batches are read only if there are batch norms, and then their order counts."""
+        """Make the finished model from a tally.
+
+        The batches are read only for the statistics of batch norms, and then their order counts.
+        """
         fits = tally.shape == (self._count,) and tally.dtype == np.int32
         require(fits, Reason.BAD_STATE, "the tally does not fit the model")
         self._set_tally_weights(self.backend.upload(tally.copy()))

@@ -34,7 +34,10 @@ _TAU_RANGE = 1e-9, 1e9
 def choose_tau(
     config: TrainingConfig, rows: Rows, batch_size: int, epochs: int, miners: int, seed: bytes
 ) -> float:
-    """`recipe.tau` is ignored. A recipe that diverges still gets a tau, and its task says why it fails."""
+    """Find the tau at which messages name about the wanted share of the weights.
+
+    `config.tau` is ignored. A config that diverges still gets a tau, and its task says why it fails.
+    """
     iterations = epochs * math.ceil(len(rows) / batch_size)
     directions = _record_directions(config, rows, batch_size, seed)
     if not directions.any():
@@ -47,7 +50,11 @@ def choose_tau(
 def _record_directions(
     config: TrainingConfig, rows: Rows, batch_size: int, seed: bytes
 ) -> NDArray[np.float32]:
-    """[iterations, watched weights]. No tau is ever reached, so the residual sums every direction."""
+    """Train briefly, and return the optimiser's directions as [iterations, watched weights].
+
+    Tau is set too high to be reached, so the residual sums every direction, and its differences give them
+    back.
+    """
 
     def draw(purpose: object, count: int) -> Rows:
         return (
@@ -71,6 +78,7 @@ def _record_directions(
 
 
 def _fit_tau(directions: NDArray[np.float32], density: float, seed: bytes) -> float:
+    """Bisect for the tau at which these directions would give messages of this density."""
     # A residual that has run for long is spread as a triangle between -tau and tau.
     first, second = (random_uniform(hash_of("phase", seed, half), _WATCHED_WEIGHTS, 0.5) for half in (0, 1))
     low, high = _TAU_RANGE

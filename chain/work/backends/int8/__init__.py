@@ -1,4 +1,13 @@
-"""The CPU back end for processors with AVX2 or AVX-512 VNNI. At standard precision it never loads torch."""
+"""The CPU back end for processors with AVX2 or AVX-512 VNNI. At standard precision it never loads torch.
+
+It replaces one thing in `cpu.py`: the matrix product, which here multiplies int8 values into int32 sums. As
+in a BLAS, both operands are first packed into panels of 16 rows or columns, and one panel by another gives a
+tile of 16 by 16 sums.
+
+Start at `products.multiply`, the kernel that loops over the tiles. `packing.py` fills the panels, and
+`avx2.py` and `vnni.py` multiply two of them. Those three are written in LLVM's vector instructions, with the
+tools in `instructions.py`. This file checks the arguments, which the kernel does not.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,6 +31,8 @@ _NO_DRAIN = 0.0, 0.0, np.empty(0, np.int8)
 
 
 class Int8Backend(Float32Backend):
+    """The CPU back end that multiplies 8-bit operands with integer vector instructions."""
+
     name = "cpu-int8"
 
     def operand_type(self, levels: int) -> str:
@@ -69,7 +80,10 @@ class Int8Backend(Float32Backend):
 
 
 def open_int8(threads: int) -> Int8Backend:
-    """Both are asked first: without its instructions, compiling or running a kernel ends the process."""
+    """Make the back end, if both the processor and Numba's target have its instructions.
+
+    They are checked first because without them, compiling or running a kernel ends the process.
+    """
     host = get_host_cpu_features()
     if not all(host.get(feature) for feature in (VNNI_FEATURES if HAS_VNNI else {"avx2"})):
         raise BackendUnavailableError(f"this processor lacks {'AVX-512 VNNI' if HAS_VNNI else 'AVX2'}")
@@ -93,7 +107,11 @@ def _multiply(
     control: Array = None,
     drain: tuple[float, float, Array] = _NO_DRAIN,
 ) -> tuple[Array, float]:
-    """`steps` is one step, or one for each row of the batch, which repeat along the columns."""
+    """Multiply int8 `a`, [rows, terms], by int8 `b`, [terms, columns]. Returns the result and its peak.
+
+    `finish` says what becomes of the sums; see `products.py`. `steps` is one step, or one for each row of the
+    batch, which repeat along the columns.
+    """
     (rows, terms), (b_terms, columns) = a.shape, b.shape
     if not (a.dtype == b.dtype == _INT8 and terms == b_terms > 0) or columns % steps.size:
         raise ValueError("a product needs int8 operands, with shapes and steps that fit")

@@ -1,8 +1,9 @@
 """A tile of the product with AVX2, which multiplies unsigned bytes by signed ones and adds pairs in 16 bits.
 
-That sum saturates, so adding 128 to an operand would give wrong answers. But with both within 127 it is at
-most 32,258. So a right operand with no negative entry, as after a ReLU, is taken as it is. Any other gives
-its signs to the left one, for one more instruction in four.
+That sum saturates, so adding 128 to make an operand unsigned, as `vnni.py` does, would give wrong answers.
+But with both operands within 127 it is at most 32,258, which fits. So a right operand with no negative entry,
+as after a ReLU, is taken as it is. Any other gives its signs to the left operand and is taken by magnitude,
+which costs one more instruction in four.
 """
 
 from llvmlite import ir
@@ -25,7 +26,7 @@ _BYTES, _PAIRS, _SUMS = ir.VectorType(BYTE, 32), ir.VectorType(ir.IntType(16), 1
 
 
 def _dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> Value:
-    """4 products of bytes for each lane."""
+    """For each lane, the int32 sum of 4 products of bytes."""
     if is_signed:
         left = code.call("llvm.x86.avx2.psign.b", _BYTES, left, right)
         right = code.call("llvm.abs.v32i8", _BYTES, right, cgutils.false_bit)
@@ -36,7 +37,7 @@ def _dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> 
 def _multiply_rows(
     code: VectorCodeWriter, left: Value, right: Value, groups: Value, is_signed: bool
 ) -> list[Value]:
-    """For each of a few rows, both halves of its sums."""
+    """The sums of `_ROWS` rows of a tile. Each row gives two vectors of 8 columns."""
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
         rows, columns = code.at(left, group, LANES), code.at(right, group, LANES)
@@ -60,7 +61,10 @@ def multiply_panels(
     out: Value,
     stride: Value,
 ) -> None:
-    """One panel by another, as 16 rows of 16 sums. `negatives` may be 0 only if the right one has none."""
+    """Multiply one panel by another, and write 16 rows of 16 sums, `stride` words apart.
+
+    `negatives` may be 0 only if the right panel has no negative entry.
+    """
     builder = code.builder
     with builder.if_else(builder.icmp_signed("!=", negatives, INDEX(0))) as branches:
         for is_signed, branch in zip((True, False), branches, strict=True):

@@ -24,19 +24,20 @@ WORDS = ir.VectorType(WORD, LANES)
 
 Value = Any
 
-# Numba's cache on disk is keyed by the same features.
+# The processor features that Numba compiles for. Its cache on disk is keyed by the same features.
 TARGETED = {it[1:] for it in cpu_target.target_context.codegen().magic_tuple()[2].split(",") if it[:1] == "+"}
 VNNI_FEATURES = {"avx512f", "avx512bw", "avx512vl", "avx512vnni"}
 HAS_VNNI = VNNI_FEATURES.issubset(TARGETED)
 
 
 class VectorCodeWriter:
-    """Writes vector code into the kernel that is being compiled."""
+    """A thin layer over LLVM's IR builder, which writes vector code into the kernel being compiled."""
 
     def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
 
     def at(self, pointer: Value, offset: Value, times: int = 1) -> Value:
+        """The pointer that lies `offset * times` elements further on."""
         offset = INDEX(offset) if isinstance(offset, int) else offset
         return self.builder.gep(pointer, [self.builder.mul(offset, INDEX(times))])
 
@@ -53,10 +54,12 @@ class VectorCodeWriter:
         return self.builder.shuffle_vector(first, second, ir.VectorType(WORD, len(order))(order))
 
     def spread(self, scalar: Value, width: int = LANES) -> Value:
+        """Broadcast a scalar to every lane of a vector."""
         vector = self.builder.insert_element(ir.VectorType(scalar.type, width)(None), scalar, WORD(0))
         return self.shuffle(vector, vector, [0] * width)
 
     def flip(self, vector: Value, bits: Value) -> Value:
+        """XOR every 32-bit word of a vector with `bits`."""
         return self.builder.xor(
             self.builder.bitcast(vector, WORDS), self.spread(self.builder.trunc(bits, WORD))
         )
@@ -68,7 +71,7 @@ class VectorCodeWriter:
     def fold(
         self, count: Value, start: list[Value], step: Callable[[Value, list[Value]], list[Value]]
     ) -> list[Value]:
-        """A loop that carries vectors in registers."""
+        """Write a loop of `count` steps that carries vectors in registers, and return their last values."""
         slots = [cgutils.alloca_once_value(self.builder, vector) for vector in start]
         with cgutils.for_range(self.builder, count) as loop:
             stepped = step(loop.index, [self.builder.load(slot) for slot in slots])
@@ -78,7 +81,10 @@ class VectorCodeWriter:
 
 
 def instruction(write: Callable[..., None]) -> Callable[..., None]:
-    """In a kernel, pass an array and a position in it, as a pair, for each pointer that `write` takes."""
+    """Turn a function that writes vector code into a Numba intrinsic, which kernels can call.
+
+    In a kernel, pass an array and a position in it, as a pair, for each pointer that `write` takes.
+    """
 
     def lower(context: Any, builder: ir.IRBuilder, kind: Any, value: Value) -> Value:
         if isinstance(kind, types.Integer):
@@ -100,6 +106,6 @@ def instruction(write: Callable[..., None]) -> Callable[..., None]:
 
 @instruction
 def prefetch(code: VectorCodeWriter, place: Value) -> None:
-    """Into the second-level cache. It never faults, and changes nothing."""
+    """Ask for an address to be fetched into the second-level cache. It never faults, and changes nothing."""
     pointer = code.builder.bitcast(place, BYTE.as_pointer())
     code.call("llvm.prefetch.p0", ir.VoidType(), pointer, WORD(0), WORD(2), WORD(1))

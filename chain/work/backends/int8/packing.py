@@ -20,7 +20,7 @@ from chain.work.backends.int8.instructions import (
 def _load_masked(
     code: VectorCodeWriter, source: Value, stride: Value, lines: Value, count: Value, shape: tuple[int, int]
 ) -> list[Value]:
-    """A block of `shape`, of which only `lines` lines of `count` bytes exist. The rest is zero."""
+    """Load a block of `shape`, of which only `lines` lines of `count` bytes exist. The rest is zero."""
     builder, (height, width) = code.builder, shape
     kind, loaded = ir.VectorType(BYTE, width), []
     for line in range(height):
@@ -34,7 +34,7 @@ def _load_masked(
 def _load_staged(
     code: VectorCodeWriter, source: Value, stride: Value, lines: Value, count: Value, shape: tuple[int, int]
 ) -> list[Value]:
-    """The same without masks for bytes, which AVX2 lacks: a block at an edge is first copied among zeros."""
+    """`_load_masked` for AVX2, which has no byte masks: a block at an edge is first copied among zeros."""
     builder, (height, width) = code.builder, shape
     lines, count = code.at_most(lines, height), code.at_most(count, width)
     is_at_edge = builder.icmp_signed("<", builder.mul(lines, count), INDEX(height * width))
@@ -58,7 +58,7 @@ _load_lines = _load_masked if HAS_VNNI else _load_staged
 def interleave(
     code: VectorCodeWriter, source: Value, stride: Value, terms: Value, lanes: Value, flip: Value, out: Value
 ) -> None:
-    """One vector of a panel, from up to 4 lines that each hold one term of up to 16 lanes."""
+    """Write one vector of a panel, from up to 4 lines that each hold one term of up to 16 lanes."""
     lines = _load_lines(code, source, stride, terms, lanes, (GROUP, LANES))
     low, high = (code.shuffle(lines[start], lines[start + 1], list(range(2 * LANES))) for start in (0, 2))
     order = [term * LANES + lane for lane in range(LANES) for term in range(GROUP)]
@@ -69,7 +69,7 @@ def interleave(
 def transpose(
     code: VectorCodeWriter, source: Value, stride: Value, lanes: Value, terms: Value, flip: Value, out: Value
 ) -> None:
-    """16 vectors of a panel, from up to 16 lines that each hold up to 64 terms of one lane."""
+    """Write 16 vectors of a panel, from up to 16 lines that each hold up to 64 terms of one lane."""
     lines = [
         code.flip(line, flip)
         for line in _load_lines(code, source, stride, lanes, terms, (LANES, VECTOR_BYTES))

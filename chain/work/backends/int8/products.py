@@ -11,10 +11,11 @@ from chain.work.backends.int8.packing import interleave, transpose
 from chain.work.backends.kernels import Float, drain_entry, from_bits, magnitude_bits
 from chain.work.numerics.arrays import Array
 
-# What is written: the bits of the int32 sums, the reference's `product`, its `gated_product`, or the residual
-# of its `drain_products`.
+# The ways to finish a product, by what is written to `out`: the bits of the int32 sums, the reference's
+# `product`, its `gated_product`, or the residual of its `drain_products`.
 EXACT, SCALED, GATED, DRAINED = range(4)
-# The columns of a block, and the words from one to the next of: the strip's rows, right panels, left panels.
+# The layout of the scratch space: the columns in a block, and then the distance in words between the strip's
+# rows, between right panels, and between left panels.
 Plan = tuple[int, int, int, int]
 # An array, and a position in it.
 Place = tuple[Array, int]
@@ -56,9 +57,12 @@ def multiply(
     tau: float,
     votes: Array,
 ) -> float:
-    """Gives the peak, if gated or drained. Each column has a step.
+    """Multiply int8 `a`, [rows, terms], by int8 `b`, [terms, columns], and finish the sums into `out`.
 
-    A turned operand is given as its transpose. `bias` may be empty, and so may `control`, which is flat.
+    Entries are within 127 and there are at most INT32_TERMS terms, so every sum fits an int32. A turned
+    operand is given as its transpose. `out` is float32 [rows, columns], `steps` is [columns], and `bias` is
+    [rows] or empty. `control` and `votes` are flat, [rows * columns], or empty if unused. Returns the peak if
+    the finish is GATED or DRAINED.
     """
     (rows, columns), (block, stride, panel_words, left_step) = out.shape, plan
     groups = -(-(a.shape[0] if is_a_turned else a.shape[1]) // GROUP)
@@ -122,7 +126,7 @@ def _multiply_tile(
 
 @inlined
 def _find_negatives(matrix: Array) -> int:
-    """0 if there is none."""
+    """1 if the matrix has a negative entry, and otherwise 0."""
     for row in range(len(matrix)):
         line, bits = matrix[row], np.int8(0)
         for i in range(len(line)):

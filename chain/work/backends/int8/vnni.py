@@ -1,11 +1,12 @@
 """A tile of the product with AVX-512 VNNI, which multiplies unsigned bytes by signed ones.
 
-So 128 is added to the right operand, and each row's sums start at -128 times the row's own sum. Partial sums
-may wrap around; the total is exact whenever it fits an int32.
+To make the right operand unsigned, 128 is added to it. To cancel that, each row's sums start at -128 times
+the row's own sum. Partial sums may wrap around; the total is exact whenever it fits an int32.
 """
 
 from chain.work.backends.int8.instructions import LANES, WORD, WORDS, Value, VectorCodeWriter, instruction
 
+# XOR with this adds 128 to each of the four signed bytes in a word.
 ADD_128 = 0x80808080
 
 
@@ -16,7 +17,7 @@ def _dot(code: VectorCodeWriter, sums: Value, unsigned: Value, signed: Value) ->
 
 @instruction
 def offset_panel(code: VectorCodeWriter, panel: Value, groups: Value, out: Value) -> None:
-    """For each lane, -128 times the sum of its terms."""
+    """Write where each lane's sums start: -128 times the sum of its terms."""
     offset = code.spread(WORD(ADD_128))
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
@@ -29,7 +30,7 @@ def offset_panel(code: VectorCodeWriter, panel: Value, groups: Value, out: Value
 def multiply_panels(
     code: VectorCodeWriter, left: Value, right: Value, groups: Value, starts: Value, out: Value, stride: Value
 ) -> None:
-    """A signed panel by an unsigned one, as 16 rows of 16 sums. Each row's sums begin at its start."""
+    """Multiply a signed panel by an unsigned one into 16 rows of 16 sums, which begin at `starts`."""
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
         rows, columns = code.at(left, group, LANES), code.load(code.at(right, group, LANES))
