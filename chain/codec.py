@@ -18,8 +18,9 @@ ZERO_HASH = bytes(32)
 
 
 class Record(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
-    """A frozen value. Field order is its wire format, and field bounds are checked when it is decoded.
+    """The base class of every value that is signed, hashed, sent or stored.
 
+    It is frozen. The order of its fields is its wire format, and their bounds are checked when it is decoded.
     Members of a union need a `tag`. `dict=True` allows `functools.cached_property`.
     """
 
@@ -41,7 +42,10 @@ def decode(kind: type[T], data: bytes, start: int = 0) -> T: ...
 @overload
 def decode(kind: Any, data: bytes, start: int = 0) -> Any: ...
 def decode(kind: Any, data: bytes, start: int = 0) -> Any:
-    """Parse untrusted bytes. Only the encoding that `encode` would give is accepted."""
+    """Parse untrusted bytes, from `start` to their end.
+
+    Only the encoding that `encode` would give is accepted, so that one value cannot have two hashes.
+    """
     try:
         value = _decoder(kind).decode(memoryview(data)[start:])
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -52,7 +56,7 @@ def decode(kind: Any, data: bytes, start: int = 0) -> Any:
 
 
 def peek_version(data: bytes) -> int:
-    """The first field of a record, whatever the others are."""
+    """Read a record's first field, its format version, even if the others are unknown to this release."""
     try:
         return msgspec.msgpack.decode(data, type=_Versioned).version
     except (msgspec.DecodeError, RecursionError) as error:
@@ -60,6 +64,8 @@ def peek_version(data: bytes) -> int:
 
 
 class _Versioned(msgspec.Struct, array_like=True):
+    """Any record that begins with a version. Its other fields are ignored."""
+
     version: U16
 
 

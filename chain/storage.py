@@ -12,14 +12,16 @@ T = TypeVar("T")
 
 
 class ReadableStore(Protocol):
+    """Any key-value store that can be read by key and by prefix, such as LMDB or an Overlay."""
+
     def get(self, key: bytes) -> bytes | None: ...
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """In the order of the keys."""
+        """The keys that start with `prefix` and their values, in the order of the keys."""
 
 
 class Change(Record, frozen=True, gc=False):
-    """Enough to apply a block again, or to undo it."""
+    """One key's value before and after a block, with None for absent. It is enough to redo or undo it."""
 
     key: bytes
     before: bytes | None
@@ -27,8 +29,15 @@ class Change(Record, frozen=True, gc=False):
 
 
 class Overlay:
+    """Uncommitted writes on top of a store, which read as if they had been made.
+
+    Rules write to an overlay, so a block that turns out invalid is undone by dropping it. Overlays can be
+    stacked.
+    """
+
     def __init__(self, base: ReadableStore | None = None) -> None:
         self._base = base
+        # None marks a deleted key.
         self.writes: dict[bytes, bytes | None] = {}
 
     def get(self, key: bytes) -> bytes | None:
@@ -41,7 +50,7 @@ class Overlay:
         written = {key: value for key, value in self.writes.items() if key.startswith(prefix)}
         if not written:
             return below
-        # Lazily, since a wallet's view takes only the first few of what may be millions of coins.
+        # Merge lazily, since a wallet's view takes only the first few of what may be millions of coins.
         fresh = sorted((key, value) for key, value in written.items() if value is not None)
         return merge((item for item in below if item[0] not in written), fresh)
 
@@ -61,6 +70,8 @@ class Overlay:
 
 
 class Table(Generic[T]):
+    """A typed view of the keys that share one prefix. It holds no data: each call is given the store."""
+
     def __init__(self, prefix: bytes, kind: type[T]) -> None:
         self.prefix = prefix
         self._decode = msgspec.msgpack.Decoder(kind).decode
@@ -76,6 +87,7 @@ class Table(Generic[T]):
         state.writes[self.prefix + key] = None
 
     def items(self, state: ReadableStore, start: bytes = b"") -> Iterator[tuple[bytes, T]]:
+        """The records whose keys begin with `start`. The keys are returned without it."""
         skip = len(self.prefix) + len(start)
         return ((key[skip:], self._decode(data)) for key, data in state.scan(self.prefix + start))
 

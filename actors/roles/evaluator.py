@@ -18,7 +18,10 @@ from chain.work import Model, Rows
 
 
 class StoredConclusion(Record, frozen=True):
-    """Stored before it is committed to, so that a restarted evaluator can still reveal it."""
+    """An evaluator's conclusion for one round of evaluation, with the best model if there is one.
+
+    It is stored before it is committed to, so that a restarted evaluator can still reveal it.
+    """
 
     round: int
     conclusion: Conclusion
@@ -26,6 +29,12 @@ class StoredConclusion(Record, frozen=True):
 
 
 class EvaluatorSession:
+    """An evaluator's part in one task (the paper's "Finalisation").
+
+    It fetches the history and the training data from the supervisors, and the test data from the client.
+    After concluding, it keeps the best model until the client has it or the retention time is over.
+    """
+
     def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
         self.context, self.link, self.task, self.id = context, link, task, task.terms.session
         self._reports = Table(SESSION_PREFIX + self.id, StoredConclusion)
@@ -88,7 +97,10 @@ class EvaluatorSession:
             self._post(evaluation, self.report)
 
     def evaluate(self) -> tuple[Conclusion, Model | None] | None:
-        """None while something is still on its way."""
+        """Ask for what is missing, and return the conclusion and the best model once they can be known.
+
+        It returns None while the history or some data is still on its way.
+        """
         context, task = self.context, self.task
         if task.history and task.history.task_state.ending == "diverged":
             return Conclusion("diverged"), None
@@ -116,6 +128,11 @@ class EvaluatorSession:
             self._post(evaluation, self.report)
 
     def _post(self, evaluation: EvaluationRound, report: StoredConclusion) -> None:
+        """Post the hash of the conclusion, or reveal the conclusion once the round has come to that.
+
+        Hashes come first so that no evaluator can copy another's answer. The secret salt keeps others from
+        guessing the conclusion behind a hash.
+        """
         node, task_id = self.context.node, self.task.id
         salt = self.context.keys.derive_secret("conclusion", self.id, report.round)[:32]
         has_committed = node in dict(evaluation.digests)
@@ -127,6 +144,8 @@ class EvaluatorSession:
 
 
 class Evaluator(Participant[EvaluatorSession]):
+    """The role that scores a finished task's models on the test data, and delivers the best."""
+
     ticket_role = "evaluator"
     session_class: type[EvaluatorSession] = EvaluatorSession
 

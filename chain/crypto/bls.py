@@ -29,7 +29,7 @@ def sign(secret: int, message: bytes) -> bytes:
     return bytes(PopSchemeMPL.sign(_private_key(secret), message))
 
 
-# One group key signs every slot of a task.
+# Cached, because one group key signs every slot of a task.
 @lru_cache(maxsize=256)
 def parse_key(key: bytes) -> G1Element | None:
     """The point that `key` encodes, if it is in the group."""
@@ -47,7 +47,7 @@ def parse_signature(signature: bytes) -> G2Element | None:
 
 
 def is_usable_key(key: bytes) -> bool:
-    """The identity is in the group, but one signature would verify under it for every message."""
+    """Whether a key is in the group and is not its identity, under which one signature fits every message."""
     point = parse_key(key)
     return point is not None and point != G1Element()
 
@@ -60,7 +60,7 @@ def verify(key: bytes, message: bytes, signature: bytes) -> bool:
 
 
 def add_signatures(signatures: Sequence[bytes], weights: Sequence[int] | None = None) -> bytes:
-    """The cost grows with the digits of the weights, which may be negative."""
+    """The sum of signatures, each times a whole weight that may be negative. Longer weights cost more."""
     require(signatures, Reason.TOO_FEW_SHARES)
     total = G2Element()
     for signature, weight in zip(signatures, weights or [1] * len(signatures), strict=True):
@@ -74,5 +74,9 @@ def add_signatures(signatures: Sequence[bytes], weights: Sequence[int] | None = 
 
 
 def vrf_output(proof: bytes) -> bytes:
-    """A key has one valid signature per message, so its hash is a verifiable random value."""
+    """The random value that a VRF proof stands for.
+
+    The proof is a BLS signature. A key has only one valid signature for each message, so its owner cannot
+    choose among outputs, and anyone can check the one there is.
+    """
     return hash_of("vrf", proof)

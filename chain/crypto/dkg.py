@@ -1,4 +1,8 @@
-"""Joint-Feldman distributed key generation. Every member deals; the group's secret key never exists."""
+"""Joint-Feldman distributed key generation, as in the paper's "A Distributed Key Generation (DKG) scheme".
+
+Every member deals shares of a secret polynomial of its own. A member's share of the group's key is the sum of
+the shares that it was dealt, so the group's secret key never exists in one place.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,19 +20,24 @@ from chain.errors import Reason, require
 
 MAX_MEMBERS = 64
 
+# An encrypted share: 32 bytes, and 16 that authenticate them.
 SealedShare = Annotated[bytes, Meta(min_length=48, max_length=48)]
 
 
 class Deal(Record, frozen=True, tag="deal"):
-    """A dealer's public polynomial, and a share for each member that only that member can read."""
+    """One member's part in a DKG round: its public polynomial, and an encrypted share for each member."""
 
+    # The ID of the DKG round.
     ceremony: Hash
+    # The public key of each of the polynomial's coefficients, against which a share can be checked.
     commitments: Annotated[tuple[BlsKey, ...], Meta(max_length=MAX_MEMBERS)]
     encrypted_shares: Annotated[tuple[SealedShare, ...], Meta(max_length=MAX_MEMBERS)]
 
 
 @dataclass(frozen=True)
 class KeyShare:
+    """What a member holds after a DKG round: its secret share, and the group's public polynomial."""
+
     secret: int = field(repr=False)
     commitments: tuple[bytes, ...]
 
@@ -37,6 +46,7 @@ class KeyShare:
         return self.commitments[0]
 
     def is_share_of(self, rank: int, message: bytes, share: bytes) -> bool:
+        """Whether `share` is the signature on `message` of the member with this rank."""
         return bls.verify(evaluate_public(self.commitments, rank), message, share)
 
 
@@ -54,6 +64,7 @@ def _derive_polynomial(keys: Keys, ceremony: bytes, members: int) -> list[int]:
 
 
 def disclose_share(keys: Keys, ceremony: bytes, members: Sequence[bytes], recipient: bytes) -> int:
+    """The share that this dealer owes a recipient, to publish in answer to that recipient's complaint."""
     return evaluate_secret(_derive_polynomial(keys, ceremony, len(members)), members.index(recipient))
 
 
@@ -69,7 +80,7 @@ def check_share(deal: Deal, rank: int, share: int) -> None:
 
 
 def open_share(keys: Keys, members: Sequence[bytes], dealer: bytes, deal: Deal) -> int:
-    """This member's share from one dealer, checked against the dealer's public polynomial."""
+    """Decrypt this member's share from one dealer, and check it against the dealer's public polynomial."""
     rank = members.index(keys.node)
     share = as_number(keys.decrypt_from(dealer, deal.ceremony, deal.encrypted_shares[rank]))
     check_share(deal, rank, share)

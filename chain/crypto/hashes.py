@@ -12,6 +12,10 @@ def sha256(data: bytes) -> bytes:
 
 
 def hash_of(purpose: str, *values: object) -> bytes:
+    """Hash values under a purpose.
+
+    Stored data depends on each purpose's exact text, so none may be reworded.
+    """
     return sha256(encode((purpose, *values)))
 
 

@@ -18,6 +18,8 @@ NodeId = Annotated[bytes, Meta(min_length=33, max_length=33)]
 
 
 class Keys:
+    """A node's private keys: one for signing and encryption, and one for the VRF. `node` is its public ID."""
+
     def __init__(self, seed: bytes) -> None:
         self._seed = seed
         self._ecdsa = PrivateKey(self.derive_secret("ecdsa")[:32])
@@ -26,10 +28,14 @@ class Keys:
         self.vrf_key = bls.public_key(self._vrf_secret)
 
     def __reduce__(self) -> str:
+        """Refuse to be pickled, so that Ray cannot send the keys to another process by accident."""
         raise TypeError("private keys never leave their owner")
 
     def derive_secret(self, *purpose: object) -> bytes:
-        """64 secret bytes. A restarted node derives the same ones, so it never contradicts itself."""
+        """Derive 64 secret bytes for a purpose.
+
+        A restarted node derives the same ones, so it never contradicts itself.
+        """
         return _expand(self._seed, encode(purpose))
 
     def derive_scalar(self, *purpose: object) -> int:
@@ -42,6 +48,7 @@ class Keys:
         return bls.sign(self._vrf_secret, message)
 
     def encrypt_for(self, recipient: bytes, context: bytes, secret: bytes) -> bytes:
+        """Encrypt a secret so that only this node and the recipient can read it, and only under `context`."""
         return self._cipher(recipient, context).encrypt(secret, [self.node])
 
     def decrypt_from(self, sender: bytes, context: bytes, ciphertext: bytes) -> bytes:

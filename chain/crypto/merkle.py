@@ -10,6 +10,8 @@ from chain.crypto.hashes import sha256
 
 
 class MerkleProof(Record, frozen=True):
+    """Proof that a leaf is in a tree: its position, and the hashes beside its path, from the bottom up."""
+
     index: U32
     siblings: Annotated[tuple[Hash, ...], Meta(max_length=32)]
 
@@ -45,6 +47,7 @@ def is_included(leaf: bytes, proof: MerkleProof, count: int, root: bytes) -> boo
 
 
 def _hash_leaf(leaf: bytes) -> bytes:
+    """Leaves and inner nodes get different prefixes, so that one cannot be passed off as the other."""
     return sha256(b"\x00" + leaf)
 
 

@@ -19,7 +19,11 @@ Made = TypeVar("Made", bound=Record)
 
 
 class Signed(Record, Generic[Body], frozen=True, dict=True):
-    """Every body has a tag of its own, so a signature on one kind of record is none on another."""
+    """A record together with its author's ID and signature.
+
+    Every kind of body has a tag of its own, so a signature on one kind of record is none on another. The
+    signature also covers `network`, the genesis hash, so it cannot be replayed on another network.
+    """
 
     body: Body
     signer: NodeId
@@ -27,10 +31,14 @@ class Signed(Record, Generic[Body], frozen=True, dict=True):
 
     @cached_property
     def id(self) -> bytes:
+        """The hash of the signer and the body.
+
+        It leaves out the signature, so signing again cannot change it.
+        """
         return _compute_id(self.body, self.signer)
 
     def check(self, network: bytes) -> None:
-        # A waiting transaction is checked again after each new tip, however many others wait with it.
+        # Remember a success, since every transaction in the mempool is checked again after each new tip.
         if self.__dict__.get("good_on") != network:
             check_signature(network, self.id, self.signer, self.signature)
             self.__dict__["good_on"] = network
@@ -55,9 +63,13 @@ def _compute_id(body: Record, signer: bytes) -> bytes:
     return hash_bulk(encode((signer, body)))
 
 
-# A transaction is checked on arrival, and another copy of it inside its block.
+# Cached, because a transaction is checked on arrival, and then another copy of it inside its block.
 @lru_cache(maxsize=16_384)
 def _recover(digest: bytes, signature: bytes) -> bytes | None:
+    """The key that made a signature, or None.
+
+    A high S is refused, as in Bitcoin, since anyone could otherwise turn a valid signature into a second one.
+    """
     if as_number(signature[32:64]) > _HALF_ORDER or signature[64] > 1:
         return None
     try:

@@ -1,4 +1,7 @@
-"""Threshold BLS: Shamir shares of a key, and signatures put together from any `t` of them."""
+"""Threshold BLS: Shamir shares of a key, and signatures put together from any `t` of them.
+
+This is the paper's "Signing t-of-n transactions". A member's rank is its position in the committee, from 0.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,6 +14,7 @@ from chain.errors import Invalid, Reason, require
 
 
 def compute_threshold(members: int) -> int:
+    """Two thirds of the members, rounded up."""
     return -(-2 * members // 3)
 
 
@@ -35,7 +39,7 @@ def add_keys(keys: Sequence[bytes]) -> bytes:
 
 
 def combine(shares: Mapping[int, bytes], threshold: int) -> bytes:
-    """Interpolate signature shares, given by rank, at zero."""
+    """Make the group's signature from signature shares, given by rank, by interpolating them at zero."""
     require(len(shares) >= threshold, Reason.TOO_FEW_SHARES)
     ranks = sorted(shares)[:threshold]
     # The weights are fractions of small numbers: only their common denominator takes a full multiplication.
@@ -59,6 +63,6 @@ def _key_point(key: bytes) -> G1Point:
         point = G1Point.from_compressed_bytes(key)
     except ValueError:
         raise Invalid(Reason.BAD_KEY) from None
-    # The library takes any bytes with the infinity flag for the identity.
+    # The library reads any bytes with the infinity flag as the identity. Accept only the one true encoding.
     require(point.to_compressed_bytes() == key, Reason.BAD_KEY)
     return point

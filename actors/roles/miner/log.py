@@ -16,12 +16,16 @@ _MAX_EARLY = 1_024
 
 
 class MessageLog(Mapping[bytes, ItRes]):
+    """A miner's store of one run's IT_RES messages, its own and its peers', looked up by ID."""
+
     def __init__(self, context: Context, prefix: bytes) -> None:
         self._store, self._table = context.store, Table(prefix, ItRes)
+        # For each author, the IDs of its messages in order. `heads` has its latest message.
         self.chains: dict[bytes, list[bytes]] = defaultdict(list)
         self.heads: dict[bytes, SignedIteration] = {}
         self.sealed: set[bytes] = set()
         self._keys: dict[bytes, bytes] = {}
+        # Messages that arrived before something that they name, by author and number.
         self._early: dict[bytes, dict[int, ItRes]] = defaultdict(dict)
         self._cache: dict[bytes, ItRes] = {}
         self._cache_bytes = 0
@@ -61,7 +65,7 @@ class MessageLog(Mapping[bytes, ItRes]):
         return None
 
     def _extend(self, author: bytes) -> int:
-        """Returns how many of the author's waiting messages could join its chain."""
+        """Move an author's waiting messages to its chain as far as they fit, and return how many did."""
         chain, early = self.chains[author], self._early[author]
         before = len(chain)
         while (message := early.get(len(chain))) and self._may_join(message.signed):
@@ -75,7 +79,10 @@ class MessageLog(Mapping[bytes, ItRes]):
         return is_grounded and follows(message, self.heads.get(message.signer))
 
     def list_unsealed(self, tips: Iterable[bytes]) -> list[bytes]:
-        """These messages and all that they rest on, short of the sealed ones. Causes come first."""
+        """The IDs of these messages and of all that they rest on, less those already sealed.
+
+        Each comes after the messages that it names.
+        """
         order: list[bytes] = []
         seen, stack = set(), [(tip, False) for tip in tips]
         while stack:
@@ -98,4 +105,5 @@ class MessageLog(Mapping[bytes, ItRes]):
 
 
 def _weigh(message: ItRes) -> int:
+    """Roughly how many bytes a message takes in memory."""
     return len(message.message_map) + 160 * len(message.signed.body.applied) + 8_192

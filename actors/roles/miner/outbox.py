@@ -17,6 +17,8 @@ _LONG_ITERATION = 100_000_000
 
 
 class Outbox:
+    """A buffer of a miner's messages, which is due for sending once it is full or its oldest has waited."""
+
     def __init__(self, context: Context, session: bytes, max_messages: int, max_wait_ms: int) -> None:
         self._context, self._session = context, session
         self._max_messages, self._max_wait_ms = max_messages, max_wait_ms
@@ -38,12 +40,13 @@ class Outbox:
 
 
 def make_slot_outbox(context: Context, assignment: Assignment) -> Outbox:
-    """For those who need a message no sooner than its slot."""
+    """An outbox for recipients who need a message only in time for its slot, such as supervisors."""
     wait_ms = find_slot_interval_ms(context.params, assignment) // 2
     return Outbox(context, assignment.session, _SLOT_MESSAGES, wait_ms)
 
 
 def make_peer_outbox(context: Context, assignment: Assignment, lead_steps: int) -> Outbox:
+    """An outbox for the other miners. It holds few messages, since late updates harm the training."""
     if assignment.is_standing:
         return make_slot_outbox(context, assignment)
     definition, miners = assignment.definition, len(assignment.miners)

@@ -1,4 +1,4 @@
-"""The miner's tasks, and its one prospector for all of them."""
+"""The miner's role: a session for each of its tasks, and one block producer for all of them."""
 
 from actors.core import wire
 from actors.core.context import RoleSetup
@@ -9,6 +9,8 @@ from chain.ledger.types.task_record import TaskRecord
 
 
 class Miner(Participant[MinerSession]):
+    """The role that trains the models of its tasks, and mines blocks with the nonces that this earns."""
+
     ticket_role = "miner"
     session_class: type[MinerSession] = MinerSession
     block_producer_class: type[BlockProducer] = BlockProducer

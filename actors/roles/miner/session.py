@@ -29,15 +29,20 @@ _RESENT_ITERATIONS = 256
 
 
 class HistoryCursor(Record, frozen=True):
-    """How far the miner has followed the history."""
+    """How far the miner has followed the history. It is stored, so that a restart goes on from there."""
 
+    # The newest task state seen, and the number of its slot, or -1. It may be ahead of `next_slot`.
     task_state: TaskState
     task_state_slot: int
+    # The first slot that the miner has not dealt with.
     next_slot: int
+    # How many of its own iterations of this run are in the slots before that.
     sealed: int
 
 
 class MinerSession:
+    """A miner's part in one task: it fetches the data, trains in its turn, and follows the sealed slots."""
+
     trainer_class: type[Trainer] = Trainer
 
     def __init__(
@@ -101,6 +106,7 @@ class MinerSession:
                 self._data.receive(self.task, sender, message)
 
     def _take_messages(self, messages: Sequence[ItRes]) -> None:
+        """Log peers' messages. If a peer signed two for one iteration, send the supervisors both as proof."""
         for message in messages:
             signed = message.signed
             if signed.id not in self.log and self._is_wanted(signed):
@@ -109,7 +115,11 @@ class MinerSession:
                     self.context.send(self._list_supervisors(), wire.ItResBatch(self.id, (other, message)))
 
     def _is_wanted(self, message: SignedIteration) -> bool:
-        """No honest miner is further than `MAX_UNSEALED` past the history, so no peer can fill the disk."""
+        """Whether a message is a peer's, of this run, and not too far ahead of the history.
+
+        No honest miner is further ahead than `MAX_UNSEALED`, and the limit keeps a peer from filling the
+        disk.
+        """
         index = self.task_state.indices.get(message.signer)
         if index is None or message.body.run != self.task_state.run or message.signer == self.context.node:
             return False
@@ -150,6 +160,7 @@ class MinerSession:
         )
 
     def _pass_slot(self, summary: SlotSummary) -> None:
+        """Deal with the next sealed slot: try this miner's nonces, and answer its spot checks."""
         context = self.context
         self.log.sealed.update(entry.message for entry in summary.entries)
         own = [
@@ -165,6 +176,7 @@ class MinerSession:
         self._save_place()
 
     def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
+        """Send the evidence for each of this miner's iterations that the slot picks for a spot check."""
         picks = pick_audits(self.context.params, self.assignment, trainer.run.schedule, summary)
         for entry, auditor in picks.items():
             is_own = entry.miner == self.context.node and entry.message in self.log
@@ -187,7 +199,10 @@ class MinerSession:
             self._catch_up()
 
     def _train(self, trainer: Trainer) -> None:
-        """One step computes and the next one signs, so that the message can carry its finishing time."""
+        """Sign the iteration that the last call computed, and compute the next one if it may.
+
+        A role's clock stands still during a call, so only the next call knows when an iteration finished.
+        """
         context, has_signed = self.context, self._computed is not None
         if self._computed is not None:
             if trainer.count == self._sealed:
@@ -235,7 +250,7 @@ class MinerSession:
         return step < min(steps) + self._lead_steps
 
     def _is_far_ahead(self, trainer: Trainer) -> bool:
-        """Of the sealed history."""
+        """Whether this miner should rest because too many of its messages, or too old ones, are unsealed."""
         context, unsealed = self.context, trainer.count - self._sealed
         if unsealed <= 0:
             return False
@@ -244,7 +259,10 @@ class MinerSession:
         return is_old or unsealed >= trainer.max_unsealed
 
     def _is_block_wanted(self) -> bool:
-        """The standing task gives way to clients' tasks, unless they fail to bring a block."""
+        """Whether the standing task should train now.
+
+        It gives way to clients' tasks, unless they fail to bring a block.
+        """
         params, view, template = self.context.params, self.link.view, self.block_producer.template
         if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
             return False
@@ -257,7 +275,10 @@ class MinerSession:
         )
 
     def _resend(self, trainer: Trainer) -> None:
-        """A message is sealed only after those that it applied, so they are forwarded along with it."""
+        """Send the supervisors this miner's unsealed messages again, if none has been sealed for a while.
+
+        A message is sealed only after those that it applied, so they are forwarded along with it.
+        """
         context, wait_ms = self.context, self.context.params.leader_timeout_ms // 3
         if trainer.count == self._sealed or not context.has_reached(self._sealed_ms + wait_ms):
             return
@@ -269,6 +290,7 @@ class MinerSession:
                 context.send(self._list_supervisors(), wire.ItResBatch(self.id, messages))
 
     def _catch_up(self) -> None:
+        """Ask a supervisor for slots, if some were missed or none has been heard of for a while."""
         context, interval_ms = self.context, self._interval_ms
         is_waiting = (
             not self.task.is_standing

@@ -26,17 +26,21 @@ from chain.task.spec.assignment import Assignment, count_nonces
 from chain.task.spec.data import TrainingData, encode_rows
 from chain.work import IterationResult, MinerState, Rows, StateBytes
 
-# An audit comes after its slot is sealed. The state that it needs is computed again from the copy before it.
-# When slots lag and the copies outgrow their memory, the gap widens up to this.
+# A checkpoint here is a copy of the miner's state in memory. A spot check or a verification comes only after
+# its slot is sealed, and the state that it needs is computed again from the checkpoint before it. When slots
+# lag and the checkpoints outgrow their memory, the gap between them widens up to this many iterations.
 _MAX_CHECKPOINT_GAP = 8
 # From this many operations for each weight, copying every state costs less than computing some again.
 _CHEAP_COPY_OPERATIONS = 256
+# The most iterations that a miner may be ahead of the sealed history.
 MAX_UNSEALED = 2_048
 _CHECKPOINT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
 
 
 class SavedState(Record, frozen=True):
+    """A miner's state after its first `count` iterations, stored so that a restart repeats only the rest."""
+
     count: int
     state: StateBytes
 
@@ -55,6 +59,12 @@ class UnsignedIteration:
 
 
 class Trainer:
+    """A miner's training loop for one run.
+
+    It holds the miner's state, turns each step into a signed IT_RES message, and keeps checkpoints from which
+    it can give evidence for any iteration that is not yet sealed.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -70,7 +80,9 @@ class Trainer:
         self.nonces_earned = count_nonces(context.params, assignment.definition)
         self._saved = Table(prefix, SavedState)
         self._saved_ms = context.now_ms
+        # The state before an iteration, by that iteration's number.
         self._checkpoints: dict[int, StateBytes] = {}
+        # How many of each peer's messages are in the tally, by the peer's index.
         self._applied: dict[int, int] = {}
         config = assignment.definition.config
         # A tally's entry takes 5 bytes at most, and the residual's and each average's take 4.
@@ -93,7 +105,10 @@ class Trainer:
         return self.log.heads.get(self.context.node)
 
     def _recover(self, task_state: TaskState) -> MinerState:
-        """After a restart, run again what was signed since the last saved state, and sign none of it anew."""
+        """Rebuild the state after a restart, by repeating what was signed since the last saved state.
+
+        None of it is signed anew: two messages for one iteration would convict this miner of equivocation.
+        """
         saved = self._saved.get(self.context.store, b"")
         state = self.run.engine.load_state(saved.state) if saved else self.run.engine.initial_state()
         for number in range(self.count):
@@ -118,6 +133,10 @@ class Trainer:
             self._checkpoints.pop(min(spare, key=lambda kept: kept & -kept, default=-1), None)
 
     def forget_before(self, number: int) -> None:
+        """Drop the checkpoints that only iterations before `number` need.
+
+        Now and then, store the next one.
+        """
         keep_from = max((kept for kept in self._checkpoints if kept <= number), default=0)
         self._checkpoints = {kept: state for kept, state in self._checkpoints.items() if kept >= keep_from}
         if keep_from and self.context.now_ms >= self._saved_ms + _SAVE_INTERVAL_MS:
@@ -125,7 +144,10 @@ class Trainer:
             self._saved_ms = self.context.now_ms
 
     def choose_spans(self, task_state: TaskState) -> tuple[MessageSpan, ...]:
-        """All that peers have sent. What a removed miner sent after its last kept message is undone."""
+        """Choose the peers' messages for the next iteration: all that have arrived, up to the limit.
+
+        Any that were applied but that a removed miner does not keep are undone.
+        """
         spans, budget = [], MAX_APPLIED if self.count else 1 << 32
         for index, member in enumerate(task_state.members):
             chain, held = self.log.chains[member.node], self._applied.get(index, 0)
@@ -200,9 +222,11 @@ class Trainer:
         )
 
     def prepare_evidence(self, slot: SlotSummary, number: int) -> Callable[[], Evidence] | None:
-        """The costly part waits for the call, which works even once the log and the checkpoint are gone.
+        """Return a function that makes the evidence for one of this miner's iterations.
 
-        None if the state is no longer at hand. Auditors then rebuild it from the history.
+        The costly part waits for that call, which works even once the log and the checkpoint are gone. It
+        returns None if the state is no longer at hand, or the evidence would be too large. Auditors then
+        rebuild the state from the history.
         """
         start = max((kept for kept in self._checkpoints if kept <= number), default=None)
         if start is None:

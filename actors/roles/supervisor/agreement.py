@@ -35,7 +35,10 @@ _VIEWS_AHEAD = 8
 
 
 class VoteState(Record, frozen=True):
-    """What a restarted supervisor must stand by."""
+    """A supervisor's own votes and lock on the open slot.
+
+    They are stored so that after a restart it cannot vote differently, which would cost it its stake.
+    """
 
     slot: int
     view: int
@@ -44,6 +47,13 @@ class VoteState(Record, frozen=True):
 
 
 class SlotAgreement:
+    """One supervisor's side of the Byzantine agreement on one slot, in the style of PBFT.
+
+    A *view* is one leader's attempt. The leader proposes, and members vote to prepare. One who sees two
+    thirds prepare *locks* on the proposal and votes to commit. One who sees two thirds commit sends its
+    signature share. If the leader fails, two thirds move to the next view (the paper's "Byzantine leader").
+    """
+
     def __init__(
         self,
         context: Context,
@@ -65,6 +75,7 @@ class SlotAgreement:
         self.is_leader_lying = False
         self._proposals: dict[int, wire.Proposal] = {}
         self._own_proposal: wire.Proposal | None = None
+        # The highest view that each member has asked for.
         self._wishes: dict[bytes, int] = {}
         self._shares: dict[int, wire.SignatureShare] = {}
         self._vote_states = Table(SESSION_PREFIX + self.session + b"P", VoteState)
@@ -92,7 +103,10 @@ class SlotAgreement:
 
     @property
     def is_under_way(self) -> bool:
-        """One member's vote alone proves nothing, or it could have honest leaders replaced at will."""
+        """Whether voting on this slot has really begun, so that the leader is expected to finish it.
+
+        One other member's vote is not enough, or that member could have honest leaders replaced at will.
+        """
         voters = {voter for votes in self.votes.values() for voter in votes}
         is_witnessed = len(voters) > len(self.committee.members) - self.threshold
         return is_witnessed or self.context.node in voters or self.lock is not None
@@ -144,7 +158,7 @@ class SlotAgreement:
         self.drafts[draft.header.hash], self.lock = draft, wire.PreparedCertificate(lock.votes, draft.body)
 
     def act(self) -> tuple[SlotDraft, bytes] | None:
-        """Returns the slot and its beacon, once they are settled."""
+        """Cast whatever votes are due, and return the slot and its beacon once they are settled."""
         self._change_view()
         if not self.has_prepared:
             if self.leader == self.context.node and self.lock:
@@ -190,12 +204,13 @@ class SlotAgreement:
         self._vote_states.put(
             context.store, b"", VoteState(self.slot, self.view, self._list_own_votes(), self.lock)
         )
-        # The leader's vote goes along, so that a leader who shows two faces is found out.
+        # The leader's vote goes along, so that a leader who sends members different proposals is found out.
         leaders = self.votes[self.view, "prepare"].get(self.leader) if step == "prepare" else None
         votes = (vote,) if leaders is None or leaders is vote else (leaders, vote)
         context.send(self.committee.members, wire.Votes(self.session, self.slot, votes))
 
     def _sign(self) -> tuple[SlotDraft, bytes] | None:
+        """Once two thirds have committed, send this member's signature share, and combine the shares."""
         quorums = (self._find_quorum(view, step) for view, step in list(self.votes) if step == "commit")
         committed = next((votes[0].body.hash for votes in quorums if votes), None)
         if committed is None:
@@ -233,6 +248,7 @@ class SlotAgreement:
         )
 
     def _change_view(self) -> None:
+        """Join a call for a later view that enough members make, and move to it once two thirds do."""
         wishes = sorted(self._wishes.values(), reverse=True)
         # This many cannot all be lying, and without one of them no quorum is left in the old view.
         blocking = len(self.committee.members) - self.threshold + 1
@@ -245,7 +261,7 @@ class SlotAgreement:
             logger.info("slot %d moves to view %d", self.slot, self.view)
 
     def _repeat(self) -> None:
-        """Say again what may have been lost."""
+        """Send this member's latest proposal, votes and share again at intervals, in case they were lost."""
         context, members = self.context, self.committee.members
         if not self.is_under_way and not self._wishes:
             return

@@ -1,4 +1,7 @@
-"""Statistics on miners' updates. They only raise suspicion: a replay decides."""
+"""Statistics on miners' updates, against the paper's "Gradient poisoning attack".
+
+They can hit an honest miner, so they only raise suspicion, and a replay decides.
+"""
 
 from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
@@ -11,8 +14,9 @@ from chain.task.history.events import InquiryCause
 from chain.task.history.messages import ItRes, SignedIteration
 from chain.work import ENTRY, unpack_message_map
 
+# Miners are compared once each has sent this many messages since the last comparison.
 WINDOW_MESSAGES = 24
-# Updates are folded to this many numbers, so that the screens cost the same for any model.
+# A sketch folds updates to this many numbers, so that the detectors cost the same for any model.
 _SKETCH_SIZE = 2_039
 _FEW_ENTRIES = 8
 # How many times its peers' median a figure must be. A false alarm costs three whole replays.
@@ -28,19 +32,31 @@ Sketch = NDArray[np.float64]
 
 @dataclass
 class UpdateWindow:
+    """One miner's message maps since the miners were last compared."""
+
     maps: list[bytes] = field(default_factory=list)
+    # How many of them were exact copies of a recent map, a peer's or its own.
     echoes: int = 0
+    # The ID of its latest message.
     last: bytes = b""
 
     def compute_density(self) -> float:
+        """The mean number of entries in a map."""
         return sum(map(len, self.maps)) / ENTRY.itemsize / len(self.maps)
 
     def compute_sketch(self) -> Sketch:
+        """The mean update, with the weights' indices folded into `_SKETCH_SIZE` buckets."""
         indices, signs = unpack_message_map(b"".join(self.maps))
         return np.bincount(indices % _SKETCH_SIZE, signs, _SKETCH_SIZE) / np.float64(len(self.maps))
 
 
 class AnomalyDetectors:
+    """Statistical tests that look for a miner whose updates are unlike its peers'.
+
+    They look for copied maps (overlap), far more or fewer entries (density), updates far from the others'
+    (Krum), updates that change too fast (Kardam), and an outsized residual.
+    """
+
     def __init__(self) -> None:
         self._windows: dict[bytes, UpdateWindow] = {}
         self._sketches: dict[bytes, Sketch] = {}
@@ -59,7 +75,7 @@ class AnomalyDetectors:
             self._recent_maps.append(signed.body.map_hash)
 
     def add_backlog(self, audited: SignedIteration, backlog: float) -> None:
-        """The size of a residual, as an auditor saw it."""
+        """Note the size of a miner's residual, in units of tau, as an auditor saw it in a spot check."""
         self._backlogs[audited.signer].append(backlog)
         self._unjudged[audited.signer] = max(
             self._unjudged.get(audited.signer, (0, b"")), (backlog, audited.id)
@@ -70,7 +86,10 @@ class AnomalyDetectors:
         return self._screen_residuals(miners) + self._screen_updates(miners)
 
     def _screen_residuals(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
-        """With a small tau every residual is large, so a miner's is held against its peers' recent peaks."""
+        """The checked message of each miner whose residual is outsized.
+
+        With a small tau every residual is large, so a miner's is compared with its peers' recent peaks.
+        """
         suspects: list[tuple[bytes, InquiryCause]] = []
         for miner in list(self._unjudged):
             peaks = [max(self._backlogs[peer]) for peer in miners if peer != miner and self._backlogs[peer]]
@@ -98,7 +117,10 @@ class AnomalyDetectors:
 
 
 def _list_above(figures: dict[bytes, float], ratio: float, floor: float) -> list[bytes]:
-    """Each is compared with the median of the others, which the two values next to the middle settle."""
+    """The miners whose figure is above `ratio` times the median of the others' figures, plus `floor`.
+
+    Leaving one figure out moves the median to one of two values, so only those two are computed.
+    """
     ranked = sorted(figures.values())
     low, high = median(ranked[:-1]), median(ranked[1:])
     return [

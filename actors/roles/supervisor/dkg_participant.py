@@ -11,13 +11,17 @@ from chain.ledger.types.transactions import DkgAnswer, DkgComplaint, DkgDeal, Dk
 
 
 class DkgParticipant:
-    """Deals are on the chain and polynomials come from the node's seed, so nothing needs storing."""
+    """A supervisor's side of the distributed key generation: it deals, complains and answers complaints.
+
+    Deals are on the chain and polynomials come from the node's seed, so nothing needs storing.
+    """
 
     def __init__(self, context: Context, link: ChainLink) -> None:
         self.context, self.link = context, link
         self._shares: dict[bytes, KeyShare] = {}
 
     def find_share(self, dkg_round: DkgRound) -> KeyShare | None:
+        """This node's share of a round's group key, or None until it has a good share from every dealer."""
         if dkg_round.ceremony not in self._shares:
             shares = [self.open_share(dkg_round, dealer, deal) for dealer, deal in dkg_round.deals]
             opened = [share for share in shares if share is not None]
@@ -28,6 +32,7 @@ class DkgParticipant:
         return self._shares.get(dkg_round.ceremony)
 
     def open_share(self, dkg_round: DkgRound, dealer: bytes, deal: Deal) -> int | None:
+        """This node's share from one dealer, or None if it is false. An answer to a complaint replaces it."""
         for complaint in dkg_round.complaints:
             if (complaint.dealer, complaint.recipient) == (dealer, self.context.node) and complaint.answer:
                 return as_number(complaint.answer)
@@ -40,6 +45,7 @@ class DkgParticipant:
         return dkg.make_deal(self.context.keys, dkg_round.ceremony, dkg_round.members)
 
     def follow(self, task: TaskRecord) -> None:
+        """Post whatever the task's open DKG round still needs from this node."""
         dkg_round, node = task.dkg_round, self.context.node
         if dkg_round is None or node not in dkg_round.members:
             return

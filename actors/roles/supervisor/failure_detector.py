@@ -1,4 +1,4 @@
-"""Finding absent workers with the paper's Byzantine SWIM probe, and voting them out and back in."""
+"""Finding absent workers, and voting them out and back in. It follows the paper's "Offline detection"."""
 
 from dataclasses import dataclass, field
 
@@ -18,13 +18,23 @@ _SLOW_FACTOR = 4
 
 @dataclass
 class Probe:
+    """An attempt, still under way, to reach a worker that seems to be offline."""
+
     started_ms: int
-    # Another supervisor has done the indirect probe, and asks for this one's own ping and vote.
+    # Whether it answers a CHECK_NODE: another supervisor has done the indirect probe, and asks for this one's
+    # own ping and vote.
     is_check: bool = False
+    # The workers who report that they have heard from the target.
     witnesses: set[bytes] = field(default_factory=set)
 
 
 class FailureDetector:
+    """Watches a task's workers for silence, probes them as in SWIM, and moves that they be voted offline.
+
+    It also moves the other changes of membership: a return or a recruit, an expulsion, and the hand-over to a
+    new committee.
+    """
+
     def __init__(self, context: Context, recorder: Recorder, liveness: Liveness) -> None:
         self._context, self._recorder, self._liveness = context, recorder, liveness
         self._probes: dict[bytes, Probe] = {}
@@ -115,7 +125,11 @@ class FailureDetector:
             self._context.send([target], wire.Ping(self._recorder.session))
 
     def _advance(self, task: TaskRecord, committee: Committee, target: bytes, probe: Probe) -> None:
-        """First a direct ping, then pings through others, then CHECK_NODE and the vote."""
+        """Take a probe through its stages: a direct ping, pings through others, then CHECK_NODE and the vote.
+
+        Asking others keeps one bad link from putting a worker out. More than a third of them must vouch for
+        it, so that a few liars cannot cover for one that is gone.
+        """
         context, session, liveness = self._context, self._recorder.session, self._liveness
         others = [node for node in task.list_workers() if node not in (target, context.node)]
         others.sort(key=lambda node: hash_of("probe", session, target, node))

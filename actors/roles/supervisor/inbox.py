@@ -22,21 +22,29 @@ _MAX_BALLOT_BYTES = 64 << 20
 
 @dataclass
 class WaitingEvent:
+    """An event that is not in a slot yet, with who sent it and when its wait began."""
+
     event: Event
     sender: bytes
     since_ms: int
 
 
 class Inbox:
+    """A supervisor's pool of the messages and events that wait for a slot, much like a mempool.
+
+    A message is *held* on arrival, and is *ready* once all the messages that it names are recorded or ready.
+    """
+
     def __init__(self, context: Context, history: History) -> None:
         self._context, self._history = context, history
-        # The history as it would be with all that is ready.
+        # The history as it would be if every ready message were recorded.
         self.outlook = history.fork()
         self.held: dict[bytes, ItRes] = {}
         self._senders: dict[bytes, bytes] = {}
         self._held_by: Counter[bytes] = Counter()
-        # In the order in which they became ready, and since when.
+        # The IDs of the ready messages, in the order in which they became ready, and since when.
         self.ready: dict[bytes, int] = {}
+        # Held messages, by the ID of a message that they still wait for.
         self._blocked: dict[bytes, list[ItRes]] = {}
         self.events: dict[bytes, WaitingEvent] = {}
 
@@ -79,6 +87,7 @@ class Inbox:
         return all(cause in listed or cause in known for cause in causes)
 
     def make_ballot(self) -> tuple[bytes, ...]:
+        """The ready messages in the order in which they became ready here, as many as fit in a slot."""
         order, size = [], 0
         for message_id in self.ready:
             order.append(message_id)
@@ -97,7 +106,10 @@ class Inbox:
         self.add_event(self._context.node, self._context.sign(body))
 
     def list_admissible(self, committees: Sequence[Committee]) -> list[WaitingEvent]:
-        """A refused event may only be early, so it gets a while before it is dropped."""
+        """The waiting events that the next slot could hold.
+
+        A refused event may only be early, so it gets a while before it is dropped.
+        """
         admissible, fork = [], self._history.fork() if self.events else self._history
         for waiting in list(self.events.values()):
             try:
@@ -111,6 +123,7 @@ class Inbox:
         return admissible
 
     def rebase(self, history: History, recorded: Iterable[Event]) -> None:
+        """Move on to the history after a new slot, and keep only what that slot did not record."""
         held, ready, senders = self.held, self.ready, self._senders
         self._history, self.outlook = history, history.fork()
         self.held, self._senders, self.ready, self._blocked, self._held_by = {}, {}, {}, {}, Counter()

@@ -1,4 +1,4 @@
-"""Asking for inquiries: on statistics, on audits that nobody answered, and on claims that end the task."""
+"""Asking for inquiries: on statistics, on unanswered spot checks, and on claims that end the task."""
 
 from actors.core import wire
 from actors.core.context import Context
@@ -9,6 +9,8 @@ from chain.task.history.slots import Slot
 
 
 class InquiryTrigger:
+    """Decides when a supervisor asks for an inquiry into a miner, and tells the auditors of open ones."""
+
     def __init__(self, context: Context, recorder: Recorder) -> None:
         self._context, self._recorder = context, recorder
         self._detectors = AnomalyDetectors()

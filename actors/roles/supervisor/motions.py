@@ -15,12 +15,14 @@ _MAX_MOTIONS = 4_096
 
 
 class Motions:
+    """A supervisor's count of the committee's recent motions, such as that a worker is offline."""
+
     def __init__(self, context: Context, inbox: Inbox) -> None:
         self._context, self._inbox = context, inbox
         self._motions: dict[tuple[MotionKind, bytes, bytes], tuple[Signed[Motion], int]] = {}
 
     def move(self, history: History, committee: Committee, kind: MotionKind, node: bytes) -> None:
-        """Call this for as long as the grounds hold."""
+        """Vote for a motion. Votes go stale, so call this for as long as the grounds hold."""
         context, session = self._context, history.assignment.session
         if context.throttle(("motion", session, kind, node), context.params.probe_ms):
             motion = context.sign(Motion(session, kind, node, history.next_number))
@@ -28,6 +30,7 @@ class Motions:
             self.count(history, committee, motion)
 
     def count(self, history: History, committee: Committee, motion: Signed[Motion]) -> None:
+        """Count a motion, and put a resolution in the inbox once two thirds have cast the same."""
         context, body = self._context, motion.body
         require(motion.signer in committee.members, Reason.NOT_A_MEMBER)
         require(body.session == history.assignment.session, Reason.WRONG_SESSION)

@@ -18,7 +18,11 @@ Ballots = Sequence[Signed[wire.Ballot]]
 
 
 def choose_ballots(own: Signed[wire.Ballot], others: Ballots, threshold: int) -> Ballots:
-    """Only what is on every ballot is recorded. So leave out the few that would hold back most messages."""
+    """Choose the ballots that order a slot, from the leader's own and the others'.
+
+    Only what is on every chosen ballot is recorded, so one empty ballot could stop the task. All are used,
+    unless that would hold back over half of what the best quorum of them has in common.
+    """
 
     def count_common(ballots: Ballots) -> int:
         return len(set(own.body.order).intersection(*(ballot.body.order for ballot in ballots)))
@@ -35,6 +39,11 @@ def order_messages(ballots: Ballots, messages: Mapping[bytes, ItRes]) -> list[It
 
 
 def check_proposal(history: History, committees: Sequence[Committee], proposal: wire.Proposal) -> SlotDraft:
+    """Check a leader's proposal by the history's rules, and return its draft.
+
+    Unless it repeats a locked slot, its messages must be just those that a quorum's ballots give, in their
+    order. So a leader can neither drop nor reorder a message that all those ballots list.
+    """
     committee, body = committees[history.committee], proposal.body
     draft = draft_slot(history, committees, body)
     if proposal.lock_votes:
@@ -63,6 +72,7 @@ def is_worth_sealing(history: History, draft: SlotDraft) -> bool:
 def check_lock(
     history: History, committee: Committee, votes: Sequence[Signed[SlotVote]], draft: SlotDraft
 ) -> None:
+    """Require two thirds of the committee's votes to prepare this very draft, all from one view."""
     expected = SlotVote(
         history.assignment.session, history.next_number, votes[0].body.view, "prepare", draft.header.hash
     )

@@ -25,6 +25,12 @@ _MAX_FORWARDED = 256
 
 
 class Recorder:
+    """A supervisor's writer of one task's history.
+
+    For each slot it sends the leader a ballot, or as the leader proposes the slot, and runs a
+    `SlotAgreement`. It also times the leader, and asks for another if that one fails.
+    """
+
     agreement_class: type[SlotAgreement] = SlotAgreement
 
     def __init__(
@@ -50,6 +56,7 @@ class Recorder:
         self.motions = Motions(context, self.inbox)
         self._early: dict[bytes, list[wire.AboutSlot]] = {}
         self.behind_since_ms: int | None = None
+        # Whether to seal empty slots, which is set while the task waits for its auditors.
         self.may_keep_alive = False
         self._head = (b"", 0)
         self._open_slot()
@@ -60,14 +67,14 @@ class Recorder:
 
     @property
     def committee(self) -> Committee | None:
-        """None while this node's view of the chain lacks the committee that has taken over."""
+        """The committee that seals the next slot, or None while this node's view of the chain lacks it."""
         return (
             self.committees[self.history.committee] if self.history.committee < len(self.committees) else None
         )
 
     @property
     def is_troubled(self) -> bool:
-        """Slots are not being sealed, so a miner may well be waiting for one."""
+        """Whether slots may be held up, in which case a silent miner may only be waiting for one."""
         return self.agreement is None or self.agreement.view > 0
 
     def follow(self, task: TaskRecord) -> None:
@@ -125,7 +132,10 @@ class Recorder:
             self.agreement.receive(sender, message)
 
     def take_slot(self, slot: Slot) -> None:
-        """One that the others have sealed without this supervisor."""
+        """Catch up with a slot that the others have sealed without this supervisor.
+
+        One that lies further ahead must open a run, and the history starts again from it.
+        """
         history = self.history
         if slot.header.number > history.next_number:
             history = History(
@@ -161,7 +171,8 @@ class Recorder:
             self._watch_leader(agreement)
         settled = agreement.act()
         if agreement.view:
-            # Also one who only followed the others votes, or the next slot would wait for that leader again.
+            # Vote to replace the failed leader even if this supervisor only followed the others to the new
+            # view. Otherwise the next slot would wait for that leader again.
             self.motions.move(
                 self.history, agreement.committee, "replace_leader", agreement.find_leader(agreement.view - 1)
             )
@@ -170,7 +181,7 @@ class Recorder:
             self._advance(draft.history, draft.seal(beacon), has_led=agreement.leader == self.context.node)
 
     def _is_time(self) -> bool:
-        """Slots come at a steady pace, but sooner when all miners wait for one."""
+        """Whether to send a ballot. Slots come at a steady pace, but sooner when all miners wait for one."""
         is_early = not self._has_balloted and self.context.now_ms < self.opened_ms + self.interval_ms
         if is_early and self._is_everyone_waiting():
             return True
@@ -206,7 +217,10 @@ class Recorder:
             agreement.propose(draft, ballots)
 
     def _has_pending_events(self, agreement: SlotAgreement) -> bool:
-        """Events ride along with the next messages, unless those are slow to come."""
+        """Whether to try a slot without messages, to record events or to end the run.
+
+        Events ride along with the next messages, unless those are slow to come.
+        """
         context, interval_ms = self.context, self.interval_ms
         if not self.inbox.events and not self.history.is_run_settled():
             return False
@@ -219,6 +233,7 @@ class Recorder:
         )
 
     def _collect_ballots(self, agreement: SlotAgreement) -> Ballots:
+        """The ballots to compose a slot from, or none yet. With a quorum, it waits briefly for the rest."""
         if not self._has_new_ballot or not self.inbox.ready or len(self._ballots) + 1 < agreement.threshold:
             return ()
         self._quorum_ms = self._quorum_ms or self.context.now_ms
@@ -238,7 +253,10 @@ class Recorder:
         )
 
     def _watch_leader(self, agreement: SlotAgreement) -> None:
-        """A leader who leaves anything waiting is replaced, whether it is silent, slow or picky."""
+        """Ask to replace a leader who leaves anything waiting, whether it is silent, slow or selective.
+
+        First forward what waits to the whole committee, since the leader may simply not have received it.
+        """
         context, inbox, timeout_ms = self.context, self.inbox, self.context.params.leader_timeout_ms
         committee, view, events = agreement.committee, agreement.view, inbox.list_admissible(self.committees)
         waited_ms = self._measure_wait(agreement, [it.since_ms for it in events])
@@ -254,7 +272,10 @@ class Recorder:
             agreement.ask_for_view(view + 1)
 
     def _measure_wait(self, agreement: SlotAgreement, event_times: list[int]) -> int:
-        """Only the message at the head of the queue is timed: a moving backlog is nobody's fault."""
+        """How long the leader has left something waiting, in milliseconds.
+
+        Of the messages, only the one at the head of the queue is timed: a moving backlog is nobody's fault.
+        """
         now_ms, times = self.context.now_ms, list(event_times)
         if head := next(iter(self.inbox.ready), None):
             self._head = self._head if self._head[0] == head else (head, now_ms)

@@ -1,4 +1,4 @@
-"""The supervisor's tasks."""
+"""The supervisor's role: a session for each of its tasks."""
 
 from actors.roles.participant.fetching import list_all_supervisors
 from actors.roles.participant.role import Participant
@@ -7,6 +7,8 @@ from chain.ledger.types.task_record import TaskRecord
 
 
 class Supervisor(Participant[SupervisorSession]):
+    """The role that stores a task's data, records its history, and watches for cheats and absent workers."""
+
     ticket_role = "supervisor"
     session_class: type[SupervisorSession] = SupervisorSession
 

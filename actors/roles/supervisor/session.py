@@ -23,6 +23,11 @@ _POST_EVERY_SLOTS = 8
 
 
 class SupervisorSession:
+    """A supervisor's part in one task, which hands each message and each change on the chain to a duty.
+
+    Recording starts once it has the training data and the task has a committee.
+    """
+
     dkg_participant_class: type[DkgParticipant] = DkgParticipant
     data_store_class: type[DataStore] = DataStore
     recorder_class: type[Recorder] = Recorder
@@ -150,7 +155,11 @@ class SupervisorSession:
             self.link.has_news = True
 
     def _post_history(self, recorder: Recorder, view: wire.View) -> None:
-        """The leader posts every few slots. What affects stakes or ends the task, every supervisor posts."""
+        """Post the latest seal to the chain as MESSAGE_HISTORY, if that is due.
+
+        The leader posts every few slots. Every supervisor posts what affects stakes, ends the task or is
+        overdue, so that a leader cannot hold it back.
+        """
         task, seal, params = self.task, recorder.history.last, self.context.params
         posted = task.history
         unposted = seal.header.number - (posted.header.number if posted else -1) if seal else 0

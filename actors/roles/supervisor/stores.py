@@ -1,4 +1,4 @@
-"""What a supervisor keeps for others: in LMDB to survive, and on the shelf to serve."""
+"""What a supervisor keeps for others: in its store to survive restarts, and in the packet cache to serve."""
 
 from collections.abc import Iterator
 
@@ -24,6 +24,12 @@ from chain.task.spec.shards import count_needed_shards, make_shard
 
 
 class DataStore:
+    """A supervisor's copy or shard of a task's training data (the paper's "Data storage").
+
+    It gets the data from the client, or else from other supervisors, checks it against the hashes on the
+    chain, and serves it to those who ask.
+    """
+
     def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
         self._context, self._link, self._session = context, link, task.terms.session
         self._manifests = Table(SESSION_PREFIX + self._session + b"M", Manifest)
@@ -89,6 +95,8 @@ class DataStore:
 
 
 class SlotStore:
+    """A supervisor's copy of a task's sealed slots, which it serves to anyone in the task who is behind."""
+
     def __init__(self, context: Context, session: bytes) -> None:
         self._context, self._session = context, session
         self._slots = Table(SESSION_PREFIX + session + b"H", Slot)
@@ -105,7 +113,10 @@ class SlotStore:
             number += 1
 
     def add(self, slot: Slot, is_standing: bool) -> None:
-        """The standing task's past runs are dropped: each starts afresh, and blocks carry their proof."""
+        """Store the next slot.
+
+        The standing task's past runs are dropped: each starts afresh, and its blocks carry their own proof.
+        """
         number, store = slot.header.number, self._context.store
         if slot.task_state.run_first_slot == number + 1:
             if is_standing:

@@ -19,12 +19,21 @@ Verdict = Literal["evaluated", "diverged", "test_withheld", "test_mismatch"]
 
 
 class ModelScore(Record, frozen=True):
+    """The test metrics of one miner's model."""
+
+    # The miner's index in the task state's members.
     member: U16
     # In the order of the task's metrics.
     metrics: Annotated[tuple[Metric, ...], Meta(max_length=8)]
 
 
 class Conclusion(Record, frozen=True):
+    """An evaluator's judgement of a finished task: each model's score, and which is best.
+
+    Honest evaluators reach the very same bytes, so the ledger can count how many agree (the paper's
+    "Finalisation").
+    """
+
     verdict: Verdict
     scores: Annotated[tuple[ModelScore, ...], Meta(max_length=4 * MAX_MINERS)] = ()
     # All who tie for the best model. The first one's is delivered.
@@ -37,6 +46,11 @@ def hash_model(model: Model) -> bytes:
 
 
 def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conclusion, Model]:
+    """Score each remaining miner's model on the test rows, and return the conclusion and the best model.
+
+    Models are rebuilt from the history and not taken from the miners, so nobody can slip in one that was
+    trained elsewhere (the paper's "Client uses pre-trained models").
+    """
     definition, task_state = archive.assignment.definition, archive.task_state
     backend = choose_backend_for(definition.config, len(test) * len(task_state.rosters[-1].members))
     run = TrainingRun(archive.assignment, data.manifest.scaling, task_state.run, backend)
@@ -58,7 +72,11 @@ def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conc
 
 
 class _Tallies:
-    """Each miner's tally after the delivered epoch. What they have in common is summed once."""
+    """Rebuilds each miner's tally as it stood after the epoch that is delivered.
+
+    Miners differ only in the few peer messages that each had not yet applied, or had applied early. So all
+    messages up to that epoch are summed once, and each miner's tally is a correction of that sum.
+    """
 
     def __init__(self, archive: SlotArchive, steps: int) -> None:
         self._archive = archive
@@ -80,5 +98,6 @@ class _Tallies:
         return tally
 
     def _move(self, tally: NDArray[np.int32], author: int, held: int, wanted: int) -> None:
+        """Change a tally from holding an author's first `held` messages to holding its first `wanted`."""
         for message in self._kept[author][min(held, wanted) : max(held, wanted)]:
             add_to_tally(tally, self._archive.messages[message.id].message_map, 1 if wanted > held else -1)

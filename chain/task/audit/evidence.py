@@ -20,14 +20,21 @@ from chain.work import Scaling, StateBytes
 
 
 class Evidence(Record, frozen=True):
-    """Everything in it is tied to the slot's certificate, so the verifier needs nothing of its own."""
+    """All the inputs of one iteration, which its miner hands over so that it can be replayed.
 
+    Hashes tie every part to the slot's seal, so the verifier needs neither the task's data nor its history.
+    """
+
+    # The sealed slot that records the iteration.
     slot: SlotSummary
     manifest: Manifest
+    # The miner's message before this one, which announced the state that this one starts from.
     previous: Signed[Iteration] | None
     message: Signed[Iteration]
+    # The peers' messages that the iteration applied or undid.
     applied: Annotated[tuple[ItRes, ...], Meta(max_length=MAX_APPLIED)]
     batch: bytes
+    # The miner's state before the iteration.
     state: StateBytes
 
 
@@ -38,7 +45,11 @@ def verify_iteration(
     evidence: Evidence,
     open_run: Callable[[Assignment, Scaling, int], TrainingRun] = TrainingRun,
 ) -> bytes:
-    """Recompute the whole iteration from its inputs, and return the nonce precursor."""
+    """Recompute the whole iteration from its inputs, and return the nonce precursor.
+
+    This is the replay of the paper's "Verification". The cheap checks come first, so that false evidence
+    wastes little of a verifier's time ("Blockchain spam").
+    """
     message, previous, task_state = evidence.message, evidence.previous, evidence.slot.seal.task_state
     require(SlotEntry.of(message) in evidence.slot.entries, Reason.NOT_IN_HISTORY)
     require(follows(message, previous), Reason.BROKEN_SEQUENCE)
@@ -62,11 +73,17 @@ def verify_iteration(
 
 
 def measure_backlog(assignment: Assignment, evidence: Evidence) -> float:
-    """The size of a verified iteration's residual, in units of tau. It only feeds a screen."""
+    """The root mean square of a verified iteration's residual, in units of tau.
+
+    It only feeds an anomaly detector, so it need not be exact.
+    """
     residual = np.frombuffer(evidence.state.residual, "<f4")
     return float(np.sqrt(np.square(residual, dtype=np.float64).mean())) / assignment.definition.config.tau
 
 
 def has_regressed(member: MinerRecord) -> bool:
-    """The paper's check that metrics improve. Only a loss well above its start fails it, never a plateau."""
+    """Whether a miner's loss is well above where it started, which bars it from winning blocks.
+
+    The paper's "Verification" asks that metrics improve. Honest miners reach plateaus, so those pass here.
+    """
     return member.first_loss is not None and member.recent_loss > 2 * member.first_loss + 0.1

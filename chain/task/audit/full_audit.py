@@ -1,4 +1,4 @@
-"""Checking a whole history: every rule, every signature, and every iteration that counts."""
+"""The full audit of a history: every rule, every signature, and a replay of every iteration that counts."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -21,7 +21,7 @@ def check_history(
     data: TrainingData,
     slots: Iterable[Slot],
 ) -> SlotArchive:
-    """All that needs no replay."""
+    """Check everything that needs no replay: each slot's seal, its signatures and the history's rules."""
     history, archive = History(network, params, assignment, data.manifest, None), SlotArchive(assignment)
     for slot in slots:
         try:
@@ -76,6 +76,7 @@ def audit_history(
     data: TrainingData,
     slots: Sequence[Slot],
 ) -> SlotArchive:
+    """Run both halves of the full audit: the rules, and then the replay."""
     archive = check_history(network, params, assignment, committees, data, slots)
     replay_history(assignment, committees, data, slots)
     return archive

@@ -25,7 +25,10 @@ from chain.work import (
 
 
 class TrainingRun:
-    """The engine and the schedule of one run of a task."""
+    """One run of a task, ready to compute or replay iterations: its engine and its batch schedule.
+
+    A run is one training from fresh weights. K-fold validation has several, which `number` counts from 0.
+    """
 
     def __init__(
         self, assignment: Assignment, scaling: Scaling, number: int, backend: Backend | None = None
@@ -51,6 +54,7 @@ class TrainingRun:
         )
 
     def validate(self, state: MinerState, data: TrainingData) -> float:
+        """The task's first metric, on this run's validation batches."""
         return self.engine.validate(state, data.validation_batches(self.number))[self.definition.metrics[0]]
 
     def replay(
@@ -111,6 +115,7 @@ def collect_applied(
 
 
 def list_maps(applied: Sequence[ItRes], undone: Sequence[ItRes]) -> list[bytes]:
+    """The message maps to add to a tally. An undone message enters with every vote reversed."""
     return [peer.message_map for peer in applied] + [_negate(peer.message_map) for peer in undone]
 
 

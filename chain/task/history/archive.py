@@ -12,11 +12,17 @@ from chain.task.spec.assignment import Assignment, Committee
 
 
 class SlotArchive:
+    """A reader's copy of a task's history, built by adding sealed slots in order.
+
+    It checks their seals but not the rules behind them, and keeps only the latest run's messages.
+    """
+
     def __init__(self, assignment: Assignment) -> None:
         self.assignment = assignment
         self.last: Seal | None = None
         self.task_state = make_initial_task_state(assignment)
         self.messages: dict[bytes, ItRes] = {}
+        # Each miner's recorded iterations, in order.
         self.entries: dict[bytes, list[SignedIteration]] = defaultdict(list)
 
     @property
@@ -34,7 +40,7 @@ class SlotArchive:
         self.last, self.task_state = slot.summary.seal, slot.task_state
 
     def list_kept(self, member: int) -> list[SignedIteration]:
-        """A member's entries that stay in the tally."""
+        """A miner's entries that stay in the tally: all of them, unless it was removed."""
         miner = self.task_state.members[member]
         return self.entries[miner.node][: miner.kept]
 

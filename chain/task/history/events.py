@@ -9,6 +9,7 @@ from chain.crypto.dkg import MAX_MEMBERS
 from chain.crypto.keys import NodeId
 from chain.crypto.signed import Signed
 
+# Why an inquiry is opened. The first two concern a spot check, and the last five name anomaly detectors.
 InquiryCause = Literal[
     "failed_audit",
     "unanswered_audit",
@@ -20,11 +21,17 @@ InquiryCause = Literal[
     "kardam",
     "residual",
 ]
+# What supervisors can vote on. "expel" removes a miner whose stake the ledger has taken, and "hand_over"
+# passes the sealing of slots to the next committee.
 MotionKind = Literal["offline", "online", "expel", "replace_leader", "hand_over"]
 
 
 class AuditReport(Record, frozen=True, tag="audit_report"):
-    """Only a replay yields the precursor. Without one, the report says that the replay did not match."""
+    """An auditor's result for one spot check.
+
+    Only a replay yields the precursor, so it proves that the auditor did the work. Without one, the report
+    says that the replay did not match.
+    """
 
     session: Hash
     message: Hash
@@ -34,16 +41,21 @@ class AuditReport(Record, frozen=True, tag="audit_report"):
 
 
 class Finding(Record, frozen=True, tag="finding"):
-    """An auditor's answer to an inquiry: the first false iteration, or else the last one's precursor."""
+    """An auditor's answer to an inquiry, after replaying the miner's run.
+
+    It names the first false iteration. If there is none, it gives the last one's precursor as proof of the
+    replay.
+    """
 
     session: Hash
+    # The last message that the inquiry covers, which identifies the inquiry.
     tip: Hash
     first_false: U32 | None
     precursor: Hash | None
 
 
 class Suspicion(Record, frozen=True, tag="suspicion"):
-    """A supervisor asks for an inquiry into the author of a message. It convicts nobody."""
+    """A supervisor's request for an inquiry into the author of a message. It convicts nobody."""
 
     session: Hash
     message: Hash
@@ -56,26 +68,35 @@ class Motion(Record, frozen=True, tag="motion"):
     session: Hash
     kind: MotionKind
     node: NodeId
-    # The slot being filled when the vote was cast. Votes go stale.
+    # The slot being filled when the vote was cast. Votes go stale, so that old ones cannot be used again.
     slot: U63
 
 
 class Resolution(Record, frozen=True, tag="resolution"):
-    """The same motion from two thirds of the supervisors: NODE_STATUS and REPLACE_LEADER are these."""
+    """A decision of the supervisors: the same motion, signed by two thirds of them.
+
+    It stands for the paper's NODE_STATUS and REPLACE_LEADER transactions.
+    """
 
     session: Hash
     motions: Annotated[tuple[Signed[Motion], ...], Meta(min_length=1, max_length=MAX_MEMBERS)]
 
 
 class SlotVote(Record, frozen=True, tag="vote"):
+    """A supervisor's vote for one proposed slot, in one of the two phases of their PBFT-style agreement."""
+
     session: Hash
     slot: U63
+    # Which attempt at this slot it is, from 0. Each change of leader starts a new view.
     view: U16
     step: Literal["prepare", "commit"]
+    # The hash of the proposed slot's header.
     hash: Hash
 
 
 class DoubleVote(Record, frozen=True, tag="double_vote"):
+    """Proof that a supervisor voted for two different proposals in the same slot, view and phase."""
+
     session: Hash
     first: Signed[SlotVote]
     second: Signed[SlotVote]

@@ -20,15 +20,19 @@ from chain.task.spec.assignment import Assignment
 from chain.task.spec.data import Manifest
 from chain.task.spec.schedule import BatchSchedule
 
+# A miner's loss is smoothed over about this many iterations.
 LOSS_WINDOW = 32
 
 
 @dataclass(frozen=True)
 class MinerTrack:
-    """One miner's run so far: its last entry, and for each peer the count and tip of what it has applied."""
+    """What the history remembers of one miner's run, in order to check its next message."""
 
+    # Its last entry.
     head: SignedIteration | None = None
+    # For each peer's index: how many of that peer's messages it has applied, and the ID of the last.
     applied: Mapping[int, tuple[int, bytes]] = field(default_factory=dict)
+    # Its smoothed training loss after the first LOSS_WINDOW iterations, and at `head`.
     first_loss: float | None = None
     recent_loss: float = 0.0
 
@@ -38,12 +42,18 @@ class MinerTrack:
 
 
 class History:
-    """A history up to its last sealed slot. The next is filled in a `fork`, which is kept if sealed."""
+    """The state machine of a task's history: the task state, and all that is needed to judge the next slot.
+
+    It stands at the last sealed slot. The next is filled in a `fork`, which is kept only if it gets sealed.
+    """
 
     def __init__(
         self, network: bytes, params: Params, assignment: Assignment, manifest: Manifest, start: Seal | None
     ) -> None:
-        """`start` is the slot that opened the run to begin with. Runs need nothing from those before them."""
+        """`start` is the seal of the slot that opened a run, or None for the first run.
+
+        A run needs nothing from the runs before it, so a reader may begin at any of them.
+        """
         self.network, self.params, self.assignment, self.manifest = network, params, assignment, manifest
         self.last = start
         self.task_state = start.task_state if start else make_initial_task_state(assignment)
@@ -54,10 +64,16 @@ class History:
     def _start_run(self) -> None:
         self.schedule = BatchSchedule(self.assignment, self.task_state.run)
         self.tracks: dict[int, MinerTrack] = {}
+        # Every recorded message of this run, by ID.
         self.known: ChainMap[bytes, SignedIteration] = ChainMap()
+        # The spot checks that have no report yet: each message's ID, and its auditor.
         self.awaited_audits: dict[bytes, bytes] = {}
+        # By an inquiry's tip and an auditor: the first false iteration that it found, or None.
         self.findings: dict[tuple[bytes, bytes], int | None] = {}
+        # The inquiries asked for so far: by supervisor, by miner, and by whether the cause was a rejected
+        # block.
         self.suspicions: Counter[tuple[bytes, int, bool]] = Counter()
+        # The miners' validation scores for each unfinished epoch.
         self._reports: dict[int, tuple[float, ...]] = {}
 
     @property
@@ -70,6 +86,7 @@ class History:
         return self.last.task_state.committee if self.last else 0
 
     def fork(self) -> Self:
+        """A copy in which to try out the next slot, which leaves this history as it is."""
         fork = copy(self)
         fork.entries, fork.known = [], self.known.new_child()
         fork.tracks, fork.awaited_audits = dict(self.tracks), dict(self.awaited_audits)
@@ -84,11 +101,16 @@ class History:
         message.check(self.network, self.assignment.session, self._parameter_count)
 
     def add_message(self, message: SignedIteration) -> None:
-        """Record a checked message. UNKNOWN_MESSAGE means: not before the messages that it names."""
+        """Record a message that has passed `check_message`.
+
+        It raises UNKNOWN_MESSAGE if the message names others that must be recorded first. A second message
+        for the same iteration removes its miner for equivocation, since peers could have been shown different
+        updates.
+        """
         index = self._check_place(message)
         track = self.find_track(index)
         if self.task_state.members[index].kept is not None:
-            pass  # A stray. It is only kept so that whoever applied it can be replayed.
+            pass  # Its author was removed. It is kept only so that whoever applied it can be replayed.
         elif message.body.number < track.count:
             self.remove_member(index, "equivocation", kept=message.body.number)
         else:
@@ -106,6 +128,7 @@ class History:
         return self.task_state.indices[message.signer]
 
     def _enter(self, index: int, track: MinerTrack, message: SignedIteration) -> None:
+        """Make a message an entry, or remove its miner if it breaks a rule: its signature is the proof."""
         body = message.body
         try:
             require(not (track.head and track.head.body.divergence), Reason.BROKEN_SEQUENCE)
@@ -128,6 +151,11 @@ class History:
     def _apply_spans(
         self, index: int, track: MinerTrack, message: SignedIteration
     ) -> dict[int, tuple[int, bytes]]:
+        """Check the peer messages that an iteration applied, and return how far it has got with each peer.
+
+        Each span must go on exactly where the last one stopped, so no message is skipped or applied twice
+        (the paper's "Gradient poisoning attack"). Only what a removed miner does not keep may be undone.
+        """
         spans, applied = message.body.applied, dict(track.applied)
         is_bounded = track.head is None or sum(span.stop - span.start for span in spans) <= MAX_APPLIED
         require(is_bounded, Reason.BAD_SPAN)
@@ -154,13 +182,17 @@ class History:
             self.task_state = replace(self.task_state, rosters=(*self.task_state.rosters, roster))
 
     def remove_member(self, index: int, offence: Offence, kept: int) -> None:
+        """Remove a miner for an offence. Only its first `kept` messages of this run stay in the tally."""
         member = self.task_state.members[index]
         kept = kept if member.kept is None else min(kept, member.kept)
         self.replace_member(index, replace(member, offence=offence, kept=kept))
         self.leave_roster(index)
 
     def close_slot(self, body: SlotBody) -> SlotHeader:
-        """Count the entries and move on through epochs and runs. `body` is what was added to this fork."""
+        """Count the entries, move on through epochs and runs, and return the slot's header.
+
+        `body` is what was added to this fork.
+        """
         counts, members = Counter(entry.miner for entry in self.entries), []
         for index, member in enumerate(self.task_state.members):
             track, recorded = self.find_track(index), member.recorded + counts[member.node]
@@ -182,6 +214,7 @@ class History:
         )
 
     def seal_slot(self, summary: SlotSummary) -> None:
+        """Make the closed slot the last sealed one, and await the spot checks that its beacon picks."""
         self.last, self.entries = summary.seal, []
         if self.task_state.run_first_slot == self.next_number:
             self._start_run()
@@ -193,7 +226,7 @@ class History:
         self._forget_settled_audits()
 
     def _forget_settled_audits(self) -> None:
-        """An iteration needs no audit once it is out of the tally, or an inquiry covers it."""
+        """Drop the spot checks of iterations that are out of the tally, or that an inquiry covers."""
         covered = {inquiry.member: inquiry.count for inquiry in self.task_state.inquiries}
         for message_id in list(self.awaited_audits):
             message = self.known[message_id]
@@ -229,6 +262,7 @@ class History:
                 )
 
     def is_run_over(self) -> bool:
+        """Whether the run has no training left to do. It may still be waiting for its auditors."""
         is_deserted = self.assignment.is_standing and not self.task_state.rosters[-1].members
         return (
             self.task_state.epochs_done == self.task_state.horizon
@@ -237,7 +271,11 @@ class History:
         )
 
     def is_run_settled(self) -> bool:
-        """A run ends in a slot without entries, since a slot's audits are only known once it is sealed."""
+        """Whether the run is over and nothing in it is still in doubt, so that this slot may end it.
+
+        The slot must have no entries. A slot's spot checks are only known once it is sealed, so the last
+        iterations would otherwise escape them.
+        """
         if self.task_state.ending or self.entries or not self.is_run_over():
             return False
         if not self.task_state.rosters[-1].members and not self.assignment.is_standing:
@@ -247,7 +285,10 @@ class History:
         )
 
     def list_unproven_divergences(self) -> list[SignedIteration]:
-        """A claim that training diverged ends the task, so the auditors replay it first."""
+        """The claims that training diverged which auditors have yet to replay.
+
+        Such a claim ends the task, so without a replay any miner could end it with a lie.
+        """
         task_state, claims = self.task_state, self.list_divergences() if self.assignment.auditors else []
         return [
             head

@@ -1,4 +1,8 @@
-"""From audit reports and suspicions to inquiries, and from the auditors' findings to a verdict."""
+"""From spot checks and suspicions to inquiries, and from the auditors' findings to a verdict.
+
+In an inquiry all of a task's auditors replay one miner's run. One auditor's report or a statistic may be
+wrong, so either only opens an inquiry. It takes a majority of the auditors to convict.
+"""
 
 from msgspec.structs import replace
 
@@ -35,7 +39,8 @@ def process_suspicion(history: History, supervisor: bytes, suspicion: Suspicion)
         require(is_unanswered or message.body.divergence, Reason.NOT_ASKED)
         _open_inquiry(history, index, suspicion.cause)
         return
-    # Anyone can say that a block was rejected, so that must not use up what the screens may ask for.
+    # Anyone can say that a block was rejected, so that must not use up what the anomaly detectors may ask
+    # for.
     budget = (supervisor, index, suspicion.cause == "rejected_block")
     require(history.suspicions[budget] < history.params.suspicions_per_supervisor, Reason.OVER_BUDGET)
     _open_inquiry(history, index, suspicion.cause)
@@ -57,6 +62,7 @@ def _open_inquiry(history: History, index: int, cause: InquiryCause) -> None:
 
 
 def process_finding(history: History, auditor: bytes, finding: Finding) -> None:
+    """Count an auditor's finding, and close the inquiry once a majority has found the same."""
     auditors = history.assignment.auditors
     inquiry = next((inquiry for inquiry in history.task_state.inquiries if inquiry.tip == finding.tip), None)
     if inquiry is None or auditor not in auditors:

@@ -1,4 +1,4 @@
-"""IT_RES: what a miner announces after each iteration."""
+"""IT_RES, the "iteration result" of the paper's "Training": what a miner announces after each iteration."""
 
 from collections.abc import Callable
 from typing import Annotated, Literal
@@ -12,45 +12,62 @@ from chain.errors import Invalid, Reason, require
 from chain.task.spec.definition import MAX_MINERS
 from chain.work import StateHashes, check_message_map
 
-# Only a miner's first iteration may apply more, since a recruit has the whole history to catch up on.
+# The most peer messages that one iteration may apply, which bounds the evidence for it. Only a miner's first
+# iteration may apply more, since a recruit has the whole history to catch up on.
 MAX_APPLIED = 4_096
 
 Metric = Annotated[float, Meta(ge=-1e300, le=1e300)]
 
 
 class MessageSpan(Record, frozen=True):
-    """A peer's messages from iteration `start` to just before `stop`, of which `tip` is the last."""
+    """A stretch of one peer's messages that an iteration applied: from `start` to just before `stop`."""
 
+    # The peer's index in the task state's members.
     member: U16
     start: U32
     stop: U32
+    # The ID of the last of them. Each message names the one before, so this fixes them all.
     tip: Hash
-    # Taken out of the tally again, because their author was removed.
+    # Whether they are taken out of the tally again, because their author was removed.
     is_undone: bool = False
 
 
 class Iteration(Record, frozen=True, tag="it_res"):
-    """The signed part of IT_RES. It starts from the state in which `previous` ended."""
+    """A miner's account of one training iteration: the signed part of IT_RES.
+
+    It starts from the state in which `previous` ended, and names every other input. So anyone with the
+    history and the data can replay it.
+    """
 
     version: Literal[1]
     session: Hash
     run: U32
+    # How many iterations this miner did before this one in the run.
     number: U32
+    # The ID of its message before, or ZERO_HASH.
     previous: Hash
+    # The index of the roster by which the batches were shared out.
     roster: U16
+    # Its place in the run's schedule, which counts all miners' iterations together.
     step: U63
     batch_hash: Hash
     applied: Annotated[tuple[MessageSpan, ...], Meta(max_length=2 * MAX_MINERS)]
+    # The hash of the message map, which travels beside the signed part.
     map_hash: Hash
     loss: Metric
     accuracy: Metric
+    # The task's first metric on the validation data, given with a miner's last iteration of each epoch.
     validation: Metric | None
+    # Empty, or the way in which training blew up.
     divergence: Annotated[str, Meta(max_length=32)]
     started_ms: U63
     finished_ms: U63
+    # The hashes of the miner's state after the iteration.
     end: StateHashes
+    # The hash of the nonce precursor. The precursor stays secret, so that knowing it proves a replay.
     nonce: Hash
-    # What the iteration `commitment_iterations` after this one will mine.
+    # The hash of the block that the iteration `commitment_iterations` after this one will mine. Committing
+    # early keeps a miner from varying the block to get more tries (the paper's "Mining").
     zero_nonce_block: Hash
 
 
@@ -59,6 +76,8 @@ Lookup = Callable[[bytes], SignedIteration | None]
 
 
 class ItRes(Record, frozen=True):
+    """A whole IT_RES message: a miner's signed account of an iteration, and the update that it produced."""
+
     signed: Signed[Iteration]
     message_map: bytes
 
@@ -75,6 +94,7 @@ def compute_nonce(precursor: bytes) -> bytes:
 
 
 def follows(message: SignedIteration, previous: SignedIteration | None) -> bool:
+    """Whether `message` comes right after `previous` in one miner's run, or is its first if that is None."""
     body = message.body
     if previous is None:
         return body.number == 0 and body.previous == ZERO_HASH

@@ -16,7 +16,7 @@ from chain.task.spec.assignment import Committee
 
 @dataclass(frozen=True)
 class SlotDraft:
-    """A slot that lacks only its beacon, with the history that it would lead to."""
+    """A slot that is composed but not yet sealed, with the history that it would lead to."""
 
     history: History
     header: SlotHeader
@@ -29,7 +29,7 @@ class SlotDraft:
 
 
 def add_event(history: History, committees: Sequence[Committee], event: Event) -> None:
-    """A refused event leaves the history as it was."""
+    """Apply an event to the slot being filled. One that is refused leaves the history as it was."""
     require(not history.task_state.ending, Reason.HISTORY_CLOSED)
     require(event.body.session == history.assignment.session, Reason.WRONG_SESSION)
     event.check(history.network)
@@ -50,7 +50,7 @@ def add_event(history: History, committees: Sequence[Committee], event: Event) -
 def compose_slot(
     history: History, committees: Sequence[Committee], messages: Sequence[ItRes], events: Iterable[Event]
 ) -> SlotDraft:
-    """A slot of these checked messages, and of those among the events that the rules admit."""
+    """Draft a slot of these checked messages, and of those among the events that the rules admit."""
     require(not history.task_state.ending, Reason.HISTORY_CLOSED)
     fork, admitted = history.fork(), list[Event]()
     for message in messages:
@@ -67,6 +67,7 @@ def compose_slot(
 
 
 def draft_slot(history: History, committees: Sequence[Committee], body: SlotBody) -> SlotDraft:
+    """Draft a slot from a body that someone else composed. Every message and event in it must be valid."""
     for message in body.messages:
         history.check_message(message)
     draft = compose_slot(history, committees, body.messages, body.events)

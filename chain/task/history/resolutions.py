@@ -1,4 +1,4 @@
-"""What supervisors decide by vote, and what absence costs."""
+"""What supervisors decide by vote, and what absence costs, after the paper's "Crash-recovery model"."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,11 @@ MOTION_LIFE_SLOTS = 16
 
 
 def list_leaders(task_state: TaskState, committee: Committee) -> list[bytes]:
-    """The leader of each view in turn. The first is rank `epoch mod n`, passing over any who failed."""
+    """The supervisors in the order in which they lead a slot's views.
+
+    The order starts at rank `epoch mod n`, so that the lead rotates. Those who are gone or were replaced as
+    leader come last, or every slot would wait for them again.
+    """
     members, first = committee.members, task_state.epochs_done % len(committee.members)
 
     def demerit(node: bytes) -> tuple[bool, int]:
@@ -55,6 +59,11 @@ def process_resolution(history: History, committees: Sequence[Committee], resolu
 
 
 def _check_motions(history: History, committee: Committee, resolution: Resolution) -> None:
+    """Require the same motion from two thirds of the committee.
+
+    Each must be recent, and cast since the node last went offline or came back. Otherwise old votes could be
+    used again to put a node out that has returned.
+    """
     first = resolution.motions[0].body
     oldest = max(
         history.next_number - MOTION_LIFE_SLOTS,
@@ -84,7 +93,7 @@ def _set_offline(history: History, node: bytes) -> None:
 
 
 def _set_online(history: History, committee: Committee, node: bytes) -> None:
-    """A node returns, or a recruit is admitted as a miner."""
+    """Take a node back, or admit a recruit as a miner."""
     task_state, liveness_record = history.task_state, history.task_state.find_liveness_record(node)
     is_recruit = node not in task_state.indices and node not in committee.members
     require(liveness_record.is_offline or is_recruit, Reason.DUPLICATE)
@@ -110,6 +119,7 @@ def _remove(history: History, node: bytes, offence: Offence) -> None:
 
 
 def process_double_vote(history: History, committees: Sequence[Committee], proof: DoubleVote) -> None:
+    """Remove a supervisor who is proved to have signed two conflicting votes."""
     first, second = proof.first, proof.second
     require(first.signer == second.signer and first.body.session == proof.session, Reason.NO_CONFLICT)
     is_same_question = first.body == replace(second.body, hash=first.body.hash)
@@ -122,7 +132,11 @@ def process_double_vote(history: History, committees: Sequence[Committee], proof
 
 
 def count_missed(history: History) -> None:
-    """The paper's rules: a miner may miss 5% of a task's iterations, and a supervisor 10%."""
+    """Count this slot's entries against each offline worker, and remove those who have missed too many.
+
+    By default a miner may miss 5% of a task's planned iterations, and a supervisor 10%, as in the paper's
+    "Offline miners" and "Offline supervisors".
+    """
     params = history.params
     for liveness_record in history.task_state.liveness_records:
         if liveness_record.is_offline and not history.task_state.find_offence(liveness_record.node):

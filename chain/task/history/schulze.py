@@ -1,4 +1,7 @@
-"""The order of a slot's messages, by a Schulze vote on the order in which each supervisor received them."""
+"""The order of a slot's messages, by a Schulze vote on the order in which each supervisor received them.
+
+The paper's "Training" asks for such a vote, so that the order is not the leader's to choose.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +12,11 @@ from chain.task.history.messages import SignedIteration, list_causes
 
 
 def rank_by_schulze(ballots: Sequence[Sequence[bytes]]) -> list[bytes]:
-    """Rank what is on every ballot. Links are as strong as their winning votes; ballot 0 breaks ties."""
+    """Rank the messages that are on every ballot.
+
+    A link from one message to another is as strong as the number of ballots that put it first, if those are a
+    majority. Ballot 0 breaks ties.
+    """
     common = set(ballots[0]).intersection(*ballots[1:])
     rankings = [
         [candidate for candidate in dict.fromkeys(ballot) if candidate in common] for ballot in ballots
@@ -42,7 +49,7 @@ def _rank_block(orders: NDArray[np.int64]) -> list[int]:
 
 
 def _sort_by_defeats(beats: NDArray[np.bool_]) -> list[int]:
-    """Take the lowest undefeated number again and again. A cycle ends the list early."""
+    """Rank by taking the lowest undefeated candidate again and again. A cycle ends the list early."""
     defeats, ranked = beats.sum(axis=0), []
     for _ in range(len(beats)):
         winner = int(defeats.argmin())
@@ -55,7 +62,10 @@ def _sort_by_defeats(beats: NDArray[np.bool_]) -> list[int]:
 
 
 def sort_causally(messages: Sequence[SignedIteration]) -> list[bytes]:
-    """Keep this order, but let a message wait for those it names: a false ballot may put them later."""
+    """Keep the given order, except that each message comes after those that it names.
+
+    Honest ballots are in such an order already, but a false one may sway the vote.
+    """
     unplaced = {message.id for message in messages}
     waiting: dict[bytes, list[SignedIteration]] = {}
     order, stack = [], list(reversed(messages))

@@ -23,9 +23,13 @@ MAX_SLOT_EVENTS = 1_024
 
 
 class SlotEntry(Record, frozen=True):
-    """A message that counts: it is paid for, may be audited, and draws with the slot's beacon."""
+    """A slot's record that one iteration counts.
+
+    An entry is paid for, may get a spot check, and enters the lottery for a block with the slot's beacon.
+    """
 
     miner: NodeId
+    # The miner's own count of the iteration, and the ID of its message.
     number: U32
     message: Hash
 
@@ -35,12 +39,17 @@ class SlotEntry(Record, frozen=True):
 
 
 class SlotHeader(Record, frozen=True, dict=True):
+    """The part of a slot that supervisors sign. Like a block's header, it holds the hashes of the rest."""
+
     session: Hash
     number: U63
+    # The hash of the header before, or ZERO_HASH.
     previous: Hash
+    # The index of the committee that seals this slot.
     committee: U16
     manifest_hash: Hash
     body_hash: Hash
+    # The root of a Merkle tree, so that a block can prove its one entry without the others.
     entries_root: Hash
     entry_count: U32
     task_state_hash: Hash
@@ -51,7 +60,11 @@ class SlotHeader(Record, frozen=True, dict=True):
 
 
 class SlotBody(Record, frozen=True):
-    """Messages that are no entries are evidence, or strays that an honest miner applied in good faith."""
+    """The contents of a slot: miners' messages in their agreed order, and events.
+
+    Not every message becomes an entry. The others prove an offence, or come from a removed miner and are kept
+    because an honest one may have applied them.
+    """
 
     messages: Annotated[tuple[ItRes, ...], Meta(max_length=MAX_SLOT_MESSAGES)]
     events: Annotated[tuple[Signed[EventBody], ...], Meta(max_length=MAX_SLOT_EVENTS)]
@@ -61,7 +74,11 @@ class SlotBody(Record, frozen=True):
 
 
 class Seal(Record, frozen=True):
-    """The committee's threshold signature on a slot is unique, so it doubles as the beacon."""
+    """The supervisors' threshold signature on a slot, with the header that it signs and the task state.
+
+    There is only one valid signature, and nobody knows it until the slot is final. So it also serves as the
+    *beacon*: the randomness for the block lottery and the spot checks, which no miner can steer.
+    """
 
     header: SlotHeader
     beacon: BlsSignature
@@ -69,10 +86,14 @@ class Seal(Record, frozen=True):
 
     def check(self, session: bytes, committees: Sequence[Committee]) -> None:
         check_beacon(self.header, self.beacon, session, committees)
-        require(self.task_state.hash == self.header.task_state_hash, Reason.BAD_SLOT, "its roll was changed")
+        require(
+            self.task_state.hash == self.header.task_state_hash, Reason.BAD_SLOT, "its task state was changed"
+        )
 
 
 class SlotSummary(Record, frozen=True):
+    """A sealed slot without its body: enough to know which iterations count, and where the task stands."""
+
     seal: Seal
     entries: Annotated[tuple[SlotEntry, ...], Meta(max_length=MAX_SLOT_MESSAGES)]
 
@@ -83,6 +104,8 @@ class SlotSummary(Record, frozen=True):
 
 
 class Slot(Record, frozen=True):
+    """One page of a task's history: the messages and events of a short period, sealed by the supervisors."""
+
     summary: SlotSummary
     body: SlotBody
 
@@ -109,5 +132,5 @@ def check_beacon(header: SlotHeader, beacon: bytes, session: bytes, committees: 
     require(_is_beacon(committees[header.committee].group_key, header.hash, beacon), Reason.FALSE_BEACON)
 
 
-# A pairing costs more than an iteration, and a slot is checked with all that cites it.
+# Cached, because a pairing costs more than an iteration, and a slot is checked again with all that cites it.
 _is_beacon = lru_cache(maxsize=1_024)(bls.verify)

@@ -1,4 +1,8 @@
-"""The beacon picks iterations to replay, so that a miner who never claims a block is checked too."""
+"""Spot checks: each slot's beacon picks some of its iterations for an auditor to replay.
+
+The paper replays only iterations that win a block, so a miner who never claimed one could be paid for noise.
+The beacon is unknown when a message is signed, so a miner cannot tell which iterations it may fake.
+"""
 
 from collections import defaultdict
 
@@ -12,7 +16,11 @@ from chain.task.spec.schedule import BatchSchedule
 def pick_audits(
     params: Params, assignment: Assignment, schedule: BatchSchedule, slot: SlotSummary
 ) -> dict[SlotEntry, bytes]:
-    """Each audited entry of a slot, with its auditor."""
+    """The entries of a slot that get a spot check, each with its auditor.
+
+    One in `audit_one_in` is picked by chance. For each milestone that a miner passes in the slot, its entry
+    with the lowest draw is picked in any case.
+    """
     if not assignment.auditors:
         return {}
     draws: dict[bytes, list[tuple[int, SlotEntry]]] = defaultdict(list)
@@ -30,10 +38,10 @@ def pick_audits(
 
 
 def _is_milestone(params: Params, assignment: Assignment, schedule: BatchSchedule, number: int) -> bool:
-    """A slot that holds a miner's milestone owes it an audit.
+    """Whether a miner is owed a spot check in the slot that holds its iteration of this number.
 
-    The first few give every miner its minimum. From there they double, so that a miner who stops working
-    after `n` iterations is audited again by about `2n`.
+    The first few milestones give every miner its minimum. From there they double, so that a miner who stops
+    working after `n` iterations is checked again by about `2n`.
     """
     stride = max(schedule.epoch_steps // len(assignment.miners) // params.min_audits, 1)
     strides, rest = divmod(number, stride)

@@ -21,7 +21,10 @@ from chain.work import higher_is_better
 def finish_epoch(
     definition: TaskDefinition, task_state: TaskState, schedule: BatchSchedule, reports: Sequence[float]
 ) -> TaskState:
-    """The median of the miners' reports counts, so that one liar among three cannot steer the task."""
+    """Apply the stop rules after an epoch, from the miners' validation reports.
+
+    Their median counts, so that one liar among three cannot steer the task.
+    """
     done, stop = task_state.epochs_done + 1, definition.stop
     score = median_low(reports) if reports else None
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
@@ -44,6 +47,7 @@ def finish_epoch(
 def finish_run(
     assignment: Assignment, task_state: TaskState, schedule: BatchSchedule, next_slot: int
 ) -> TaskState:
+    """End the task after its last run, or else set the task state up for the next run."""
     if assignment.is_standing:
         return replace(
             make_initial_task_state(assignment),

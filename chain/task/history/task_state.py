@@ -16,19 +16,22 @@ from chain.task.spec.assignment import Assignment
 from chain.task.spec.definition import MAX_MINERS, StopRule
 from chain.task.spec.schedule import BatchSchedule
 
+# Why a worker was removed, or empty. Equivocation is signing two conflicting things, and flapping is going
+# offline too often.
 Offence = Literal["", "false_iteration", "broken_rule", "equivocation", "absence", "flapping"]
 Ending = Literal["", "trained", "diverged"]
 
 
 class MinerRecord(Record, frozen=True):
-    """A miner who takes part in the task, or once did."""
+    """The task state's record of a miner who takes part, or once did."""
 
     node: NodeId
+    # Its entries in the history, over all runs. It is paid by this count.
     recorded: U32 = 0
     offence: Offence = ""
-    # Once removed: how many of its messages of that run stay in the tally.
+    # None unless it was removed. Then it is how many of its messages of this run stay in the tally.
     kept: U32 | None = None
-    # How many of its messages of this run a committee has replayed.
+    # How many of its messages of this run an inquiry has replayed and found true.
     proven: U32 = 0
     # Its training loss, smoothed: early in this run, and now.
     first_loss: Metric | None = None
@@ -36,10 +39,11 @@ class MinerRecord(Record, frozen=True):
 
 
 class LivenessRecord(Record, frozen=True):
-    """The record of a miner or supervisor who has been the subject of a vote."""
+    """A miner's or supervisor's record of absences. Only one who was voted on or removed has one."""
 
     node: NodeId
     is_offline: bool = False
+    # How often it has been voted offline.
     absences: U16 = 0
     # Iterations recorded while it was offline.
     missed: U32 = 0
@@ -49,15 +53,23 @@ class LivenessRecord(Record, frozen=True):
 
 
 class Roster(Record, frozen=True):
-    """The members among whom batches are shared out. An entrant skips the steps that came before it."""
+    """The miners among whom the batches are shared out.
 
+    Whenever one leaves or joins, a new roster is added.
+    """
+
+    # Indices into the task state's members.
     members: Annotated[tuple[U16, ...], Meta(max_length=MAX_MINERS)]
+    # The miner who joined with this roster, if any. It skips the steps before `entry_step`.
     entrant: U16 | None = None
     entry_step: U63 = 0
 
 
 class Inquiry(Record, frozen=True):
-    """The auditors are to replay a member's first `count` messages, of which `tip` is the last."""
+    """An open investigation of one miner, in which all of the task's auditors replay its run.
+
+    They replay its first `count` messages, of which `tip` is the last.
+    """
 
     member: U16
     count: U32
@@ -66,21 +78,33 @@ class Inquiry(Record, frozen=True):
 
 
 class RunSummary(Record, frozen=True):
+    """The result of a run: how many epochs its chosen model was trained for, and its validation score."""
+
     epochs: U32
     validation: Metric | None
 
 
 class TaskState(Record, frozen=True, dict=True):
+    """Where a task stands after a slot: who takes part, how far training has got, and what is in doubt.
+
+    Every slot's seal covers it, so miners and the ledger can trust it without following the whole history.
+    """
+
+    # Every miner so far. None is ever deleted, so an index into this names a miner.
     members: Annotated[tuple[MinerRecord, ...], Meta(max_length=4 * MAX_MINERS)]
+    # Every roster of this run. The last is in force.
     rosters: Annotated[tuple[Roster, ...], Meta(min_length=1, max_length=(1 << 16) - 1)]
     # Miners may train the epochs below this one. A stop rule works by leaving it where it is.
     horizon: U32
     run: U32 = 0
     run_first_slot: U63 = 0
     epochs_done: U32 = 0
+    # The median of the miners' validation scores for the last finished epoch.
     validation: Metric | None = None
+    # This run's best epoch if a stop rule watches the validation score, and otherwise its latest.
     best: RunSummary = RunSummary(0, None)
     finished_runs: Annotated[tuple[RunSummary, ...], Meta(max_length=32)] = ()
+    # How many spot checks have been reported.
     audits: U32 = 0
     inquiries: Annotated[tuple[Inquiry, ...], Meta(max_length=4 * MAX_MINERS)] = ()
     liveness_records: Annotated[tuple[LivenessRecord, ...], Meta(max_length=8 * MAX_MINERS)] = ()
@@ -88,10 +112,12 @@ class TaskState(Record, frozen=True, dict=True):
     deposed: Annotated[tuple[NodeId, ...], Meta(max_length=64)] = ()
     # The committee that seals the next slot.
     committee: U16 = 0
+    # Empty until the history has ended.
     ending: Ending = ""
 
     @cached_property
     def hash(self) -> bytes:
+        # The word "roll" is fixed by stored data: every sealed slot holds this hash.
         return hash_of("roll", self)
 
     @cached_property
@@ -121,7 +147,7 @@ class TaskState(Record, frozen=True, dict=True):
         return replace(self, liveness_records=(*others, liveness_record))
 
     def find_offence(self, node: bytes) -> Offence:
-        """Those with one make up the public blacklist."""
+        """Why a node was removed, or empty. The nodes with an offence are the paper's public blacklist."""
         return (
             self.members[self.indices[node]].offence
             if node in self.indices
@@ -134,6 +160,7 @@ class TaskState(Record, frozen=True, dict=True):
     def find_next_step(
         self, schedule: BatchSchedule, roster: int, miner: bytes, last: SignedIteration | None
     ) -> int:
+        """The step of the schedule that a miner must train next, after its message `last`."""
         index = self.indices[miner]
         entries = [entry.entry_step for entry in self.rosters[: roster + 1] if entry.entrant == index]
         earliest = max([last.body.step + 1 if last else 0, *entries])
@@ -142,7 +169,10 @@ class TaskState(Record, frozen=True, dict=True):
     def check_turn(
         self, schedule: BatchSchedule, message: SignedIteration, previous: SignedIteration | None
     ) -> int:
-        """Check that it was this miner's turn, and return the batch that it had to train on."""
+        """Check that it was this miner's turn, and return the batch that it had to train on.
+
+        So a miner cannot choose its batches, nor do extra iterations for more pay and more nonces.
+        """
         body, miner = message.body, message.signer
         oldest_roster = previous.body.roster if previous else 0
         require(oldest_roster <= body.roster <= self.roster, Reason.WRONG_BATCH, "unknown roster")

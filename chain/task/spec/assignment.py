@@ -15,25 +15,36 @@ from chain.task.spec.definition import MAX_MINERS, TaskDefinition
 
 
 class Committee(Record, frozen=True):
-    """Supervisors, sorted by ID, and the key that two thirds of them can sign for."""
+    """A task's supervisors, sorted by ID, and the group key that two thirds of them can sign for.
+
+    Replacing a supervisor takes a new DKG round, and so makes a new committee.
+    """
 
     members: Annotated[tuple[NodeId, ...], Meta(min_length=1, max_length=MAX_MEMBERS)]
     group_key: BlsKey
 
 
 class Assignment(Record, frozen=True, dict=True):
+    """One seating of a task: its definition, its random seed, and the miners and auditors drawn for it."""
+
+    # The task's ID.
     task: Hash
     definition: TaskDefinition
     # The hash of the task definition block.
     seed: Hash
+    # The first miners. Later recruits appear only in the task state.
     miners: Annotated[tuple[NodeId, ...], Meta(min_length=1, max_length=MAX_MINERS)]
+    # The verifiers who do this task's spot checks and inquiries.
     auditors: Annotated[tuple[NodeId, ...], Meta(max_length=64)]
     # The standing task starts again from new weights whenever it reaches its last epoch.
     is_standing: bool = False
 
     @cached_property
     def session(self) -> bytes:
-        """What messages name. A task that a fork seats differently is another session."""
+        """The ID of this seating, which every message names.
+
+        A fork may seat the same task differently. That is another session, so their messages cannot be mixed.
+        """
         return hash_of("session", self)
 
     def compute_run_seed(self, run: int) -> bytes:
@@ -41,7 +52,10 @@ class Assignment(Record, frozen=True, dict=True):
 
 
 def count_nonces(params: Params, definition: TaskDefinition) -> int:
-    """The paper's `a`: so few that hashing never competes with training."""
+    """How many nonces one iteration earns: the `a` of the paper's "Mining".
+
+    They are so few that hashing never competes with training.
+    """
     batch_bytes = definition.batch_size * definition.row_bytes
     earned = batch_bytes // params.batch_bytes_per_nonce
     return max(earned + definition.config.parameter_count // params.parameters_per_nonce, 1)

@@ -18,7 +18,10 @@ FRAGMENTS_WANTED = 50
 
 
 class Manifest(Record, frozen=True, dict=True):
-    """What the training data comes to. Every slot certifies its hash, so a verifier needs one batch only."""
+    """A digest of a task's training data: the scaling fitted to it, and the hash of each batch.
+
+    Every slot's seal covers its hash, so a verifier can check one batch without having the rest.
+    """
 
     scaling: Scaling
     batch_hashes: Annotated[tuple[Hash, ...], Meta(max_length=MAX_BATCHES)]
@@ -47,7 +50,11 @@ def decode_rows(definition: TaskDefinition, data: bytes) -> Rows:
 
 
 def cut_fragments(rows: Rows, shuffle_seed: bytes) -> tuple[DataDeclaration, tuple[bytes, ...]]:
-    """Shuffle first: real files are often sorted by label, and whole fragments become the test part."""
+    """Shuffle the client's rows and cut them into fragments, whose hashes go on the chain.
+
+    Whole fragments become the test part. Real files are often sorted by label, so without the shuffle it
+    could miss whole classes.
+    """
     order = np.array(permutation(len(rows), shuffle_seed), dtype=np.int64)
     size = max(len(rows) // FRAGMENTS_WANTED, 1)
     fragments = tuple(encode_rows(rows[order[start : start + size]]) for start in range(0, len(rows), size))
@@ -57,7 +64,11 @@ def cut_fragments(rows: Rows, shuffle_seed: bytes) -> tuple[DataDeclaration, tup
 
 
 class DataSplit:
-    """Which fragments train and which test. The seed is a block hash that the client could not foresee."""
+    """Which of a task's fragments are for training and which for testing (the paper's "Data preparation").
+
+    The seed is a block hash that the client could not foresee. So the client cannot pick a test set that
+    makes good models look bad ("Client uses a test set from another distribution").
+    """
 
     def __init__(self, definition: TaskDefinition, seed: bytes) -> None:
         self._definition = definition
@@ -87,7 +98,7 @@ class DataSplit:
 
 
 class TrainingData:
-    """The revealed part of a task's data, checked, and cut into batches."""
+    """The training part of a task's data, checked against the chain's hashes and cut into batches."""
 
     def __init__(self, definition: TaskDefinition, split: DataSplit, fragments: Sequence[bytes]) -> None:
         rows = split.open_fragments(split.training, fragments)
@@ -104,4 +115,5 @@ class TrainingData:
 
     @property
     def delivered_run_batches(self) -> list[Rows]:
+        """The batches that the last run trains on. That run's model is the one delivered."""
         return self.batches[: len(self.batches) - len(self._held_out[-1])]

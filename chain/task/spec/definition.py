@@ -8,6 +8,7 @@ from chain.codec import U32, Hash, Record
 from chain.errors import Reason, require
 from chain.work import MetricName, TrainingConfig, metric_names
 
+# Fractions are whole parts per million, so that every node rounds them alike.
 PPM = 1_000_000
 MIN_FRAGMENTS = 10
 MAX_FRAGMENTS = 128
@@ -23,31 +24,47 @@ BatchAssignment = Literal["interleaved", "consistent_hashing"]
 
 
 class StopRule(Record, frozen=True):
-    """Train for `epochs` at most. The other two rules watch the task's first metric on validation data."""
+    """When training ends: after `epochs`, or earlier by the task's first metric on validation data."""
 
     epochs: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)]
+    # Stop after this many epochs without an improvement.
     patience: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)] | None = None
+    # Stop once the metric is at least this good.
     target: float | None = None
 
 
 class Holdout(Record, frozen=True, tag="holdout"):
+    """Validation on the last part of the training batches, which is not trained on."""
+
     fraction_ppm: FractionPpm
 
 
 class KFold(Record, frozen=True, tag="k_fold"):
-    """One run from scratch for each fold, then a last one on all the folds, which is delivered."""
+    """K-fold cross-validation.
+
+    There is one run from scratch for each fold, and then a last one on all the folds, which is delivered.
+    """
 
     folds: Annotated[int, Meta(ge=2, le=20)]
 
 
 class DataDeclaration(Record, frozen=True):
+    """What the chain knows of a client's data: its size, and the hash of each fragment.
+
+    The hashes commit the client to its rows before the split is drawn, without revealing them.
+    """
+
     rows: U32
+    # The type of one feature.
     element: Literal["uint8", "float32"]
+    # The rows in each fragment. The last may have fewer.
     fragment_rows: Annotated[int, Meta(ge=1, lt=1 << 32)]
     fragment_hashes: Annotated[tuple[Hash, ...], Meta(max_length=MAX_FRAGMENTS)]
 
 
 class TaskDefinition(Record, frozen=True):
+    """A client's order: the model, the data, and how to train and judge it (the paper's "Tasks")."""
+
     name: Annotated[str, Meta(max_length=100)]
     config: TrainingConfig
     data: DataDeclaration
@@ -55,12 +72,17 @@ class TaskDefinition(Record, frozen=True):
     stop: StopRule
     test_fraction_ppm: FractionPpm
     validation: Holdout | KFold
+    # How batches are shared out among the miners.
     assignment: BatchAssignment
     # The first metric picks the best model.
     metrics: Annotated[tuple[MetricName, ...], Meta(min_length=1, max_length=8)]
+    # How many miners the client asks for.
     miners: Annotated[int, Meta(ge=2, le=MAX_MINERS)]
+    # A preference, which is matched against the tickets' own in the draw.
     hardware: Hardware
+    # The client's estimate of the training time. A longer task may have more miners.
     expected_seconds: U32
+    # Whether each supervisor keeps all of the training data, or one shard of it.
     storage: Literal["replicas", "reed_solomon"] = "replicas"
 
     @property
@@ -70,6 +92,7 @@ class TaskDefinition(Record, frozen=True):
 
     @property
     def row_bytes(self) -> int:
+        """The size of an encoded row: its features, and 4 bytes for its target."""
         element_bytes = 1 if self.data.element == "uint8" else 4
         size = element_bytes
         for extent in self.config.input_shape:

@@ -1,6 +1,7 @@
 """Which miner trains which batch, and in what order.
 
 The steps of a run are numbered from 0 across all miners. An epoch has one step for each training batch.
+Both ways of sharing them out come from the paper's "Data preparation".
 """
 
 from bisect import bisect_left, bisect_right
@@ -18,6 +19,7 @@ RING_BITS = 32
 # The paper's `c`: no miner gets more than this multiple of an even share.
 LOAD_BOUND = Fraction(11, 10)
 
+# A miner, and the batch that it trains on.
 Turn = tuple[bytes, int]
 
 
@@ -56,7 +58,7 @@ def _ring_point(seed: bytes, *values: object) -> int:
 
 
 class BatchSchedule:
-    """The steps of one run."""
+    """The plan of one run: for a given set of miners, who trains which batch at each step."""
 
     def __init__(self, assignment: Assignment, run: int) -> None:
         definition = assignment.definition
@@ -88,7 +90,7 @@ class BatchSchedule:
         return self._epochs * self.epoch_steps
 
     def is_validated(self, miners: tuple[bytes, ...], miner: bytes, step: int) -> bool:
-        """A miner reports on the validation data with its last step of each epoch."""
+        """Whether this is the miner's last step of an epoch, with which it reports a validation score."""
         following = self.find_step(miners, miner, step + 1)
         return self.validates and following // self.epoch_steps > step // self.epoch_steps
 

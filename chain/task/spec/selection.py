@@ -1,4 +1,8 @@
-"""Who gets a seat: a ticket's preferences against the task's, and then its VRF."""
+"""Who gets a seat: a ticket's preferences against the task's, and then its VRF.
+
+This is the draw of the paper's "Registration". Workers cannot pick their tasks, so an attacker cannot gather
+its own nodes in one ("Sybil attacks").
+"""
 
 from fractions import Fraction
 from typing import Annotated, Literal
@@ -22,7 +26,10 @@ _FIRST, _SECOND = (15, 1), (1, 15)
 
 
 class Preferences(Record, frozen=True):
-    """A facet left at (0, 0) states no preference."""
+    """The kind of task that a ticket's owner would like, or the kind that a task is.
+
+    Each facet gives a weight to each of its two choices. One left at (0, 0) states no preference.
+    """
 
     cpu_or_gpu: Facet = (0, 0)
     small_or_large_model: Facet = (0, 0)
@@ -37,7 +44,10 @@ def describe_task(definition: TaskDefinition | None) -> Preferences:
 
 
 def compute_squared_similarity(ticket: Preferences, task: Preferences) -> Fraction:
-    """Cosine similarity over the facets that both state. Its square is rational, so every node agrees."""
+    """The square of the cosine similarity, over the facets that both state.
+
+    Unlike the similarity itself it is rational, so every node computes it exactly.
+    """
     facets = [(ticket.cpu_or_gpu, task.cpu_or_gpu), (ticket.small_or_large_model, task.small_or_large_model)]
     pairs = [
         pair for own, asked in facets if any(own) and any(asked) for pair in zip(own, asked, strict=True)
@@ -53,11 +63,17 @@ def compute_vrf_input(task: bytes, seed: bytes, role: TicketRole, ticket: bytes)
 
 
 def is_selected(params: Params, squared_similarity: Fraction, draw: int, round_number: int) -> bool:
-    """The paper's `s >= w * hash / (2^hashlen - 1)`. Each further round halves `w`."""
+    """Whether a ticket may apply: the paper's `s >= w * hash / (2^hashlen - 1)`, with `draw` as the hash.
+
+    Each further round halves `w`, so that a draw with too few applicants fills in the end.
+    """
     bar = Fraction(params.selection_weight_percent * draw, (100 * MAX_DRAW) << round_number)
     return squared_similarity >= bar * bar
 
 
 def compute_rank(squared_similarity: Fraction, vrf_output: bytes) -> Fraction:
-    """The lowest win. The raw output would not do: the lowest ones pass any bar, whatever they prefer."""
+    """An applicant's rank: its VRF output over its similarity, squared. The lowest get the seats.
+
+    Ranking by the output alone would ignore preferences, since the lowest outputs pass any bar.
+    """
     return as_number(vrf_output) ** 2 / max(squared_similarity, Fraction(1, MAX_DRAW))

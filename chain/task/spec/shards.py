@@ -14,7 +14,10 @@ MAX_SHARDS = 256
 
 
 def count_needed_shards(definition: TaskDefinition, supervisors: int) -> int:
-    """Data outlives as many supervisors as the committee itself does."""
+    """How many supervisors' shards it takes to rebuild the data (the paper's "Data storage").
+
+    With Reed-Solomon that is the signing threshold, so the data lasts as long as the committee can work.
+    """
     return compute_threshold(supervisors) if definition.storage == "reed_solomon" else 1
 
 
