@@ -25,12 +25,17 @@ _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
 class Amount(NamedTuple):
+    """A number read from a cell, with the unit that was written beside it, such as "$" or "kg", or none."""
+
     value: float
     unit: str
 
 
 def read_amount(cell: str, mark: Mark) -> Amount | None:
-    """A percentage is read as its fraction, which is what a spreadsheet holds."""
+    """Read a cell as a number with this decimal mark, or return None if it is not one.
+
+    A percentage is read as its fraction, which is what a spreadsheet holds.
+    """
     if mark == "." and (number := as_number(cell)) is not None:
         return Amount(number, "")
     if len(cell) > _LONGEST or _POWER.search(cell):

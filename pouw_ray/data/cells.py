@@ -39,7 +39,7 @@ def is_date(cell: str) -> bool:
 
 
 def fold(text: str) -> str:
-    """Equal for spellings that differ only in case, width, accents' form, spacing or a final full stop."""
+    """Normalise text so that case, width, accents' form, spacing and a final full stop do not count."""
     plain = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     return plain.rstrip(".") or plain
 

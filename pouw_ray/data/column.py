@@ -19,6 +19,8 @@ _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 class Column:
+    """One column of a raw table, with the ways to read its cells as numbers or as categories."""
+
     def __init__(self, table: RawTable, position: int, options: ReadingOptions) -> None:
         self.table, self.position = table, position
         self.name = table.name_column(position)
@@ -36,12 +38,12 @@ class Column:
 
     @cached_property
     def counts(self) -> Counter[str]:
-        """Each different cell, in the order of first use."""
+        """How often each different cell occurs, in the order of first use."""
         return Counter(self.cells)
 
     @cached_property
     def plain_numbers(self) -> NDArray[np.float64] | None:
-        """The quick way through a column that holds only unadorned numbers and blanks."""
+        """The fast path: the values if all cells are unadorned numbers or blank, and otherwise None."""
         if isinstance(self._values, list):
             if _NOT_PLAIN[self._mark].search("".join(self._values)):
                 return None
@@ -63,7 +65,7 @@ class Column:
 
     @cached_property
     def unit(self) -> str:
-        """The one that most of the column's numbers have."""
+        """The unit that most of the column's different numbers have."""
         if self.plain_numbers is not None:
             return ""
         units = Counter(amount.unit for amount in self.amounts.values() if amount)
@@ -85,7 +87,10 @@ class Column:
         return spell_number(number) if number is not None and abs(number) < 1 << 53 else fold(cell)
 
     def read_numbers(self, unit: str) -> NDArray[np.float32]:
-        """NaN where a value is missing. A number may leave the unit out, but may not have another."""
+        """The column as numbers, with NaN where one is missing.
+
+        A number may leave the unit out, but may not have another.
+        """
         numbers = self.plain_numbers
         if numbers is None:
             values = {}

@@ -22,10 +22,15 @@ FilePath = str | PathLike[str]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Unscaled rows in the order of their source. Make one with `read`, `from_frame` or `from_arrays`."""
+    """Examples to train on: their features and targets, and what those meant in the user's file.
+
+    The rows are unscaled, and in the order of their source. Make one with `read`, `from_frame` or
+    `from_arrays`.
+    """
 
     rows: Rows
     layout: Layout
+    # The file that the targets came from, if they had one of their own.
     labels_path: Path | None = None
     # What was left out or assumed, a line each.
     notes: tuple[str, ...] = ()

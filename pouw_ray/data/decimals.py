@@ -14,7 +14,10 @@ _CELLS_JUDGED = 200
 
 
 def find_decimal_mark(table: RawTable, positions: Iterable[int], expects_comma: bool = False) -> Mark:
-    """1,5 and 1.5 show the mark. 1,234 does not, and nor does 1.234 where commas are to be expected."""
+    """Tell the decimal mark from the cells of these columns, or ask the user if they leave it in doubt.
+
+    1,5 and 1.5 show the mark. 1,234 does not, and nor does 1.234 where commas are to be expected.
+    """
     doubts_points = expects_comma or table.has_semicolons
     if not doubts_points and not table.may_hold_commas:
         return "."

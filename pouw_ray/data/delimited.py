@@ -48,7 +48,7 @@ def _read_lines(text: io.TextIOWrapper, path: Path) -> Iterator[str]:
 
 
 def _find_delimiter(sample: list[str]) -> str:
-    """The one that cuts the most lines into the same number of cells."""
+    """The delimiter that cuts the most lines into the same number of cells."""
     lines = [line for line in re.split(r"[\r\n]+", _QUOTED.sub("_", "".join(sample))) if line.strip()]
 
     def count_agreeing(delimiter: str) -> int:

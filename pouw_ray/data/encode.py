@@ -17,6 +17,8 @@ _CHUNK_VALUES = 1 << 20
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
+    """One column's values as read by its encoding, before categories are spread into one-hot features."""
+
     encoding: ColumnEncoding
     # Numbers, or the index of each row's category.
     values: NDArray[Any]
@@ -35,7 +37,10 @@ def encode_column(column: Column, encoding: ColumnEncoding) -> Encoded:
 
 
 def join_features(columns: Sequence[Encoded], source: str) -> NDArray[np.float32]:
-    """A category that is not listed counts as missing, and so as the average of those that are."""
+    """Put the columns side by side as [rows, features], with one feature for each category.
+
+    A category that is not listed counts as missing, and so as the average of those that are.
+    """
     rows, width = len(columns[0].values), sum(column.encoding.width for column in columns)
     check_size(f"{source}, with a column for each category,", rows, width)
     features = np.empty((rows, width), np.float32)

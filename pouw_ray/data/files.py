@@ -41,7 +41,10 @@ def read_content(path: Path, limit_bytes: int) -> bytes:
 
 
 def _unpack(content: bytes, path: Path, limit_bytes: int) -> bytes:
-    """What packs unusually well is measured first, so that a small file cannot fill the memory."""
+    """Unpack gzip.
+
+    What packs unusually well is measured before it is kept, so that a small file cannot fill the memory.
+    """
     stream = gzip.GzipFile(fileobj=io.BytesIO(content))
     kept = io.BytesIO()
     while chunk := stream.read(_CHUNK_BYTES):
@@ -70,7 +73,7 @@ def _check_size(size_bytes: int, path: Path, limit_bytes: int) -> None:
 def open_text(
     content: bytes, path: Path, encoding: str | None = None, option: str | None = None
 ) -> io.TextIOWrapper:
-    """What a byte-order mark says, else `encoding`, else UTF-8. Line ends are left as they are.
+    """Decode text as its byte-order mark says, else as `encoding`, else as UTF-8. Line ends are kept.
 
     A code page is never guessed. `option` is how the user could name one, if there is a way.
     """

@@ -35,7 +35,10 @@ _UNREAD_FORMATS = {
 def read_file(
     path: Path, options: ReadingOptions, expected_names: Collection[str] = ()
 ) -> ArrayFile | RawTable:
-    """A line that holds one of `expected_names` is known for the header, even if it holds numbers too."""
+    """Read a data file of any supported format.
+
+    A line that holds `expected_names` is taken for the header, even if it holds numbers too.
+    """
     content = read_content(path, MAX_DATA_BYTES)
     if is_idx(content):
         return ArrayFile(str(path), read_idx(content, path), {})

@@ -14,7 +14,7 @@ from pouw_ray.errors import InputError
 
 
 def is_frame(value: object) -> bool:
-    """Told by its methods, so that none of these libraries is imported for nothing."""
+    """Whether a value is a data frame. Its methods tell, so that no library is imported for nothing."""
     return hasattr(value, "columns") and (hasattr(value, "iloc") or hasattr(value, "__arrow_c_stream__"))
 
 

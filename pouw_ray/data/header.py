@@ -15,12 +15,14 @@ _YEARS = range(1900, 2101)
 
 
 class SourceLine(NamedTuple):
+    """One line of a text file or row of a worksheet: its number there, from 1, and its cells."""
+
     number: int
     cells: list[str]
 
     @property
     def width(self) -> int:
-        """Up to the last cell that holds something."""
+        """The number of cells up to the last one that holds something."""
         return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1].strip()), 0)
 
     @property

@@ -55,7 +55,10 @@ def list_categories(column: Column, most: int) -> ColumnEncoding:
 
 
 def _holds_numbers(column: Column) -> bool:
-    """A few strays among numbers are refused: as categories, the numbers would lose their order."""
+    """Whether a column is numeric.
+
+    A few words among its numbers are refused, since as categories the numbers would lose their order.
+    """
     amounts = column.amounts
     numbers = [amount.value for amount in amounts.values() if amount]
     words = len(amounts) - len(numbers)

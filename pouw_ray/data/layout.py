@@ -28,12 +28,19 @@ class ColumnEncoding(msgspec.Struct, frozen=True, forbid_unknown_fields=True, om
 
 
 class LeftOut(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A column of the training file that the model does not use, and the reason."""
+
     position: Position
     name: str | None
     reason: str
 
 
 class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The record of how a training file was read: which columns became which features, and the classes.
+
+    It is stored with the model, so that new data is read the same way.
+    """
+
     input_shape: tuple[Extent, ...]
     element: Literal["uint8", "float32"]
     # Class number i is labels[i], in the user's spelling. None for regression.

@@ -24,7 +24,7 @@ _AVERAGES = frozenset(["mean", "average"])
 
 @dataclass(frozen=True)
 class Lines:
-    """A file's lines that are not blank. They stream, so they are read once."""
+    """A text file or worksheet as a stream of its lines that are not blank. It can be read only once."""
 
     source: str
     stream: Iterator[SourceLine]
@@ -80,7 +80,7 @@ def _locate_header(
 
 
 def _with_index_name(header: SourceLine, body: list[SourceLine]) -> SourceLine:
-    """R's write.table numbers the rows, and gives the header one cell fewer than they have."""
+    """Add a blank name to a header that lacks one for the row numbers, as R's write.table leaves it."""
     numbers = [line.cells[0] for line in body if len(line.cells) == len(header.cells) + 1]
     is_numbered = len(body) > 1 and numbers == [str(number) for number in range(1, len(body) + 1)]
     is_longer = any(line.width > len(header.cells) for line in body)

@@ -16,6 +16,8 @@ from pouw_ray.errors import InputError
 
 @dataclass(frozen=True)
 class Match:
+    """The positions in a table of a model's feature columns, in the model's order, and of its target."""
+
     features: list[int]
     target: int | None
     is_by_name: bool = False
@@ -53,7 +55,10 @@ def encode_match(table: RawTable, match: Match, layout: Layout, options: Reading
 
 
 def check_spare_column(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> None:
-    """One column too many may as well be row numbers in front, which would shift every feature."""
+    """Refuse a spare column that was taken for the target but does not hold the model's classes.
+
+    The spare one may as well be row numbers in front, which would shift every feature.
+    """
     if match.is_by_name or match.target is None or layout.labels is None:
         return
     known = {*layout.labels, *map(as_number, layout.labels)} - {None}
@@ -66,7 +71,10 @@ def check_spare_column(table: RawTable, match: Match, layout: Layout, options: R
 
 
 def check_header(table: RawTable, match: Match, layout: Layout) -> None:
-    """A few rows of nothing but words can pass for a header and its data."""
+    """Refuse a supposed header that holds one of the model's categories.
+
+    A few rows of nothing but words can pass for a header and its data, and the first would be lost.
+    """
     if table.names is None or match.is_by_name:
         return
     for position, encoding in zip(match.features, layout.column_encodings, strict=True):
@@ -77,7 +85,7 @@ def check_header(table: RawTable, match: Match, layout: Layout) -> None:
 
 
 def _is_training_table(table: RawTable, layout: Layout) -> bool:
-    """Such a table may repeat a name in a column that was left out."""
+    """Whether the table has just the training file's names, which may repeat among the columns left out."""
     names = dict(zip(layout.feature_positions, layout.columns or (), strict=True))
     names |= {each.position: each.name or "" for each in layout.left_out}
     if layout.target_position is not None:

@@ -25,7 +25,7 @@ _DAMAGE = (ValueError, EOFError, MemoryError, OverflowError, RuntimeError, Synta
 
 @dataclass(frozen=True)
 class ArrayFile:
-    """An array of features, and the other arrays of its file."""
+    """The contents of an IDX, NPY or NPZ file: an array of features, and any other arrays by name."""
 
     source: str
     features: NDArray[Any]

@@ -16,8 +16,9 @@ _MARKS: dict[object, Mark] = {".": ".", "point": ".", ",": ",", "comma": ","}
 
 
 class ReadingOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """None leaves the matter to detection."""
+    """What the user said about how a file is written, such as its delimiter. None means: detect it."""
 
+    # Further spellings of a missing value.
     missing: tuple[str, ...] = ()
     encoding: str | None = None
     delimiter: str | None = None
@@ -41,7 +42,7 @@ def make_options(
     header: int | None = None,
     sheet: str | int | None = None,
 ) -> ReadingOptions:
-    """From the values as a user types them."""
+    """Build the options from their values as a user types them, such as "tab" for a delimiter."""
     if decimal is not None and decimal not in _MARKS:
         raise InputError(f"--decimal is {quoted(str(decimal))}; give '.' or ','")
     return ReadingOptions(

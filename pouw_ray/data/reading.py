@@ -23,6 +23,8 @@ from pouw_ray.errors import InputError
 
 @dataclass(frozen=True)
 class Reading:
+    """The result of interpreting a data source: its rows, their layout, and notes for the user."""
+
     rows: Rows
     layout: Layout
     notes: tuple[str, ...]
@@ -62,7 +64,7 @@ def read_again(source: DataSource, layout: Layout) -> Rows:
 
 
 def _tabulate(source: DataSource, needs_columns: bool) -> RawTable | NDArray[Any]:
-    """An array of numbers is taken as it is, unless something was said about its columns."""
+    """The source's features as a table. An array of numbers stays an array, unless its columns matter."""
     content = source.features
     if isinstance(content, RawTable) or not (needs_columns or is_mixed(content)):
         return content

@@ -20,6 +20,8 @@ from pouw_ray.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class DataSource:
+    """Training data as it was loaded from a file, a frame or arrays, before its columns are interpreted."""
+
     name: str
     features: RawTable | NDArray[Any]
     # None if they are a column of the table of features.

@@ -23,7 +23,7 @@ _SERIAL_DATES = 32_874, 51_501
 
 @dataclass(frozen=True)
 class NamedColumns:
-    """The columns that the user named."""
+    """The columns that the user named: as the target, to be ignored, or as categories."""
 
     target: str | None = None
     ignore: Sequence[str] = ()
@@ -32,9 +32,12 @@ class NamedColumns:
 
 @dataclass
 class Survey:
-    # With the decimal mark settled.
+    """What the first reading found a table's columns to be: the target, features, or left out."""
+
+    # The user's options, with the decimal mark settled.
     options: ReadingOptions
     target: Column | None = None
+    # By the column's position.
     features: dict[int, Encoded] = field(default_factory=dict)
     left_out: list[LeftOut] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -123,7 +126,10 @@ def _name_columns(names: list[str]) -> str:
 
 
 def _refuse_hidden_header(target: Column) -> None:
-    """Above a column of classes, a name shows only by being a word that no other row has."""
+    """Refuse a first target that may really be the column's name, in a table taken to have no header.
+
+    Above a column of classes, a name shows only by being a word that no other row has.
+    """
     if not target.table.is_header_assumed_absent or target.plain_numbers is not None:
         return
     first = target.cells[0]

@@ -20,6 +20,9 @@ _INDEX_NAMES = ("Unnamed: 0", "Unnamed: 0.1", "__index_level_0__")
 
 @dataclass(frozen=True)
 class RawTable:
+    """A table as its file holds it: columns of text or numbers, whose meaning is not yet decided."""
+
+    # What messages call the table.
     source: str
     names: tuple[str, ...] | None
     # Each unpacks one column, so that only one at a time takes the room of Python strings.
@@ -30,6 +33,7 @@ class RawTable:
     # What hints at decimal commas.
     has_semicolons: bool = False
     may_hold_commas: bool = True
+    # The positions of the columns whose type in a data frame is categorical.
     declared_categorical: frozenset[int] = frozenset()
     is_header_assumed_absent: bool = False
     notes: tuple[str, ...] = ()
@@ -66,12 +70,13 @@ class RawTable:
         raise InputError(f"{self.source} has no column {quoted(name)} for {option}; {advice}")
 
     def is_index(self, position: int) -> bool:
+        """Whether a column holds the row numbers that pandas or R wrote beside the table."""
         if self.names is None:
             return False
         return self.names[position] in _INDEX_NAMES or (position, self.names[position]) == (0, "")
 
     def name_column(self, position: int) -> str:
-        """As an option takes it."""
+        """A column as messages name it and options take it: by its name, or else by its number from 1."""
         return quoted(self.names[position]) if self.names and self.names[position] else str(position + 1)
 
     def name_row(self, row: int) -> str:

@@ -19,7 +19,10 @@ _OTHER_COLUMN = "name another column with --target"
 
 
 class Targets:
-    """Rows without a target teach nothing, so `encode` passes over them and `is_known` tells which remain."""
+    """The column to predict, read as classes or as quantities.
+
+    Rows without a target teach nothing, so `encode` passes over them and `is_known` tells which remain.
+    """
 
     def __init__(self, column: Column) -> None:
         self._column, self._source = column, column.table.source

@@ -19,7 +19,7 @@ _EXCEL_ROWS = 1 << 20
 
 
 def read_workbook(content: bytes, path: Path, options: ReadingOptions) -> Lines:
-    """Formulas count for the values that were saved with them."""
+    """Read one worksheet's rows. A formula counts for the value that was saved with it."""
     import openpyxl
 
     with _refusing_damage(path):
@@ -77,7 +77,7 @@ def _spell(value: object, mark: str) -> str:
 
 @contextmanager
 def _refusing_damage(path: Path) -> Iterator[None]:
-    """openpyxl warns of styles that it drops, and passes on whatever its ZIP and XML parsers raise."""
+    """Silence openpyxl's warnings about styles, and turn whatever its parsers raise into an InputError."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

@@ -1,4 +1,9 @@
-"""What can go wrong for a user. Each message is one line that names the cause and what to do about it."""
+"""What can go wrong for a user. Each message is one line that names the cause and what to do about it.
+
+The three public exceptions are below. `translation.py` turns the errors of `chain` and `actors` into them, so
+that users need catch nothing else. `shadowing.py` detects a user's own module that hides one of those two
+packages.
+"""
 
 
 class PouwError(Exception):

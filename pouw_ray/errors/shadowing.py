@@ -8,7 +8,10 @@ from pouw_ray.errors import InputError
 
 
 def check_packages(*, for_workers: bool = False) -> None:
-    """Ray's workers also look in the folder that the program was started in."""
+    """Refuse to go on if another module would be imported in place of `chain` or `actors`.
+
+    `for_workers` also checks the folder that the program was started in, where Ray's workers look.
+    """
     root = Path(__file__).resolve().parent.parent
     folders = [str(Path.cwd()), *sys.path] if for_workers else sys.path
     for name in ("chain", "actors"):

@@ -1,0 +1,8 @@
+"""A trained model in the forms that leave this package.
+
+`model_file.py` writes and reads model.safetensors, which holds the weights together with the training config
+and the data's layout. It needs no torch, so a prediction does not wait for that import. `torch_bridge.py`
+turns a model into a plain torch module, and a user's Sequential into a task's layers.
+
+The model itself, and exact prediction with it, are in `chain.work.graph`.
+"""

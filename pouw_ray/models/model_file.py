@@ -25,7 +25,7 @@ _SCALING_EPSILON = 1e-30
 
 
 class _TorchLayer(msgspec.Struct, frozen=True):
-    """A call of a class in torch.nn."""
+    """One layer of the model's plain PyTorch form: a class in torch.nn, and the arguments to call it with."""
 
     type: str
     args: tuple[Any, ...]
@@ -33,13 +33,17 @@ class _TorchLayer(msgspec.Struct, frozen=True):
 
 
 class _Versioned(msgspec.Struct, frozen=True):
+    """A model file's format version alone, which can be read even if a newer release wrote the rest."""
+
     format_version: int
 
 
 class _Metadata(_Versioned, frozen=True, forbid_unknown_fields=True):
+    """What a model file holds besides its tensors, as JSON."""
+
     layout: Layout
     torch_layers: tuple[_TorchLayer, ...]
-    # The file keeps the key that it was released with.
+    # The key "recipe" is fixed by stored data: model files hold it.
     config: TrainingConfig = msgspec.field(name="recipe")
 
 
@@ -51,7 +55,7 @@ class _Recorder:
 
 
 def encode_model_file(model: Model, layout: Layout) -> bytes:
-    """The same model and layout always give the same bytes."""
+    """The bytes of model.safetensors. The same model and layout always give the same ones."""
     metadata = _Metadata(FORMAT_VERSION, layout, _describe_module(model.config), model.config)
     return safetensors.numpy.save(
         named_tensors(model), {_METADATA_KEY: msgspec.json.encode(metadata).decode()}

@@ -17,9 +17,10 @@ _BY_TORCH_TYPE = {getattr(nn, name): kind for kind in LAYERS.values() for name i
 
 
 def to_module(model: Model) -> nn.Sequential:
-    """Takes raw float32 features with none missing. Gives logits, or [rows, 1] in the target's units.
+    """Build the model as a plain torch module, in evaluation mode.
 
-    It computes in ordinary float32, so it agrees with `predict` closely but not to the bit.
+    It takes raw float32 features with none missing, and gives logits, or [rows, 1] in the target's units. It
+    computes in ordinary float32, so it agrees with `predict` closely but not to the bit.
     """
     config = model.config
     tensors = {name: torch.from_numpy(values) for name, values in named_tensors(model).items()}
@@ -36,7 +37,7 @@ def to_module(model: Model) -> nn.Sequential:
 
 
 def layers_from_module(module: nn.Module) -> tuple[Layer, ...]:
-    """Only the architecture is taken: a task's weights always start from the chain's seed."""
+    """The layers of a Sequential, without its weights: a task's always start from the chain's seed."""
     detail = f"a model must be a plain torch.nn.Sequential, not a {type(module).__name__}"
     require(_is_sequence(module), Reason.BAD_TRAINING_CONFIG, detail)
     layers = []
@@ -62,7 +63,7 @@ def _leaves(module: nn.Module) -> Iterator[nn.Module]:
 
 
 def _convert(module: nn.Module) -> Layer:
-    """A subclass may compute anything, so only the stock classes themselves count."""
+    """The layer for a torch module. Only stock classes count, since a subclass may compute anything."""
     kind = _BY_TORCH_TYPE.get(type(module))
     if kind is None:
         supported = ", ".join(sorted(each.__name__ for each in _BY_TORCH_TYPE))

@@ -14,6 +14,11 @@ _UNITS = ((1e3, "k"), (1e6, "M"), (1e9, "G"))
 
 @dataclass(frozen=True)
 class Axis:
+    """One axis of a chart: its range and its ticks.
+
+    With `is_share`, fractions are labelled as percentages.
+    """
+
     low: float
     high: float
     ticks: tuple[float, ...]
@@ -21,14 +26,14 @@ class Axis:
     is_share: bool = False
 
     def place(self, value: float) -> float:
-        """From 0 to 100. What lies beyond an end is placed on it."""
+        """Where a value lies along the axis, from 0 to 100. What lies beyond an end is placed on it."""
         value = min(max(value, self.low), self.high)
         if self.is_log:
             return round(100 * math.log(value / self.low) / math.log(self.high / self.low), 2)
         return round(100 * (value - self.low) / (self.high - self.low), 2)
 
     def label(self, value: float) -> str:
-        """Short enough for the margin of a chart."""
+        """A tick's text, short enough for the margin of a chart."""
         if self.is_share:
             text = f"{100 * value:.9g}%"
         else:

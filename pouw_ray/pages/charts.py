@@ -16,6 +16,8 @@ _CHART_POINTS = 2_000
 
 @dataclass(frozen=True)
 class Series:
+    """The data for one line of a chart, such as one miner's losses, in the data's own units."""
+
     name: str
     points: Sequence[Point]
     is_convicted: bool = False
@@ -23,6 +25,8 @@ class Series:
 
 @dataclass(frozen=True)
 class ChartLine:
+    """A series laid out for drawing: its CSS class, and its points as percentages of the chart."""
+
     name: str
     style: str
     places: list[Point]
@@ -30,6 +34,8 @@ class ChartLine:
 
 @dataclass(frozen=True)
 class Bar:
+    """One bar of a histogram, measured in percentages of the chart, with a note that describes it."""
+
     left: float
     width: float
     height: float
@@ -38,6 +44,8 @@ class Bar:
 
 @dataclass(frozen=True)
 class Chart:
+    """A chart that is ready for a template: two axes, and the lines, dots or bars placed on them."""
+
     title: str
     x_title: str
     x: Axis
@@ -52,7 +60,10 @@ class Chart:
 def draw_lines(
     title: str, x_title: str, series: Sequence[Series], metric: str, rule: tuple[float, str] | None = None
 ) -> Chart | None:
-    """None if there is nothing to draw. A convict's claims do not set the scale."""
+    """Lay out a line chart, or return None if there is nothing to draw.
+
+    A convicted miner's claims do not set the scale, or one false figure could flatten the honest curves.
+    """
     limit = max(min(_LINE_POINTS, _CHART_POINTS // max(len(series), 1)), 2)
     thinned = [_thin(each.points, limit) for each in series]
     if not any(thinned):
@@ -79,7 +90,7 @@ def draw_lines(
 
 
 def _thin(points: Sequence[Point], limit: int) -> list[Point]:
-    """Neighbours are averaged."""
+    """Reduce a line to at most `limit` points, by averaging neighbours."""
     if len(points) <= limit:
         return list(points)
     edges = [len(points) * part // limit for part in range(limit + 1)]

@@ -1,4 +1,4 @@
-"""What went wrong in a task and what was done about it, read from the changes between its rolls."""
+"""What went wrong in a task and what was done about it, read from the changes between its task states."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ _OFFENCES = {
 
 @dataclass(frozen=True)
 class Incident:
+    """One notable event in a task, such as an inquiry or a conviction, as a sentence with its time."""
+
     time_ms: int
     kind: Kind
     text: str
@@ -38,7 +40,7 @@ class Incident:
 def list_incidents(
     task_states: Iterable[tuple[int, TaskState]], first: TaskState, name: Name
 ) -> list[Incident]:
-    """`task_states` come with their times, and `first` is the roll before them."""
+    """Compare each task state with the one before. They come with their times, and follow `first`."""
     incidents, before = [], first
     for time_ms, task_state in task_states:
         for compare in (_compare_inquiries, _compare_offences, _compare_failure_detector):

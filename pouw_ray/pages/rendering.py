@@ -26,7 +26,10 @@ def name_by_hash(asset: str) -> str:
 
 
 def make_policy() -> str:
-    """Nothing may load or run. The one image is the empty icon that keeps a browser from asking for one."""
+    """The Content-Security-Policy of a page on which nothing may load or run.
+
+    The one image allowed is the empty icon that keeps a browser from asking for one.
+    """
     style = name_by_hash(read_asset(_SHARED, "style.css"))
     return f"default-src 'none'; style-src {style}; img-src data:; base-uri 'none'"
 
@@ -52,5 +55,8 @@ def _make_environment(package: str) -> Environment:
 
 
 def _show_controls(value: object) -> object:
-    """A character such as the right-to-left override would rearrange the figures around a user's text."""
+    """Escape control characters.
+
+    One such as the right-to-left override would rearrange the page's figures.
+    """
     return printable(value) if type(value) is str and not value.isprintable() else value

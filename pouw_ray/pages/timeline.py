@@ -1,4 +1,4 @@
-"""A task's life against the clock: its phases, blocks, audits and incidents."""
+"""A task's life against the clock: its phases, blocks, spot checks and incidents."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +15,8 @@ _UNITS = (("days", 86_400_000), ("hours", 3_600_000), ("minutes", 60_000), ("sec
 
 @dataclass(frozen=True)
 class TimelinePhase:
+    """One stretch of a task's life, such as training, with its place and width in percent of the axis."""
+
     name: str
     left: float
     width: float
@@ -23,6 +25,8 @@ class TimelinePhase:
 
 @dataclass(frozen=True)
 class TimelineMark:
+    """An incident placed on the timeline, `seconds` after its start."""
+
     place: float
     seconds: float
     incident: Incident
@@ -30,10 +34,12 @@ class TimelineMark:
 
 @dataclass(frozen=True)
 class Timeline:
+    """A task's life laid out along one time axis, ready for a template."""
+
     axis: Axis
     unit: str
     phases: list[TimelinePhase]
-    # Places along the axis.
+    # The places along the axis of the blocks that the task won, and of its spot checks.
     blocks: list[float]
     audits: list[float]
     marks: list[TimelineMark]
@@ -45,7 +51,11 @@ def draw_timeline(
     task_states: Sequence[tuple[int, TaskState]],
     incidents: Sequence[Incident],
 ) -> Timeline | None:
-    """Without a trail, only the training is known. With one, a time that miners claim is held within it."""
+    """Lay out a task's timeline, or return None if no time is known.
+
+    Without the task's activity on the chain, only the training is known. With it, a time that miners claim is
+    held within the times of those blocks.
+    """
     times = [trace.time_ms for trace in activity] or [time_ms for time_ms, _ in task_states]
     if not times:
         return None
@@ -100,6 +110,6 @@ def _find_phases(activity: Sequence[BlockActivity]) -> list[tuple[str, int]]:
 
 
 def _pick_gravest(incidents: Sequence[Incident]) -> list[Incident]:
-    """In their own order."""
+    """As many incidents as the timeline shows, with convictions chosen first, in their original order."""
     ranked = sorted(range(len(incidents)), key=lambda at: incidents[at].kind != "conviction")
     return [incidents[at] for at in sorted(ranked[:_MAX_INCIDENTS])]

@@ -12,7 +12,7 @@ def number(value: float) -> str:
 
 
 def score(value: float, metric: str) -> str:
-    """Trailing zeros stay, so that a column of them lines up."""
+    """A metric's value. Trailing zeros stay, so that a column of them lines up."""
     if metric == "accuracy":
         return f"{value:.2%}"
     return (
@@ -43,7 +43,7 @@ def words(code: str) -> str:
 
 
 def node_name(node: Mapping[str, Any]) -> str:
-    """Of a node as `Namer.describe` gives it."""
+    """The name of a node as `NodeNamer.describe` gives it, or else the start of its address."""
     return str(node["name"] or f"{node['address'][:14]}\N{HORIZONTAL ELLIPSIS}")
 
 

@@ -1,1 +1,11 @@
-"""A task's result: its folder, its summary, and its audit."""
+"""A task's result: the folder that a client gets, and the ways to check it.
+
+Start at `result.py`, the public class. Beside the model's own file, the folder holds:
+
+- result.json, whose figures `summary.py` derives from the history.
+- history.bin, the sealed history, in the format of `history_file.py`.
+- report.html, which the `report` package draws.
+
+`audit.py` is the full audit, `pouw audit`. From the data and the history alone, it replays every iteration
+and rebuilds the model.
+"""

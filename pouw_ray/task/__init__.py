@@ -1,4 +1,15 @@
-"""Users' tasks: from a file, a mapping or a torch module to the definition that goes on the chain."""
+"""Users' tasks: from a file, a mapping or a torch module to the definition that goes on the chain.
+
+Start at `task.py`, the public class. A task passes through these stages:
+
+- `document.py` reads the YAML or JSON.
+- `settings.py` checks its keys without the data, with `section.py` and `layers.py`.
+- `order.py` joins the settings with a data set, and `defaults.py` chooses whatever was left out.
+- `submission.py` adds the fee, and makes the order to post.
+
+So all that can be wrong with a task shows before a coin moves. `schema.py` describes the same keys for
+editors.
+"""
 
 from pouw_ray.task.order import DefinedTask
 from pouw_ray.task.task import Task

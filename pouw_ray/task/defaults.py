@@ -28,7 +28,10 @@ def choose_layers(input_shape: tuple[int, ...], outputs: int, rows: int) -> tupl
 
 
 def choose_optimizer(input_shape: tuple[int, ...], rows: int) -> Adam:
-    """Few iterations need long steps. Momentum adds to staleness, which long steps and large batches feel."""
+    """Adam, with a learning rate that is higher for small data, which gives few iterations.
+
+    Momentum makes the miners' updates staler, so it is lowered where steps are long or batches are large.
+    """
     if rows < _SMALL_ROWS and math.prod(input_shape) <= _FEW_FEATURES:
         return Adam(learning_rate=0.006, beta1=0.5, weight_decay=0.001)
     return Adam(learning_rate=0.003) if rows < _LARGE_ROWS else Adam(learning_rate=0.001, beta1=0.5)
@@ -45,7 +48,10 @@ def choose_metrics(classes: int) -> tuple[MetricName, ...]:
 
 
 def choose_batch_size(training_rows: int, validation: Holdout | KFold, miners: int) -> int:
-    """Validation takes whole batches and every miner needs some, so small data gets small batches."""
+    """The default batch size.
+
+    Validation takes whole batches and every miner needs some, so small data gets small batches.
+    """
     held_share = validation.fraction_ppm / PPM if isinstance(validation, Holdout) else 1 / validation.folds
     batches = max(_FEWEST_BATCHES, _BATCHES_PER_MINER * miners / (1 - held_share))
     if isinstance(validation, KFold):

@@ -26,6 +26,8 @@ _SCALARS = {
 
 
 class _Loader(yaml.SafeLoader):
+    """A safe YAML loader with YAML 1.2's scalars, which refuses repeated keys and oversized documents."""
+
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
         None: [(_TAG + name, re.compile(rf"(?:{pattern})\Z")) for name, pattern in _SCALARS.items()]
     }
@@ -43,7 +45,10 @@ class _Loader(yaml.SafeLoader):
         return node
 
     def flatten_mapping(self, node: yaml.MappingNode) -> None:
-        """YAML 1.2 has no merge keys, with which a few lines could expand without bound."""
+        """Do not apply merge keys.
+
+        YAML 1.2 has none, and with them a few lines could expand without bound.
+        """
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         mapping = super().construct_mapping(node, deep)

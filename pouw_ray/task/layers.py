@@ -13,6 +13,8 @@ TAKE_AN_ACTIVATION = ("dense", "conv2d")
 
 @dataclass(frozen=True)
 class LayerList:
+    """The layers of a task file as the engine takes them, with each one's place in the user's own list."""
+
     layers: tuple[Layer, ...]
     # For each of the engine's layers, the entry that it came from, such as "layer 2 (dense)".
     origins: tuple[str, ...]

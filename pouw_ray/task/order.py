@@ -33,9 +33,11 @@ _UNCHOSEN_TAU = 1.0
 
 @dataclass(frozen=True)
 class DefinedTask:
+    """A task with every choice settled: the definition for the chain, and the data cut into fragments."""
+
     definition: TaskDefinition
     fragments: tuple[bytes, ...] = field(repr=False)
-    # With the same rows, it gives the same fragments.
+    # The seed that shuffled the rows. With the same rows it gives the same fragments, as a full audit needs.
     shuffle_seed: bytes
 
 

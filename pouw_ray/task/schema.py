@@ -57,14 +57,14 @@ def _describe_field(field: msgspec.structs.FieldInfo) -> Schema:
 
 
 def _describe_choice(registry: Registry) -> Schema:
-    """`{type: name, ...}`, or the name alone."""
+    """The schema of a choice that is written as `{type: name, ...}`, or as the name alone."""
     forms = [_describe_keys(kind, {"type": {"const": name}}) for name, kind in registry.items()]
     typed = [form | {"type": "object", "required": ["type", *form.get("required", ())]} for form in forms]
     return {"anyOf": [{"enum": _list_bare_names(registry)}, *typed, _NULL]}
 
 
 def _describe_layer() -> Schema:
-    """`{name: {...}}`, or the name alone."""
+    """The schema of a layer, which is written as `{name: {...}}`, or as the name alone."""
     activation = {"activation": {"enum": [*ACTIVATIONS, None]}}
     options = {
         name: _describe_keys(kind, activation if name in TAKE_AN_ACTIVATION else {})
@@ -77,7 +77,7 @@ def _describe_layer() -> Schema:
 
 
 def _list_bare_names(registry: Registry) -> list[str]:
-    """Those that need no option."""
+    """The names that may stand alone, because they need no option."""
     return [
         name
         for name, kind in registry.items()

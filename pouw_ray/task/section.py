@@ -16,7 +16,7 @@ S = TypeVar("S", bound=msgspec.Struct)
 
 
 class Section:
-    """The keys under one heading. A key whose value is null counts as left out."""
+    """One mapping in a task file, such as the keys under `stop`. A key whose value is null is left out."""
 
     def __init__(self, value: object, heading: str) -> None:
         if not isinstance(value, Mapping | None):
@@ -39,7 +39,7 @@ class Section:
 
 
 def build_typed(value: object, registry: Mapping[str, type[S]], heading: str) -> S:
-    """From `{type: name, ...}`, or from the name alone."""
+    """Build one of the registry's kinds from `{type: name, ...}`, or from the name alone."""
     section = Section({"type": value} if isinstance(value, str) else value, heading)
     if section.values.get("type") is None:
         raise InputError(f"{heading}: type is missing; give one of {', '.join(registry)}")
@@ -56,7 +56,10 @@ def choose(name: object, choices: Collection[str], what: str, heading: str) -> s
 
 
 def convert(value: object, kind: Any, name: str) -> Any:
-    """Also turns whole numbers into floats where floats are due, which the canonical codec needs."""
+    """Check a value against a type, or raise an InputError that says what to give instead.
+
+    It also turns whole numbers into floats where floats are due, which the canonical codec needs.
+    """
     plain = value.item() if isinstance(value, np.generic) else value
     try:
         return msgspec.convert(plain, kind)

@@ -36,6 +36,8 @@ SCHEMA_KEY = "$schema"
 
 
 class TopKeys(Struct, frozen=True):
+    """The plain keys at the top level of a task file. docs/tasks.md explains each."""
+
     name: Annotated[str, Meta(max_length=100)] = "task"
     tau: Annotated[float, Meta(ge=1e-12, le=1e12)] | Literal["auto"] = "auto"
     precision: Precision = "standard"
@@ -46,22 +48,29 @@ class TopKeys(Struct, frozen=True):
     hardware: Hardware = "any"
     expected_seconds: U32 | None = None
     storage: Literal["replicas", "reed_solomon"] = "replicas"
+    # In coins.
     fee: Annotated[float, Meta(gt=0, le=1e9)] | None = None
 
 
 class ModelKeys(Struct, frozen=True):
+    """The keys under `model` in a task file."""
+
     layers: Annotated[tuple[Any, ...], Meta(min_length=1)] | None = None
     loss: LossName | None = None
     initializer: Initializer = "xavier"
 
 
 class StopKeys(Struct, frozen=True):
+    """The keys under `stop` in a task file."""
+
     epochs: Epochs | None = None
     patience: Epochs | None = None
     target: Annotated[float, Meta(gt=-1e30, lt=1e30)] | None = None
 
 
 class HoldoutKeys(Struct, frozen=True):
+    """The keys under `validation` for the type `holdout`."""
+
     fraction: Share = 0.1
 
     def as_record(self) -> Holdout:
@@ -69,6 +78,8 @@ class HoldoutKeys(Struct, frozen=True):
 
 
 class KFoldKeys(Struct, frozen=True):
+    """The keys under `validation` for the type `k_fold`."""
+
     folds: Annotated[int, Meta(ge=2, le=20)] = 5
 
     def as_record(self) -> KFold:
@@ -80,6 +91,8 @@ VALIDATIONS: dict[str, type[HoldoutKeys | KFoldKeys]] = {"holdout": HoldoutKeys,
 
 @dataclass(frozen=True)
 class Settings:
+    """All that a task file says, parsed and checked, before any defaults are chosen from the data."""
+
     # What messages call the task: its file, if it has one.
     source: str
     top: TopKeys

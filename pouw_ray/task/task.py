@@ -24,7 +24,10 @@ _NO_FILE = "the task"
 
 
 class Task:
-    """What to train, and how. `Task()` leaves every choice to the data, as does any key that is left out."""
+    """A description of the model to train, and of how to train it.
+
+    `Task()` leaves every choice to the data, as does any key that is left out.
+    """
 
     def __init__(self) -> None:
         self._settings = parse_settings({}, _NO_FILE)

@@ -45,7 +45,7 @@ def examine() -> dict[str, Any]:
 
 
 def _measure(name: str) -> int:
-    """Whole iterations of a 784-512-10 network, hashes included, on one thread."""
+    """A back end's rows a second, in whole iterations of a 784-512-10 network on one thread, with hashes."""
     random = np.random.default_rng(0)
     batch = Rows(random.random((_BATCH_ROWS, 784), np.float32), random.integers(0, 10, _BATCH_ROWS, np.int32))
     engine = Engine(_CONFIG, fit_scaling(_CONFIG, batch), bytes(32), get_backend(name))

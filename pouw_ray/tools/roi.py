@@ -32,10 +32,11 @@ def _input(default: float, text: str, least: float = 0, most: float = _LARGEST) 
 
 @dataclass(frozen=True)
 class Economy:
-    """The defaults are the paper's inputs, except for the three that it does not give.
+    """The prices and sizes that go into the paper's "Economical analysis".
 
-    `gpus` is 1, the least that can mine. `power_kw` is 0.5, a guess at such a machine under load.
-    `efficiency` is 0.3, worked back from its result that clients save about 30%.
+    The defaults are the paper's, except for three that it does not give. `gpus` is 1, the least that can
+    mine. `power_kw` is 0.5, a guess at such a machine under load. `efficiency` is 0.3, worked back from its
+    result that clients save about 30%.
     """
 
     fee_usd_per_hour: float = _input(0.5, "The client's hourly fee for a task, in dollars.")
@@ -62,7 +63,7 @@ class Economy:
 
 
 def compute_roi(economy: Economy) -> dict[str, Any]:
-    """Plain values, ready for JSON. Money is in dollars an hour."""
+    """A miner's return and a client's saving, as plain values for JSON. Money is in dollars an hour."""
     block_usd = economy.block_reward_coins * economy.coin_usd
     fees = economy.gpus * economy.fee_usd_per_hour / economy.participants
     blocks = economy.gpus * _BLOCKS_PER_HOUR * block_usd / economy.miners

@@ -12,14 +12,19 @@ _HEATS = 5
 
 @dataclass(frozen=True)
 class Cell:
+    """One cell of the confusion matrix: the test rows of one class that were predicted as one class."""
+
     rows: int
-    # From 0, for no rows, to 5, for all of its class.
+    # How strongly it is shaded: from 0, for no rows, to 5, for all of its class.
     heat: int
+    # Whether the prediction is right.
     is_hit: bool
 
 
 @dataclass(frozen=True)
 class Mistake:
+    """One way in which the model errs: how many test rows of one class it took for another."""
+
     actual: str
     predicted: str
     rows: int
@@ -29,6 +34,8 @@ class Mistake:
 
 @dataclass(frozen=True)
 class Confusion:
+    """A classifier's confusion matrix on the test rows, with its commonest mistakes."""
+
     labels: list[str]
     # By actual class, then by predicted class.
     cells: list[list[Cell]]
@@ -40,7 +47,7 @@ class Confusion:
 
 
 def count_confusion(labels: Sequence[str], targets: Sequence[int], guesses: Sequence[int]) -> Confusion:
-    """Of many classes, those in most mistakes are shown, and the rest are pooled."""
+    """Count the matrix. Of many classes, those in most mistakes are shown, and the rest are pooled."""
     pairs, sizes = Counter(zip(targets, guesses, strict=True)), Counter(targets)
     wrong = Counter({pair: rows for pair, rows in pairs.items() if pair[0] != pair[1]})
     shown = _pick_classes(len(labels), wrong)
@@ -76,5 +83,5 @@ def _pick_classes(count: int, wrong: Counter[tuple[int, int]]) -> list[int]:
 
 
 def _find_heat(rows: int, total: int) -> int:
-    """By the square root of the share, so that a few mistakes show."""
+    """A cell's shade. It goes by the square root of the share, so that a few mistakes show."""
     return math.ceil(_HEATS * math.sqrt(rows / total)) if rows else 0

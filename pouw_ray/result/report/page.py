@@ -63,7 +63,10 @@ def make_report(
 
 
 def _time_task_states(history_file: HistoryFile) -> list[tuple[int, TaskState]]:
-    """A slot has no time but what its miners claim. Medians, put in order, blunt a false claim."""
+    """Each slot's task state, with an estimate of its time.
+
+    A slot has no time but what its miners claim. Taking medians and sorting them blunts a false claim.
+    """
     claimed: list[int | None] = []
     for slot in history_file.slots:
         times = [message.signed.body.finished_ms for message in slot.body.messages]
