@@ -1,26 +1,18 @@
-"""Two miners cheat: one in a way that comes with pouw-ray, and one in a way of this script's own."""
+"""Two miners cheat on Ray: one in a way that comes with pouw-ray, and one in a way of this script's own."""
+
+from typing import Any
 
 import pouw_ray as pouw
-from actors.roles.miner.trainer import Trainer
-from actors.simulator.cheaters.overrides import CheatingMiner
-from chain.task.history.messages import MessageSpan
-from chain.task.history.task_state import TaskState
-from chain.work import IterationResult, Rows
 
 
-class HalfBatchTrainer(Trainer):
-    """Saves work by training on half of each batch. Its updates look honest, but do not replay."""
+class Skimper(pouw.CheatingMiner):
+    """Saves work by training on half of each batch. Its updates look honest, but do not replay.
 
-    def iterate(
-        self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
-    ) -> IterationResult:
-        return super().iterate(task_state, step, batch[::2], spans)
+    Ray sends a class that the script itself defines to whichever machine runs it.
+    """
 
-
-class Skimper(CheatingMiner):
-    """Ray sends a class that the script itself defines to whichever machine runs it."""
-
-    cheating_trainer = HalfBatchTrainer
+    def change_batch(self, iteration: int, batch: dict[str, Any]) -> dict[str, Any]:
+        return {name: rows[::2] for name, rows in batch.items()}
 
 
 task = pouw.Task.from_dict({"optimizer": {"type": "sgd", "learning_rate": 0.2}, "stop": {"epochs": 8}})

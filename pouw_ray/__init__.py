@@ -1,6 +1,16 @@
 """pouw-ray: a blockchain whose mining is machine-learning training.
 
 The names in `__all__` are the whole API. They load on first use, so that `pouw --help` starts at once.
+Start with `network.py`: a `Network` takes a `Dataset` and a `Task`, and gives a `Job` (`job.py`) that ends in
+a `Result`. `wallet.py` spends coins, and `ledger.py` reads the chain. The subpackages serve these:
+
+- `data` reads users' files, `task` reads task files and fills in defaults, and `result` saves and audits
+  what a task delivers. `models` stores a delivered model, and converts to and from PyTorch.
+- `hosting` starts a network and keeps it running. `research` has `simulate` and `CheatingMiner`.
+- `cli` is the `pouw` command, and `tools` does the work of `doctor`, `inspect`, `predict` and `roi`.
+- `formatting` turns records into plain dicts, coins and addresses. `pages` draws the HTML that a result's
+  report and the `explorer` share.
+- `errors` holds the exceptions that users see.
 """
 
 from importlib import import_module
@@ -14,12 +24,15 @@ if TYPE_CHECKING:
     from pouw_ray.job import Job
     from pouw_ray.ledger import Chain
     from pouw_ray.network import Network
+    from pouw_ray.research.cheating_miner import CheatingMiner
+    from pouw_ray.research.simulation import simulate
     from pouw_ray.result.result import Result
     from pouw_ray.task import Task
     from pouw_ray.wallet import Wallet
 
 __all__ = [
     "Chain",
+    "CheatingMiner",
     "Dataset",
     "InputError",
     "Job",
@@ -29,16 +42,19 @@ __all__ = [
     "Task",
     "TaskFailed",
     "Wallet",
+    "simulate",
 ]
 
 _MODULES = {
     "Chain": "ledger",
+    "CheatingMiner": "research.cheating_miner",
     "Dataset": "data",
     "Job": "job",
     "Network": "network",
     "Result": "result.result",
     "Task": "task",
     "Wallet": "wallet",
+    "simulate": "research.simulation",
 }
 
 

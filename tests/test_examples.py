@@ -9,8 +9,6 @@ import pytest
 
 from tests.pouw_ray.processes import pouw
 
-pytestmark = pytest.mark.ray
-
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -26,10 +24,11 @@ def run(tmp_path):
 
 
 def find_figure(label, output):
-    (figure,) = re.findall(rf"(?m)^{re.escape(label)} ([\d.]+)$", output)
+    (figure,) = re.findall(rf"(?m)^{re.escape(label)} (-?[\d.]+)$", output)
     return float(figure)
 
 
+@pytest.mark.ray
 def test_own_data(run, tmp_path):
     output = run("own_data.py")
     assert output.startswith("600 rows, 3 features; classification of 'arrival' into 2 classes")
@@ -39,12 +38,14 @@ def test_own_data(run, tmp_path):
     assert (len(rows), {row.split(",")[0] for row in rows}) == (600, {"late", "on time"})
 
 
+@pytest.mark.ray
 def test_torch_model(run):
     output = run("torch_model.py")
     assert "Linear(in_features=2, out_features=32" in output
     assert find_figure("accuracy on new points:", output) > 0.85
 
 
+@pytest.mark.ray
 def test_many_tasks(run):
     output = run("many_tasks.py")
     slow, fast = (find_figure(f"learning rate {rate}: accuracy", output) for rate in (0.001, 0.4))
@@ -52,7 +53,17 @@ def test_many_tasks(run):
     assert find_figure("best:", output) != 0.001
 
 
+@pytest.mark.ray
 def test_cheater(run):
     output = run("cheater.py")
     assert sorted(re.findall(r"(?m)^(\S+) lost [\d.]+ coins", output)) == ["miner-2", "miner-3"]
     assert find_figure("test accuracy without their updates:", output) > 0.8
+
+
+def test_simulated_cheater(run):
+    output = run("simulated_cheater.py")
+    assert re.findall(r"(?m)^seed \d: offence (\w+),", output) == ["false_iteration"] * 3
+    shirking, working = (
+        find_figure(f"mean gain in coins when it {it}:", output) for it in ("shirks", "works")
+    )
+    assert shirking < 0 < working

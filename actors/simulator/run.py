@@ -32,7 +32,7 @@ def simulate(name: str, seed: int) -> SimulationReport:
 
 
 def run_scenario(scenario: Scenario, seed: int) -> Simulation:
-    """The finished trial, for those who want to look further into it."""
+    """Run the script, wait for the task to end, and judge it. Returns the finished simulation."""
     simulation = Simulation(scenario.setting, seed)
     try:
         scenario.script(simulation)

@@ -1,5 +1,6 @@
 """The network and task of a simulated run: the production rules, short timeouts and a small model."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from chain.task.spec.definition import Holdout, StopRule, TaskDefinition
 
 FEE_ATOMS = 100 * COIN
 
+# The `local` preset with shorter timeouts, so that a fault plays out within one short task.
 FAST_PARAMS = replace(
     LOCAL,
     block_interval_ms=800,
@@ -51,10 +53,13 @@ def define_task(miners: int = 3, epochs: int = 4) -> TaskDefinition:
 
 @dataclass(frozen=True)
 class ScenarioSetting:
+    """Who takes part in a run, under which constants, and what the client asks for."""
+
     definition: TaskDefinition = field(default_factory=define_task)
     fragments: tuple[bytes, ...] = field(default_factory=lambda: cut_standing_data()[1], repr=False)
     supervisors: int = 3
     params: Params = FAST_PARAMS
+    # How long a miner computes for one iteration of the client's task, in simulated time.
     iteration_ms: int = 40
     # By the name of the host that runs each. Nobody vouches for their stakes.
     cheaters: Mapping[str, Callable[[RoleSetup], Role]] = field(default_factory=dict)
@@ -65,13 +70,16 @@ class ScenarioSetting:
 
     @property
     def node_counts(self) -> NodeCounts:
+        usual = NodeCounts()
         return NodeCounts(
             miner=self.definition.miners + self.spare_miners,
             supervisor=self.supervisors + self.spare_supervisors,
+            verifier=max(usual.verifier, self.params.verifiers),
+            evaluator=max(usual.evaluator, self.params.evaluators),
             client=self.clients,
         )
 
     @property
     def spares(self) -> list[str]:
-        seated = NodeCounts(miner=self.definition.miners, supervisor=self.supervisors, client=self.clients)
-        return [name for name in self.node_counts.list_names() if name not in seated.list_names()]
+        seated = dataclasses.replace(self, spare_miners=0, spare_supervisors=0).node_counts.list_names()
+        return [name for name in self.node_counts.list_names() if name not in seated]

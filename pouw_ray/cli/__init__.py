@@ -1,4 +1,16 @@
-"""The `pouw` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+"""The `pouw` command: a thin layer of Typer over the Python API.
+
+This file lists the commands, and `main` turns errors into one line and an exit code. To follow one command
+from its flags to its output, start with `train.py`.
+
+- The commands are in `train.py` (`demo` and `train`), `local.py` (those that need no network), `explorer.py`,
+  and a file for each group: `network.py`, `task.py`, `wallet.py` and `chain.py`.
+- `options.py` declares the flags that commands share, and `data_flags.py` those that read a data file.
+- `inputs.py` turns arguments into a folder, a network, a wallet or a chain.
+- `output.py` prints tables or JSON on stdout, and `progress.py` shows a running task on stderr.
+
+Each command imports what it needs when it runs, so that `--help` is quick.
+"""
 
 import os
 import signal

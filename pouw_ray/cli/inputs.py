@@ -1,4 +1,4 @@
-"""From a command's arguments to a data set, an output folder and a network."""
+"""From a command's arguments to an output folder, a network, a wallet and a chain."""
 
 import json
 import os
@@ -16,36 +16,10 @@ from pouw_ray.errors import InputError, PouwError
 
 if TYPE_CHECKING:
     from chain.params import Params
-    from pouw_ray.data import Dataset
     from pouw_ray.ledger import Chain
     from pouw_ray.network import Network
     from pouw_ray.result.result import Result
     from pouw_ray.wallet import Wallet
-
-_READING_OPTIONS = (
-    "kind",
-    "ignore",
-    "categorical",
-    "missing",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "header",
-    "sheet",
-)
-
-
-def pick_reading_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: arguments[name] for name in _READING_OPTIONS if arguments.get(name) is not None}
-
-
-def read_dataset(arguments: dict[str, Any]) -> "Dataset":
-    """`arguments` are the command's own, by name."""
-    from pouw_ray.data import Dataset
-
-    return Dataset.read(
-        arguments["data"], arguments["target"], arguments["labels"], **pick_reading_options(arguments)
-    )
 
 
 def check_folder(out: Path | None) -> None:

@@ -1,7 +1,6 @@
 """The commands that need no network."""
 
 import dataclasses
-import logging
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -9,25 +8,20 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pouw_ray.cli import options as opt
-from pouw_ray.cli.inputs import parse_settings, pick_reading_options, read_dataset
+from pouw_ray.cli.data_flags import DataFlags, with_data_flags, with_format_flags
+from pouw_ray.cli.inputs import parse_settings
 from pouw_ray.cli.output import format_value, make_list, make_table, report
 from pouw_ray.errors import InputError, PouwError
 
+_SIMULATE_JSON_KEYS = ("scenario", "seed", "ok", "trace_hash", "timeline", "outcome", "broken")
 
-def predict(
-    result: opt.ResultFolder,
-    data: opt.Data,
-    missing: opt.Missing = None,
-    encoding: opt.Encoding = None,
-    delimiter: opt.Delimiter = None,
-    decimal: opt.DecimalMark = None,
-    header: opt.Header = None,
-    sheet: opt.Sheet = None,
-) -> None:
+
+@with_format_flags
+def predict(result: opt.ResultFolder, data: opt.Data, flags: DataFlags) -> None:
     """Write the model's predictions for a file, as CSV on stdout."""
     from pouw_ray.tools.predict import write_predictions
 
-    write_predictions(result, data, sys.stdout, **pick_reading_options(locals()))
+    write_predictions(result, data, sys.stdout, **flags.given)
 
 
 def audit(
@@ -61,25 +55,12 @@ def audit(
     report(as_json, found, make_list(figures), *convictions, verdict)
 
 
-def inspect(
-    data: opt.Data,
-    target: opt.Target = None,
-    labels: opt.Labels = None,
-    as_json: opt.AsJson = False,
-    kind: opt.Kind = None,
-    ignore: opt.Ignore = None,
-    categorical: opt.Categorical = None,
-    missing: opt.Missing = None,
-    encoding: opt.Encoding = None,
-    delimiter: opt.Delimiter = None,
-    decimal: opt.DecimalMark = None,
-    header: opt.Header = None,
-    sheet: opt.Sheet = None,
-) -> None:
+@with_data_flags
+def inspect(data: opt.Data, flags: DataFlags, as_json: opt.AsJson = False) -> None:
     """Show how a data file is understood."""
     from pouw_ray.tools import inspection
 
-    description = inspection.describe(read_dataset(locals()))
+    description = inspection.describe(flags.read(data))
     report(as_json, description, inspection.render(description))
 
 
@@ -92,25 +73,20 @@ def simulate(
     as_json: opt.AsJson = False,
 ) -> None:
     """Run the real roles against cheaters and crashes, on a simulated clock, network and disk."""
-    from actors.simulator.run import simulate as run
     from actors.simulator.scenarios import SCENARIOS
+    from pouw_ray.research import simulation
 
     if list_names:
         report(as_json, list(SCENARIOS), *SCENARIOS)
         return
-    if scenario not in SCENARIOS:
-        raise InputError(f"name one of these scenarios: {', '.join(SCENARIOS)}")
-    logging.disable()
-    found = run(scenario, seed)
-    value = {"scenario": scenario, "seed": seed, "ok": found.ok, "trace_hash": found.trace_hash.hex()}
-    value |= {"timeline": [{"seconds": seconds, "event": event} for seconds, event in found.timeline]}
-    value |= {"outcome": found.outcome, "broken": found.broken}
+    found = simulation.simulate(scenario or "", seed=seed)
     timeline = make_table(
-        ("Seconds", "Event"), [(f"{seconds:7.2f}", event) for seconds, event in found.timeline]
+        ("Seconds", "Event"), [(f"{it['seconds']:7.2f}", it["event"]) for it in found["timeline"]]
     )
-    report(as_json, value, timeline, "", *found.outcome, f"Trace {found.trace_hash.hex()}")
-    if not found.ok:
-        raise PouwError("; ".join(found.broken))
+    value = {key: found[key] for key in _SIMULATE_JSON_KEYS}
+    report(as_json, value, timeline, "", *found["outcome"], f"Trace {found['trace_hash']}")
+    if not found["ok"]:
+        raise PouwError("; ".join(found["broken"]))
 
 
 def doctor(as_json: opt.AsJson = False) -> None:

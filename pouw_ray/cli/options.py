@@ -27,22 +27,6 @@ TaskFile = Annotated[
 ]
 Seed = Annotated[int, Option(help="Shuffles the rows. The split and the first weights come from the chain.")]
 WalletName = Annotated[str, Option("--wallet", metavar="NAME", help="The wallet that pays.")]
-
-Target = Annotated[str | None, Option(metavar="COLUMN", help="The column to predict. By default the last.")]
 Labels = Annotated[
     Path | None, Option(metavar="FILE", help="The labels, if they are in a file of their own.")
 ]
-Kind = Annotated[str | None, Option(help="classification or regression. By default the target decides.")]
-Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to leave out. May be repeated.")]
-Categorical = Annotated[
-    list[str] | None,
-    Option(metavar="COLUMN", help="A column of numbers that are categories. May be repeated."),
-]
-Missing = Annotated[list[str] | None, Option(help="A further spelling of a missing value. May be repeated.")]
-Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1252, if it is not Unicode.")]
-Delimiter = Annotated[str | None, Option(help="The character between cells, or 'tab' or 'space'.")]
-DecimalMark = Annotated[str | None, Option("--decimal", help="The decimal mark: '.' or ','.")]
-Header = Annotated[
-    int | None, Option(metavar="LINE", help="The line that names the columns, or 0 if none does.")
-]
-Sheet = Annotated[str | None, Option(help="The worksheet of a workbook, by name or number.")]

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, Typer
 
 from pouw_ray.cli import options as opt
-from pouw_ray.cli.inputs import check_folder, open_network, open_wallet, read_dataset
+from pouw_ray.cli.data_flags import DataFlags, with_data_flags
+from pouw_ray.cli.inputs import check_folder, open_network, open_wallet
 from pouw_ray.cli.output import make_list, make_table, report
 from pouw_ray.cli.train import deliver, introduce
 from pouw_ray.errors import PouwError
@@ -30,10 +31,10 @@ _POSTING_SECONDS = 30
 
 
 @app.command()
+@with_data_flags
 def submit(
     data: opt.Data,
-    target: opt.Target = None,
-    labels: opt.Labels = None,
+    flags: DataFlags,
     task: opt.TaskFile = None,
     miners: Annotated[int | None, Option(help="By default, all that the network has.")] = None,
     supervisors: int = 3,
@@ -42,21 +43,12 @@ def submit(
     home: opt.Home = opt.DEFAULT_HOME,
     address: opt.Address = None,
     as_json: opt.AsJson = False,
-    kind: opt.Kind = None,
-    ignore: opt.Ignore = None,
-    categorical: opt.Categorical = None,
-    missing: opt.Missing = None,
-    encoding: opt.Encoding = None,
-    delimiter: opt.Delimiter = None,
-    decimal: opt.DecimalMark = None,
-    header: opt.Header = None,
-    sheet: opt.Sheet = None,
 ) -> None:
     """Pay for a task, and leave it to the network."""
     from pouw_ray.network import Network
     from pouw_ray.task import Task
 
-    wanted, dataset = Task.read(task) if task else None, read_dataset(locals())
+    wanted, dataset = Task.read(task) if task else None, flags.read(data)
     with Network.connect(address, home=home) as network:
         payer = open_wallet(network, wallet)
         job = network.submit(dataset, wanted, miners=miners, supervisors=supervisors, seed=seed, wallet=payer)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from pouw_ray.cli import options as opt
-from pouw_ray.cli.inputs import check_folder, open_network, read_dataset, read_params, save_result
+from pouw_ray.cli.data_flags import DataFlags, with_data_flags
+from pouw_ray.cli.inputs import check_folder, open_network, read_params, save_result
 from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
 
 if TYPE_CHECKING:
@@ -25,10 +26,10 @@ def demo(out: opt.Out = None, home: opt.OptionalHome = None, as_json: opt.AsJson
     _run(Dataset.digits(), Task.demo(), _DEFAULT_MINERS, 0, home, None, out, as_json)
 
 
+@with_data_flags
 def train(
     data: opt.Data,
-    target: opt.Target = None,
-    labels: opt.Labels = None,
+    flags: DataFlags,
     task: opt.TaskFile = None,
     miners: Annotated[int, Option(help="How many miners train together.")] = _DEFAULT_MINERS,
     seed: opt.Seed = 0,
@@ -36,21 +37,12 @@ def train(
     address: opt.Address = None,
     out: opt.Out = None,
     as_json: opt.AsJson = False,
-    kind: opt.Kind = None,
-    ignore: opt.Ignore = None,
-    categorical: opt.Categorical = None,
-    missing: opt.Missing = None,
-    encoding: opt.Encoding = None,
-    delimiter: opt.Delimiter = None,
-    decimal: opt.DecimalMark = None,
-    header: opt.Header = None,
-    sheet: opt.Sheet = None,
 ) -> None:
     """Pay the network to train a model on your data, and wait for it."""
     from pouw_ray.task import Task
 
     wanted = Task.read(task) if task else None
-    _run(read_dataset(locals()), wanted, miners, seed, home, address, out, as_json)
+    _run(flags.read(data), wanted, miners, seed, home, address, out, as_json)
 
 
 def _run(

@@ -1,12 +1,14 @@
 """The command line, as far as it goes without Ray."""
 
 import json
+import re
 import subprocess
 import sys
 
 import pytest
 
 import pouw_ray
+from pouw_ray.tools import inspection
 from tests.pouw_ray.processes import DIGITS, pouw, pouw_json
 
 BAD_TASKS = {
@@ -50,6 +52,7 @@ def test_a_bad_task_gets_one_line_before_anything_starts(tmp_path, text, hint):
         (["wallet", "new", "../ann", "--home", "nowhere"], "name"),
         (["wallet", "send", "ann", "ten", "--home", "nowhere"], "amount"),
         (["simulate", "nothing"], "honest"),
+        (["simulate"], "honest"),
         (["roi", "--set", "minors=3"], "miners"),
     ],
 )
@@ -64,7 +67,28 @@ def test_help_loads_nothing_heavy():
 
 
 def test_every_public_name_loads():
-    assert all(isinstance(getattr(pouw_ray, name), type) for name in pouw_ray.__all__)
+    assert [getattr(pouw_ray, name).__name__ for name in pouw_ray.__all__] == pouw_ray.__all__
+
+
+COLUMN_FLAGS = ["--target", "--labels", "--kind", "--ignore", "--categorical"]
+FORMAT_FLAGS = ["--missing", "--encoding", "--delimiter", "--decimal", "--header", "--sheet"]
+
+
+@pytest.mark.parametrize("command", ["train", "inspect", "task submit", "predict"])
+def test_a_command_that_reads_data_lists_the_flags_for_it(command):
+    listed = re.findall(r"(?m)^  (--[a-z]+)", pouw(*command.split(), "--help").stdout)
+    expected = FORMAT_FLAGS if command == "predict" else COLUMN_FLAGS + FORMAT_FLAGS
+    assert [flag for flag in listed if flag in COLUMN_FLAGS + FORMAT_FLAGS] == expected
+
+
+def test_the_data_flags_reach_the_reader(write):
+    rows = "".join(f"{'ab'[row % 2]}|{row},5|{row % 3}|{row * 7}\n" for row in range(40))
+    path = write(f"A title\nlabel|size|shelf|serial\n{rows}")
+    flags = ["--target", "label", "--ignore", "serial", "--categorical", "shelf"]
+    flags += ["--delimiter", "|", "--decimal", ",", "--header", "2"]
+    options = {"ignore": ["serial"], "categorical": ["shelf"], "delimiter": "|", "decimal": ",", "header": 2}
+    expected = inspection.describe(pouw_ray.Dataset.read(path, "label", **options))
+    assert pouw_json("inspect", path, *flags) == expected
 
 
 @pytest.mark.parametrize("name", ["chain", "actors"])
@@ -91,7 +115,10 @@ def test_simulate_lists_its_scenarios_and_gives_one_trace_for_one_seed():
         pouw("simulate", "honest", "--seed", 3, "--json", environment={"PYTHONHASHSEED": n}) for n in "12"
     ]
     assert runs[0].stdout == runs[1].stdout
-    assert json.loads(runs[0].stdout)["ok"]
+    printed = json.loads(runs[0].stdout)
+    assert list(printed) == ["scenario", "seed", "ok", "trace_hash", "timeline", "outcome", "broken"]
+    assert printed["ok"]
+    assert printed.items() <= pouw_ray.simulate("honest", seed=3).items()
 
 
 def test_a_stopped_network_says_so(tmp_path):

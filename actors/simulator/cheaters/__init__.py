@@ -1,5 +1,14 @@
 """Dishonest roles, each a small override of an honest one. They run in the simulator and on Ray alike.
 
+Honest code has no switch for cheating. A cheater subclasses a role or one of its parts, and replaces a method
+or two. `CHEATERS` lists them under the names that `roles=` takes, which are also their scenarios' names.
+
+- `overrides.py` puts a dishonest trainer or session into a miner. Start there, then read `iterations.py`.
+- Miners fake their training in `iterations.py`, go after unearned blocks in `blocks.py`, and sign two
+  messages for one iteration in `equivocator.py`.
+- `supervisors.py` lies about slots and keys, and `idlers.py` has a verifier and an evaluator who only copy.
+- `client.py` withholds its test data, and `replica.py` releases a fork.
+
 Miners and supervisors among them cheat in clients' tasks only, and keep the standing task going.
 """
 

@@ -28,7 +28,11 @@ from chain.work import (
 
 
 class Forger(Trainer):
-    """It keeps every state, so that its evidence shows the states that it really had."""
+    """The base of trainers that cheat.
+
+    It keeps every state, so that its evidence shows the states that it really had. An honest trainer keeps
+    only some and computes the others again, which would give the honest ones.
+    """
 
     checkpoint_gap = 1
 
@@ -41,17 +45,17 @@ class Forger(Trainer):
         return self.run.definition.config.parameter_count
 
     def find_peer_map(self) -> bytes:
-        """The latest from any peer."""
+        """The latest message map from any peer, or an empty one if none has come."""
         heads = [head for node, head in self.log.heads.items() if node != self.context.node]
         return self.log[max(heads, key=lambda head: head.body.step).id].message_map if heads else b""
 
     def invent(self, message_map: bytes) -> IterationResult:
-        """An outcome with this map, at no cost in training."""
+        """An iteration's result with this map, at no cost in training."""
         end = StateHashes(*(self.random.bytes(32) for _ in range(3)))
         return IterationResult(message_map, 0.5, 0.9, end, self.random.bytes(32), "")
 
     def make_noise(self) -> bytes:
-        """As dense as its peers' maps."""
+        """A random message map, as dense as its peers' maps."""
         count = min(max(len(self.find_peer_map()) // ENTRY.itemsize, 1), self.parameter_count)
         indices = np.sort(self.random.choice(self.parameter_count, count, replace=False))
         return pack_message_map(indices, self.random.random(count) < 0.5)
@@ -64,7 +68,9 @@ class _NoiseTrainer(Forger):
         return self.invent(self.make_noise())
 
 
-class _ShyBlockProducer(BlockProducer):
+class ShyBlockProducer(BlockProducer):
+    """Enters the lottery only with honest work."""
+
     def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[SlotEntry]) -> None:
         if not isinstance(trainer, Forger):
             super().draw(trainer, slot, entries)
@@ -73,10 +79,12 @@ class _ShyBlockProducer(BlockProducer):
 class ShyMiner(CheatingMiner):
     """It never claims a block for faked work, since that would bring verifiers."""
 
-    block_producer_class = _ShyBlockProducer
+    block_producer_class = ShyBlockProducer
 
 
-class _MuteSession(MinerSession):
+class MuteSession(MinerSession):
+    """Ignores audits."""
+
     def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
         """It has no state to show."""
 
@@ -84,7 +92,7 @@ class _MuteSession(MinerSession):
 class FreeRider(ShyMiner):
     """Sends noise, and answers no audit."""
 
-    cheating_session = _MuteSession
+    cheating_session = MuteSession
     cheating_trainer = _NoiseTrainer
 
 

@@ -9,6 +9,11 @@ from chain.ledger.types.task_record import TaskRecord
 
 
 class CheatingMiner(Miner):
+    """The role behind most cheating miners, those that scripts write with `pouw_ray.CheatingMiner` too.
+
+    It is honest in the standing task. That task has only two miners, and the chain needs its blocks.
+    """
+
     cheating_session: ClassVar[type[MinerSession]] = MinerSession
     cheating_trainer: ClassVar[type[Trainer]] = Trainer
 

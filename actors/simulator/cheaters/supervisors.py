@@ -52,9 +52,9 @@ class _BadDealing(DkgParticipant):
     def make_deal(self, dkg_round: DkgRound) -> Deal:
         deal, keys = super().make_deal(dkg_round), self.context.keys
         rank, victim = next(pair for pair in enumerate(dkg_round.members) if pair[1] != keys.node)
-        sealed = list(deal.encrypted_shares)
-        sealed[rank] = keys.encrypt_for(victim, dkg_round.ceremony, (1).to_bytes(32, "big"))
-        return replace(deal, encrypted_shares=tuple(sealed))
+        shares = list(deal.encrypted_shares)
+        shares[rank] = keys.encrypt_for(victim, dkg_round.ceremony, (1).to_bytes(32, "big"))
+        return replace(deal, encrypted_shares=tuple(shares))
 
     def answer_complaints(self, task: TaskRecord, dkg_round: DkgRound) -> None:
         """An answer would hand its victim the true share."""
@@ -65,7 +65,7 @@ class _BadDealerSession(SupervisorSession):
 
 
 class BadDealer(Supervisor):
-    """Seals a false share to one member, and ignores the complaint."""
+    """Encrypts a false share for one member, and ignores the complaint."""
 
     session_class = _BadDealerSession
 

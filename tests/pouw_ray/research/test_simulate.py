@@ -1,0 +1,76 @@
+import json
+
+import numpy as np
+import pytest
+
+import pouw_ray as pouw
+
+
+def test_a_scenario_says_who_gained_and_what_was_delivered():
+    found = pouw.simulate("poisoner", seed=np.int64(1))
+    assert json.loads(json.dumps(found)) == found
+    assert (found["scenario"], found["seed"], found["ok"]) == ("poisoner", 1, True)
+    accuracy = found["test_metrics"]["accuracy"]
+    assert f"the client gets a sound model (test accuracy {accuracy:.1%})" in found["outcome"]
+    nodes = found["nodes"]
+    assert nodes["miner-3"] == {"gain": -10, "block_rewards": 0, "blocks": 0, "offence": "false_iteration"}
+    assert nodes["client-0"]["gain"] == pytest.approx(-100)
+    winners = [it for it in nodes.values() if it["blocks"]]
+    assert winners and all(it["gain"] > it["block_rewards"] > 0 for it in winners)
+    # A task only moves coins about. Blocks alone make new ones.
+    assert sum(it["gain"] - it["block_rewards"] for it in nodes.values()) == pytest.approx(0, abs=1e-6)
+
+
+def test_a_changed_run_has_its_own_size_and_constants_and_no_expectations():
+    found = pouw.simulate(miners=2, epochs=1, params={"evaluators": 5, "miners_percent": 0})
+    assert (found["ok"], found["outcome"]) == (True, [])
+    assert sum("is done" in it["event"] for it in found["timeline"]) == 1
+    earned = {name: it["gain"] - it["block_rewards"] for name, it in found["nodes"].items()}
+    assert {name: coins for name, coins in earned.items() if "miner" in name} == {"miner-0": 0, "miner-1": 0}
+    assert earned["evaluator-4"] == pytest.approx(80 / 5)
+
+
+def test_a_task_may_take_longer_than_any_one_wait(monkeypatch):
+    monkeypatch.setattr("actors.simulator.simulation._PATIENCE_MS", 12_000)
+    found = pouw.simulate(miners=2, epochs=16)
+    assert found["broken"] == []
+    assert found["timeline"][-1]["seconds"] > 12
+
+
+def test_a_run_that_delivers_nothing_has_no_metrics():
+    assert pouw.simulate(epochs=1, roles={"client-0": "cheating-client"})["test_metrics"] is None
+
+
+def test_a_run_that_never_starts_says_so(monkeypatch):
+    monkeypatch.setattr("actors.simulator.simulation._PATIENCE_MS", 3_000)
+    found = pouw.simulate(params={"ticket_maturity_blocks": 1_000})
+    assert (found["ok"], found["test_metrics"]) == (False, None)
+    assert "the task of client-0 never ends" in found["broken"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "hint"),
+    [
+        ({"scenario": "nothing"}, "name one of these scenarios: honest"),
+        ({"scenario": "chaos", "miners": 4}, "leave the scenario out"),
+        ({"seed": -1}, "seed must be a whole number from 0"),
+        ({"seed": 1.5}, "seed must be a whole number"),
+        ({"miners": 1}, "miners must be a whole number from 2"),
+        ({"miners": 100}, "too few batches for 100 miners"),
+        ({"epochs": 0}, "epochs must be a whole number from 1"),
+        ({"params": {"audit_one": 2}}, "did you mean 'audit_one_in'"),
+        ({"params": {"audit_one_in": 0}}, "not a possible value"),
+        ({"params": {"miners_percent": 95}}, "exceed 100%"),
+        ({"params": {"min_task_fee_atoms": 10**12}}, "change params.*fee too low"),
+        ({"params": {"evaluators": 10**6}}, "evaluators must be"),
+        ({"params": ["audit_one_in"]}, "params must be a dict"),
+        ({"roles": "echo"}, "roles must be a dict"),
+        ({"roles": {"miner-3": "echo"}}, "no node 'miner-3'"),
+        ({"roles": {"miner-2": "nobody"}}, "no cheater 'nobody'"),
+        ({"roles": {"miner-2": pouw.CheatingMiner()}}, "not an instance"),
+        ({"roles": {"verifier-0": pouw.CheatingMiner}}, "no kind of verifier"),
+    ],
+)
+def test_a_bad_argument_gets_its_cure(arguments, hint):
+    with pytest.raises(pouw.InputError, match=hint):
+        pouw.simulate(**arguments)
