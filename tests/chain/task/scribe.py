@@ -12,7 +12,7 @@ from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
 from chain.errors import Invalid
 from chain.params import LOCAL
-from chain.task.history.events import Finding, Motion, Resolution
+from chain.task.history.events import AuditReport, Finding, Motion, Resolution, Suspicion
 from chain.task.history.history import History
 from chain.task.history.messages import Iteration, ItRes, MessageSpan, compute_nonce
 from chain.task.history.recording import add_event, compose_slot
@@ -51,8 +51,8 @@ def open_data(assignment):
 
 
 class Scribe:
-    def __init__(self, params=LOCAL, auditors=3, **changes):
-        self.assignment = make_assignment(auditors=auditors, **changes)
+    def __init__(self, params=LOCAL, auditors=3, is_standing=False, **changes):
+        self.assignment = replace(make_assignment(auditors=auditors, **changes), is_standing=is_standing)
         self.session = self.assignment.session
         self.miners, self.auditors = make_keys("miner", 3), make_keys("auditor", auditors)
         self.supervisors = make_keys("supervisor", 4)
@@ -124,12 +124,48 @@ class Scribe:
         finding = Finding(self.session, self.task_state.inquiries[0].tip, first_false, precursor)
         return sign(self.auditors[auditor], NETWORK, finding)
 
+    def recruit(self):
+        """Admit a fourth miner."""
+        self.miners = [*self.miners, *make_keys("recruit", 1)]
+        self.seal(events=[self.resolve("online", self.miners[3].node)])
+
+    def suspect(self, message, cause="krum", supervisor=0):
+        return sign(self.supervisors[supervisor], NETWORK, Suspicion(self.session, message.signed.id, cause))
+
+    def report(self, message_id, precursor=PRECURSOR):
+        """The report of the auditor who was asked."""
+        auditor = next(keys for keys in self.auditors if keys.node == self.history.awaited_audits[message_id])
+        return sign(auditor, NETWORK, AuditReport(self.session, message_id, precursor))
+
+    def convict(self, message):
+        """The auditors find that this is its author's first false iteration."""
+        self.seal(events=[self.suspect(message)])
+        self.seal(events=[self.find(auditor, message.signed.body.number) for auditor in (0, 1)])
+
+    def finish_run(self):
+        """Answer the audits that are awaited, in a slot without entries."""
+        return self.seal(events=[self.report(message_id) for message_id in self.history.awaited_audits])
+
     def refusal(self, event):
-        try:
-            add_event(self.history.fork(), self.committees, event)
-        except Invalid as error:
-            return error.reason
-        return None
+        return find_reason(add_event, self.history.fork(), self.committees, event)
+
+
+def find_reason(rule, *arguments):
+    try:
+        rule(*arguments)
+    except Invalid as error:
+        return error.reason
+    return None
+
+
+def forge(signed):
+    """The same body in the same signer's name, but signed by someone else."""
+    return replace(signed, signature=sign(make_keys("forger", 1)[0], NETWORK, signed.body).signature)
+
+
+def alter(message, keys, **changes):
+    """The message as its author would have signed it with these fields."""
+    return replace(message, signed=sign(keys, NETWORK, replace(message.signed.body, **changes)))
 
 
 def span_of(member, messages, is_undone=False):
