@@ -1,6 +1,7 @@
 # Every target does its own set-up in .venv.
 #   make install PYTHON=python3.12     choose the interpreter
 #   make test ARGS='-m "not ray"'      pass options on to pytest or to the demo
+#   make mutants ARGS=chain.task.spec  list the faults in a package or module that no test notices
 #   make test RUN=WRAPPER              run the tests or the demo, but not pip, under a wrapper
 
 PYTHON ?= $(shell for name in python3 python3.11 python3.12; do \
@@ -11,7 +12,7 @@ ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: bench install demo test test-cluster lint wheel
+.PHONY: bench install demo test test-cluster lint mutants wheel
 
 install: $(INSTALLED)
 
@@ -30,6 +31,11 @@ endif
 # Needs root, iproute2, openssh-server and rsync.
 test-cluster: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
+
+# Too slow for CI, so its tool is installed only here. Verdicts are kept in build/mutants for the next run.
+mutants: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[mutants]'
+	$(RUN) $(BIN)/python -m tests.mutants $(ARGS)
 
 # What cluster.yaml installs on each machine. setuptools would pack stale files that it finds in build/.
 wheel: $(INSTALLED)
