@@ -1,7 +1,8 @@
 """Canonical bytes. A record's typed fields define its one encoding: MessagePack arrays, shortest form."""
 
+from collections.abc import Hashable
 from functools import cache
-from typing import Annotated, Any, TypeVar, overload
+from typing import Annotated, Any, TypeVar, cast, overload
 
 import msgspec
 from msgspec import Meta
@@ -52,6 +53,12 @@ def decode(kind: Any, data: bytes, start: int = 0) -> Any:
         raise Invalid(Reason.MALFORMED, str(error)) from None
     again = encode(value)
     require(start + len(again) == len(data) and data.endswith(again), Reason.NON_CANONICAL)
+    return value
+
+
+def decode_stored(kind: type[T], data: bytes) -> T:
+    """Parse bytes that this node encoded itself, without the cost of checking that they are canonical."""
+    value: T = _decoder(cast(Hashable, kind)).decode(data)
     return value
 
 

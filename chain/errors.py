@@ -1,4 +1,4 @@
-"""The one way in which a rule refuses something."""
+"""The one way in which a rule refuses something, and the error of a release that is too old."""
 
 from enum import Enum, auto
 
@@ -73,6 +73,11 @@ class Reason(Enum):
     WRONG_COINBASE = auto()
     BELOW_CHECKPOINT = auto()
 
+    # Upgrades
+    WRONG_RULES = auto()
+    MISPLACED_UPGRADE = auto()
+    UNKNOWN_TRANSACTION_TYPE = auto()
+
     # Verification
     UNKNOWN_BLOCK = auto()
     NOT_COLLECTED = auto()
@@ -120,6 +125,24 @@ class Invalid(Exception):
     def __str__(self) -> str:
         words = self.reason.name.lower().replace("_", " ")
         return f"{words}: {self.detail}" if self.detail else words
+
+
+class UpgradeNeededError(Exception):
+    """The chain has moved on to rules that this release lacks.
+
+    It is no `Invalid`: nobody broke a rule, so a node may not drop the message and carry on. It would go on
+    alone, on a fork that everybody else has left.
+    """
+
+    def __init__(self, version: int, newest: int) -> None:
+        super().__init__(version, newest)
+        self.version, self.newest = version, newest
+
+    def __str__(self) -> str:
+        return (
+            f"upgrade needed: the network runs version {self.version} of the rules, and this release knows "
+            f"them up to version {self.newest}; install a newer pouw-ray"
+        )
 
 
 def require(condition: object, reason: Reason, detail: str = "") -> None:

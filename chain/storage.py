@@ -91,5 +91,8 @@ class Table(Generic[T]):
         skip = len(self.prefix) + len(start)
         return ((key[skip:], self._decode(data)) for key, data in state.scan(self.prefix + start))
 
+    def list_keys(self, state: ReadableStore) -> list[bytes]:
+        return [key[len(self.prefix) :] for key, _ in state.scan(self.prefix)]
+
     def values(self, state: ReadableStore) -> list[T]:
         return [value for _, value in self.items(state)]

@@ -16,6 +16,7 @@ from actors.roles.replica.activity import BlockActivity
 from chain.codec import decode
 from chain.errors import Invalid
 from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.versions import RULEBOOK
 from chain.task.spec.definition import KFold, TaskDefinition
 from chain.task.spec.schedule import count_planned_iterations
 from chain.work import explain_divergence
@@ -41,6 +42,7 @@ _FAILURES = {
     "expired": "too few workers joined it in time; its fee was refunded",
     "stalled": "its workers stopped making progress; its fee was refunded",
     "revoked": "it was revoked; its fee was refunded",
+    "interrupted": "an upgrade ended it while it was being revoked; only recorded work was charged for",
     "malformed": "its definition was malformed; its fee was confiscated",
     "data_mismatch": "its training data did not match its hashes; its fee was confiscated",
     "test_mismatch": "its test data did not match its hashes; the workers were paid for their iterations",
@@ -82,6 +84,10 @@ class Job:
         return {"id": self.id, "name": self._name, "wallet": name_wallet(self._agent)} | _describe_status(
             status
         )
+
+    def _list_ids(self) -> list[str]:
+        status = self.status()
+        return [self.id, *filter(None, [status["task_id"]]), *status["former_task_ids"]]
 
     @translated()
     def revoke(self) -> None:
@@ -141,7 +147,10 @@ class Job:
         slots = self._read(Client.read_slots, task.terms.session)
         namer = NodeNamer(deployment.read_nodes(), deployment.home)
         memo = msgspec.json.decode(job.memo, type=JobMemo)
-        return assemble_result(deployment.genesis, namer, task, slots, model, memo, self._fetch_extras(task))
+        rules = RULEBOOK.find(self._read(Client.read_rules_version, self._key))
+        return assemble_result(
+            deployment.genesis, rules, namer, task, slots, model, memo, self._fetch_extras(task)
+        )
 
     def _fetch_extras(self, task: TaskRecord) -> ReportExtras:
         """A report can do without them, and says so."""
@@ -175,6 +184,7 @@ def _describe_status(status: JobStatus) -> dict[str, Any]:
     is_classifier = definition is not None and definition.config.classes > 0
     return {
         "task_id": status.task_id.hex() if status.task_id else None,
+        "former_task_ids": [task_id.hex() for task_id in status.former_task_ids],
         "phase": phase,
         "outcome": (task.outcome or None) if task else None,
         "error": status.error or None,

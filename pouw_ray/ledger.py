@@ -110,6 +110,7 @@ class Chain:
             "network": self._reader.genesis.hash.hex(),
             "height": head.tip.height,
             "tip": head.tip.hash.hex(),
+            "rules": self._reader.query(queries.query_rules_version),
             "time": head.tip.time_ms / 1000,
             "checkpoint_height": head.checkpoint_height,
             "supply": to_coins(head.supply_atoms),
@@ -126,10 +127,7 @@ class Chain:
     @translated()
     def tasks(self) -> list[dict[str, Any]]:
         namer = self._make_namer()
-        return [
-            describe_task(self._reader.genesis.params, namer, task)
-            for task in self._reader.query(queries.query_tasks)
-        ]
+        return [describe_task(namer, task) for task in self._reader.query(queries.query_tasks)]
 
     @translated()
     def tickets(self) -> list[dict[str, Any]]:

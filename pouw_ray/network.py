@@ -172,13 +172,9 @@ class Network:
         ]
 
     def job(self, id: str) -> Job:
-        """By the start of its `id` or of its `task_id`."""
+        """By the start of its `id`, its `task_id`, or a task ID that it had before an upgrade."""
         text = id.strip().lower()
-        found = [
-            job
-            for job in self.jobs()
-            if job.id.startswith(text) or (job.status()["task_id"] or "").startswith(text)
-        ]
+        found = [job for job in self.jobs() if any(known.startswith(text) for known in job._list_ids())]
         if len(found) != 1 or not text:
             locked = ", ".join(self._list_locked())
             hint = (

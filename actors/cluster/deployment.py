@@ -11,7 +11,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.cluster import directory
-from actors.cluster.errors import ClusterError
+from actors.cluster.errors import ClusterError, UnsuitableClusterError
 from actors.cluster.placement import Machine, Placement, check_standing_members, place_roles
 from actors.cluster.ray_internals import read_free_resources
 from actors.cluster.role_actor import ActorHealth, RoleActor
@@ -58,6 +58,7 @@ class Deployment:
         self.home, self.genesis = home, genesis
         self._actors: dict[str, Any] = {}
         self._last_replica = ""
+        self._is_this_release = directory.runs_this_release()
 
     @staticmethod
     def find() -> "Deployment | None":
@@ -92,16 +93,25 @@ class Deployment:
     ) -> T:
         """Ask whichever replica answers."""
         names = [name for name in self.read_nodes() if find_role(name) == "replica"]
+        fault = ""
         for name in sorted(names, key=lambda name: name != self._last_replica):
-            with suppress(ClusterError):
+            try:
                 result: T = self._ask(name, query, args, _QUERY_SECONDS)
+            except ClusterError as error:
+                fault = f"; {error}"
+            else:
                 self._last_replica = name
                 return result
-        raise ClusterError("no chain replica answers")
+        raise ClusterError(f"no chain replica answers{fault}")
 
     def _ask(
         self, name: str, function: Callable[..., Any], arguments: Sequence[object], seconds: float
     ) -> Any:
+        if not self._is_this_release:
+            raise UnsuitableClusterError(
+                "this network was started by another release of pouw-ray; stop it with `pouw network down`, "
+                "and start it again with the newer of the two"
+            )
         try:
             answered = ray.get(
                 self._find(name).ask.remote(function.__name__, calls.pack_arguments(arguments)),

@@ -8,6 +8,7 @@ import ray
 from actors.cluster.ray_internals import find_key_value_call
 from chain.codec import decode, encode
 from chain.ledger.types.genesis import Genesis
+from chain.ledger.versions import CURRENT_RULES
 
 NAMESPACE = "pouw-ray"
 _REFRESH_SECONDS = 5.0
@@ -28,7 +29,13 @@ def clear() -> None:
 
 
 def publish_network(genesis: Genesis, home: str) -> None:
+    _put(b"rules", encode(CURRENT_RULES.version))
     _put(b"network", encode((genesis, home)))
+
+
+def runs_this_release() -> bool:
+    """Whether the network here was started with the same rules as this process has, and so answers alike."""
+    return _get(b"rules") == encode(CURRENT_RULES.version)
 
 
 def read_network() -> tuple[Genesis, str] | None:

@@ -30,6 +30,9 @@ from actors.runtime.tuning import tune_process
 from chain.codec import Record, encode
 from chain.crypto.dkg import make_deal
 from chain.crypto.keys import Keys
+from chain.errors import UpgradeNeededError
+from chain.ledger.state.tables import read_rules_version
+from chain.ledger.versions import RULEBOOK
 
 _LOG_BYTES = 4 << 20
 _LOCK_SECONDS = 5
@@ -69,7 +72,7 @@ class RoleActor:
         self._tried_at = time.monotonic()
         try:
             self._open(lock_seconds)
-        except (HomeError, StoreError, OSError) as error:
+        except (HomeError, StoreError, OSError, UpgradeNeededError) as error:
             self._error = str(error)
         else:
             self._error = ""
@@ -89,10 +92,20 @@ class RoleActor:
         self._node = self._key_file.node
         # A miner writes with every iteration, too often to wait for the disk each time.
         self._store = LmdbStore(self._home.find_store(name), is_durable=find_role(name) != "miner")
+        if find_role(name) == "replica":
+            self._check_rules()
         self._has_past = len(list(islice(self._store.scan(b""), 2))) > 1
         if self._key_file.salt is None:
             self._keys = unlock(self._key_file, None)
         directory.register(name, self._node)
+
+    def _check_rules(self) -> None:
+        """Refuse at once a chain that a newer release has upgraded, so that starting the network says why."""
+        try:
+            RULEBOOK.find(read_rules_version(self._store))
+        except UpgradeNeededError:
+            self._store.close()
+            raise
 
     def unlock(self, passphrase: str) -> str:
         """Returns what went wrong, if anything."""
@@ -133,7 +146,7 @@ class RoleActor:
         error = self._error or (runner.error if runner else "")
         size, rounds = (group.size, group.rounds) if group else (0, 0)
         machine, faults = ray.util.get_node_ip_address(), runner.faults if runner else 0
-        is_running = runner is not None
+        is_running = runner is not None and not runner.has_stopped
         return encode(
             ActorHealth(
                 self._node, machine, os.getpid(), is_running, error, faults, size, rounds, self._has_past

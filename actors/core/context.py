@@ -8,8 +8,10 @@ from actors.core.wire import Message, pack
 from chain.codec import Record
 from chain.crypto.keys import Keys
 from chain.crypto.signed import Signed, sign
+from chain.ledger.state.ledger import Rulebook
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.records import ChainHead
+from chain.ledger.versions import RULEBOOK
 from chain.storage import Overlay, ReadableStore
 
 Body = TypeVar("Body", bound=Record)
@@ -29,6 +31,8 @@ class RoleSetup:
     replicas: tuple[bytes, ...]
     standing_fragments: tuple[bytes, ...]
     has_gpu: bool = False
+    # The rules that this node's release knows. The simulator gives nodes other ones, to rehearse an upgrade.
+    rulebook: Rulebook = RULEBOOK
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,10 @@ class StepResult:
 class Context:
     def __init__(self, setup: RoleSetup) -> None:
         self.setup, self.keys, self.node = setup, setup.keys, setup.keys.node
-        self.genesis, self.network, self.params = setup.genesis, setup.genesis.hash, setup.genesis.params
+        self.genesis, self.network = setup.genesis, setup.genesis.hash
+        # A role runs only the newest rules that it knows, even while the chain has yet to upgrade to them.
+        self.rules = setup.rulebook.current
+        self.params = self.rules.amend_params(setup.genesis.params)
         self.store = Overlay(setup.store)
         self.now_ms = 0
         self._effects: list[Effect] = []

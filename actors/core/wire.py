@@ -1,5 +1,6 @@
 """Everything that roles say to each other. A packet is a version, a signature, a sender and a message."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 from msgspec import Meta
@@ -11,12 +12,19 @@ from chain.crypto.hashes import hash_bulk
 from chain.crypto.keys import Keys, NodeId
 from chain.crypto.signed import SIGNATURE_BYTES, Signed, check_signature, sign_id
 from chain.errors import Reason, require
-from chain.ledger.rules.coinbase import Reward
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.header import Header, WorkProof
-from chain.ledger.types.records import ChainHead, Coin, Ticket, Verification
+from chain.ledger.types.records import ChainHead, Coin, Reward, Ticket, Verification
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import BlockClaim, OrphanProof, OutPoint, TransactionBody, VerifierDigest
+from chain.ledger.types.transactions import (
+    BlockClaim,
+    OrphanProof,
+    OutPoint,
+    TransactionBody,
+    Upgrade,
+    UpgradeVote,
+    VerifierDigest,
+)
 from chain.task.audit.evidence import Evidence
 from chain.task.history.events import EventBody, Motion, SlotVote
 from chain.task.history.messages import ItRes
@@ -24,7 +32,9 @@ from chain.task.history.slots import MAX_SLOT_EVENTS, MAX_SLOT_MESSAGES, Seal, S
 from chain.task.spec.selection import TicketRole
 from chain.work import Model
 
-WIRE_VERSION = 1
+# A node that lacks newer rules finds that out by syncing. So the envelope, this version, `Tip`, `WantBlocks`
+# and `Blocks` stay as they are in later releases. Any other message may change, under a new tag.
+WIRE_VERSION = 2
 MAX_PACKET_BYTES = 2 << 30
 MAX_VIEW_COINS = 1_024
 
@@ -57,7 +67,14 @@ class View(Record, frozen=True, tag=2):
     # How many nodes hold a live ticket that no open draw may yet take.
     free_holders: tuple[tuple[TicketRole, int], ...]
     # Tasks whose first draw cannot fill, because too few nodes held a ticket before them.
-    unfillable_tasks: tuple[bytes, ...] = ()
+    unfillable_tasks: tuple[bytes, ...]
+    # Of the rules that the replica runs, and by which this view is to be read.
+    rules_version: U16
+    # While the chain has yet to upgrade to those rules, who may approve that. Until it has, `tasks` holds no
+    # open task but the standing one as the upgrade will start it.
+    upgrade_seats: tuple[bytes, ...]
+    # For each closed task in `tasks`, the version of the rules that it ran under.
+    closed_versions: tuple[tuple[bytes, int], ...]
 
     def find_task(self, task_id: bytes) -> TaskRecord | None:
         return next((task for task in self.tasks if task.id == task_id), None)
@@ -105,6 +122,12 @@ class Tip(Record, frozen=True, tag=9):
     head: ChainHead
 
 
+class UpgradeApproval(Record, frozen=True, tag=12):
+    """From a verifier who holds one of a view's `upgrade_seats`."""
+
+    vote: Signed[UpgradeVote]
+
+
 # Between replicas
 
 
@@ -113,7 +136,16 @@ class WantBlocks(Record, frozen=True, tag=10):
 
 
 class Blocks(Record, frozen=True, tag=11):
-    blocks: tuple[VerifiedBlock, ...]
+    """A stretch of the sender's chain, oldest first."""
+
+    # Each is an encoded `VerifiedBlock`. They stay bytes because newer rules may lay blocks out differently.
+    blocks: tuple[bytes, ...]
+    # Those that the blocks carry, again. They prove an upgrade to a replica that cannot decode its block.
+    upgrades: tuple[Upgrade, ...] = ()
+
+    @staticmethod
+    def of(blocks: Iterable[VerifiedBlock]) -> "Blocks":
+        return Blocks(tuple(map(encode, blocks)))
 
 
 # Between a miner and its verifiers
@@ -279,7 +311,8 @@ class CheckNode(InSession, frozen=True, tag=65):
 
 
 Message = (
-    Follow | View | Template | Submit | Refusal | NewBlock | Candidate | WantTip | Tip | WantBlocks | Blocks
+    Follow | View | Template | Submit | Refusal | NewBlock | Candidate | WantTip | Tip | UpgradeApproval
+    | WantBlocks | Blocks
     | BlockEvidence | VerifierCommitment | DigestsCollected
     | WantData | Fragments | Shard | ItResBatch | SlotSealed | WantSlots | SlotData | AuditEvidence | Events
     | OpenInquiries | BlockRejected | WantModel | ModelDelivery | ResultReceived

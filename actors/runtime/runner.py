@@ -8,13 +8,14 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 from actors.core.context import RoleSetup, StepResult
 from actors.core.role import Role
 from actors.runtime.ipc import IpcListener
 from actors.runtime.store import LmdbStore, StoreError
 from actors.runtime.transport import Transport
+from chain.errors import UpgradeNeededError
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +47,8 @@ class Runner:
         self.faults = 0
         # The last fault, until the role next writes to its store.
         self.error = ""
+        # Set for good once the chain has rules that this release lacks. `error` then says so.
+        self.has_stopped = False
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="role", daemon=True).start()
@@ -65,6 +68,10 @@ class Runner:
         while True:
             try:
                 self._drive()
+            except UpgradeNeededError as error:
+                logger.error("%s", error)
+                self.error, self.has_stopped = str(error), True
+                self._refuse_orders(error)
             except Exception as error:
                 logger.exception("the role failed, and starts again from its store")
                 self.faults += 1
@@ -72,6 +79,13 @@ class Runner:
                 while self._orders:
                     self._orders.popleft()[1].set_exception(error)
                 time.sleep(_PAUSE_AFTER_FAULT_SECONDS)
+
+    def _refuse_orders(self, error: Exception) -> NoReturn:
+        """Building the role again would not help. Its thread stays only so that no caller waits for ever."""
+        while True:
+            while self._orders:
+                self._orders.popleft()[1].set_exception(error)
+            self._listener.collect(_PAUSE_AFTER_FAULT_SECONDS, _MAX_PACKETS_PER_STEP)
 
     def _drive(self) -> None:
         replicas = self._transport.list_replicas()

@@ -8,7 +8,9 @@ import lmdb
 from chain.codec import check_version
 from chain.errors import Invalid
 
-STORE_VERSION = 1
+# Version 2 may hold an upgraded chain. Opening a store for writing marks it, so that a release which knows
+# nothing of upgrades refuses it. What it holds does not change.
+STORE_VERSION = 2
 _VERSION_KEY = b"\0version"
 _FIRST_MAP_BYTES = 64 << 20
 _READER_ROOM_BYTES = 4 << 30
@@ -41,10 +43,11 @@ class LmdbStore:
     def _start(self, is_read_only: bool) -> None:
         # A read-only store may be another process's live one, so all of it is read from one snapshot.
         self._reader = self._environment.begin()
-        version = self.get(_VERSION_KEY)
+        stored = self.get(_VERSION_KEY)
+        version = None if stored is None else int.from_bytes(stored, "big")
         if version is not None:
-            check_version("it", int.from_bytes(version, "big"), STORE_VERSION)
-        elif not is_read_only:
+            check_version("it", version, STORE_VERSION)
+        if version != STORE_VERSION and not is_read_only:
             self.commit({_VERSION_KEY: STORE_VERSION.to_bytes(2, "big")})
 
     def get(self, key: bytes) -> bytes | None:

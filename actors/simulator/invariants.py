@@ -12,11 +12,14 @@ from actors.simulator.simulation import OverdueError, Simulation
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid
 from chain.ledger.genesis import make_genesis_state
+from chain.ledger.state.ledger import Rulebook
 from chain.ledger.state.tables import CLOSED_TASKS, COINS, OPEN_TASKS, TICKETS, coin_key, find_task, read_head
 from chain.ledger.transition import apply_block
 from chain.ledger.types.block import Block
 from chain.ledger.types.records import Ticket
+from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import OutPoint
+from chain.storage import Overlay, ReadableStore
 from chain.task.audit.evidence import verify_iteration
 from chain.task.audit.full_audit import audit_history
 from chain.task.spec.data import DataSplit
@@ -39,9 +42,16 @@ def _open_chain(simulation: Simulation) -> MemoryStore:
     return simulation.event_log.find_best_replica()[0].disk
 
 
+def _find_rulebook(simulation: Simulation) -> Rulebook:
+    return simulation.event_log.find_best_replica()[0].rulebook
+
+
 def list_blocks(simulation: Simulation) -> list[Block]:
     disk = _open_chain(simulation)
-    stored = (read_active_block(disk, height) for height in range(1, read_head(disk).tip.height + 1))
+    stored = (
+        read_active_block(disk, height, _find_rulebook(simulation))
+        for height in range(1, read_head(disk).tip.height + 1)
+    )
     return [verified.block for verified in stored if verified]
 
 
@@ -66,7 +76,7 @@ def check_replicas_agree(simulation: Simulation) -> Iterator[str]:
 
 def check_coins_are_conserved(simulation: Simulation) -> Iterator[str]:
     try:
-        verify_chain(_open_chain(simulation))
+        verify_chain(_open_chain(simulation), _find_rulebook(simulation))
     except Invalid as error:
         yield f"the chain and its coins do not add up: {error}"
 
@@ -83,14 +93,22 @@ def check_honest_stakes(simulation: Simulation) -> Iterator[str]:
             yield f"honest {loser} loses stake ({offence})"
 
 
-def _list_forfeited_tickets(simulation: Simulation) -> Iterator[Ticket]:
+def _walk_chain(simulation: Simulation) -> Iterator[tuple[Block, ReadableStore, Overlay]]:
+    """Each block, with the states before and after it. They are good until the next one is taken."""
     genesis = simulation.world.genesis
-    state = make_genesis_state(genesis)
+    before = make_genesis_state(genesis)
     for block in list_blocks(simulation):
-        changes = apply_block(genesis, state, block).list_changes()
-        gone = (it.key for it in changes if it.after is None and it.key.startswith(TICKETS.prefix))
-        tickets = [TICKETS.get(state, key.removeprefix(TICKETS.prefix)) for key in gone]
-        state.redo(changes)
+        after = apply_block(_find_rulebook(simulation), genesis, before, block)
+        yield block, before, after
+        before.redo(after.list_changes())
+
+
+def _list_forfeited_tickets(simulation: Simulation) -> Iterator[Ticket]:
+    for _, before, state in _walk_chain(simulation):
+        gone = (
+            key for key, value in state.writes.items() if value is None and key.startswith(TICKETS.prefix)
+        )
+        tickets = [TICKETS.get(before, key.removeprefix(TICKETS.prefix)) for key in gone]
         for ticket in filter(None, tickets):
             refund = COINS.get(state, coin_key(ticket.owner, OutPoint(hash_of("refund", ticket.id), 0)))
             if refund and refund.atoms < ticket.stake_atoms:
@@ -99,13 +117,13 @@ def _list_forfeited_tickets(simulation: Simulation) -> Iterator[Ticket]:
 
 def check_blocks_replay(simulation: Simulation) -> Iterator[str]:
     """Replay each block here, from what its miner put on the wire. No verifier's word counts."""
-    for block in list_blocks(simulation):
-        if not _is_replayed(simulation, block):
+    for block, _, state in _walk_chain(simulation):
+        # The task as it was then, since an upgrade gives the standing task a new session.
+        if not _is_replayed(simulation, block, find_task(state, block.work.task)):
             yield f"block {block.height} stands without a true replay"
 
 
-def _is_replayed(simulation: Simulation, block: Block) -> bool:
-    task = find_task(_open_chain(simulation), block.work.task)
+def _is_replayed(simulation: Simulation, block: Block, task: TaskRecord | None) -> bool:
     for evidence in simulation.event_log.evidence[block.hash]:
         if task and evidence.message.id == block.header.message:
             with suppress(Invalid):

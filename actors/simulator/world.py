@@ -1,8 +1,9 @@
 """The event loop that stands in for Ray, the network and the clock."""
 
 import heapq
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from random import Random
@@ -19,6 +20,9 @@ from actors.simulator.disk import MemoryStore
 from chain.crypto.dkg import make_deal
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
+from chain.errors import UpgradeNeededError
+from chain.ledger.state.ledger import Rulebook
+from chain.ledger.versions import RULEBOOK
 from chain.params import LOCAL, Params
 
 T = TypeVar("T")
@@ -50,6 +54,10 @@ class Host:
     free_ms: int = 0
     # Hosts hear only those on their own side of a partition.
     side: int = 0
+    # The release that is installed on it. A change takes effect when its role next starts.
+    rulebook: Rulebook = RULEBOOK
+    # Why its role has stopped by itself, if it has.
+    error: str = ""
 
 
 class World:
@@ -111,10 +119,19 @@ class World:
 
     def start(self, name: str) -> None:
         host = self.hosts[name]
-        host.role = host.make_role(
-            RoleSetup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
-        )
-        self._schedule_step(host, self.now_ms)
+        setup = RoleSetup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
+        host.error = ""
+        with self._stopping_if_outdated(host):
+            host.role = host.make_role(replace(setup, rulebook=host.rulebook))
+            self._schedule_step(host, self.now_ms)
+
+    @contextmanager
+    def _stopping_if_outdated(self, host: Host) -> Iterator[None]:
+        try:
+            yield
+        except UpgradeNeededError as error:
+            self.crash(host.name)
+            host.error = str(error)
 
     def crash(self, name: str) -> None:
         host = self.hosts[name]
@@ -160,7 +177,8 @@ class World:
     def _step(self, host: Host, time_ms: int) -> None:
         if host.role is not None and host.step_ms == time_ms:
             packets, host.inbox, host.step_ms = host.inbox, [], None
-            self._perform(host, host.role.handle(self.now_ms, packets))
+            with self._stopping_if_outdated(host):
+                self._perform(host, host.role.handle(self.now_ms, packets))
 
     def _perform(self, host: Host, output: StepResult) -> None:
         host.disk.commit(output.writes)

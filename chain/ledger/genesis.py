@@ -11,6 +11,7 @@ from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import OutPoint
 from chain.params import MAX_ATOMS
 from chain.storage import Overlay
+from chain.task.spec.assignment import Assignment
 
 
 def decode_genesis(data: bytes) -> Genesis:
@@ -51,11 +52,9 @@ def locate_genesis_coin(genesis: Genesis, index: int) -> OutPoint:
     return OutPoint(hash_of("genesis coins", genesis.hash, page), place)
 
 
-def make_genesis_state(genesis: Genesis) -> Overlay:
-    state, params, standing = Overlay(), genesis.params, genesis.standing
-    for index, output in enumerate(genesis.coins):
-        COINS.put(state, coin_key(output.owner, locate_genesis_coin(genesis, index)), Coin(output.atoms))
-    task = TaskRecord(
+def make_standing_task(genesis: Genesis, standing: Assignment) -> TaskRecord:
+    """It is training from the start: the genesis block holds its workers and their DKG."""
+    return TaskRecord(
         id=standing.task,
         client=b"",
         fee_atoms=0,
@@ -66,7 +65,13 @@ def make_genesis_state(genesis: Genesis) -> Overlay:
         ceremonies=(genesis.standing_dkg_round,),
         committees=(genesis.standing_committee,),
     )
-    OPEN_TASKS.put(state, task.id, task)
+
+
+def make_genesis_state(genesis: Genesis) -> Overlay:
+    state, params = Overlay(), genesis.params
+    for index, output in enumerate(genesis.coins):
+        COINS.put(state, coin_key(output.owner, locate_genesis_coin(genesis, index)), Coin(output.atoms))
+    OPEN_TASKS.put(state, genesis.standing.task, make_standing_task(genesis, genesis.standing))
     index_entry = BlockIndexEntry(
         genesis.hash, 0, genesis.time_ms, params.easiest_bits, b"", params.easiest_bits
     )

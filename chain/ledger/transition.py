@@ -4,11 +4,11 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
-from chain.codec import check_version, encode
+from chain.codec import encode
 from chain.crypto.hashes import as_number
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules import checkpoints, tickets, verifications
-from chain.ledger.rules.coinbase import check_coinbase, compute_reward, make_coinbase
+from chain.ledger.rules.coinbase import check_coinbase, make_coinbase
 from chain.ledger.rules.coins import create_outputs, spend_inputs
 from chain.ledger.rules.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
 from chain.ledger.rules.tasks import (
@@ -20,20 +20,22 @@ from chain.ledger.rules.tasks import (
     registration,
     training,
 )
-from chain.ledger.rules.work_proof import check_work_proof
-from chain.ledger.state.ledger import Ledger
+from chain.ledger.rules.upgrade import process_upgrade
+from chain.ledger.state.ledger import Ledger, Rulebook
 from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key
 from chain.ledger.types import transactions as tx
 from chain.ledger.types.block import Block, compute_merkle_root
 from chain.ledger.types.genesis import Genesis
-from chain.ledger.types.header import BLOCK_VERSION, Header, ZeroNonceHeader
+from chain.ledger.types.header import Header, ZeroNonceHeader
 from chain.ledger.types.records import BlockIndexEntry, ChainHead
 from chain.params import Params
 from chain.storage import Overlay, ReadableStore
 
 
 def apply_transaction(ledger: Ledger, transaction: tx.Transaction) -> int:
-    """Returns its fee. After a rejection the ledger is of no use, so `attempt` doubtful ones."""
+    """Returns its fee. After a rejection the ledger is of no use, so apply doubtful ones atomically."""
+    tag = transaction.body.payload.__struct_config__.tag
+    require(tag in ledger.rules.transaction_tags, Reason.UNKNOWN_TRANSACTION_TYPE)
     transaction.check(ledger.network)
     paid_in_atoms = spend_inputs(ledger, transaction)
     fee_atoms = paid_in_atoms - _process_payload(ledger, transaction) - create_outputs(ledger, transaction)
@@ -51,6 +53,8 @@ def _process_payload(ledger: Ledger, transaction: tx.Transaction) -> int:
             return 0
         case tx.Coinbase():
             raise Invalid(Reason.EXTRA_COINBASE)
+        case tx.Upgrade():
+            raise Invalid(Reason.MISPLACED_UPGRADE)
         case tx.RevokeTask(task):
             return -registration.process_revoke(ledger, signer, task)
         case tx.ChargeForTask(task):
@@ -96,27 +100,31 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
         case tx.RevealConclusion():
             evaluation.process_reveal_conclusion(ledger, signer, duty)
         case tx.CollectVerifications():
-            verifications.process_collection(ledger, transaction, duty)
+            ledger.rules.process_collection(ledger, transaction, duty)
         case tx.RevealPrecursor():
-            verifications.process_reveal(ledger, signer, duty)
+            ledger.rules.process_reveal(ledger, signer, duty)
         case tx.CheckpointVote():
             checkpoints.process_checkpoint_vote(ledger, signer, duty)
         case _:
             assert_never(duty)
 
 
-def apply_block(genesis: Genesis, parent: ReadableStore, block: Block) -> Overlay:
+def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, block: Block) -> Overlay:
     """The state after a block. Whether its own verifiers approve it is for its child to show."""
-    ledger = Ledger(genesis, parent)
+    ledger, transactions = Ledger(rulebook, genesis, parent), block.transactions[1:]
+    # An upgrade comes before all else, because the block that carries it is judged by the new rules.
+    if block.version != ledger.rules.version:
+        _apply_upgrade(ledger, block)
+        transactions = transactions[1:]
     _check_header(ledger.params, ledger.head, block.header.zero_nonce, block.miner)
     _check_body(ledger.params, block)
     task = ledger.load_task(block.work.task, "training")
-    check_work_proof(ledger.network, ledger.params, task, block.header, block.work)
+    ledger.rules.check_work_proof(ledger.network, ledger.params, task, block.header, block.work)
     miners = task.terms.miners if task.is_standing else task.list_seated("miner")
     require(block.miner in miners, Reason.NOT_A_MEMBER)
     ledger.save_task(replace(task, blocks=task.blocks + 1))
 
-    for transaction in block.transactions[1:]:
+    for transaction in transactions:
         apply_transaction(ledger, transaction)
     _apply_coinbase(ledger, block)
 
@@ -130,8 +138,19 @@ def apply_block(genesis: Genesis, parent: ReadableStore, block: Block) -> Overla
     return ledger.state
 
 
+def _apply_upgrade(ledger: Ledger, block: Block) -> None:
+    """A block that names other rules than its parent's has their UPGRADE right after its coinbase."""
+    transaction = block.transactions[1] if len(block.transactions) > 1 else None
+    upgrade = transaction.body.payload if transaction else None
+    if transaction is None or not isinstance(upgrade, tx.Upgrade) or upgrade.version != block.version:
+        detail = f"the block is of version {block.version}, and the rules in force of {ledger.rules.version}"
+        raise Invalid(Reason.WRONG_RULES, detail)
+    require(not transaction.body.inputs and not transaction.body.outputs, Reason.DUTY_MOVES_COINS)
+    transaction.check(ledger.network)
+    process_upgrade(ledger, upgrade)
+
+
 def _check_header(params: Params, head: ChainHead, header: ZeroNonceHeader, miner: bytes) -> None:
-    check_version("the block", header.version, BLOCK_VERSION)
     require(header.parent == head.tip.hash, Reason.UNKNOWN_PARENT)
     require(header.height == head.tip.height + 1, Reason.WRONG_HEIGHT)
     require(header.time_ms > head.tip.time_ms, Reason.TIME_TOO_EARLY)
@@ -161,16 +180,18 @@ def _check_body(params: Params, block: Block) -> None:
 
 
 def _apply_coinbase(ledger: Ledger, block: Block) -> None:
-    coinbase, reward = block.transactions[0], compute_reward(ledger)
+    coinbase, reward = block.transactions[0], ledger.rules.compute_reward(ledger)
     require(coinbase.signer == block.miner, Reason.WRONG_COINBASE)
     coinbase.check(ledger.network)
-    check_coinbase(
-        coinbase.body, make_coinbase(ledger.genesis, ledger.height, reward, block.miner, block.work.task)
+    expected = make_coinbase(
+        ledger.genesis, ledger.params, ledger.height, reward, block.miner, block.work.task
     )
-    create_outputs(ledger, coinbase, ledger.height + ledger.params.coinbase_maturity_blocks)
-    ledger.head = replace(
-        ledger.head, supply_atoms=ledger.head.supply_atoms + reward.subsidy_atoms, forfeit_atoms=0
-    )
+    check_coinbase(coinbase.body, expected)
+    paid_atoms = create_outputs(ledger, coinbase, ledger.height + ledger.params.coinbase_maturity_blocks)
+    # Fees and forfeits are coins that exist already, so only the rest is new.
+    ledger.change_supply(paid_atoms - reward.fee_atoms)
+    ledger.head = replace(ledger.head, forfeit_atoms=0)
+    ledger.rules.note_coinbase(ledger, block)
 
 
 def _advance_head(ledger: Ledger, block: Block) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from actors.cluster.errors import ClusterError, UnsuitableClusterError
 from actors.runtime.home import HomeError
 from actors.runtime.store import StoreError
-from chain.errors import Invalid
+from chain.errors import Invalid, UpgradeNeededError
 from pouw_ray.errors import InputError, PouwError
 
 
@@ -16,7 +16,7 @@ def translated() -> Iterator[None]:
         yield
     except Invalid as error:
         raise InputError(error.detail or str(error)) from None
-    except (HomeError, UnsuitableClusterError) as error:
+    except (HomeError, UpgradeNeededError, UnsuitableClusterError) as error:
         raise InputError(str(error)) from None
     except (ClusterError, StoreError) as error:
         raise PouwError(str(error)) from None

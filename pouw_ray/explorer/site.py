@@ -70,8 +70,8 @@ class ExplorerPages:
         blocks = self._chain.blocks(last - _PAGE_BLOCKS + 1, min(last, _PAGE_BLOCKS))[::-1]
         for block in blocks:
             block["types"] = Counter(it["type"] for it in block["transactions"] if it["type"] != "COINBASE")
-        namer, params = self._chain._make_namer(), self._genesis.params
-        tasks = [describe_task(params, namer, task) for task in self._query(queries.query_open_tasks)]
+        namer = self._chain._make_namer()
+        tasks = [describe_task(namer, task) for task in self._query(queries.query_open_tasks)]
         return {
             "blocks": blocks,
             "names": self._name_tasks({block["task_id"] for block in blocks}),
@@ -93,8 +93,8 @@ class ExplorerPages:
 
     def _read_tasks(self, page: int) -> Values:
         count, tasks = self._query(queries.query_task_page, (page - 1) * _PAGE_TASKS, _PAGE_TASKS)
-        namer, params = self._chain._make_namer(), self._genesis.params
-        described = [describe_task(params, namer, task) for task in tasks]
+        namer = self._chain._make_namer()
+        described = [describe_task(namer, task) for task in tasks]
         return {"tasks": described, "count": count} | _turn_to(page, count, _PAGE_TASKS)
 
     def _read_task(self, task_id: str) -> Values:
@@ -111,7 +111,7 @@ class ExplorerPages:
             list_incidents(task_states, make_initial_task_state(task.terms), name) if task_states else []
         )
         return {
-            "task": describe_task(self._genesis.params, namer, task),
+            "task": describe_task(namer, task),
             "record": task,
             "activity": activity,
             "name": name,

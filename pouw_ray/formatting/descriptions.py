@@ -8,14 +8,13 @@ from actors.roles.catalogue import find_role
 from actors.runtime.home import Home
 from chain.codec import encode
 from chain.ledger.rules.difficulty import compute_work
-from chain.ledger.rules.tasks.payouts import compute_earnings, compute_forfeit
+from chain.ledger.rules.tasks.payouts import compute_forfeit
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.header import compute_nonce_index
 from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import RevealPrecursor, Transaction
-from chain.params import Params
 from pouw_ray.formatting.money import format_address, to_coins
 
 DEFAULT_WALLET = "default"
@@ -67,6 +66,7 @@ def describe_block(genesis: Genesis, namer: NodeNamer, stored: VerifiedBlock) ->
     approvers = [it.signer for it in stored.approval if isinstance(it.body.payload, RevealPrecursor)]
     return {
         "height": block.height,
+        "rules": block.version,
         "hash": block.hash.hex(),
         "parent": block.parent.hex(),
         "time": header.zero_nonce.time_ms / 1000,
@@ -101,8 +101,9 @@ def describe_ticket(namer: NodeNamer, ticket: Ticket, height: int) -> dict[str, 
     }
 
 
-def describe_payouts(params: Params, namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
-    earnings, stakes = compute_earnings(params, task), Counter[bytes]()
+def describe_payouts(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
+    """From what was paid and not from the rules of payment, so that it holds under any version of them."""
+    stakes = Counter[bytes]()
     for seat in task.seats:
         stakes[seat.node] += seat.stake_atoms - compute_forfeit(seat)
     roles = {task.client: "client"} | {seat.node: seat.role for seat in task.seats}
@@ -112,7 +113,7 @@ def describe_payouts(params: Params, namer: NodeNamer, task: TaskRecord) -> list
             "role": roles[output.owner],
             "atoms": output.atoms,
             "coins": to_coins(output.atoms),
-            "earned": to_coins(earnings[output.owner]),
+            "earned": to_coins(0 if output.owner == task.client else output.atoms - stakes[output.owner]),
             "stake_returned": to_coins(stakes[output.owner]),
         }
         for output in task.payouts
@@ -130,7 +131,7 @@ def describe_slashed(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]
     ]
 
 
-def describe_task(params: Params, namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
+def describe_task(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
     task_state = task.history.task_state if task.history else None
     return {
         "task_id": task.id.hex(),
@@ -148,6 +149,6 @@ def describe_task(params: Params, namer: NodeNamer, task: TaskRecord) -> dict[st
             namer.describe(seat.node) | {"role": seat.role, "stake": to_coins(seat.stake_atoms)}
             for seat in task.seats
         ],
-        "payouts": describe_payouts(params, namer, task) if task.payouts else [],
+        "payouts": describe_payouts(namer, task) if task.payouts else [],
         "slashed": describe_slashed(namer, task),
     }

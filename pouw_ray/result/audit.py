@@ -8,9 +8,9 @@ from typing import Any
 
 from actors.roles.replica import queries
 from chain.crypto.hashes import hash_bulk
-from chain.errors import Invalid
-from chain.task.audit.conclusion import conclude
-from chain.task.audit.full_audit import check_history, replay_history
+from chain.errors import Invalid, UpgradeNeededError
+from chain.ledger.state.ledger import Rules
+from chain.ledger.types.history_file import HistoryFile
 from chain.task.spec.data import DataSplit, TrainingData, cut_fragments
 from chain.task.spec.definition import check_definition
 from chain.work import Rows
@@ -20,7 +20,7 @@ from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import NodeNamer
 from pouw_ray.ledger import open_home
 from pouw_ray.models.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
-from pouw_ray.result.history_file import HISTORY_FILE_NAME, HistoryFile, decode_history
+from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history
 from pouw_ray.result.result import SUMMARY_FILE_NAME, describe_settlement, read_part, read_summary
 from pouw_ray.result.summary import summarise
 
@@ -34,7 +34,7 @@ class AuditFailed(PouwError):  # noqa: N818
 def _blaming(name: str) -> Iterator[None]:
     try:
         yield
-    except Invalid as error:
+    except (Invalid, UpgradeNeededError) as error:
         raise AuditFailed(f"{name}: {error}") from None
 
 
@@ -57,7 +57,7 @@ def audit_result(
         read_part(folder, MODEL_FILE_NAME),
     )
     with _blaming(HISTORY_FILE_NAME):
-        history_file = decode_history(history)
+        rules, history_file = decode_history(history)
     _expect(
         hash_bulk(model_bytes).hex() == summary.get("model_file_hash"),
         f"{MODEL_FILE_NAME} is not the file that was delivered",
@@ -68,11 +68,16 @@ def audit_result(
     )
     with _blaming(HISTORY_FILE_NAME):
         genesis, assignment = history_file.genesis, history_file.assignment
-        archive = check_history(
-            genesis.hash, genesis.params, assignment, history_file.committees, data, history_file.slots
+        archive = rules.history.check(
+            genesis.hash,
+            rules.amend_params(genesis.params),
+            assignment,
+            history_file.committees,
+            data,
+            history_file.slots,
         )
     _expect(archive.task_state.ending == "trained", "the history does not end in a trained model")
-    conclusion, model = conclude(archive, data, test)
+    conclusion, model = rules.history.conclude(archive, data, test)
     _expect(
         encode_model_file(model, layout) == model_bytes,
         f"{MODEL_FILE_NAME} is not the model that the history yields",
@@ -87,10 +92,10 @@ def audit_result(
         f"{HISTORY_FILE_NAME} is not the file that was delivered",
     )
     if home is not None:
-        _compare_with_chain(history_file, summary, home)
+        _compare_with_chain(rules, history_file, summary, home)
     counter, total = itertools.count(1), archive.task_state.recorded
     with _blaming("the replay"):
-        replayed = replay_history(
+        replayed = rules.history.replay(
             assignment,
             history_file.committees,
             data,
@@ -129,7 +134,7 @@ def _open_data(history_file: HistoryFile, dataset: Dataset) -> tuple[TrainingDat
 
 
 @translated()
-def _compare_with_chain(history_file: HistoryFile, summary: dict[str, Any], home: Path) -> None:
+def _compare_with_chain(rules: Rules, history_file: HistoryFile, summary: dict[str, Any], home: Path) -> None:
     reader = open_home(home)
     task = reader.query(queries.query_task, history_file.assignment.task)
     if task is None or task.history is None or reader.genesis.hash != history_file.genesis.hash:
@@ -142,7 +147,11 @@ def _compare_with_chain(history_file: HistoryFile, summary: dict[str, Any], home
         history_file.slots[-1].header,
     )
     _expect(on_chain == claimed, f"the chain in {home} paid for another history")
-    settlement = describe_settlement(reader.genesis, NodeNamer(reader.read_nodes(), reader.home), task)
+    is_named_truly = reader.query(queries.query_task_version, task.id) == rules.version
+    _expect(
+        is_named_truly, f"the chain in {home} ran this task under other rules than {HISTORY_FILE_NAME} names"
+    )
+    settlement = describe_settlement(NodeNamer(reader.read_nodes(), reader.home), task)
     for key, value in settlement.items():
         _expect(
             summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} is not what the chain in {home} says"

@@ -1,31 +1,20 @@
-"""history.bin: all that is needed to replay a task, other than its data."""
+"""history.bin: a magic word, a byte that names the task's rules, and a `HistoryFile` in their layout."""
 
-from chain.codec import Record, check_version, decode, encode
+from chain.codec import decode, encode
 from chain.errors import Reason, require
-from chain.ledger.types.genesis import Genesis
-from chain.task.audit.conclusion import Conclusion
-from chain.task.history.slots import Slot
-from chain.task.spec.assignment import Assignment, Committee
+from chain.ledger.state.ledger import Rulebook, Rules
+from chain.ledger.types.history_file import HistoryFile
+from chain.ledger.versions import RULEBOOK
 
 HISTORY_FILE_NAME = "history.bin"
-HISTORY_VERSION = 1
 _MAGIC = b"pouw-history"
 
 
-class HistoryFile(Record, frozen=True):
-    genesis: Genesis
-    assignment: Assignment
-    committees: tuple[Committee, ...]
-    conclusion: Conclusion
-    shuffle_seed: bytes
-    slots: tuple[Slot, ...]
+def encode_history(rules: Rules, history_file: HistoryFile) -> bytes:
+    return _MAGIC + bytes([rules.version]) + encode(history_file)
 
 
-def encode_history(history_file: HistoryFile) -> bytes:
-    return _MAGIC + bytes([HISTORY_VERSION]) + encode(history_file)
-
-
-def decode_history(data: bytes) -> HistoryFile:
+def decode_history(data: bytes, rulebook: Rulebook = RULEBOOK) -> tuple[Rules, HistoryFile]:
     require(data.startswith(_MAGIC) and len(data) > len(_MAGIC), Reason.MALFORMED, "it is not a history")
-    check_version("it", data[len(_MAGIC)], HISTORY_VERSION)
-    return decode(HistoryFile, data[len(_MAGIC) + 1 :])
+    rules = rulebook.find(data[len(_MAGIC)])
+    return rules, decode(rules.history_type, data[len(_MAGIC) + 1 :])

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from actors.runtime.home import write_atomically
 from chain.codec import check_version
 from chain.crypto.hashes import hash_bulk
+from chain.ledger.state.ledger import Rules
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.history.slots import Slot
@@ -23,7 +24,7 @@ from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import NodeNamer, describe_payouts, describe_slashed
 from pouw_ray.formatting.money import format_address, to_coins
 from pouw_ray.models.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
-from pouw_ray.result.history_file import HISTORY_FILE_NAME, HistoryFile, decode_history, encode_history
+from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history, encode_history
 from pouw_ray.result.report.page import REPORT_FILE_NAME, ReportExtras, make_report
 from pouw_ray.result.summary import summarise
 from pouw_ray.task.submission import JobMemo
@@ -106,7 +107,7 @@ class Result:
     @translated()
     def _make_bare_report(self) -> bytes:
         return make_report(
-            self._summary, decode_history(self._history), self._model, self._layout, ReportExtras()
+            self._summary, decode_history(self._history)[1], self._model, self._layout, ReportExtras()
         )
 
 
@@ -127,18 +128,19 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
-def describe_settlement(genesis: Genesis, namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
+def describe_settlement(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
     """The figures that only the chain knows."""
     return {
         "blocks": task.blocks,
         "fee": to_coins(task.fee_atoms),
-        "payouts": describe_payouts(genesis.params, namer, task),
+        "payouts": describe_payouts(namer, task),
         "slashed": describe_slashed(namer, task),
     }
 
 
 def assemble_result(
     genesis: Genesis,
+    rules: Rules,
     namer: NodeNamer,
     task: TaskRecord,
     slots: Sequence[Slot],
@@ -148,14 +150,14 @@ def assemble_result(
 ) -> Result:
     if task.conclusion is None:
         raise ValueError("only an evaluated task has a result")
-    history_file = HistoryFile(
+    history_file = rules.history_type(
         genesis, task.terms, task.committees, task.conclusion, memo.shuffle_seed, tuple(slots)
     )
-    history = encode_history(history_file)
+    history = encode_history(rules, history_file)
     summary = {
         "version": RESULT_VERSION,
         **summarise(history_file),
-        **describe_settlement(genesis, namer, task),
+        **describe_settlement(namer, task),
         "names": {format_address(seat.node): namer.name(seat.node) for seat in task.seats},
         "labels_path": memo.labels_path,
         "model_file_hash": hash_bulk(encode_model_file(model, memo.layout)).hex(),

@@ -4,10 +4,10 @@ from statistics import fmean
 from typing import Any
 
 from chain.codec import encode
+from chain.ledger.types.history_file import HistoryFile
 from chain.task.spec.data import DataSplit
 from chain.task.spec.schedule import BatchSchedule
 from pouw_ray.formatting.money import format_address
-from pouw_ray.result.history_file import HistoryFile
 
 
 def summarise(history_file: HistoryFile) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import msgspec
 from chain.codec import encode
 from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS, check_order
 from chain.ledger.types.transactions import PayForTask
+from chain.ledger.versions import CURRENT_RULES
 from chain.params import COIN, Params
 from pouw_ray.data import Dataset, Layout
 from pouw_ray.errors import InputError
@@ -34,7 +35,7 @@ class Submission:
 
 
 def prepare(
-    params: Params,
+    genesis_params: Params,
     dataset: Dataset,
     task: Task | None,
     miners: int,
@@ -43,7 +44,7 @@ def prepare(
 ) -> Submission:
     if not isinstance(dataset, Dataset) or not isinstance(task, Task | None):
         raise InputError("submit takes a Dataset and a Task, such as Dataset.read(path) and Task.read(path)")
-    task = task or Task()
+    task, params = task or Task(), CURRENT_RULES.amend_params(genesis_params)
     defined = task.define(dataset, miners, seed)
     default_atoms = max(DEFAULT_FEE_ATOMS, miners * params.fee_atoms_per_miner, params.min_task_fee_atoms)
     fee_atoms = default_atoms if task.fee is None else to_atoms(task.fee)
@@ -51,7 +52,7 @@ def prepare(
         raise InputError(f"the fee must be at least {params.min_task_fee_atoms / COIN:g} coins")
     order = PayForTask(encode(defined.definition), fee_atoms, supervisors)
     with translated():
-        check_order(params, order)
+        check_order(CURRENT_RULES, params, order)
     labels_path = str(dataset.labels_path.absolute()) if dataset.labels_path else None
     memo = JobMemo(dataset.layout, defined.shuffle_seed, labels_path)
     return Submission(miners, order, defined.fragments, msgspec.json.encode(memo))

@@ -13,11 +13,11 @@ from chain.crypto.signed import Signed, sign
 from chain.errors import Invalid, Reason
 from chain.ledger.genesis import decode_genesis
 from chain.ledger.rules.tasks.registration import check_order
-from chain.ledger.state.ledger import Ledger
 from chain.ledger.transition import apply_transaction
 from chain.ledger.types import transactions as tx
 from chain.ledger.types.block import Block
 from chain.ledger.types.header import Header, ZeroNonceHeader
+from chain.ledger.versions import CURRENT_RULES
 from chain.params import LOCAL
 from chain.task.history.messages import ItRes
 from chain.task.history.slots import SlotHeader
@@ -136,7 +136,7 @@ def test_any_change_to_a_definition_gives_a_task_or_a_malformed_one():
     kinds = set()
     for mutant in mutants:
         with suppress(Invalid):
-            kinds.add(check_order(LOCAL, tx.PayForTask(mutant, honest.fee_atoms, 3)) is None)
+            kinds.add(check_order(CURRENT_RULES, LOCAL, tx.PayForTask(mutant, honest.fee_atoms, 3)) is None)
     assert kinds == {True, False}
 
 
@@ -148,7 +148,7 @@ def test_a_mutated_transaction_that_its_author_signed_gives_only_the_typed_rejec
         with suppress(Invalid):
             body = decode(tx.TransactionBody, mutate(encode(honest.body), random))
             signed = encode(sign(KEYS[honest.signer], chain.network, body))
-            apply_transaction(Ledger(chain.genesis, chain.state), decode(Signed[tx.TransactionBody], signed))
+            apply_transaction(chain.open_ledger(), decode(Signed[tx.TransactionBody], signed))
 
 
 @cache

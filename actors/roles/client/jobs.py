@@ -50,9 +50,15 @@ class JobStatus(Record, frozen=True):
     task: TaskRecord | None
     training: TrainingSummary
     height: int
+    # The IDs under which upgrades interrupted it, oldest first.
+    former_task_ids: tuple[bytes, ...]
 
 
 JOBS = Table(b"J", JobRecord)
+# The IDs that a job had before upgrades interrupted it.
+FORMER_TASK_IDS = Table(b"P", tuple[bytes, ...])
+# The version of the rules that a finished job ran under. A release that knew only the first stored none.
+JOB_VERSIONS = Table(b"V", int)
 FRAGMENTS = Table(b"F", tuple[bytes, ...])
 # All that is kept of a job's data once it has given a model. Its report shows how the model did on them.
 TEST_FRAGMENTS = Table(b"E", tuple[bytes, ...])

@@ -1,13 +1,16 @@
 """The client's agent. Its owner gives it orders; it outlives the program that gave them."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from msgspec.structs import replace
 
 from actors.core import wire
 from actors.core.context import RoleSetup
 from actors.roles.client.jobs import (
+    FORMER_TASK_IDS,
     FRAGMENTS,
+    JOB_VERSIONS,
     JOBS,
     MODELS,
     SLOTS,
@@ -23,10 +26,13 @@ from actors.roles.participant.wallet import FEE_ATOMS
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.tasks.registration import MIN_MINERS, check_order
+from chain.ledger.state.tables import FIRST_RULES_VERSION
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import Output, PayForTask, RevokeTask, Transfer
 from chain.task.history.slots import Slot
 from chain.work import Model
+
+_NO_UPGRADE = "too few verifiers are running to approve the upgrade to this release's rules"
 
 
 class Client(Participant[ClientSession]):
@@ -43,7 +49,7 @@ class Client(Participant[ClientSession]):
     def submit(self, order: PayForTask, fragments: tuple[bytes, ...], memo: bytes) -> bytes:
         """Returns the job's key."""
         context = self.context
-        check_order(context.params, order)
+        check_order(context.rules, context.params, order)
         key = hash_of("job", order, len(list(context.store.scan(JOBS.prefix))))
         FRAGMENTS.put(context.store, key, fragments)
         self._save(JobRecord(key, order, memo, context.now_ms))
@@ -124,7 +130,11 @@ class Client(Participant[ClientSession]):
             task=task,
             training=training or TrainingSummary(),
             height=view.head.tip.height if view else 0,
+            former_task_ids=self._list_former_ids(job),
         )
+
+    def read_rules_version(self, key: bytes) -> int:
+        return JOB_VERSIONS.get(self.context.store, key) or FIRST_RULES_VERSION
 
     def read_slots(self, session: bytes) -> list[Slot]:
         return [slot for _, slot in SLOTS.items(self.context.store, session)]
@@ -146,6 +156,9 @@ class Client(Participant[ClientSession]):
 
     def _find_task(self, job: JobRecord) -> TaskRecord | None:
         return self.link.view.find_task(job.payment.id) if job.payment and self.link.view else None
+
+    def _list_former_ids(self, job: JobRecord) -> tuple[bytes, ...]:
+        return FORMER_TASK_IDS.get(self.context.store, job.key) or ()
 
     def list_watched(self) -> Iterable[bytes]:
         return [*super().list_watched(), *(job.payment.id for job in self._open_jobs.values() if job.payment)]
@@ -172,6 +185,8 @@ class Client(Participant[ClientSession]):
     def _follow_job(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
         if job.raised and task.outcome == "revoked":
             self._save(replace(job, order=job.raised.body.payload, payment=job.raised, raised=None))
+        elif task.outcome == "interrupted" and not job.wants_revoke:
+            self._start_again(view, job, task)
         elif task.phase == "closed":
             session = self.sessions.get(task.assignment.session) if task.assignment else None
             session = session or (self.open_session(task) if task.assignment else None)
@@ -180,12 +195,27 @@ class Client(Participant[ClientSession]):
             if session is None or session.is_complete:
                 if session and task.outcome == "evaluated":
                     TEST_FRAGMENTS.put(self.context.store, job.key, session.pick_fragments(is_test=True))
+                JOB_VERSIONS.put(self.context.store, job.key, dict(view.closed_versions)[task.id])
                 self._save(replace(job, record=task))
         elif job.wants_revoke and not task.seats:
             self.link.post(RevokeTask(task.id), (Output(self.context.node, task.fee_atoms),))
         elif task.id in view.unfillable_tasks and not job.raised and self._has_workers(view, job.order):
             # A fork has put the task ahead of the tickets that were live when it was posted.
             self._post_again(view, job, task, task.fee_atoms)
+
+    def _start_again(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
+        """An upgrade has paid for the recorded work and refunded the rest. The job goes on as a new task.
+
+        It offers the same fee. A wallet that no longer holds so much offers what it has.
+        """
+        FORMER_TASK_IDS.put(self.context.store, job.key, (*self._list_former_ids(job), task.id))
+        funds_atoms = sum(coin.atoms for _, coin in view.coins) - FEE_ATOMS
+        order = replace(job.order, replaces=None)
+        with suppress(Invalid):
+            affordable = replace(order, fee_atoms=min(order.fee_atoms, funds_atoms))
+            check_order(self.context.rules, self.context.params, affordable)
+            order = affordable
+        self._save(replace(job, order=order, payment=None, raised=None))
 
     def _pay(self, view: wire.View, job: JobRecord) -> None:
         held = {outpoint for outpoint, _ in view.coins}
@@ -196,14 +226,17 @@ class Client(Participant[ClientSession]):
                 # After a fork, its coins went to another payment.
                 self._save(replace(job, payment=None))
             return
-        has_workers, now_ms = self._has_workers(view, job.order), self.context.now_ms
+        try:
+            has_workers, now_ms = self._has_workers(view, job.order), self.context.now_ms
+        except Invalid as error:
+            self._save(replace(job, error=f"the network's new rules refuse it: {error}"))
+            return
         # Other tasks tie up tickets only for a while, so the wait counts from the last of them.
         if has_workers or any(not task.is_standing for task in view.tasks):
             self._unserved_ms.pop(job.key, None)
         elif now_ms > self._unserved_ms.setdefault(job.key, now_ms) + 2 * self.context.params.draw_expiry_ms:
-            self._save(
-                replace(job, error="too few miners or supervisors hold live tickets; nothing was paid")
-            )
+            lack = _NO_UPGRADE if view.upgrade_seats else "too few miners or supervisors hold live tickets"
+            self._save(replace(job, error=f"{lack}; nothing was paid"))
         if not has_workers:
             return
         if payment := self.wallet.pay(view, job.order, job.order.fee_atoms):
@@ -213,8 +246,12 @@ class Client(Participant[ClientSession]):
 
     def _has_workers(self, view: wire.View, order: PayForTask) -> bool:
         """A ticket bought after a task cannot serve it. So post one task at a time, once enough are live."""
-        if any(job.payment and self._find_task(job) is None for job in self._open_jobs.values()):
+        is_posting = any(job.payment and self._find_task(job) is None for job in self._open_jobs.values())
+        if is_posting or view.upgrade_seats:
             return False
-        definition, holders = check_order(self.context.params, order), dict(view.free_holders)
+        definition, holders = (
+            check_order(self.context.rules, self.context.params, order),
+            dict(view.free_holders),
+        )
         miners = definition.miners if definition else MIN_MINERS
         return holders.get("miner", 0) >= miners and holders.get("supervisor", 0) >= order.supervisors

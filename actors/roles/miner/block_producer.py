@@ -18,7 +18,7 @@ from chain.ledger.rules.difficulty import compute_bits
 from chain.ledger.rules.work_proof import try_nonces
 from chain.ledger.transition import may_mine, rank_sibling
 from chain.ledger.types.block import compute_merkle_root
-from chain.ledger.types.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader
+from chain.ledger.types.header import Header, WorkProof, ZeroNonceHeader
 from chain.ledger.types.records import Verification
 from chain.ledger.types.transactions import (
     BlockClaim,
@@ -119,7 +119,9 @@ class BlockProducer:
         tip, block = view.head.tip, self._latest.get(task)
         time_ms = max(context.now_ms, tip.time_ms + 1)
         if block is None or block.template is not template:
-            coinbase = make_coinbase(context.genesis, tip.height + 1, template.reward, context.node, task)
+            coinbase = make_coinbase(
+                context.genesis, context.params, tip.height + 1, template.reward, context.node, task
+            )
             transactions = (context.sign(coinbase), *template.transactions)
             root = compute_merkle_root(transactions)
         elif time_ms - block.header.time_ms < context.params.block_interval_ms // 16:
@@ -129,7 +131,7 @@ class BlockProducer:
         if not may_mine(context.params, view.head, context.node, time_ms):
             return ZERO_HASH
         bits = compute_bits(context.params, tip, time_ms)
-        header = ZeroNonceHeader(BLOCK_VERSION, tip.hash, tip.height + 1, root, time_ms, bits)
+        header = ZeroNonceHeader(context.rules.version, tip.hash, tip.height + 1, root, time_ms, bits)
         self._latest = {key: it for key, it in self._latest.items() if it.template is template}
         self._latest[task] = self.committed[header.hash] = ZeroNonceBlock(header, transactions, template)
         while (
@@ -204,7 +206,7 @@ class BlockProducer:
             context.send(win.verification.verifiers, wire.DigestsCollected(win.collection))
 
     def _collect(self, win: WonBlock, verification: Verification, retry_ms: int) -> None:
-        """Each approval raises the next subsidy, so wait a little for the last ones."""
+        """The miner is fined for each digest that it lacks, so it waits a little for the last ones."""
         context, silent = self.context, [node for node in verification.verifiers if node not in win.digests]
         if silent and context.throttle(("evidence", verification.block), retry_ms):
             context.send(silent, wire.BlockEvidence(verification.block, win.make_evidence()))

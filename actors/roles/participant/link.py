@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from actors.core import wire
 from actors.core.context import IDLE_SLOWDOWN, Context, is_idle
 from chain.crypto.hashes import as_number
+from chain.errors import UpgradeNeededError
 from chain.ledger.transition import is_better_chain
 from chain.ledger.types.transactions import Output, Payload, Transaction, TransactionBody
 
@@ -28,12 +29,16 @@ class ChainLink:
         self._view_is_own = False
 
     def receive(self, sender: bytes, message: wire.View | wire.Tip) -> None:
-        view = self.view
+        view, version = self.view, self._context.rules.version
         if sender != self.replica:
             # A replica that is cut off from its peers still answers, but falls behind them.
             if sender in self._replicas and view and message.head.tip.height > view.head.tip.height + 2:
                 self._turn_to(sender)
             return
+        if isinstance(message, wire.View) and message.rules_version != version:
+            if message.rules_version > version:
+                raise UpgradeNeededError(message.rules_version, version)
+            return  # A replica with older rules counts as silent, so that this role turns to another.
         self._unanswered = 0
         is_late = view is not None and self._view_is_own and is_better_chain(view.head, message.head)
         if isinstance(message, wire.View) and not is_late:

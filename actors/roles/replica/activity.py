@@ -1,8 +1,8 @@
 """What the chain's blocks say of one task. No index leads to them, so every search here has a bound."""
 
-from actors.roles.replica.chain_store import BLOCKS, HEIGHTS, read_active_block
+from actors.roles.replica.chain_store import BLOCKS, HEIGHTS, read_active_block, read_block
 from chain.codec import Record, encode
-from chain.ledger.state.tables import BLOCK_INDEX, height_key, read_head
+from chain.ledger.state.tables import BLOCK_INDEX, UPGRADES, height_key, read_head
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import ChargeForTask, MessageHistory
@@ -60,9 +60,12 @@ def _find_charge(store: ReadableStore, task_id: bytes, first: int, tip: int) -> 
     charge = ChargeForTask(task_id)
     needle = encode(charge)
     for height in range(first, min(tip, first + MAX_SEARCHED_BLOCKS)):
+        # An upgrade pays out every task that is open, with no charge.
+        if height > first and store.get(UPGRADES.prefix + height_key(height)):
+            return height
         index_entry = BLOCK_INDEX.get(store, height_key(height))
         if index_entry and needle in (store.get(BLOCKS.prefix + index_entry.hash) or b""):
-            stored = BLOCKS.get(store, index_entry.hash)
+            stored = read_block(store, index_entry.hash)
             if stored and any(it.body.payload == charge for it in stored.block.transactions):
                 return height
     return tip

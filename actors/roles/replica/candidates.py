@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from chain.errors import Invalid, Reason, require
-from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import HEAD, VERIFICATIONS, read_head
+from chain.ledger.state.ledger import Ledger, Rulebook
+from chain.ledger.state.tables import HEAD, RULES_VERSION, VERIFICATIONS, find_task
 from chain.ledger.transition import apply_block, apply_transaction
 from chain.ledger.types.block import Block, VerifiedBlock
 from chain.ledger.types.genesis import Genesis
@@ -20,14 +20,18 @@ def find_verified_block(transaction: Transaction) -> bytes | None:
 
 
 class PendingBlock:
-    def __init__(self, genesis: Genesis, parent_state: ReadableStore, block: Block) -> None:
-        state = apply_block(genesis, parent_state, block)
+    def __init__(
+        self, rulebook: Rulebook, genesis: Genesis, parent_state: ReadableStore, block: Block
+    ) -> None:
+        state = apply_block(rulebook, genesis, parent_state, block)
         self.block, self.changes = block, state.list_changes()
-        # A copy of the little that a review needs, so that it outlasts moves of the tip.
+        # From after the block, since an upgrade's own block is mined in a session that its parent lacks.
+        self.task = find_task(state, block.work.task)
+        # A copy of the little that a verification needs, so that it outlasts moves of the tip.
         kept = Overlay()
-        HEAD.put(kept, b"", read_head(state))
-        kept.writes[VERIFICATIONS.prefix + block.hash] = state.get(VERIFICATIONS.prefix + block.hash)
-        self._ledger = Ledger(genesis, kept)
+        for key in (HEAD.prefix, RULES_VERSION.prefix, VERIFICATIONS.prefix + block.hash):
+            kept.writes[key] = state.get(key)
+        self._ledger = Ledger(rulebook, genesis, kept)
         self._approval: list[Transaction] = []
 
     @property

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from chain.codec import encode
+from chain.codec import decode_stored, encode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.genesis import decode_genesis, make_genesis_state
+from chain.ledger.state.ledger import Rulebook
 from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key, read_head
 from chain.ledger.transition import is_better_chain
-from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.block import VerifiedBlock, peek_block_version
 from chain.ledger.types.genesis import Genesis
+from chain.ledger.versions import RULEBOOK
 from chain.storage import Change, Overlay, ReadableStore, Table
 
 # Ledger tables have lower-case prefixes, and all else that a replica stores has capitals.
 GENESIS = Table(b"G", Genesis)
+# Read them with `read_block`, which knows each version's layout.
 BLOCKS = Table(b"B", VerifiedBlock)
 CHANGES = Table(b"D", tuple[Change, ...])
 HEIGHTS = Table(b"I", int)
@@ -33,14 +36,23 @@ def read_genesis(store: ReadableStore) -> Genesis | None:
     return None if data is None else decode_genesis(data)
 
 
-def read_active_block(store: ReadableStore, height: int) -> VerifiedBlock | None:
+def read_block(
+    store: ReadableStore, block_hash: bytes, rulebook: Rulebook = RULEBOOK
+) -> VerifiedBlock | None:
+    data = store.get(BLOCKS.prefix + block_hash)
+    return None if data is None else decode_stored(rulebook.find(peek_block_version(data)).block_type, data)
+
+
+def read_active_block(
+    store: ReadableStore, height: int, rulebook: Rulebook = RULEBOOK
+) -> VerifiedBlock | None:
     index_entry = BLOCK_INDEX.get(store, height_key(height))
-    return BLOCKS.get(store, index_entry.hash) if index_entry else None
+    return read_block(store, index_entry.hash, rulebook) if index_entry else None
 
 
 class ChainStore:
-    def __init__(self, genesis: Genesis, store: Overlay) -> None:
-        self._store = store
+    def __init__(self, rulebook: Rulebook, genesis: Genesis, store: Overlay) -> None:
+        self._rulebook, self._store = rulebook, store
         if HEAD.get(store, b"") is None:
             store.writes.update(make_genesis_state(genesis).writes)
             GENESIS.put(store, b"", genesis)
@@ -67,7 +79,7 @@ class ChainStore:
 
     def list_active(self, first_height: int) -> Iterator[VerifiedBlock]:
         for height in range(first_height, self.head.tip.height + 1):
-            if stored := read_active_block(self._store, height):
+            if stored := read_active_block(self._store, height, self._rulebook):
                 yield stored
 
     def make_locator(self) -> tuple[bytes, ...]:
@@ -85,7 +97,7 @@ class ChainStore:
         if block_hash == self.head.tip.hash:
             return Reorganisation([], branch)
         while (fork_height := self.find_height(block_hash)) is None:
-            stored = BLOCKS.get(self._store, block_hash)
+            stored = read_block(self._store, block_hash, self._rulebook)
             if stored is None:
                 raise Invalid(Reason.UNKNOWN_PARENT)
             branch.append(stored)

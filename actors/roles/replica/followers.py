@@ -9,9 +9,20 @@ from actors.core.wire import MAX_VIEW_COINS, Candidate, Follow, Template, Tip, V
 from actors.roles.replica.candidates import find_verified_block
 from actors.roles.replica.chain_store import ChainStore
 from actors.roles.replica.mempool import Mempool
+from actors.roles.replica.upgrading import PendingUpgrade, find_pending_upgrade
+from chain.codec import encode
 from chain.crypto import merkle
+from chain.crypto.signed import Signed
 from chain.ledger.rules.tickets import list_live
-from chain.ledger.state.tables import CLOSED_TASKS, COINS, OPEN_TASKS, TICKETS, VERIFICATIONS, list_coins
+from chain.ledger.state.tables import (
+    CLOSED_TASKS,
+    COINS,
+    OPEN_TASKS,
+    TICKETS,
+    VERIFICATIONS,
+    list_coins,
+    read_task_version,
+)
 from chain.ledger.types.block import Block, list_leaves
 from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import TaskRecord
@@ -21,6 +32,7 @@ from chain.ledger.types.transactions import (
     OrphanProof,
     PayForTask,
     Transaction,
+    UpgradeVote,
 )
 from chain.storage import Overlay, ReadableStore
 from chain.task.spec.selection import TicketRole
@@ -43,6 +55,7 @@ class Followers:
         self._followers: dict[bytes, Follower] = {}
         self._orphans: dict[tuple[bytes, bytes], OrphanProof] = {}
         self._template: Template | None = None
+        self._upgrade: PendingUpgrade | None = None
         self._shown_tip = b""
         self._next_template_ms = 0
         self.is_template_stale = True
@@ -61,6 +74,12 @@ class Followers:
         template = self._template
         if request.is_miner and template and (is_new or not is_current or len(template.transactions) < 64):
             self._context.send([node], template)
+
+    def add_upgrade_vote(self, vote: Signed[UpgradeVote]) -> None:
+        self.act()
+        if self._upgrade:
+            self._upgrade.add_vote(vote)
+            self.is_template_stale |= self._upgrade.transaction is not None
 
     def note_side_block(self, block: Block) -> None:
         """A task keeps a definition block that is off the active chain, if workers can prove it."""
@@ -102,7 +121,11 @@ class Followers:
     def _read_tip(self) -> None:
         store, tip = self._context.store, self._chain.head.tip
         self._shown_tip = tip.hash
-        self._tasks = tuple(OPEN_TASKS.values(store))
+        self._open_ids = set(OPEN_TASKS.list_keys(store))
+        self._upgrade = upgrade = find_pending_upgrade(self._context)
+        # Tasks of older rules are hidden, but not shown as closed before they are. If others went on under
+        # the old rules instead, a client who had already posted its task again would pay for it twice.
+        self._tasks = (upgrade.standing_task,) if upgrade else tuple(OPEN_TASKS.values(store))
         self._verifications = VERIFICATIONS.values(store)
         self._tickets: dict[bytes, list[Ticket]] = defaultdict(list)
         live: Counter[tuple[TicketRole, bytes]] = Counter()
@@ -130,7 +153,7 @@ class Followers:
     def _make_view(self, node: bytes, request: Follow, purse: ReadableStore) -> View:
         store, active_hash = self._context.store, self._chain.find_active_hash
         closed = list(filter(None, (CLOSED_TASKS.get(store, task) for task in request.closed_tasks)))
-        known = {task.id for task in (*self._tasks, *closed)}
+        known = self._open_ids | {task.id for task in closed}
         unseated = {task.id for task in self._tasks if task.draw and not task.seats}
         orphans = (
             (task, proof)
@@ -153,11 +176,19 @@ class Followers:
             unfillable_tasks=tuple(
                 it.id for it in self._tasks if it.client == node and self._is_unfillable(it)
             ),
+            rules_version=self._context.rules.version,
+            upgrade_seats=self._upgrade.seats if self._upgrade else (),
+            closed_versions=tuple((task.id, read_task_version(store, task.id)) for task in closed),
         )
 
     def _send_template(self) -> None:
-        context = self._context
-        transactions, reward = self._mempool.fill_block()
+        context, upgrade = self._context, self._upgrade
+        if upgrade and upgrade.transaction is None:
+            self._template, self.is_template_stale = None, False
+            return
+        first = (upgrade.transaction,) if upgrade and upgrade.transaction else ()
+        rest, reward = self._mempool.fill_block(sum(len(encode(it)) for it in first))
+        transactions = (*first, *rest)
         # One that is settling waits for its charge, which may never come if its client has left.
         has_tasks = any(not task.is_standing and task.phase != "settling" for task in self._tasks)
         is_wanted = has_tasks or self._has_young_tickets or any(map(self._waits_for_block, transactions))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from chain.codec import encode
 from chain.errors import Invalid, Reason, require
-from chain.ledger.rules.coinbase import Reward, compute_reward
-from chain.ledger.state.ledger import Ledger
+from chain.ledger.rules.upgrade import activate_rules
+from chain.ledger.state.ledger import Ledger, Rulebook
 from chain.ledger.transition import apply_transaction
 from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.records import Reward
 from chain.ledger.types.transactions import PayForTask, Transaction
 from chain.params import Params
 from chain.storage import ReadableStore
@@ -38,22 +39,29 @@ def count_room_bytes(params: Params) -> int:
 
 
 class Mempool:
-    def __init__(self, genesis: Genesis, tip_state: ReadableStore) -> None:
-        self._genesis, self._tip_state = genesis, tip_state
-        self._block_bytes = count_room_bytes(genesis.params)
+    def __init__(self, rulebook: Rulebook, genesis: Genesis, tip_state: ReadableStore) -> None:
+        self._rulebook, self._genesis, self._tip_state = rulebook, genesis, tip_state
+        self._block_bytes = count_room_bytes(rulebook.current.amend_params(genesis.params))
         self.entries: dict[bytes, MempoolEntry] = {}
         self.refill([])
 
     def refill(self, transactions: Iterable[Transaction]) -> None:
         """Start again on the present tip, with those of these transactions that are still valid."""
         transactions = list(transactions)
-        self._ledger = Ledger(self._genesis, self._tip_state)
+        self._ledger = self._open_ledger()
         self.entries, self.size_bytes = {}, 0
         for transaction in transactions:
             try:
                 self._admit(transaction)
             except Invalid:
                 continue
+
+    def _open_ledger(self) -> Ledger:
+        """The next block is mined under the current rules, so if the chain has older ones it will upgrade."""
+        ledger = Ledger(self._rulebook, self._genesis, self._tip_state)
+        if ledger.rules is not self._rulebook.current:
+            activate_rules(ledger, self._rulebook.current)
+        return ledger
 
     def list_transactions(self) -> list[Transaction]:
         return [entry.transaction for entry in self.entries.values()]
@@ -98,14 +106,16 @@ class Mempool:
                 wanted += [outpoint.transaction for outpoint in transaction.body.inputs]
         return family
 
-    def fill_block(self) -> tuple[tuple[Transaction, ...], Reward]:
-        if self.size_bytes <= self._block_bytes:
-            return tuple(self.list_transactions()), compute_reward(self._ledger)
-        ledger, chosen = Ledger(self._genesis, self._tip_state), []
-        for transaction in self._take_best(self._block_bytes):
+    def fill_block(self, reserved_bytes: int = 0) -> tuple[tuple[Transaction, ...], Reward]:
+        """The transactions for the next block, and the reward that they come to."""
+        room_bytes = self._block_bytes - reserved_bytes
+        if self.size_bytes <= room_bytes:
+            return tuple(self.list_transactions()), self._ledger.rules.compute_reward(self._ledger)
+        ledger, chosen = self._open_ledger(), []
+        for transaction in self._take_best(room_bytes):
             try:
                 ledger.apply_atomically(apply_transaction, transaction)
             except Invalid:
                 continue  # It depends on one that was left out, as a revocation does on its task.
             chosen.append(transaction)
-        return tuple(chosen), compute_reward(ledger)
+        return tuple(chosen), ledger.rules.compute_reward(ledger)

@@ -5,7 +5,16 @@ from collections import defaultdict
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
 from actors.roles.replica.chain_store import read_active_block
 from chain.codec import Record
-from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS, TICKETS, find_task, list_coins, read_head
+from chain.ledger.state.tables import (
+    CLOSED_TASKS,
+    OPEN_TASKS,
+    TICKETS,
+    find_task,
+    list_coins,
+    read_head,
+    read_rules_version,
+    read_task_version,
+)
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.records import ChainHead, Ticket
 from chain.ledger.types.task_record import TaskRecord, TaskSeat
@@ -41,6 +50,14 @@ def query_blocks(store: ReadableStore, first: int, count: int) -> list[VerifiedB
 
 def query_task(store: ReadableStore, task_id: bytes) -> TaskRecord | None:
     return find_task(store, task_id)
+
+
+def query_task_version(store: ReadableStore, task_id: bytes) -> int:
+    return read_task_version(store, task_id)
+
+
+def query_rules_version(store: ReadableStore) -> int:
+    return read_rules_version(store)
 
 
 def query_tasks(store: ReadableStore) -> list[TaskRecord]:

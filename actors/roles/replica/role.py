@@ -11,12 +11,14 @@ from actors.roles.replica.candidates import PendingBlock, find_verified_block
 from actors.roles.replica.chain_store import ChainStore, Reorganisation, read_active_block
 from actors.roles.replica.followers import Followers
 from actors.roles.replica.mempool import Mempool
-from chain.codec import encode
+from chain.codec import decode, encode
 from chain.errors import Invalid, Reason, require
-from chain.ledger.state.tables import find_task
+from chain.ledger.rules.upgrade import check_upgrade
+from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import UPGRADES, height_key
 from chain.ledger.transition import check_not_from_future, is_better_chain
-from chain.ledger.types.block import Block, VerifiedBlock
-from chain.ledger.types.transactions import ReportBlock, Transaction, TransactionBody
+from chain.ledger.types.block import Block, VerifiedBlock, peek_block_version
+from chain.ledger.types.transactions import ReportBlock, Transaction, TransactionBody, Upgrade
 
 logger = logging.getLogger(__name__)
 
@@ -30,9 +32,9 @@ _REMEMBERED_BLOCKS = 8
 class Replica(Role):
     def __init__(self, setup: RoleSetup) -> None:
         super().__init__(setup)
-        self.chain = ChainStore(setup.genesis, self.context.store)
-        self.mempool = Mempool(setup.genesis, self.context.store)
-        tip = read_active_block(self.context.store, self.chain.head.tip.height)
+        self.chain = ChainStore(setup.rulebook, setup.genesis, self.context.store)
+        self.mempool = Mempool(setup.rulebook, setup.genesis, self.context.store)
+        tip = read_active_block(self.context.store, self.chain.head.tip.height, setup.rulebook)
         self.mempool.refill(tip.approval if tip else ())
         self.followers = Followers(self.context, self.chain, self.mempool)
         self.pending: dict[bytes, PendingBlock] = {}
@@ -56,8 +58,10 @@ class Replica(Role):
                 self._ask_for_blocks(sender)
             case wire.WantBlocks(locator):
                 self._serve_blocks(sender, locator)
-            case wire.Blocks(blocks):
-                self._receive_verified(sender, blocks)
+            case wire.Blocks():
+                self._receive_verified(sender, message)
+            case wire.UpgradeApproval(vote):
+                self.followers.add_upgrade_vote(vote)
 
     def act(self) -> None:
         if self._fresh:
@@ -118,8 +122,11 @@ class Replica(Role):
         block = pending.block
         if not is_peer and claim.body.work == block.work:
             self.context.gossip(wire.NewBlock(claim, block.transactions))
-        if task := find_task(self.chain.open_state(block.parent), block.work.task):
-            self.followers.announce(wire.Candidate(block.header, block.work, task, pending.verification))
+        # Roles replay only iterations of their own rules.
+        if pending.task and block.version == self.context.rules.version:
+            self.followers.announce(
+                wire.Candidate(block.header, block.work, pending.task, pending.verification)
+            )
 
     def _add_candidate(self, block: Block) -> PendingBlock:
         if parent := self.pending.get(block.parent):
@@ -133,15 +140,17 @@ class Replica(Role):
         return pending
 
     def _check_block(self, block: Block) -> PendingBlock:
+        setup = self.context.setup
         check_not_from_future(self.context.params, block, self.context.now_ms)
-        return PendingBlock(self.context.genesis, self.chain.open_state(block.parent), block)
+        return PendingBlock(setup.rulebook, setup.genesis, self.chain.open_state(block.parent), block)
 
     def _connect(self, pending: PendingBlock) -> None:
         verified = pending.to_verified()
         self.pending.pop(verified.block.hash, None)
         change = self.chain.add_block(verified, pending.changes)
         for stored in change.undone if change else [verified]:
-            self.followers.note_side_block(stored.block)
+            if stored.block.version == self.context.rules.version:
+                self.followers.note_side_block(stored.block)
         if change is not None:
             self._follow(change)
 
@@ -170,22 +179,36 @@ class Replica(Role):
 
     def _serve_blocks(self, peer: bytes, locator: Sequence[bytes]) -> None:
         shared = next((height for height in map(self.chain.find_height, locator) if height is not None), 0)
-        blocks: list[VerifiedBlock] = []
-        size = 0
+        blocks: list[bytes] = []
+        upgrades: list[Upgrade] = []
         for stored in self.chain.list_active(shared + 1):
-            blocks.append(stored)
-            size += len(encode(stored))
-            if size >= _SYNC_BYTES or len(blocks) >= _SYNC_BLOCKS:
+            blocks.append(encode(stored))
+            if upgrade := UPGRADES.get(self.context.store, height_key(stored.block.height)):
+                upgrades.append(upgrade)
+            if sum(map(len, blocks)) >= _SYNC_BYTES or len(blocks) >= _SYNC_BLOCKS:
                 break
         if blocks:
-            self.context.send([peer], wire.Blocks(tuple(blocks)))
+            self.context.send([peer], wire.Blocks(tuple(blocks), tuple(upgrades)))
 
-    def _receive_verified(self, peer: bytes, blocks: Sequence[VerifiedBlock]) -> None:
-        require(blocks, Reason.MALFORMED)
-        for stored in blocks:
+    def _receive_verified(self, peer: bytes, message: wire.Blocks) -> None:
+        require(message.blocks, Reason.MALFORMED)
+        for data in message.blocks:
+            stored = self._decode_block(data, message.upgrades)
             if not self.chain.has_block(stored.block.hash):
                 self.add_verified(stored)
-        self._ask_for_blocks(peer, (blocks[-1].block.hash,))
+        self._ask_for_blocks(peer, (stored.block.hash,))
+
+    def _decode_block(self, data: bytes, upgrades: Sequence[Upgrade]) -> VerifiedBlock:
+        """A block of unknown rules stops this replica, if a quorum has truly approved those rules."""
+        rulebook, version = self.context.setup.rulebook, peek_block_version(data)
+        if version > rulebook.current.version:
+            upgrade = next((it for it in upgrades if it.version == version), None)
+            if upgrade is None:
+                raise Invalid(Reason.WRONG_RULES, f"no upgrade leads to version {version}")
+            check_upgrade(
+                Ledger(rulebook, self.context.genesis, self.chain.open_state(upgrade.parent)), upgrade
+            )
+        return decode(rulebook.find(version).block_type, data)
 
     def add_verified(self, stored: VerifiedBlock) -> None:
         try:

@@ -13,8 +13,10 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, require
 from chain.ledger.genesis import make_genesis_state
 from chain.ledger.state.accounts import Accounts, compute_accounts
+from chain.ledger.state.ledger import Rulebook
 from chain.ledger.state.tables import HEAD, LEDGER_TABLES, read_head
 from chain.ledger.types.genesis import Genesis
+from chain.ledger.versions import RULEBOOK
 from chain.storage import Change, ReadableStore
 
 
@@ -55,22 +57,22 @@ def hash_state(state: ReadableStore) -> bytes:
     return digest
 
 
-def verify_chain(store: ReadableStore) -> ChainReport:
+def verify_chain(store: ReadableStore, rulebook: Rulebook = RULEBOOK) -> ChainReport:
     """Every rule is applied again, and the state that results must be the stored one, byte for byte."""
     try:
-        return _verify(store)
+        return _verify(rulebook, store)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise Invalid(Reason.MALFORMED, f"the store is damaged: {error}") from None
 
 
-def _verify(store: ReadableStore) -> ChainReport:
+def _verify(rulebook: Rulebook, store: ReadableStore) -> ChainReport:
     genesis, head = read_genesis(store), HEAD.get(store, b"")
     if genesis is None or head is None:
         raise Invalid(Reason.UNKNOWN_BLOCK, "the store holds no chain")
     state, transactions = _RebuiltState(genesis), Counter[str]()
     for height in range(1, head.tip.height + 1):
         try:
-            pending = _verify_block(genesis, store, state, height)
+            pending = _verify_block(rulebook, genesis, store, state, height)
         except Invalid as error:
             raise Invalid(error.reason, f"block {height}. {error.detail}".rstrip(". ")) from None
         state.redo(pending.changes)
@@ -81,11 +83,13 @@ def _verify(store: ReadableStore) -> ChainReport:
     return ChainReport(tip.height, tip.hash, state_hash, transactions, accounts)
 
 
-def _verify_block(genesis: Genesis, store: ReadableStore, state: ReadableStore, height: int) -> PendingBlock:
-    stored = read_active_block(store, height)
+def _verify_block(
+    rulebook: Rulebook, genesis: Genesis, store: ReadableStore, state: ReadableStore, height: int
+) -> PendingBlock:
+    stored = read_active_block(store, height, rulebook)
     if stored is None:
         raise Invalid(Reason.UNKNOWN_BLOCK, "It is missing")
-    pending = PendingBlock(genesis, state, stored.block)
+    pending = PendingBlock(rulebook, genesis, state, stored.block)
     for transaction in stored.approval:
         pending.add_verification(transaction)
     require(pending.verification.is_approved, Reason.TOO_FEW_APPROVALS)

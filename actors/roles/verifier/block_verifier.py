@@ -11,7 +11,6 @@ from actors.roles.participant.link import ChainLink
 from actors.roles.verifier.auditing import Replayer
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.verifications import compute_digest
-from chain.ledger.rules.work_proof import check_work_proof
 from chain.ledger.types.transactions import (
     CollectVerifications,
     RevealPrecursor,
@@ -82,7 +81,9 @@ class BlockVerifier:
     def verify(self, candidate: wire.Candidate, evidence: Evidence) -> bytes:
         """Returns the nonce precursor, which only a replay yields."""
         header, seal = candidate.header, evidence.slot.seal
-        check_work_proof(self.context.network, self.context.params, candidate.task, header, candidate.work)
+        self.context.rules.check_work_proof(
+            self.context.network, self.context.params, candidate.task, header, candidate.work
+        )
         require(
             evidence.message.id == header.message and seal.header.hash == header.history,
             Reason.NOT_IN_HISTORY,

@@ -1,4 +1,4 @@
-"""The verifier's duties: blocks, audits, and votes on checkpoints."""
+"""The verifier's duties: blocks, audits, and votes on checkpoints and upgrades."""
 
 from functools import lru_cache
 
@@ -8,7 +8,7 @@ from actors.roles.participant.role import Participant
 from actors.roles.verifier.auditing import AuditSession
 from actors.roles.verifier.block_verifier import BlockVerifier
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import CheckpointVote
+from chain.ledger.types.transactions import CheckpointVote, UpgradeVote
 from chain.storage import Table
 from chain.task.audit.evidence import Evidence, verify_iteration
 from chain.task.audit.replay import TrainingRun
@@ -16,6 +16,7 @@ from chain.task.spec.assignment import Assignment
 from chain.task.spec.definition import TaskDefinition
 from chain.work import Backend, Scaling, choose_backend_for
 
+_UPGRADE_VOTE_INTERVAL_MS = 500
 _LAST_VOTE = Table(b"V", CheckpointVote)
 # A task brings a verifier some hundred replays, each of a forward and two backward products.
 _PASSES_PER_TASK = 300
@@ -56,6 +57,19 @@ class Verifier(Participant[AuditSession]):
     def follow(self, view: wire.View) -> None:
         super().follow(view)
         self.block_verifier.follow(view)
+        self._approve_upgrade(view)
+        self._vote_on_checkpoint(view)
+
+    def _approve_upgrade(self, view: wire.View) -> None:
+        """Installing a release is its operator's consent to that release's rules.
+
+        Votes on rival parents do not conflict, since the fork choice settles which upgrade stands.
+        """
+        context, vote = self.context, UpgradeVote(self.context.rules.version, view.head.tip.hash)
+        if context.node in view.upgrade_seats and context.throttle(vote, _UPGRADE_VOTE_INTERVAL_MS):
+            context.send(context.setup.replicas, wire.UpgradeApproval(context.sign(vote)))
+
+    def _vote_on_checkpoint(self, view: wire.View) -> None:
         ballot, node = view.head.ballot, self.context.node
         if ballot and node in ballot.seats and node not in ballot.voters:
             vote, last = CheckpointVote(ballot.height, ballot.block), _LAST_VOTE.get(self.context.store, b"")

@@ -11,4 +11,4 @@ class LongRangeForker(Replica):
     """Honest until its operator hands it a fork, mined in private with keys that once held seats."""
 
     def release(self, fork: Sequence[VerifiedBlock]) -> None:
-        self.context.send(self.context.setup.replicas, wire.Blocks(tuple(fork)))
+        self.context.send(self.context.setup.replicas, wire.Blocks.of(fork))

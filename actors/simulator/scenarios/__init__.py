@@ -1,6 +1,6 @@
 """The scenarios by name."""
 
-from actors.simulator.scenarios import false_blocks, false_witness, false_work, faults
+from actors.simulator.scenarios import false_blocks, false_witness, false_work, faults, upgrades
 from actors.simulator.scenarios.scenario import Scenario
 
 SCENARIOS: dict[str, Scenario] = {
@@ -26,5 +26,6 @@ SCENARIOS: dict[str, Scenario] = {
     "supervisor-crash": faults.SUPERVISOR_CRASH,
     "partition": faults.PARTITION,
     "dos-pause": faults.DOS_PAUSE,
+    "upgrade": upgrades.UPGRADE,
     "chaos": faults.CHAOS,
 }

@@ -1,5 +1,7 @@
 """Checkpoints. Once validators have voted one in, no replica follows a fork from below it."""
 
+from collections.abc import Container, Sequence
+
 from msgspec.structs import replace
 
 from chain.errors import Invalid, Reason, require
@@ -8,6 +10,18 @@ from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import BLOCK_INDEX, height_key
 from chain.ledger.types.records import CheckpointPoll
 from chain.ledger.types.transactions import CheckpointVote
+from chain.params import Params
+
+
+def draw_validators(ledger: Ledger, block: bytes, height: int) -> tuple[bytes, ...]:
+    """The holder of each checkpoint seat. Where verifiers are few, they take several seats each."""
+    count = ledger.params.checkpoint_validators
+    drawn = draw_verifiers(ledger, block, height, count)
+    return tuple(drawn[seat % len(drawn)].node for seat in range(count))
+
+
+def has_quorum(params: Params, seats: Sequence[bytes], voters: Container[bytes]) -> bool:
+    return sum(seat in voters for seat in seats) >= params.checkpoint_quorum
 
 
 def advance_checkpoints(ledger: Ledger) -> None:
@@ -17,8 +31,7 @@ def advance_checkpoints(ledger: Ledger) -> None:
     index_entry = BLOCK_INDEX.get(ledger.state, height_key(height)) if height > 0 else None
     if index_entry is None or height % params.checkpoint_blocks:
         return
-    drawn = draw_verifiers(ledger, index_entry.hash, height, params.checkpoint_validators)
-    seats = tuple(drawn[seat % len(drawn)].node for seat in range(params.checkpoint_validators))
+    seats = draw_validators(ledger, index_entry.hash, height)
     ledger.head = replace(ledger.head, ballot=CheckpointPoll(height, index_entry.hash, seats))
 
 
@@ -29,7 +42,7 @@ def process_checkpoint_vote(ledger: Ledger, validator: bytes, vote: CheckpointVo
     require(validator in ballot.seats, Reason.NOT_ASKED)
     require(validator not in ballot.voters, Reason.DUPLICATE)
     ballot = replace(ballot, voters=(*ballot.voters, validator))
-    if sum(seat in ballot.voters for seat in ballot.seats) >= ledger.params.checkpoint_quorum:
+    if has_quorum(ledger.params, ballot.seats, ballot.voters):
         ledger.head = replace(ledger.head, ballot=None, checkpoint_height=ballot.height)
     else:
         ledger.head = replace(ledger.head, ballot=ballot)

@@ -1,21 +1,23 @@
-"""What a block pays, and to whom."""
+"""What a block pays, and to whom (the paper's "Verification" and "Mining").
 
-from collections.abc import Sequence
+No miner can lower what another miner or a verifier is paid, unless it pays for that itself:
 
-from chain.codec import Record
-from chain.errors import Reason, require
+- A block's own miner gets the same however well its parent was verified.
+- A miner who leaves a verifier's digest out of its collection is fined that seat's fraction of its reward.
+- A verifier whose approval the next miner leaves out is paid in whichever block does hold it.
+"""
+
+from msgspec.structs import replace
+
+from chain.crypto.hashes import hash_of
+from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import VERIFICATIONS
+from chain.ledger.state.tables import COINS, TIP_REWARD, VERIFICATIONS, coin_key
+from chain.ledger.types.block import Block
 from chain.ledger.types.genesis import Genesis
-from chain.ledger.types.transactions import Coinbase, Output, TransactionBody
+from chain.ledger.types.records import Reward, Verification
+from chain.ledger.types.transactions import Coinbase, OutPoint, Output, TransactionBody
 from chain.params import Params
-
-
-class Reward(Record, frozen=True):
-    subsidy_atoms: int
-    fee_atoms: int
-    # The parent's verifiers whose approvals this block holds.
-    verifiers: tuple[bytes, ...]
 
 
 def compute_full_subsidy(params: Params, height: int) -> int:
@@ -28,32 +30,67 @@ def compute_reward(ledger: Ledger) -> Reward:
     fee_atoms = ledger.fee_atoms + ledger.head.forfeit_atoms
     verification = VERIFICATIONS.get(ledger.state, ledger.head.tip.hash)
     if verification is None:  # Only the genesis block has none.
-        return Reward(subsidy_atoms, fee_atoms, ())
+        return Reward(subsidy_atoms, fee_atoms, (), 0)
     require(verification.is_approved, Reason.TOO_FEW_APPROVALS)
-    return Reward(
-        subsidy_atoms * len(verification.approvals) // len(verification.seats),
-        fee_atoms,
-        verification.approvals,
-    )
+    # A share for each seat, filled or not. Otherwise leaving one verifier out would enrich the others.
+    return Reward(subsidy_atoms, fee_atoms, verification.approvals, len(verification.seats))
 
 
 def make_coinbase(
-    genesis: Genesis, height: int, reward: Reward, miner: bytes, task: bytes
+    genesis: Genesis, params: Params, height: int, reward: Reward, miner: bytes, task: bytes
 ) -> TransactionBody:
     """Shares are of the fees too, so that verifiers and supervisors are still paid when the subsidy ends."""
-    params, total_atoms = genesis.params, reward.subsidy_atoms + reward.fee_atoms
-    shares = _split(total_atoms * params.verifiers_subsidy_percent // 100, reward.verifiers)
-    if task == genesis.standing.task:
-        supervisors = genesis.standing_committee.members
-        shares += _split(total_atoms * params.standing_subsidy_percent // 100, supervisors)
-    outputs = [Output(miner, total_atoms - sum(share.atoms for share in shares)), *shares]
+    total_atoms = reward.subsidy_atoms + reward.fee_atoms
+    verifier_atoms = _compute_share(total_atoms, params.verifiers_subsidy_percent, reward.verifier_shares)
+    supervisors = genesis.standing_committee.members if task == genesis.standing.task else ()
+    supervisor_atoms = _compute_share(total_atoms, params.standing_subsidy_percent, len(supervisors))
+    miner_atoms = total_atoms - verifier_atoms * reward.verifier_shares - supervisor_atoms * len(supervisors)
+    outputs = [
+        Output(miner, miner_atoms),
+        *(Output(node, verifier_atoms) for node in reward.verifiers),
+        *(Output(node, supervisor_atoms) for node in supervisors),
+    ]
     return TransactionBody(Coinbase(height), outputs=tuple(output for output in outputs if output.atoms))
 
 
-def _split(atoms: int, nodes: Sequence[bytes]) -> list[Output]:
-    return [Output(node, atoms // len(nodes)) for node in nodes]
+def _compute_share(total_atoms: int, percent: int, shares: int) -> int:
+    return total_atoms * percent // 100 // shares if shares else 0
 
 
 def check_coinbase(found: TransactionBody, expected: TransactionBody) -> None:
     require(found.output_atoms <= expected.output_atoms, Reason.COINBASE_OVERPAYS)
     require(found == expected, Reason.WRONG_COINBASE)
+
+
+def note_coinbase(ledger: Ledger, block: Block) -> None:
+    """Remember the miner's own output. A block is paid before it is verified, so a fine has to come later."""
+    coinbase = block.transactions[0]
+    if coinbase.body.outputs and coinbase.body.outputs[0].owner == block.miner:
+        TIP_REWARD.put(ledger.state, b"", OutPoint(coinbase.id, 0))
+    else:
+        TIP_REWARD.delete(ledger.state, b"")
+
+
+def fine_for_missing_digests(ledger: Ledger, verification: Verification) -> None:
+    """Burn a part of the tip's reward. Nobody gains the fine, so nobody gains by holding a digest up."""
+    missing, outpoint = len(verification.seats) - len(verification.digests), TIP_REWARD.get(ledger.state, b"")
+    if not missing or outpoint is None:
+        return
+    key = coin_key(verification.miner, outpoint)
+    coin = COINS.get(ledger.state, key)
+    if coin is None:
+        # With a maturity of one block, a miner who also mines the child could spend first and collect later.
+        raise Invalid(Reason.IMMATURE_SPEND, "the reward was spent before its fine was taken")
+    # A collection holds a majority, so more than half of the coin is left.
+    fine_atoms = coin.atoms * missing // len(verification.seats)
+    COINS.put(ledger.state, key, replace(coin, atoms=coin.atoms - fine_atoms))
+    ledger.change_supply(-fine_atoms)
+
+
+def pay_late_approval(ledger: Ledger, verification: Verification, verifier: bytes) -> None:
+    """Mint the share of the subsidy that the verified block's child left unpaid."""
+    params = ledger.params
+    subsidy_atoms = compute_full_subsidy(params, verification.height + 1)
+    atoms = _compute_share(subsidy_atoms, params.verifiers_subsidy_percent, len(verification.seats))
+    ledger.refund(verifier, atoms, hash_of("late approval", verification.block))
+    ledger.change_supply(atoms)

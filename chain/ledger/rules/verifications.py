@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.coinbase import fine_for_missing_digests, pay_late_approval
 from chain.ledger.rules.tickets import end_ticket, list_live
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import TICKETS, VERIFICATIONS
@@ -44,6 +45,19 @@ def compute_digest(verifier: bytes, block: bytes, precursor: bytes) -> bytes:
 
 
 def process_collection(ledger: Ledger, transaction: Transaction, collection: CollectVerifications) -> None:
+    fine_for_missing_digests(ledger, record_collection(ledger, transaction, collection))
+
+
+def process_reveal(ledger: Ledger, verifier: bytes, reveal: RevealPrecursor) -> None:
+    verification = record_reveal(ledger, verifier, reveal)
+    # An approval of the tip is paid by this block's coinbase.
+    if verifier in verification.approvals and verification.block != ledger.head.tip.hash:
+        pay_late_approval(ledger, verification, verifier)
+
+
+def record_collection(
+    ledger: Ledger, transaction: Transaction, collection: CollectVerifications
+) -> Verification:
     verification = _load_verification(ledger, collection.block)
     require(transaction.signer == verification.miner, Reason.NOT_A_MEMBER)
     require(verification.collection is None, Reason.DUPLICATE)
@@ -59,9 +73,10 @@ def process_collection(ledger: Ledger, transaction: Transaction, collection: Col
     require(len(digests) >= verification.majority, Reason.TOO_FEW_APPROVALS)
     verification = replace(verification, collection=transaction.id, digests=tuple(digests.items()))
     VERIFICATIONS.put(ledger.state, verification.block, verification)
+    return verification
 
 
-def process_reveal(ledger: Ledger, verifier: bytes, reveal: RevealPrecursor) -> None:
+def record_reveal(ledger: Ledger, verifier: bytes, reveal: RevealPrecursor) -> Verification:
     """A reveal approves only with a collected digest. Any other still shows that the verifier is there."""
     verification = _load_verification(ledger, reveal.block)
     require(verifier in verification.verifiers, Reason.NOT_ASKED)
@@ -74,6 +89,7 @@ def process_reveal(ledger: Ledger, verifier: bytes, reveal: RevealPrecursor) -> 
     if (verifier, compute_digest(verifier, verification.block, reveal.precursor)) in verification.digests:
         verification = replace(verification, approvals=(*verification.approvals, verifier))
     VERIFICATIONS.put(ledger.state, verification.block, verification)
+    return verification
 
 
 def _load_verification(ledger: Ledger, block: bytes) -> Verification:

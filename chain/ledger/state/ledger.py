@@ -1,32 +1,104 @@
-"""The ledger while a block is being applied to it."""
+"""The ledger while a block is being applied to it, and the rules that it applies.
+
+They share a file because each names the other: rules are functions of a ledger, and a ledger holds its rules.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
+from msgspec.structs import replace
+
 from chain.crypto.hashes import hash_of
-from chain.errors import Invalid, Reason, require
-from chain.ledger.state.tables import COINS, OPEN_TASKS, coin_key, read_head
+from chain.errors import Invalid, Reason, UpgradeNeededError, require
+from chain.ledger.state.tables import COINS, OPEN_TASKS, coin_key, read_head, read_rules_version
+from chain.ledger.types.block import Block, VerifiedBlock
 from chain.ledger.types.genesis import Genesis
-from chain.ledger.types.records import Coin
+from chain.ledger.types.header import Header, WorkProof
+from chain.ledger.types.history_file import HistoryFile
+from chain.ledger.types.records import Coin, Reward
 from chain.ledger.types.task_record import TaskPhase, TaskRecord
-from chain.ledger.types.transactions import OutPoint
+from chain.ledger.types.transactions import CollectVerifications, OutPoint, RevealPrecursor, Transaction
+from chain.params import Params
 from chain.storage import Overlay, ReadableStore
+from chain.task.audit.full_audit import HistoryRules
 
 A = TypeVar("A")
 R = TypeVar("R")
 
 
-class Ledger:
-    """Transactions see the parent's head, so what is valid in the mempool is valid in any next block."""
+@dataclass(frozen=True)
+class Rules:
+    """One version of the consensus rules: all that differs between versions, or is expected to.
 
-    def __init__(self, genesis: Genesis, parent: ReadableStore) -> None:
-        self.genesis, self.network, self.params = genesis, genesis.hash, genesis.params
+    Code reads values and functions from here, and never compares version numbers. To change any other rule,
+    first give it a field here. The versions themselves are in `chain.ledger.versions`.
+    """
+
+    # What block headers, UPGRADE transactions and history files call these rules.
+    version: int
+    # The genesis block's constants as these rules have them. The stored ones never change.
+    amend_params: Callable[[Params], Params]
+
+    # The layouts of a stored block and of a result's history, with the messages and slots inside them.
+    block_type: type[VerifiedBlock]
+    history_type: type[HistoryFile]
+    # A release can decode more than its older rules may accept, so each version lists what it admits.
+    # Otherwise a new release would find an old block valid that the release of its day had refused.
+    transaction_tags: frozenset[str]
+    arithmetic_versions: frozenset[int]
+
+    # The lottery: whether a header is a draw that its iteration earned, and wins.
+    check_work_proof: Callable[[bytes, Params, TaskRecord, Header, WorkProof], None]
+    # How a finished task's messages and slots are checked and replayed.
+    history: HistoryRules
+
+    # Block rewards, and what a block's verification does to them.
+    compute_reward: Callable[["Ledger"], Reward]
+    note_coinbase: Callable[["Ledger", Block], None]
+    process_collection: Callable[["Ledger", Transaction, CollectVerifications], object]
+    process_reveal: Callable[["Ledger", bytes, RevealPrecursor], object]
+
+    # At an upgrade the outgoing rules close their tasks, and the incoming ones start the standing task.
+    # So any version can follow any other, and none needs to know another's records.
+    close_tasks: Callable[["Ledger"], None]
+    start_standing_task: Callable[["Ledger"], None]
+
+
+class Rulebook:
+    """The versions of the rules that a release knows. Roles run the newest, and the others only verify."""
+
+    def __init__(self, *versions: Rules) -> None:
+        self.versions = versions
+        self.current = max(versions, key=lambda rules: rules.version)
+
+    def find(self, version: int) -> Rules:
+        if version > self.current.version:
+            raise UpgradeNeededError(version, self.current.version)
+        for rules in self.versions:
+            if rules.version == version:
+                return rules
+        raise Invalid(Reason.WRONG_RULES, f"there is no version {version} of the rules")
+
+
+class Ledger:
+    """The state after a block's parent, with the changes of that block so far.
+
+    Transactions see the parent's head, so what is valid in the mempool is valid in any next block.
+    """
+
+    def __init__(self, rulebook: Rulebook, genesis: Genesis, parent: ReadableStore) -> None:
+        self.rulebook, self.genesis, self.network = rulebook, genesis, genesis.hash
+        self.use_rules(rulebook.find(read_rules_version(parent)))
         self.state = Overlay(parent)
         self._block_writes = self.state.writes
         self.head = read_head(parent)
         self.height = self.head.tip.height + 1
         self.fee_atoms = 0
         self.tickets_bought = 0
+
+    def use_rules(self, rules: Rules) -> None:
+        self.rules, self.params = rules, rules.amend_params(self.genesis.params)
 
     def apply_atomically(self, rule: Callable[[Self, A], R], argument: A) -> R:
         """Apply a rule that may refuse half-way. If it does, the ledger is as it was."""
@@ -55,6 +127,10 @@ class Ledger:
 
     def save_task(self, task: TaskRecord) -> None:
         OPEN_TASKS.put(self.state, task.id, task)
+
+    def change_supply(self, atoms: int) -> None:
+        """Account for coins that are minted, or with a negative amount burnt."""
+        self.head = replace(self.head, supply_atoms=self.head.supply_atoms + atoms)
 
     def refund(self, owner: bytes, atoms: int, source: bytes) -> None:
         """Pay without a transaction. `source` is what ends with this payment, so it can be used only once."""

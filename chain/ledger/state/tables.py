@@ -5,7 +5,7 @@ from typing import Any
 
 from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin, Ticket, Verification
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import OutPoint
+from chain.ledger.types.transactions import OutPoint, Upgrade
 from chain.storage import ReadableStore, Table
 
 # Coins are filed under their owner: only the owner can name them, and a wallet finds them with one scan.
@@ -16,15 +16,21 @@ CLOSED_TASKS = Table(b"x", TaskRecord)
 VERIFICATIONS = Table(b"r", Verification)
 BLOCK_INDEX = Table(b"s", BlockIndexEntry)
 HEAD = Table(b"h", ChainHead)
+# The coinbase output of the tip's miner, from which a fine is taken if its collection lacks a digest.
+TIP_REWARD = Table(b"w", OutPoint)
+# The version of the rules in force. A chain that has had no upgrade has no entry.
+RULES_VERSION = Table(b"v", int)
+# By the height of the block that carried each.
+UPGRADES = Table(b"u", Upgrade)
+# By task ID, for tasks that ended under earlier rules than those in force.
+TASK_VERSIONS = Table(b"y", int)
+# The state's hash runs over these in order, so a new table goes at the end.
 LEDGER_TABLES: tuple[Table[Any], ...] = (
-    COINS,
-    TICKETS,
-    OPEN_TASKS,
-    CLOSED_TASKS,
-    VERIFICATIONS,
-    BLOCK_INDEX,
-    HEAD,
-)
+    COINS, TICKETS, OPEN_TASKS, CLOSED_TASKS, VERIFICATIONS, BLOCK_INDEX, HEAD,
+    TIP_REWARD, RULES_VERSION, UPGRADES, TASK_VERSIONS,
+)  # fmt: skip
+# The rules of a genesis block, which names none.
+FIRST_RULES_VERSION = 1
 
 
 def coin_key(owner: bytes, outpoint: OutPoint) -> bytes:
@@ -40,6 +46,15 @@ def read_head(state: ReadableStore) -> ChainHead:
     if head is None:
         raise LookupError("this state has no genesis block")
     return head
+
+
+def read_rules_version(state: ReadableStore) -> int:
+    return RULES_VERSION.get(state, b"") or FIRST_RULES_VERSION
+
+
+def read_task_version(state: ReadableStore, task: bytes) -> int:
+    """The version of the rules under which a task runs or ran. No task outlives an upgrade."""
+    return TASK_VERSIONS.get(state, task) or read_rules_version(state)
 
 
 def find_task(state: ReadableStore, task: bytes) -> TaskRecord | None:

@@ -1,12 +1,18 @@
 """Blocks."""
 
 from collections.abc import Sequence
+from typing import Generic, TypeVar
 
-from chain.codec import Record
+import msgspec
+
+from chain.codec import U16, Record
 from chain.crypto import merkle
 from chain.crypto.signed import Signed
+from chain.errors import Invalid, Reason
 from chain.ledger.types.header import Header, WorkProof
 from chain.ledger.types.transactions import Transaction, TransactionBody
+
+T = TypeVar("T")
 
 
 class Block(Record, frozen=True):
@@ -17,6 +23,10 @@ class Block(Record, frozen=True):
     @property
     def hash(self) -> bytes:
         return self.header.hash
+
+    @property
+    def version(self) -> int:
+        return self.header.zero_nonce.version
 
     @property
     def parent(self) -> bytes:
@@ -35,6 +45,25 @@ class VerifiedBlock(Record, frozen=True):
     block: Block
     # The collection and the reveals of a majority of its verifiers.
     approval: tuple[Signed[TransactionBody], ...]
+
+
+class _HeaderStart(msgspec.Struct, array_like=True):
+    version: U16
+
+
+class _FirstField(msgspec.Struct, Generic[T], array_like=True):
+    first: T
+
+
+_peek = msgspec.msgpack.Decoder(_FirstField[_FirstField[_FirstField[_HeaderStart]]]).decode
+
+
+def peek_block_version(data: bytes) -> int:
+    """The version of an encoded `VerifiedBlock`, whatever else its rules have changed in its layout."""
+    try:
+        return _peek(data).first.first.first.version
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise Invalid(Reason.MALFORMED, str(error)) from None
 
 
 def list_leaves(transactions: Sequence[Transaction]) -> list[bytes]:

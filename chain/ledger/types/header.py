@@ -13,12 +13,11 @@ from chain.crypto.signed import Signed
 from chain.task.history.messages import Iteration
 from chain.task.history.slots import SlotHeader
 
-BLOCK_VERSION = 1
-
 
 class ZeroNonceHeader(Record, frozen=True, dict=True):
     """All that a miner may choose about a block. It commits to this before the iteration that mines it."""
 
+    # Of the rules under which the block is mined. It is the first field under all rules.
     version: U16
     parent: Hash
     height: U32

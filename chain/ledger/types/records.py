@@ -98,3 +98,14 @@ class ChainHead(Record, frozen=True):
     @property
     def tip(self) -> BlockIndexEntry:
         return self.recent[-1]
+
+
+class Reward(Record, frozen=True):
+    """What a block's coinbase has to share out. A replica sends it to its miners with each template."""
+
+    subsidy_atoms: int
+    fee_atoms: int
+    # The parent's verifiers whose approvals this block holds. Each is paid one share.
+    verifiers: tuple[bytes, ...]
+    # Into how many shares the verifiers' part is cut. A share that nobody is paid is not minted.
+    verifier_shares: int

@@ -28,6 +28,7 @@ TaskOutcome = Literal[
     "expired",
     "stalled",
     "revoked",
+    "interrupted",
 ]
 
 

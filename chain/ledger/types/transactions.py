@@ -18,6 +18,7 @@ from chain.task.spec.selection import Preferences, TicketRole
 
 MAX_INPUTS = 1_024
 MAX_OUTPUTS = 8_192
+MAX_UPGRADE_VOTES = 4_096
 
 Atoms = Annotated[int, Meta(ge=0, le=MAX_ATOMS)]
 
@@ -201,6 +202,24 @@ class CheckpointVote(Record, frozen=True, tag="CHECKPOINT_VOTE"):
     block: Hash
 
 
+class UpgradeVote(Record, frozen=True, tag="upgrade_vote"):
+    """A checkpoint validator's consent that the child of `parent` be mined under newer rules."""
+
+    version: U16
+    parent: Hash
+
+
+class Upgrade(Record, frozen=True, tag="UPGRADE"):
+    """Activates a version of the rules, from the block that carries it on.
+
+    This record and its votes can never change, since a node that lacks the new rules must still check them.
+    """
+
+    version: U16
+    parent: Hash
+    votes: Annotated[tuple[Signed[UpgradeVote], ...], Meta(max_length=MAX_UPGRADE_VOTES)]
+
+
 # What the protocol asks of a role. The rules admit each one once, so they need pay no fee.
 Duty = (
     JoinTask
@@ -222,7 +241,7 @@ Duty = (
     | RevealPrecursor
     | CheckpointVote
 )
-Payload = Transfer | Coinbase | BuyTickets | PayForTask | RevokeTask | ChargeForTask | Duty
+Payload = Transfer | Coinbase | BuyTickets | PayForTask | RevokeTask | ChargeForTask | Upgrade | Duty
 
 
 class TransactionBody(Record, frozen=True, tag="transaction"):

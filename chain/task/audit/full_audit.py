@@ -1,9 +1,11 @@
 """The full audit of a history: every rule, every signature, and a replay of every iteration that counts."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 from chain.errors import Invalid, Reason, require
 from chain.params import Params
+from chain.task.audit.conclusion import Conclusion, conclude
 from chain.task.audit.replay import TrainingRun
 from chain.task.history.archive import SlotArchive
 from chain.task.history.history import History
@@ -11,6 +13,7 @@ from chain.task.history.recording import follow_slot
 from chain.task.history.slots import Slot
 from chain.task.spec.assignment import Assignment, Committee
 from chain.task.spec.data import TrainingData
+from chain.work import Model, Rows
 
 
 def check_history(
@@ -66,6 +69,19 @@ def _replay_run(
             count += 1
             on_iteration()
     return count
+
+
+@dataclass(frozen=True)
+class HistoryRules:
+    """How one version of the rules judges a finished history. Roles run only the current version's."""
+
+    check: Callable[
+        [bytes, Params, Assignment, Sequence[Committee], TrainingData, Iterable[Slot]], SlotArchive
+    ] = check_history
+    replay: Callable[
+        [Assignment, Sequence[Committee], TrainingData, Iterable[Slot], Callable[[], object]], int
+    ] = replay_history
+    conclude: Callable[[SlotArchive, TrainingData, Rows], tuple[Conclusion, Model]] = conclude
 
 
 def audit_history(

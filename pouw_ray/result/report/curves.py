@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from statistics import median_low
 
+from chain.ledger.types.history_file import HistoryFile
 from chain.task.history.messages import SignedIteration
 from chain.task.spec.schedule import BatchSchedule
 from pouw_ray.pages.charts import Chart, Point, Series, draw_lines
 from pouw_ray.pages.incidents import Name
 from pouw_ray.pages.wording import metric_name, order_naturally
-from pouw_ray.result.history_file import HistoryFile
 
 
 def draw_curves(history_file: HistoryFile, name: Name) -> list[Chart]:

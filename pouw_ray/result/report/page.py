@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from actors.roles.replica.activity import BlockActivity
+from chain.ledger.types.history_file import HistoryFile
 from chain.task.history.events import AuditReport
 from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.spec.data import DataSplit
@@ -19,7 +20,6 @@ from pouw_ray.pages.incidents import Name, list_incidents
 from pouw_ray.pages.rendering import make_policy, render
 from pouw_ray.pages.timeline import draw_timeline
 from pouw_ray.pages.wording import node_name, order_naturally
-from pouw_ray.result.history_file import HistoryFile
 from pouw_ray.result.report.confusion import count_confusion
 from pouw_ray.result.report.curves import draw_curves
 from pouw_ray.result.report.residuals import draw_residuals

@@ -76,5 +76,5 @@ def test_packets_that_are_refused():
     assert find_reason(wire.unpack, b"m" * 32, packet) is Reason.BAD_SIGNATURE
     assert find_reason(wire.unpack, NETWORK, packet + b"\0") is Reason.MALFORMED
     assert find_reason(wire.unpack, NETWORK, b"") is not None
-    with pytest.raises(Invalid, match="the message has format version 2, and this release reads up to 1"):
-        wire.unpack(NETWORK, b"\2anything at all")
+    with pytest.raises(Invalid, match="the message has format version 3, and this release reads up to 2"):
+        wire.unpack(NETWORK, b"\3anything at all")

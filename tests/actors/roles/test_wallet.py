@@ -31,7 +31,20 @@ class Owner:
         chain = self.chain
         coins = tuple(list_coins(chain.state, self.keys.node))[: wire.MAX_VIEW_COINS]
         tasks = tuple(OPEN_TASKS.values(chain.state))
-        return wire.View(chain.head, coins, tuple(chain.tickets(self.keys)), tasks, (), (), (), ())
+        return wire.View(
+            chain.head,
+            coins,
+            tuple(chain.tickets(self.keys)),
+            tasks,
+            (),
+            (),
+            (),
+            (),
+            (),
+            chain.rules.version,
+            (),
+            (),
+        )
 
     def send(self, atoms, owner=BOB.node, fee=FEE_ATOMS):
         return self.wallet.pay(self.view, tx.Transfer(), 0, (tx.Output(owner, atoms),), fee)

@@ -89,12 +89,21 @@ def test_a_full_disk_gives_a_clear_error_and_no_damage(tmp_path):
 
 
 def test_a_newer_store_is_refused_by_name_and_left_closed(tmp_path, store):
-    store.commit({b"\0version": (2).to_bytes(2, "big")})
+    store.commit({b"\0version": (3).to_bytes(2, "big")})
     store.close()
-    with pytest.raises(StoreError, match="has format version 2, and this release reads up to 1") as caught:
+    with pytest.raises(StoreError, match="has format version 3, and this release reads up to 2") as caught:
         LmdbStore(tmp_path / "store")
     assert str(tmp_path / "store") in str(caught.value)
     lmdb.open(str(tmp_path / "store")).close()
+
+
+def test_an_older_store_is_marked_only_by_a_writer(tmp_path, store):
+    store.commit({b"\0version": (1).to_bytes(2, "big"), b"key": b"value"})
+    store.close()
+    for is_read_only, version in ((True, 1), (False, 2)):
+        opened = LmdbStore(tmp_path / "store", is_read_only=is_read_only)
+        assert dict(opened.scan(b"")) == {b"\0version": version.to_bytes(2, "big"), b"key": b"value"}
+        opened.close()
 
 
 def test_what_is_no_store(tmp_path):

@@ -100,6 +100,7 @@ DEFENCES = {
     ),
     "partition": ({"chain.task.history.resolutions._set_online": refuse}, "is voted back in"),
     "dos-pause": ({"actors.roles.participant.liveness.Liveness._ask_to_switch": ignore}, NO_MODEL),
+    "upgrade": ({"actors.roles.verifier.role.Verifier._approve_upgrade": ignore}, "never ends"),
     "chaos": (REPEATS, "never ends"),
 }
 

@@ -1,5 +1,6 @@
 """Builds valid chains quickly. Signatures, beacons and reviews are real; only the training is left out."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from copy import copy
@@ -14,21 +15,30 @@ from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
 from chain.ledger.genesis import make_genesis_state
-from chain.ledger.rules.coinbase import Reward, compute_reward, make_coinbase
+from chain.ledger.rules.coinbase import make_coinbase
 from chain.ledger.rules.difficulty import compute_bits
+from chain.ledger.rules.upgrade import activate_rules, draw_upgrade_seats
 from chain.ledger.rules.verifications import compute_digest
 from chain.ledger.rules.work_proof import meets_target
 from chain.ledger.state.accounts import compute_accounts
-from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import TICKETS, VERIFICATIONS, find_task, list_coins, read_head
+from chain.ledger.state.ledger import Ledger, Rulebook, Rules
+from chain.ledger.state.tables import (
+    TICKETS,
+    VERIFICATIONS,
+    find_task,
+    list_coins,
+    read_head,
+    read_rules_version,
+)
 from chain.ledger.transition import apply_block, apply_transaction
 from chain.ledger.types import transactions as tx
 from chain.ledger.types.block import Block, VerifiedBlock, compute_merkle_root
 from chain.ledger.types.genesis import Genesis
-from chain.ledger.types.header import BLOCK_VERSION, Header, WorkProof, ZeroNonceHeader, add_to_nonce
-from chain.ledger.types.records import ChainHead
+from chain.ledger.types.header import Header, WorkProof, ZeroNonceHeader, add_to_nonce
+from chain.ledger.types.records import ChainHead, Reward
 from chain.ledger.types.task_record import TaskRecord
-from chain.params import LOCAL
+from chain.ledger.versions import RULEBOOK
+from chain.params import LOCAL, Params
 from chain.storage import Overlay
 from chain.task.history.messages import Iteration, SignedIteration, compute_nonce
 from chain.task.history.slots import SlotEntry, SlotHeader
@@ -38,7 +48,14 @@ from tests.chain.ledger.cast import KEYS, MINERS, found_network, sign_as_committ
 
 # With many nonces to an iteration, one beacon nearly always finds a block.
 PARAMS = replace(LOCAL, batch_bytes_per_nonce=34)
+FIRST_RELEASE = Rulebook(RULEBOOK.find(1))
 PRECURSOR = hash_of("the precursor of every iteration")
+
+
+def add_rules(**changes) -> Rulebook:
+    """A later release, whose newest rules differ from today's by `changes`."""
+    current = RULEBOOK.current
+    return Rulebook(*RULEBOOK.versions, dataclasses.replace(current, version=current.version + 1, **changes))
 
 
 def find_reason(rule: Callable[..., object], *arguments: object) -> Reason | None:
@@ -50,9 +67,13 @@ def find_reason(rule: Callable[..., object], *arguments: object) -> Reason | Non
 
 
 class Chain:
-    def __init__(self, name: str = "test", genesis: Genesis | None = None, **params: int) -> None:
+    """Block 1 carries the upgrade to the rulebook's newest rules, as on a real network."""
+
+    def __init__(
+        self, name: str = "test", genesis: Genesis | None = None, rulebook: Rulebook = RULEBOOK, **params: int
+    ) -> None:
         self.genesis = genesis or found_network(replace(PARAMS, **params), name)
-        self.params, self.network = self.genesis.params, self.genesis.hash
+        self.rulebook, self.network = rulebook, self.genesis.hash
         self.state = make_genesis_state(self.genesis)
         self.blocks: list[VerifiedBlock] = []
         # What the next block must hold to show that the tip was verified.
@@ -65,6 +86,22 @@ class Chain:
         return fork
 
     # Reading
+
+    @property
+    def rules(self) -> Rules:
+        """Those under which the next block is mined. Setting another `rulebook` installs another release."""
+        return self.rulebook.current
+
+    @property
+    def params(self) -> Params:
+        return self.rules.amend_params(self.genesis.params)
+
+    def open_ledger(self) -> Ledger:
+        """As the next block's transactions find it."""
+        ledger = Ledger(self.rulebook, self.genesis, self.state)
+        if ledger.rules is not self.rules:
+            activate_rules(ledger, self.rules)
+        return ledger
 
     @property
     def head(self) -> ChainHead:
@@ -116,6 +153,14 @@ class Chain:
         reveal = tx.RevealPrecursor(block, collection.id, PRECURSOR)
         return collection, *(self.sign(KEYS[node], reveal) for node in verification.verifiers[reveals])
 
+    def list_upgrade_seats(self) -> list[Keys]:
+        return [KEYS[node] for node in draw_upgrade_seats(Ledger(self.rulebook, self.genesis, self.state))]
+
+    def make_upgrade(self, voters: Iterable[Keys] | None = None, **changes) -> tx.Upgrade:
+        vote = replace(tx.UpgradeVote(self.rules.version, self.head.tip.hash), **changes)
+        voters = dict.fromkeys(self.list_upgrade_seats()) if voters is None else voters
+        return tx.Upgrade(vote.version, vote.parent, tuple(sign(keys, self.network, vote) for keys in voters))
+
     # Blocks
 
     def next_block(
@@ -128,26 +173,30 @@ class Chain:
         edit_body: Callable[[list], Sequence] = tuple,
         header: dict | None = None,
         reward: Reward | None = None,
+        upgrade: tx.Upgrade | None = None,
         **flaws,
     ) -> Block:
         """Whatever is changed, the block is mined after the change, so that it has no other fault."""
         tip, task = self.head.tip, task or self.genesis.standing.task
         body = [*self.approval, *transactions]
         reward = reward or self._find_reward(body)
-        coinbase = make_coinbase(self.genesis, tip.height + 1, reward, miner.node, task)
+        if read_rules_version(self.state) != self.rules.version:
+            body.insert(0, self.sign(miner, upgrade or self.make_upgrade()))
+        coinbase = make_coinbase(self.genesis, self.params, tip.height + 1, reward, miner.node, task)
         body = tuple(edit_body([sign(miner, self.network, edit_coinbase(coinbase)), *body]))
         time_ms = tip.time_ms + (self.params.block_interval_ms if gap_ms is None else gap_ms)
         bits, root = compute_bits(self.params, tip, time_ms), compute_merkle_root(body)
-        chosen = ZeroNonceHeader(BLOCK_VERSION, tip.hash, tip.height + 1, root, time_ms, bits)
-        return Block(*self.prove(replace(chosen, **header or {}), miner, self.task(task), **flaws), body)
+        chosen = ZeroNonceHeader(self.rules.version, tip.hash, tip.height + 1, root, time_ms, bits)
+        mined_for = find_task(self.open_ledger().state, task)
+        return Block(*self.prove(replace(chosen, **header or {}), miner, mined_for, **flaws), body)
 
     def _find_reward(self, transactions: Iterable[tx.Transaction]) -> Reward:
-        ledger = Ledger(self.genesis, self.state)
+        ledger = self.open_ledger()
         with suppress(Invalid):
             for transaction in transactions:
                 apply_transaction(ledger, transaction)
-            return compute_reward(ledger)
-        return Reward(1, 0, ())
+            return self.rules.compute_reward(ledger)
+        return Reward(1, 0, (), 0)
 
     def prove(
         self,
@@ -185,7 +234,7 @@ class Chain:
         return tuple(messages)
 
     def add(self, block: Block) -> Block:
-        for key, value in apply_block(self.genesis, self.state, block).writes.items():
+        for key, value in apply_block(self.rulebook, self.genesis, self.state, block).writes.items():
             self.state.writes[key] = value
             if value is None:
                 del self.state.writes[key]
@@ -208,8 +257,8 @@ class Chain:
     def rejection(self, *offered: Block | tx.Transaction) -> Reason | None:
         """Of a block, or of the last of some transactions, of which the others must be valid."""
         if isinstance(offered[0], Block):
-            return find_reason(apply_block, self.genesis, self.state, offered[0])
-        ledger = Ledger(self.genesis, self.state)
+            return find_reason(apply_block, self.rulebook, self.genesis, self.state, offered[0])
+        ledger = self.open_ledger()
         for transaction in offered[:-1]:
             apply_transaction(ledger, transaction)
         return find_reason(apply_transaction, ledger, offered[-1])

@@ -11,6 +11,7 @@ from chain.errors import Invalid, Reason
 from chain.ledger.transition import apply_block, check_not_from_future, is_better_chain, rank_sibling
 from chain.ledger.types import transactions as tx
 from chain.ledger.types.block import compute_merkle_root
+from chain.ledger.versions import CURRENT_RULES
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, MINERS, STRANGER
 from tests.chain.ledger.kit import Chain, find_reason
@@ -33,8 +34,9 @@ def keep_all_for_the_miner(coinbase):
 
 MINED_WITH = {
     "nothing wrong": ({}, None),
-    "newer version": ({"header": {"version": 2}}, Reason.NEWER_VERSION),
-    "no version": ({"header": {"version": 0}}, Reason.MALFORMED),
+    "newer version": ({"header": {"version": CURRENT_RULES.version + 1}}, Reason.WRONG_RULES),
+    "older version": ({"header": {"version": 1}}, Reason.WRONG_RULES),
+    "no version": ({"header": {"version": 0}}, Reason.WRONG_RULES),
     "unknown parent": ({"header": {"parent": ZERO_HASH}}, Reason.UNKNOWN_PARENT),
     "height too low": ({"header": {"height": 1}}, Reason.WRONG_HEIGHT),
     "height too high": ({"header": {"height": 3}}, Reason.WRONG_HEIGHT),
@@ -164,8 +166,8 @@ def test_blocks_per_miner():
 
 
 def test_a_newer_block_is_refused_by_name(chain):
-    with pytest.raises(Invalid, match="the block has format version 2, and this release reads up to 1"):
-        apply_block(chain.genesis, chain.state, chain.next_block(header={"version": 2}))
+    with pytest.raises(Invalid, match="the block is of version 99, and the rules in force of 2"):
+        apply_block(chain.rulebook, chain.genesis, chain.state, chain.next_block(header={"version": 99}))
 
 
 def test_most_work_beats_most_blocks(chain):

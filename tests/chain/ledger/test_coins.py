@@ -6,7 +6,6 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH, decode, encode
 from chain.crypto.signed import Signed, sign
 from chain.errors import Reason
-from chain.ledger.state.ledger import Ledger
 from chain.ledger.transition import apply_transaction
 from chain.ledger.types import transactions as tx
 from chain.params import COIN, MAX_ATOMS
@@ -111,7 +110,7 @@ def test_a_duty_moves_no_coins():
 
 
 def test_a_refused_attempt_leaves_no_trace(chain):
-    ledger = Ledger(chain.genesis, chain.state)
+    ledger = chain.open_ledger()
     purchase = steps.buy(chain, ALICE, "miner")
     unpaid = chain.sign(ALICE, purchase.body.payload, purchase.body.inputs, [tx.Output(BOB.node, HELD)])
     assert find_reason(ledger.apply_atomically, apply_transaction, unpaid) is Reason.OVERSPENT

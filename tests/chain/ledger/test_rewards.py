@@ -10,10 +10,11 @@ from chain.ledger.rules.coinbase import compute_full_subsidy
 from chain.ledger.rules.verifications import compute_digest
 from chain.ledger.state.tables import VERIFICATIONS
 from chain.ledger.types import transactions as tx
+from chain.ledger.versions import RULEBOOK
 from chain.params import COIN, LOCAL
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, KEYS, MINERS, SUPERVISORS, VERIFIERS, list_ids
-from tests.chain.ledger.kit import PRECURSOR, Chain
+from tests.chain.ledger.kit import FIRST_RELEASE, PRECURSOR, Chain
 
 
 def list_paid(block):
@@ -54,12 +55,80 @@ def test_a_clients_supervisors_get_nothing_from_the_block():
     assert paid == {MINERS[2]: 4_500_000_002, **dict.fromkeys(VERIFIERS, 166_666_666)}
 
 
-@pytest.mark.parametrize("some", [{"reveals": slice(2)}, {"digests": slice(2)}])
-def test_the_subsidy_is_scaled_by_approvals(chain, some):
+SHORT_OF_ONE = [{"reveals": slice(2)}, {"digests": slice(2)}]
+SHARE = 166_666_666
+
+
+@pytest.mark.parametrize("some", SHORT_OF_ONE)
+def test_under_the_first_rules_the_subsidy_is_scaled_by_approvals(some):
+    chain = Chain(rulebook=FIRST_RELEASE)
+    chain.mine()
     seats, chain.approval = list_verifiers(chain), chain.verification(chain.head.tip.hash, **some)
-    paid = list_paid(chain.mine())
+    before = chain.balance(MINERS[0])
+    paid = list_paid(chain.mine(miner=MINERS[1]))
     assert sum(paid.values()) == 3_333_333_333
-    assert [paid.get(seat) for seat in seats] == [166_666_666, 166_666_666, None]
+    assert [paid.get(seat) for seat in seats] == [SHARE, SHARE, None]
+    assert chain.balance(MINERS[0]) == before
+
+
+@pytest.mark.parametrize("some", SHORT_OF_ONE)
+def test_a_missing_approval_changes_nobody_elses_pay_in_the_next_block(chain, some):
+    seats, full = list_verifiers(chain), list_paid(chain.next_block(miner=MINERS[1]))
+    chain.approval = chain.verification(chain.head.tip.hash, **some)
+    assert full.pop(seats[2]) == SHARE
+    assert list_paid(chain.mine(miner=MINERS[1])) == full
+
+
+@pytest.mark.parametrize(
+    ("some", "fined_thirds"), [({}, 0), ({"reveals": slice(2)}, 0), ({"digests": slice(2)}, 1)]
+)
+def test_a_miner_who_leaves_out_a_digest_is_fined_that_part_of_its_own_reward(chain, some, fined_thirds):
+    reward = list_paid(chain.mine())[MINERS[0]]
+    chain.approval = chain.verification(chain.head.tip.hash, **some)
+    before, supply = chain.balance(MINERS[0]), chain.head.supply_atoms
+    minted = sum(list_paid(chain.mine(miner=MINERS[1])).values())
+    assert before - chain.balance(MINERS[0]) == reward * fined_thirds // 3
+    assert chain.head.supply_atoms == supply + minted - reward * fined_thirds // 3
+
+
+def test_a_reward_cannot_be_spent_ahead_of_its_fine():
+    chain = Chain(coinbase_maturity_blocks=1)
+    coinbase = chain.mine().transactions[0]
+    spend = chain.sign(
+        MINERS[0], tx.Transfer(), [tx.OutPoint(coinbase.id, 0)], [tx.Output(BOB.node, 39 * COIN)]
+    )
+    short = chain.verification(chain.head.tip.hash, digests=slice(2))[0]
+    assert chain.rejection(spend, chain.approval[0]) is None
+    assert chain.rejection(spend, short) is Reason.IMMATURE_SPEND
+    assert chain.rejection(short, spend) is Reason.OVERSPENT
+
+
+def test_a_miner_with_no_reward_has_no_fine():
+    chain = Chain(verifiers_subsidy_percent=90, subsidy_atoms=300)
+    chain.mine_to(2)
+    chain.approval, before = (
+        chain.verification(chain.head.tip.hash, digests=slice(2)),
+        chain.balance(MINERS[0]),
+    )
+    chain.mine(miner=MINERS[1])
+    assert chain.balance(MINERS[0]) == before
+
+
+@pytest.mark.parametrize(
+    ("rulebook", "digests", "paid"),
+    [(RULEBOOK, slice(3), SHARE), (RULEBOOK, slice(2), 0), (FIRST_RELEASE, slice(3), 0)],
+)
+def test_an_approval_that_the_next_miner_leaves_out_is_paid_when_it_lands(rulebook, digests, paid):
+    chain = Chain(rulebook=rulebook)
+    chain.mine(*(steps.buy(chain, verifier, "verifier") for verifier in VERIFIERS))
+    chain.mine()
+    *chain.approval, late = chain.verification(chain.head.tip.hash, digests=digests)
+    chain.mine()
+    verifier = KEYS[late.signer]
+    before = chain.balance(verifier)
+    in_coinbase = list_paid(chain.mine(late))[verifier]
+    assert chain.balance(verifier) - before - in_coinbase == paid
+    assert chain.rejection(late) is not None
 
 
 @pytest.mark.parametrize("some", [{"reveals": slice(1)}, {"digests": slice(2), "reveals": slice(1, 3)}])

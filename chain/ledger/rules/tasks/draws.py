@@ -10,7 +10,6 @@ from chain.crypto.hashes import as_number
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.difficulty import compute_bits
 from chain.ledger.rules.tickets import end_ticket, list_live
-from chain.ledger.rules.work_proof import check_work_proof
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import BLOCK_INDEX, TICKETS, find_task, height_key
 from chain.ledger.types.records import Ticket
@@ -90,7 +89,7 @@ def _check_orphan(ledger: Ledger, task: TaskRecord, orphan: OrphanProof) -> Draw
     mined_for = find_task(ledger.state, orphan.work.task)
     if mined_for is None:
         raise Invalid(Reason.UNKNOWN_TASK)
-    check_work_proof(ledger.network, ledger.params, mined_for, header, orphan.work)
+    ledger.rules.check_work_proof(ledger.network, ledger.params, mined_for, header, orphan.work)
     return DrawSeed(header.hash, chosen.height, chosen.time_ms)
 
 

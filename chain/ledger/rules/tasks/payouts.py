@@ -45,7 +45,7 @@ def compute_earnings(params: Params, task: TaskRecord) -> Counter[bytes]:
 
 def _share_fee(params: Params, task: TaskRecord, task_state: TaskState) -> Counter[bytes]:
     fee_atoms = task.fee_atoms
-    if task_state.ending == "diverged":
+    if task_state.ending == "diverged" or (task.outcome == "interrupted" and not task_state.ending):
         planned = count_planned_iterations(task.terms)
         fee_atoms = fee_atoms * min(task_state.recorded, planned) // planned
     miners = set(task.list_seated("miner"))

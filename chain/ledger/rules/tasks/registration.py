@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from chain.codec import decode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.tasks.draws import cancel_draw
-from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.ledger import Ledger, Rules
 from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS
 from chain.ledger.types.task_record import Draw, TaskRecord
 from chain.ledger.types.transactions import Output, PayForTask, Transaction
@@ -21,7 +21,7 @@ MIN_SUPERVISORS = 3
 def process_pay_for_task(ledger: Ledger, transaction: Transaction, order: PayForTask) -> int:
     """Returns what the transaction must pay in: the fee, less that of a task which it replaces."""
     require(transaction.body.inputs or order.replaces, Reason.NO_INPUTS)
-    definition = check_order(ledger.params, order)
+    definition = check_order(ledger.rules, ledger.params, order)
     released_atoms = process_revoke(ledger, transaction.signer, order.replaces) if order.replaces else 0
     miners = definition.miners if definition else MIN_MINERS
     draw = Draw(wanted=(("miner", miners), ("supervisor", order.supervisors)))
@@ -32,11 +32,11 @@ def process_pay_for_task(ledger: Ledger, transaction: Transaction, order: PayFor
     return order.fee_atoms - released_atoms
 
 
-def check_order(params: Params, order: PayForTask) -> TaskDefinition | None:
+def check_order(rules: Rules, params: Params, order: PayForTask) -> TaskDefinition | None:
     """Returns the definition, or None for a malformed one."""
     require(len(order.definition) <= params.max_definition_bytes, Reason.TOO_LARGE, "the task definition")
     require(order.fee_atoms >= params.min_task_fee_atoms, Reason.FEE_TOO_LOW)
-    definition = _parse_definition(order.definition)
+    definition = _parse_definition(rules, order.definition)
     miners = definition.miners if definition else MIN_MINERS
     if definition is not None:
         most = count_max_miners(params, definition, order.fee_atoms)
@@ -47,9 +47,11 @@ def check_order(params: Params, order: PayForTask) -> TaskDefinition | None:
     return definition
 
 
-def _parse_definition(data: bytes) -> TaskDefinition | None:
+def _parse_definition(rules: Rules, data: bytes) -> TaskDefinition | None:
     try:
         definition = decode(TaskDefinition, data)
+        # To these rules a later arithmetic stays malformed, however well this release can compute it.
+        require(definition.config.arithmetic in rules.arithmetic_versions, Reason.BAD_DEFINITION)
         check_definition(definition)
     except Invalid:
         return None

@@ -7,7 +7,6 @@ from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.tasks.draws import cancel_draw
 from chain.ledger.rules.tasks.evaluation import open_evaluator_draw
 from chain.ledger.rules.tasks.payouts import settle
-from chain.ledger.rules.work_proof import check_work_proof
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.types.task_record import Draw, TaskRecord
 from chain.ledger.types.transactions import MessageHistory, RecruitWorkerNode, ReportBlock
@@ -84,7 +83,7 @@ def process_report_block(ledger: Ledger, report: ReportBlock) -> None:
     require(miner in task.list_seated("miner"), Reason.NOT_A_MEMBER)
     report.claim.check(ledger.network)
     try:
-        check_work_proof(ledger.network, ledger.params, task, claim.header, claim.work)
+        ledger.rules.check_work_proof(ledger.network, ledger.params, task, claim.header, claim.work)
     except Invalid as error:
         require(error.reason in _PROOFS_OF_SPAM, Reason.NO_CONFLICT)
         ledger.save_task(task.penalise(miner, 100, "invalid_block"))

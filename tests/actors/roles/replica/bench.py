@@ -10,6 +10,7 @@ from chain.crypto.signed import sign
 from chain.ledger.types.block import Block
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.transactions import BlockClaim, Transaction
+from chain.ledger.versions import RULEBOOK
 from tests.chain.ledger.cast import ALICE, KEYS, REPLICAS, START_MS, list_ids
 from tests.chain.ledger.kit import Chain
 
@@ -18,9 +19,11 @@ GOSSIP = "gossip"
 
 
 class Bench:
-    def __init__(self, genesis: Genesis, disk=None, keys: Keys = REPLICAS[0]) -> None:
+    def __init__(self, genesis: Genesis, disk=None, keys: Keys = REPLICAS[0], rulebook=RULEBOOK) -> None:
         self.disk, self.network = disk or MemoryStore(), genesis.hash
-        self.replica = Replica(RoleSetup(keys, genesis, self.disk, tuple(list_ids(REPLICAS)), ()))
+        self.replica = Replica(
+            RoleSetup(keys, genesis, self.disk, tuple(list_ids(REPLICAS)), (), rulebook=rulebook)
+        )
         self.now_ms = START_MS + 3_600_000
         self.step()
 
@@ -65,13 +68,13 @@ class Bench:
         self.tell(KEYS[block.miner], wire.NewBlock(claim, block.transactions))
 
     def sync(self, chain: Chain) -> None:
-        self.tell(PEER, wire.Blocks(tuple(chain.blocks)))
+        self.tell(PEER, wire.Blocks.of(chain.blocks))
 
     def mine_template(self, chain: Chain) -> Block:
         """On a chain with the same tip. The coinbase is the one that the template calls for."""
         transactions, reward = self.replica.mempool.fill_block()
         chain.approval = ()
         block = chain.mine(*transactions, reward=reward)
-        self.tell(PEER, wire.Blocks((chain.blocks[-1],)))
+        self.tell(PEER, wire.Blocks.of((chain.blocks[-1],)))
         assert self.tip == block.hash
         return block

@@ -130,14 +130,14 @@ def test_a_longer_fork_that_is_invalid_changes_nothing(chain, bench):
     first, again = rival.transfer(ALICE, BOB, 7), rival.transfer(ALICE, STRANGER, 7)
     rival.mine(first)
     rival.mine()
-    bench.tell(PEER, wire.Blocks((*rival.blocks, VerifiedBlock(rival.next_block(again), ()))))
+    bench.tell(PEER, wire.Blocks.of((*rival.blocks, VerifiedBlock(rival.next_block(again), ()))))
     assert bench.replica.rejections == {Reason.UNKNOWN_INPUT: 1}
     assert bench.agrees_with(chain)
 
 
 def test_a_peer_must_show_that_a_block_was_verified(chain, bench):
     block = chain.mine()
-    bench.tell(PEER, wire.Blocks((VerifiedBlock(block, chain.approval[:2]),)))
+    bench.tell(PEER, wire.Blocks.of((VerifiedBlock(block, chain.approval[:2]),)))
     assert (bench.tip, bench.replica.rejections) == (block.parent, {Reason.TOO_FEW_APPROVALS: 1})
 
 
@@ -171,7 +171,7 @@ def test_a_replica_catches_up_in_batches_from_nothing_or_from_a_long_fork(monkey
     other = Chain()
     other.mine_to(own_blocks)
     ahead, behind = Bench.following(chain), Bench(chain.genesis, keys=PEER)
-    behind.tell(REPLICAS[2], wire.Blocks(tuple(other.blocks)))
+    behind.tell(REPLICAS[2], wire.Blocks.of(other.blocks))
     behind.tell(REPLICAS[0], wire.Tip(chain.head))
     batches = 0
     while requests := behind.heard(REPLICAS[0], wire.WantBlocks):

@@ -68,7 +68,7 @@ TAMPERINGS = {
     "the head removed": (lambda _, store: HEAD.delete(store, b""), Reason.UNKNOWN_BLOCK),
     "genesis changed": (
         lambda chain, store: GENESIS.put(store, b"", replace(chain.genesis, time_ms=0)),
-        Reason.UNKNOWN_PARENT,
+        Reason.BAD_SIGNATURE,
     ),
 }
 

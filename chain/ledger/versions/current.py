@@ -1,0 +1,27 @@
+"""The rules that this release's roles run."""
+
+from typing import get_args
+
+from chain.ledger.rules import coinbase, upgrade, verifications, work_proof
+from chain.ledger.state.ledger import Rules
+from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.history_file import HistoryFile
+from chain.ledger.types.transactions import Payload
+from chain.task.audit.full_audit import HistoryRules
+
+CURRENT_RULES = Rules(
+    version=2,
+    amend_params=lambda params: params,
+    block_type=VerifiedBlock,
+    history_type=HistoryFile,
+    transaction_tags=frozenset(kind.__struct_config__.tag for kind in get_args(Payload)),
+    arithmetic_versions=frozenset({1}),
+    check_work_proof=work_proof.check_work_proof,
+    history=HistoryRules(),
+    compute_reward=coinbase.compute_reward,
+    note_coinbase=coinbase.note_coinbase,
+    process_collection=verifications.process_collection,
+    process_reveal=verifications.process_reveal,
+    close_tasks=upgrade.close_tasks,
+    start_standing_task=upgrade.start_standing_task,
+)

@@ -1,0 +1,46 @@
+"""Earlier versions of the rules. Old blocks and histories verify by these, and no role runs them.
+
+Each names every field, so that a change to `current.py` cannot reach it unseen. Where it still shares a
+function with the current rules, the released chains in tests/release hold that function to its old behaviour.
+"""
+
+from chain.ledger.rules import coinbase, upgrade, verifications, work_proof
+from chain.ledger.state.ledger import Ledger, Rules
+from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.history_file import HistoryFile
+from chain.ledger.types.records import Reward
+from chain.task.audit.full_audit import HistoryRules
+
+
+def _scale_subsidy_by_approvals(ledger: Ledger) -> Reward:
+    """The paper's rule. Its flaw is that the parent's miner decides how many approvals there can be."""
+    full = coinbase.compute_reward(ledger)
+    if not full.verifier_shares:
+        return full
+    subsidy_atoms = full.subsidy_atoms * len(full.verifiers) // full.verifier_shares
+    return Reward(subsidy_atoms, full.fee_atoms, full.verifiers, len(full.verifiers))
+
+
+RULES_1 = Rules(
+    version=1,
+    amend_params=lambda params: params,
+    block_type=VerifiedBlock,
+    history_type=HistoryFile,
+    transaction_tags=frozenset({
+        "TRANSFER", "COINBASE", "BUY_TICKETS", "PAY_FOR_TASK", "REVOKE_TASK", "CHARGE_FOR_TASK", "JOIN_TASK",
+        "DKG_DEAL", "DKG_COMPLAINT", "DKG_ANSWER", "DKG_SUCCESSFUL", "DATA_MISMATCH", "MESSAGE_HISTORY",
+        "RECRUIT_WORKER_NODE", "CONSIDER_PAUSE", "PAUSE", "CONSIDER_RESUME", "RESUME", "REPORT_BLOCK",
+        "COMMIT_CONCLUSION", "REVEAL_CONCLUSION", "COLLECT_VERIFICATIONS", "REVEAL_PRECURSOR",
+        "CHECKPOINT_VOTE",
+    }),
+    arithmetic_versions=frozenset({1}),
+    check_work_proof=work_proof.check_work_proof,
+    history=HistoryRules(),
+    compute_reward=_scale_subsidy_by_approvals,
+    note_coinbase=lambda ledger, block: None,
+    process_collection=verifications.record_collection,
+    process_reveal=verifications.record_reveal,
+    close_tasks=upgrade.close_tasks,
+    # Never called: every chain begins under this version, and no upgrade leads to it.
+    start_standing_task=upgrade.start_standing_task,
+)  # fmt: skip
