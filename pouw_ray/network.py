@@ -21,9 +21,10 @@ from pouw_ray.formatting.descriptions import DEFAULT_WALLET, name_agent, name_wa
 from pouw_ray.formatting.money import format_address
 from pouw_ray.hosting import daemon
 from pouw_ray.hosting.launching import bring_up, make_scratch_home
-from pouw_ray.hosting.settings import choose_params, list_members, resolve_roles
+from pouw_ray.hosting.settings import choose_params, list_members
 from pouw_ray.job import Job
 from pouw_ray.ledger import Chain
+from pouw_ray.research.arguments import resolve_roles
 from pouw_ray.task import Task
 from pouw_ray.task.submission import Submission, prepare
 from pouw_ray.wallet import Wallet

@@ -164,9 +164,9 @@ class ReplicaGroup:
         if len(live) > 1 and live[0] == self._node and not is_settled:
             self._host(live)
         elif waited >= _TASK_STATE_CALL_SECONDS:
-            self._call_task_state()
+            self._call_roll()
 
-    def _call_task_state(self) -> None:
+    def _call_roll(self) -> None:
         self._roll_call_at = time.monotonic()
         for node in self._directory.list_replicas():
             if node != self._node and (answer := self._directory.call(node, "answer_roll_call")):

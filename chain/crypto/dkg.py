@@ -21,7 +21,7 @@ from chain.errors import Reason, require
 MAX_MEMBERS = 64
 
 # An encrypted share: 32 bytes, and 16 that authenticate them.
-SealedShare = Annotated[bytes, Meta(min_length=48, max_length=48)]
+EncryptedShare = Annotated[bytes, Meta(min_length=48, max_length=48)]
 
 
 class Deal(Record, frozen=True, tag="deal"):
@@ -31,7 +31,7 @@ class Deal(Record, frozen=True, tag="deal"):
     ceremony: Hash
     # The public key of each of the polynomial's coefficients, against which a share can be checked.
     commitments: Annotated[tuple[BlsKey, ...], Meta(max_length=MAX_MEMBERS)]
-    encrypted_shares: Annotated[tuple[SealedShare, ...], Meta(max_length=MAX_MEMBERS)]
+    encrypted_shares: Annotated[tuple[EncryptedShare, ...], Meta(max_length=MAX_MEMBERS)]
 
 
 @dataclass(frozen=True)

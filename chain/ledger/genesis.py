@@ -85,7 +85,7 @@ def make_genesis_state(genesis: Genesis) -> Overlay:
         ticket_price_atoms=params.min_ticket_atoms,
         previous_ticket_pool=0,
         checkpoint_height=0,
-        ballot=None,
+        checkpoint_poll=None,
     )
     HEAD.put(state, b"", head)
     return state

@@ -13,7 +13,7 @@ from pouw_ray.data.cells import count_of, quoted
 from pouw_ray.data.layout import Kind, Layout
 from pouw_ray.data.matching import list_expected_names
 from pouw_ray.data.options import Names, as_names, make_options
-from pouw_ray.data.reading import Reading, interpret, read_again
+from pouw_ray.data.reading import TableReading, interpret, read_again
 from pouw_ray.data.sources import open_source, take_arrays, take_frame
 from pouw_ray.data.survey import NamedColumns
 
@@ -137,7 +137,7 @@ class Dataset:
         return cls(read_again(source, layout), layout, source.labels_path)
 
     @classmethod
-    def _of(cls, reading: Reading, labels_path: Path | None = None) -> Self:
+    def _of(cls, reading: TableReading, labels_path: Path | None = None) -> Self:
         return cls(reading.rows, reading.layout, labels_path, reading.notes)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from pouw_ray.data.files import open_text
 from pouw_ray.data.header import SourceLine
 from pouw_ray.data.limits import MAX_LINE_CHARACTERS, check_size
-from pouw_ray.data.lines import Lines
+from pouw_ray.data.lines import LineStream
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.errors import InputError
 
@@ -22,7 +22,7 @@ _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?\s*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 
 
-def read_delimited(content: bytes, path: Path, options: ReadingOptions) -> Lines:
+def read_delimited(content: bytes, path: Path, options: ReadingOptions) -> LineStream:
     check_size(str(path), max(content.count(b"\n"), content.count(b"\r")) - 1, 0)
     text = _read_lines(open_text(content, path, options.encoding, "--encoding"), path)
     sample = list(islice(text, _SAMPLE_LINES))
@@ -34,7 +34,7 @@ def read_delimited(content: bytes, path: Path, options: ReadingOptions) -> Lines
     lines: Iterable[str] = chain(sample, text)
     if delimiter == " ":
         lines = (f"{line.strip()}\n" for line in lines)
-    return Lines(str(path), _split(lines, delimiter, path), has_semicolons=delimiter == ";")
+    return LineStream(str(path), _split(lines, delimiter, path), has_semicolons=delimiter == ";")
 
 
 def _read_lines(text: io.TextIOWrapper, path: Path) -> Iterator[str]:

@@ -16,7 +16,7 @@ _CHUNK_VALUES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
-class Encoded:
+class EncodedTable:
     """One column's values as read by its encoding, before categories are spread into one-hot features."""
 
     encoding: ColumnEncoding
@@ -26,17 +26,17 @@ class Encoded:
     unlisted: Sequence[str] = ()
 
 
-def encode_column(column: Column, encoding: ColumnEncoding) -> Encoded:
+def encode_column(column: Column, encoding: ColumnEncoding) -> EncodedTable:
     if encoding.categories is None:
-        return Encoded(encoding, column.read_numbers(encoding.unit))
+        return EncodedTable(encoding, column.read_numbers(encoding.unit))
     listed = {category: index for index, category in enumerate(encoding.categories)}
     indices = {cell: listed.get(column.name_category(cell), _UNLISTED) for cell in column.counts}
     values = np.array([indices[cell] for cell in column.cells], np.int32)
     unlisted = [cell for cell, index in indices.items() if index == _UNLISTED and not column.is_missing(cell)]
-    return Encoded(encoding, values, unlisted)
+    return EncodedTable(encoding, values, unlisted)
 
 
-def join_features(columns: Sequence[Encoded], source: str) -> NDArray[np.float32]:
+def join_features(columns: Sequence[EncodedTable], source: str) -> NDArray[np.float32]:
     """Put the columns side by side as [rows, features], with one feature for each category.
 
     A category that is not listed counts as missing, and so as the average of those that are.

@@ -23,7 +23,7 @@ _AVERAGES = frozenset(["mean", "average"])
 
 
 @dataclass(frozen=True)
-class Lines:
+class LineStream:
     """A text file or worksheet as a stream of its lines that are not blank. It can be read only once."""
 
     source: str
@@ -38,7 +38,7 @@ class Lines:
         return "row" if self.is_worksheet else "line"
 
 
-def gather_table(lines: Lines, header_number: int | None, expected_names: Collection[str]) -> RawTable:
+def gather_table(lines: LineStream, header_number: int | None, expected_names: Collection[str]) -> RawTable:
     stream = dropwhile(lambda line: line.number < (header_number or 0), lines.stream)
     sample = list(islice(stream, _SAMPLE_LINES))
     index = _locate_header(lines, sample, header_number, expected_names)
@@ -67,7 +67,7 @@ def gather_table(lines: Lines, header_number: int | None, expected_names: Collec
 
 
 def _locate_header(
-    lines: Lines, sample: list[SourceLine], number: int | None, names: Collection[str]
+    lines: LineStream, sample: list[SourceLine], number: int | None, names: Collection[str]
 ) -> int | None:
     if number and (not sample or sample[0].number != number):
         raise InputError(f"{lines.source} has nothing in {lines.word} {number}; check --header")
@@ -87,13 +87,13 @@ def _with_index_name(header: SourceLine, body: list[SourceLine]) -> SourceLine:
     return SourceLine(header.number, ["", *header.cells]) if is_numbered and is_longer else header
 
 
-def _measure_width(lines: Lines, sample: list[SourceLine]) -> int:
+def _measure_width(lines: LineStream, sample: list[SourceLine]) -> int:
     widest = max(line.width for line in sample)
     return widest if lines.is_worksheet else min(widest, len(sample[0].cells))
 
 
 def _pack_columns(
-    lines: Lines, rows: Iterator[SourceLine], first: SourceLine, width: int
+    lines: LineStream, rows: Iterator[SourceLine], first: SourceLine, width: int
 ) -> tuple[list[list[str]], "array[int]"]:
     columns: list[list[str]] = [[] for _ in range(width)]
     numbers = array("q")
@@ -108,7 +108,7 @@ def _pack_columns(
     return columns, numbers
 
 
-def _fit(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> list[str]:
+def _fit(lines: LineStream, line: SourceLine, first: SourceLine, width: int) -> list[str]:
     if line.width > width or (len(line.cells) < width and not lines.is_worksheet):
         raise InputError(
             f"{lines.source}, {lines.word} {line.number}: {count_of(len(line.cells), 'cell')}, but "
@@ -118,7 +118,7 @@ def _fit(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> list[
     return line.cells[:width] + [""] * (width - len(line.cells))
 
 
-def _refuse_summary(lines: Lines, columns: list[list[str]], numbers: Sequence[int]) -> None:
+def _refuse_summary(lines: LineStream, columns: list[list[str]], numbers: Sequence[int]) -> None:
     words = _TOTALS if len(numbers) < _SAMPLE_LINES else _TOTALS | _AVERAGES
     for chunks in columns if len(numbers) > 1 else ():
         last = chunks[-1].rpartition(_JOINT)[2]

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from pouw_ray.data.cells import as_number, count_of, fold, is_missing, list_names
 from pouw_ray.data.column import Column
 from pouw_ray.data.decimals import find_decimal_mark
-from pouw_ray.data.encode import Encoded, encode_column
+from pouw_ray.data.encode import EncodedTable, encode_column
 from pouw_ray.data.layout import Layout
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.table import RawTable
@@ -15,7 +15,7 @@ from pouw_ray.errors import InputError
 
 
 @dataclass(frozen=True)
-class Match:
+class ColumnMatch:
     """The positions in a table of a model's feature columns, in the model's order, and of its target."""
 
     features: list[int]
@@ -27,21 +27,25 @@ def list_expected_names(layout: Layout) -> list[str]:
     return [*(layout.columns or ()), *([layout.target] if layout.target else [])]
 
 
-def match_layout(table: RawTable, layout: Layout) -> Match:
+def match_layout(table: RawTable, layout: Layout) -> ColumnMatch:
     """Match by name where both the table and the model have names, and otherwise by position."""
     if table.names is None or layout.columns is None:
         return _match_positions(table, layout)
     if _is_training_table(table, layout):
-        return Match(layout.feature_positions, layout.target_position, is_by_name=True)
+        return ColumnMatch(layout.feature_positions, layout.target_position, is_by_name=True)
     found = {name: table.find(name) for name in layout.columns}
     missing = [name for name, position in found.items() if position is None]
     if missing:
         raise InputError(f"{table.source} lacks columns that the model needs; add {list_names(missing)}")
     target = table.find(layout.target) if layout.target else None
-    return Match([position for position in found.values() if position is not None], target, is_by_name=True)
+    return ColumnMatch(
+        [position for position in found.values() if position is not None], target, is_by_name=True
+    )
 
 
-def settle_decimal(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> ReadingOptions:
+def settle_decimal(
+    table: RawTable, match: ColumnMatch, layout: Layout, options: ReadingOptions
+) -> ReadingOptions:
     if options.decimal is not None:
         return options
     columns = zip(match.features, layout.column_encodings, strict=True)
@@ -49,12 +53,14 @@ def settle_decimal(table: RawTable, match: Match, layout: Layout, options: Readi
     return replace(options, decimal=find_decimal_mark(table, numeric, layout.options.decimal == ","))
 
 
-def encode_match(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> list[Encoded]:
+def encode_match(
+    table: RawTable, match: ColumnMatch, layout: Layout, options: ReadingOptions
+) -> list[EncodedTable]:
     columns = zip(match.features, layout.column_encodings, strict=True)
     return [encode_column(Column(table, position, options), encoding) for position, encoding in columns]
 
 
-def check_spare_column(table: RawTable, match: Match, layout: Layout, options: ReadingOptions) -> None:
+def check_spare_column(table: RawTable, match: ColumnMatch, layout: Layout, options: ReadingOptions) -> None:
     """Refuse a spare column that was taken for the target but does not hold the model's classes.
 
     The spare one may as well be row numbers in front, which would shift every feature.
@@ -70,7 +76,7 @@ def check_spare_column(table: RawTable, match: Match, layout: Layout, options: R
         )
 
 
-def check_header(table: RawTable, match: Match, layout: Layout) -> None:
+def check_header(table: RawTable, match: ColumnMatch, layout: Layout) -> None:
     """Refuse a supposed header that holds one of the model's categories.
 
     A few rows of nothing but words can pass for a header and its data, and the first would be lost.
@@ -93,18 +99,18 @@ def _is_training_table(table: RawTable, layout: Layout) -> bool:
     return table.names == tuple(names[position] for position in sorted(names))
 
 
-def _match_positions(table: RawTable, layout: Layout) -> Match:
+def _match_positions(table: RawTable, layout: Layout) -> ColumnMatch:
     positions = [at for at in range(len(table.columns)) if not table.is_index(at)]
     features = layout.feature_positions
     without_target = len(features) + len(layout.left_out)
     target = without_target if layout.target_position is None else layout.target_position
     if len(positions) == len(features):
-        return Match(positions, None)
+        return ColumnMatch(positions, None)
     if len(positions) == without_target + 1:
-        return Match([positions[at] for at in features], positions[target])
+        return ColumnMatch([positions[at] for at in features], positions[target])
     # Without names, one spare column could be either the target or the one that training left out.
     if len(positions) == without_target and (layout.columns is None or len(layout.left_out) > 1):
-        return Match([positions[at - (at > target)] for at in features], None)
+        return ColumnMatch([positions[at - (at > target)] for at in features], None)
     raise InputError(
         f"{table.source} has {count_of(len(positions), 'column')}; give the model's "
         f"{count_of(len(features), 'feature')}, or all columns of the training file"

@@ -22,7 +22,7 @@ from pouw_ray.errors import InputError
 
 
 @dataclass(frozen=True)
-class Reading:
+class TableReading:
     """The result of interpreting a data source: its rows, their layout, and notes for the user."""
 
     rows: Rows
@@ -32,7 +32,7 @@ class Reading:
 
 def interpret(
     source: DataSource, wishes: NamedColumns, options: ReadingOptions, kind: Kind | None
-) -> Reading:
+) -> TableReading:
     if kind not in (None, *get_args(Kind)):
         raise InputError(f"--kind is {kind!r}; use 'classification' or 'regression'")
     content = _tabulate(source, bool(wishes.ignore or wishes.categorical or options.missing))
@@ -46,7 +46,7 @@ def interpret(
     targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
     layout = replace(layout, labels=targets.find_labels(kind))
     rows = _join_rows(features, targets, layout)
-    return Reading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
+    return TableReading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
 
 
 def read_again(source: DataSource, layout: Layout) -> Rows:

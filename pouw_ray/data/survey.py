@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from pouw_ray.data.cells import count_of, list_names, quoted
 from pouw_ray.data.column import Column
+from pouw_ray.data.column_types import MAX_NAMED_CATEGORIES, infer_encoding, list_categories
 from pouw_ray.data.decimals import find_decimal_mark
-from pouw_ray.data.encode import Encoded, encode_column
-from pouw_ray.data.inference import MAX_NAMED_CATEGORIES, infer_encoding, list_categories
+from pouw_ray.data.encode import EncodedTable, encode_column
 from pouw_ray.data.layout import LeftOut
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.table import RawTable
@@ -31,21 +31,21 @@ class NamedColumns:
 
 
 @dataclass
-class Survey:
+class ColumnSurvey:
     """What the first reading found a table's columns to be: the target, features, or left out."""
 
     # The user's options, with the decimal mark settled.
     options: ReadingOptions
     target: Column | None = None
     # By the column's position.
-    features: dict[int, Encoded] = field(default_factory=dict)
+    features: dict[int, EncodedTable] = field(default_factory=dict)
     left_out: list[LeftOut] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
 def survey_table(
     table: RawTable, wishes: NamedColumns, options: ReadingOptions, holds_target: bool
-) -> Survey:
+) -> ColumnSurvey:
     reasons = {at: "row numbers" for at in range(len(table.columns)) if table.is_index(at)}
     reasons |= {table.choose(name, "--ignore"): "named by --ignore" for name in wishes.ignore}
     categorical = {table.choose(name, "--categorical") for name in wishes.categorical}
@@ -53,7 +53,7 @@ def survey_table(
     used = [at for at in range(len(table.columns)) if at not in reasons]
     target = _find_target(table, wishes.target, used) if holds_target else None
     mark = options.decimal or find_decimal_mark(table, (at for at in used if at not in categorical))
-    survey = Survey(replace(options, decimal=options.decimal or (mark if mark == "," else None)))
+    survey = ColumnSurvey(replace(options, decimal=options.decimal or (mark if mark == "," else None)))
     survey.notes += [*table.notes, *(["commas in numbers mark decimals"] if mark == "," else [])]
     for position in range(len(table.columns)):
         if position == target:
@@ -79,7 +79,7 @@ def _find_target(table: RawTable, name: str | None, used: list[int]) -> int:
     return used[-1] if name is None else table.choose(name, "--target")
 
 
-def _survey_column(survey: Survey, column: Column, is_categorical: bool) -> None:
+def _survey_column(survey: ColumnSurvey, column: Column, is_categorical: bool) -> None:
     table, position = column.table, column.position
     name = table.names[position] if table.names else ""
     encoding = (
@@ -93,7 +93,7 @@ def _survey_column(survey: Survey, column: Column, is_categorical: bool) -> None
         survey.notes.append(f"column {column.name} {remark}")
 
 
-def _remark_on(column: Encoded) -> str | None:
+def _remark_on(column: EncodedTable) -> str | None:
     encoding, values = column.encoding, column.values
     if column.unlisted:
         return f"keeps its {encoding.width:,} commonest categories, and the others count as missing"
@@ -110,11 +110,11 @@ def _remark_on(column: Encoded) -> str | None:
     return None
 
 
-def _leave_out(survey: Survey, table: RawTable, position: int, reason: str) -> None:
+def _leave_out(survey: ColumnSurvey, table: RawTable, position: int, reason: str) -> None:
     survey.left_out.append(LeftOut(position, table.names[position] if table.names else None, reason))
 
 
-def _list_left_out(survey: Survey, table: RawTable) -> list[str]:
+def _list_left_out(survey: ColumnSurvey, table: RawTable) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for each in survey.left_out:
         by_reason.setdefault(each.reason, []).append(table.name_column(each.position))
@@ -138,7 +138,7 @@ def _refuse_hidden_header(target: Column) -> None:
         raise target.refuse(first, f"may be a column's name or a class of one row; {advice}")
 
 
-def _check_features(survey: Survey, table: RawTable) -> None:
+def _check_features(survey: ColumnSurvey, table: RawTable) -> None:
     if not survey.features:
         reasons = list_names(list(dict.fromkeys(each.reason for each in survey.left_out)))
         raise InputError(

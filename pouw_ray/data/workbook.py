@@ -11,14 +11,14 @@ from typing import Any
 from pouw_ray.data.cells import fold, list_names, quoted, spell_number
 from pouw_ray.data.header import SourceLine
 from pouw_ray.data.limits import check_size
-from pouw_ray.data.lines import Lines
+from pouw_ray.data.lines import LineStream
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.errors import InputError
 
 _EXCEL_ROWS = 1 << 20
 
 
-def read_workbook(content: bytes, path: Path, options: ReadingOptions) -> Lines:
+def read_workbook(content: bytes, path: Path, options: ReadingOptions) -> LineStream:
     """Read one worksheet's rows. A formula counts for the value that was saved with it."""
     import openpyxl
 
@@ -27,7 +27,7 @@ def read_workbook(content: bytes, path: Path, options: ReadingOptions) -> Lines:
     sheet = _choose_sheet(book.worksheets, path, options.sheet)
     source = f"{path}, sheet {quoted(sheet.title)}" if len(book.worksheets) > 1 else str(path)
     notes = (f"the table is that of the sheet {quoted(sheet.title)}",) if len(book.worksheets) > 1 else ()
-    return Lines(source, _read_rows(sheet, path, options.decimal or "."), is_worksheet=True, notes=notes)
+    return LineStream(source, _read_rows(sheet, path, options.decimal or "."), is_worksheet=True, notes=notes)
 
 
 def _choose_sheet(sheets: list[Any], path: Path, wanted: str | None) -> Any:

@@ -9,9 +9,7 @@ from actors.runtime.home import Charter, Home
 from chain.params import PRESETS, Params
 from chain.task.spec.definition import MAX_MINERS
 from pouw_ray.errors import InputError
-from pouw_ray.research.arguments import change_params, resolve_roles
-
-__all__ = ["choose_params", "list_members", "resolve_roles"]
+from pouw_ray.research.arguments import change_params
 
 _FEWEST = {
     "replica": 3,

@@ -16,8 +16,8 @@ _CAUSES = {
     "rejected_block": "verifiers rejected its block",
     "density": "its updates were unusually dense or sparse",
     "overlap": "its updates overlapped too much with another miner's",
-    "krum": "the Krum screen picked it out",
-    "kardam": "the Kardam screen picked it out",
+    "krum": "the Krum detector picked it out",
+    "kardam": "the Kardam filter picked it out",
     "residual": "its residual was unusually large",
 }
 _OFFENCES = {
@@ -43,7 +43,7 @@ def list_incidents(
     """Compare each task state with the one before. They come with their times, and follow `first`."""
     incidents, before = [], first
     for time_ms, task_state in task_states:
-        for compare in (_compare_inquiries, _compare_offences, _compare_failure_detector):
+        for compare in (_compare_inquiries, _compare_offences, _compare_membership):
             incidents += [Incident(time_ms, kind, text) for kind, text in compare(before, task_state, name)]
         before = task_state
     return incidents
@@ -73,7 +73,7 @@ def _compare_offences(before: TaskState, after: TaskState, name: Name) -> Iterat
             yield "conviction", f"{name(node)} is removed for {_OFFENCES.get(offence, offence)}.{rest}"
 
 
-def _compare_failure_detector(before: TaskState, after: TaskState, name: Name) -> Iterator[tuple[Kind, str]]:
+def _compare_membership(before: TaskState, after: TaskState, name: Name) -> Iterator[tuple[Kind, str]]:
     for record in after.liveness_records:
         if record.is_offline != before.find_liveness_record(record.node).is_offline:
             yield (

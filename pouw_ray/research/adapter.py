@@ -32,7 +32,7 @@ def make_miner(cheater: type[CheatingMiner]) -> type[Miner]:
     class ScriptedTrainer(HookedTrainer):
         cheater_class = cheater
 
-    class ScriptedMiner(overrides.CheatingMiner):
+    class ScriptedMiner(overrides.CustomisedMiner):
         cheating_trainer = ScriptedTrainer
         cheating_session = MinerSession if cheater.answers_audits else MuteSession
         block_producer_class = BlockProducer if cheater.claims_blocks else ShyBlockProducer

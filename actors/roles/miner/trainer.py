@@ -26,15 +26,15 @@ from chain.task.spec.assignment import Assignment, count_nonces
 from chain.task.spec.data import TrainingData, encode_rows
 from chain.work import IterationResult, MinerState, Rows, StateBytes
 
-# A checkpoint here is a copy of the miner's state in memory. A spot check or a verification comes only after
-# its slot is sealed, and the state that it needs is computed again from the checkpoint before it. When slots
-# lag and the checkpoints outgrow their memory, the gap between them widens up to this many iterations.
-_MAX_CHECKPOINT_GAP = 8
+# A snapshot here is a copy of the miner's state in memory. A spot check or a verification comes only after
+# its slot is sealed, and the state that it needs is computed again from the snapshot before it. When slots
+# lag and the snapshots outgrow their memory, the gap between them widens up to this many iterations.
+_MAX_SNAPSHOT_GAP = 8
 # From this many operations for each weight, copying every state costs less than computing some again.
 _CHEAP_COPY_OPERATIONS = 256
 # The most iterations that a miner may be ahead of the sealed history.
 MAX_UNSEALED = 2_048
-_CHECKPOINT_BYTES = 256 << 20
+_SNAPSHOT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
 
 
@@ -61,7 +61,7 @@ class UnsignedIteration:
 class Trainer:
     """A miner's training loop for one run.
 
-    It holds the miner's state, turns each step into a signed IT_RES message, and keeps checkpoints from which
+    It holds the miner's state, turns each step into a signed IT_RES message, and keeps snapshots from which
     it can give evidence for any iteration that is not yet sealed.
     """
 
@@ -81,18 +81,18 @@ class Trainer:
         self._saved = Table(prefix, SavedState)
         self._saved_ms = context.now_ms
         # The state before an iteration, by that iteration's number.
-        self._checkpoints: dict[int, StateBytes] = {}
+        self._snapshots: dict[int, StateBytes] = {}
         # How many of each peer's messages are in the tally, by the peer's index.
         self._applied: dict[int, int] = {}
         config = assignment.definition.config
         # A tally's entry takes 5 bytes at most, and the residual's and each average's take 4.
         state_bytes = (9 + 4 * config.optimizer.average_count) * config.parameter_count
-        self._max_checkpoints = max(_CHECKPOINT_BYTES // state_bytes, 8)
-        self.max_unsealed = min(self._max_checkpoints * _MAX_CHECKPOINT_GAP, MAX_UNSEALED)
+        self._max_snapshots = max(_SNAPSHOT_BYTES // state_bytes, 8)
+        self.max_unsealed = min(self._max_snapshots * _MAX_SNAPSHOT_GAP, MAX_UNSEALED)
         self.state = self._recover(task_state)
 
     @cached_property
-    def checkpoint_gap(self) -> int:
+    def snapshot_gap(self) -> int:
         config, rows = self.run.definition.config, self.run.definition.batch_size
         return 1 if rows * config.row_operations >= _CHEAP_COPY_OPERATIONS * config.parameter_count else 2
 
@@ -116,7 +116,7 @@ class Trainer:
             self._note_applied(message.body.applied)
             if number >= (saved.count if saved else 0):
                 if number >= self.count - self.max_unsealed:
-                    self._keep_checkpoint(number, state)
+                    self._keep_snapshot(number, state)
                 self._prepare_repeat(task_state, message)(state)
         return state
 
@@ -124,23 +124,23 @@ class Trainer:
         for span in spans:
             self._applied[span.member] = span.start if span.is_undone else span.stop
 
-    def _keep_checkpoint(self, number: int, state: MinerState) -> None:
-        if number % self.checkpoint_gap == 0 or not self._checkpoints:
-            self._checkpoints[number] = self.run.engine.dump_state(state)
-        if len(self._checkpoints) > self._max_checkpoints:
-            spare = (kept for kept in islice(self._checkpoints, 1, None) if kept % _MAX_CHECKPOINT_GAP)
+    def _keep_snapshot(self, number: int, state: MinerState) -> None:
+        if number % self.snapshot_gap == 0 or not self._snapshots:
+            self._snapshots[number] = self.run.engine.dump_state(state)
+        if len(self._snapshots) > self._max_snapshots:
+            spare = (kept for kept in islice(self._snapshots, 1, None) if kept % _MAX_SNAPSHOT_GAP)
             # Odd numbers go first, then odd multiples of two, so the gaps widen evenly.
-            self._checkpoints.pop(min(spare, key=lambda kept: kept & -kept, default=-1), None)
+            self._snapshots.pop(min(spare, key=lambda kept: kept & -kept, default=-1), None)
 
     def forget_before(self, number: int) -> None:
-        """Drop the checkpoints that only iterations before `number` need.
+        """Drop the snapshots that only iterations before `number` need.
 
         Now and then, store the next one.
         """
-        keep_from = max((kept for kept in self._checkpoints if kept <= number), default=0)
-        self._checkpoints = {kept: state for kept, state in self._checkpoints.items() if kept >= keep_from}
+        keep_from = max((kept for kept in self._snapshots if kept <= number), default=0)
+        self._snapshots = {kept: state for kept, state in self._snapshots.items() if kept >= keep_from}
         if keep_from and self.context.now_ms >= self._saved_ms + _SAVE_INTERVAL_MS:
-            self._saved.put(self.context.store, b"", SavedState(keep_from, self._checkpoints[keep_from]))
+            self._saved.put(self.context.store, b"", SavedState(keep_from, self._snapshots[keep_from]))
             self._saved_ms = self.context.now_ms
 
     def choose_spans(self, task_state: TaskState) -> tuple[MessageSpan, ...]:
@@ -162,7 +162,7 @@ class Trainer:
     def compute(self, task_state: TaskState, step: int) -> UnsignedIteration:
         schedule, miners = self.run.schedule, task_state.list_miners()
         batch, spans = schedule.find_batch(miners, step), self.choose_spans(task_state)
-        self._keep_checkpoint(self.count, self.state)
+        self._keep_snapshot(self.count, self.state)
         outcome = self.iterate(task_state, step, self.data.batches[batch], spans)
         is_validated = schedule.is_validated(miners, self.context.node, step) and not outcome.divergence
         validation = self.run.validate(self.state, self.data) if is_validated else None
@@ -224,14 +224,14 @@ class Trainer:
     def prepare_evidence(self, slot: SlotSummary, number: int) -> Callable[[], Evidence] | None:
         """Return a function that makes the evidence for one of this miner's iterations.
 
-        The costly part waits for that call, which works even once the log and the checkpoint are gone. It
+        The costly part waits for that call, which works even once the log and the snapshot are gone. It
         returns None if the state is no longer at hand, or the evidence would be too large. Auditors then
         rebuild the state from the history.
         """
-        start = max((kept for kept in self._checkpoints if kept <= number), default=None)
+        start = max((kept for kept in self._snapshots if kept <= number), default=None)
         if start is None:
             return None
-        node, task_state, checkpoint = self.context.node, slot.seal.task_state, self._checkpoints[start]
+        node, task_state, snapshot = self.context.node, slot.seal.task_state, self._snapshots[start]
         message = self.log.read(node, number).signed
         peers, undone = collect_applied(task_state, message.body.applied, self.log)
         if len(peers) + len(undone) > MAX_APPLIED:
@@ -244,16 +244,16 @@ class Trainer:
         def make_evidence() -> Evidence:
             batch, stored = (
                 encode_rows(self._find_batch(task_state, message)),
-                self._advance(checkpoint, repeats),
+                self._advance(snapshot, repeats),
             )
             return Evidence(slot, self.data.manifest, previous, message, (*peers, *undone), batch, stored)
 
         return make_evidence
 
-    def _advance(self, checkpoint: StateBytes, repeats: list[Callable[[MinerState], None]]) -> StateBytes:
+    def _advance(self, snapshot: StateBytes, repeats: list[Callable[[MinerState], None]]) -> StateBytes:
         if not repeats:
-            return checkpoint
-        state = self.run.engine.load_state(checkpoint)
+            return snapshot
+        state = self.run.engine.load_state(snapshot)
         for repeat in repeats:
             repeat(state)
         return self.run.engine.dump_state(state)

@@ -83,9 +83,9 @@ class AnomalyDetectors:
 
     def find_suspects(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
         """A message of each miner who stands out, and why."""
-        return self._screen_residuals(miners) + self._screen_updates(miners)
+        return self._check_residuals(miners) + self._check_updates(miners)
 
-    def _screen_residuals(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
+    def _check_residuals(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
         """The checked message of each miner whose residual is outsized.
 
         With a small tau every residual is large, so a miner's is compared with its peers' recent peaks.
@@ -99,7 +99,7 @@ class AnomalyDetectors:
                     suspects.append((message_id, "residual"))
         return suspects
 
-    def _screen_updates(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
+    def _check_updates(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
         """The last message of each miner who stood out in two windows running, and why."""
         windows = {miner: self._windows.get(miner, UpdateWindow()) for miner in miners}
         if len(miners) < 2 or any(len(window.maps) < WINDOW_MESSAGES for window in windows.values()):

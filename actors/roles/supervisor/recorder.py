@@ -18,7 +18,7 @@ from chain.task.history.history import History
 from chain.task.history.recording import SlotDraft, compose_slot, follow_slot
 from chain.task.history.slots import Slot
 from chain.task.spec.assignment import Committee, find_slot_interval_ms
-from chain.task.spec.data import Manifest
+from chain.task.spec.data import DataManifest
 
 _MAX_EARLY_PER_SENDER = 16
 _MAX_FORWARDED = 256
@@ -37,7 +37,7 @@ class Recorder:
         self,
         context: Context,
         task: TaskRecord,
-        manifest: Manifest,
+        manifest: DataManifest,
         store: SlotStore,
         dkg_participant: DkgParticipant,
         on_slot: Callable[[Slot, bool], None],

@@ -16,7 +16,7 @@ from chain.ledger.rules.tasks.training import count_vacancies
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import MessageHistory, RecruitWorkerNode
 from chain.task.history.slots import Slot
-from chain.task.spec.data import Manifest
+from chain.task.spec.data import DataManifest
 from chain.task.spec.selection import TicketRole
 
 _POST_EVERY_SLOTS = 8
@@ -41,7 +41,7 @@ class SupervisorSession:
         self.recorder: Recorder | None = None
         self._retention = Retention(context, self.id)
 
-    def _start_recording(self, manifest: Manifest) -> None:
+    def _start_recording(self, manifest: DataManifest) -> None:
         context = self.context
         recorder = self.recorder = self.recorder_class(
             context, self.task, manifest, self.slots, self.dkg_participant, self._take_slot

@@ -19,7 +19,7 @@ from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import DataMismatch
 from chain.storage import Table
 from chain.task.history.slots import Slot
-from chain.task.spec.data import Manifest
+from chain.task.spec.data import DataManifest
 from chain.task.spec.shards import count_needed_shards, make_shard
 
 
@@ -32,7 +32,7 @@ class DataStore:
 
     def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
         self._context, self._link, self._session = context, link, task.terms.session
-        self._manifests = Table(SESSION_PREFIX + self._session + b"M", Manifest)
+        self._manifests = Table(SESSION_PREFIX + self._session + b"M", DataManifest)
         self._shards = Table(SESSION_PREFIX + self._session + b"D", bytes)
         self._askers: set[bytes] = set()
         self._has_mismatch = False

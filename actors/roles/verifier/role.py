@@ -70,9 +70,9 @@ class Verifier(Participant[AuditSession]):
             context.send(context.setup.replicas, wire.UpgradeApproval(context.sign(vote)))
 
     def _vote_on_checkpoint(self, view: wire.View) -> None:
-        ballot, node = view.head.ballot, self.context.node
-        if ballot and node in ballot.seats and node not in ballot.voters:
-            vote, last = CheckpointVote(ballot.height, ballot.block), _LAST_VOTE.get(self.context.store, b"")
+        poll, node = view.head.checkpoint_poll, self.context.node
+        if poll and node in poll.seats and node not in poll.voters:
+            vote, last = CheckpointVote(poll.height, poll.block), _LAST_VOTE.get(self.context.store, b"")
             # One vote for each height, or two forks could both be made final.
             if last is None or last.height < vote.height:
                 _LAST_VOTE.put(self.context.store, b"", vote)

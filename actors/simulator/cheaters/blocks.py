@@ -9,7 +9,7 @@ from actors.roles.miner.block_producer import BlockProducer, ZeroNonceBlock
 from actors.roles.miner.role import Miner
 from actors.roles.miner.session import MinerSession
 from actors.roles.miner.trainer import Trainer, UnsignedIteration
-from actors.simulator.cheaters.overrides import CheatingMiner
+from actors.simulator.cheaters.overrides import CustomisedMiner
 from chain.crypto.hashes import hash_of
 from chain.crypto.merkle import make_proof
 from chain.crypto.signed import Signed
@@ -74,7 +74,7 @@ class _GrindingSession(MinerSession):
             trainer.outlook = (summary.seal, self.block_producer.committed)
 
 
-class MessageGrinder(CheatingMiner):
+class MessageGrinder(CustomisedMiner):
     """Breaks no rule: of many versions of each message, it signs the one that the last beacon favours."""
 
     cheating_session = _GrindingSession

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from actors.core import wire
 from actors.roles.miner.session import MinerSession
-from actors.simulator.cheaters.overrides import CheatingMiner
+from actors.simulator.cheaters.overrides import CustomisedMiner
 from chain.crypto.hashes import hash_bulk
 from chain.task.history.messages import ItRes
 
@@ -21,7 +21,7 @@ class _TwoFacedSession(MinerSession):
         super().publish(message)
 
 
-class Equivocator(CheatingMiner):
+class Equivocator(CustomisedMiner):
     """Signs a second message for one iteration, and gets it to one peer ahead of the first."""
 
     cheating_session = _TwoFacedSession

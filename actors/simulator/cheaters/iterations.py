@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from actors.roles.miner.block_producer import BlockProducer
 from actors.roles.miner.session import MinerSession
 from actors.roles.miner.trainer import Trainer
-from actors.simulator.cheaters.overrides import CheatingMiner
+from actors.simulator.cheaters.overrides import CustomisedMiner
 from chain.crypto.hashes import as_number, hash_of
 from chain.task.audit.replay import collect_applied
 from chain.task.history.messages import MessageSpan
@@ -34,7 +34,7 @@ class Forger(Trainer):
     only some and computes the others again, which would give the honest ones.
     """
 
-    checkpoint_gap = 1
+    snapshot_gap = 1
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -76,7 +76,7 @@ class ShyBlockProducer(BlockProducer):
             super().draw(trainer, slot, entries)
 
 
-class ShyMiner(CheatingMiner):
+class ShyMiner(CustomisedMiner):
     """It never claims a block for faked work, since that would bring verifiers."""
 
     block_producer_class = ShyBlockProducer
@@ -204,7 +204,7 @@ class _SteeringTrainer(Forger):
         return self.invent(message_map)
 
 
-class PretrainedModel(CheatingMiner):
+class PretrainedModel(CustomisedMiner):
     """Steers the shared model towards one that it has already, and claims blocks for that."""
 
     cheating_trainer = _SteeringTrainer

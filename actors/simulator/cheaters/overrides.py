@@ -8,8 +8,8 @@ from actors.roles.miner.trainer import Trainer
 from chain.ledger.types.task_record import TaskRecord
 
 
-class CheatingMiner(Miner):
-    """The role behind most cheating miners, those that scripts write with `pouw_ray.CheatingMiner` too.
+class CustomisedMiner(Miner):
+    """The role behind most cheating miners, those that scripts write with `pouw_ray.CustomisedMiner` too.
 
     It is honest in the standing task. That task has only two miners, and the chain needs its blocks.
     """

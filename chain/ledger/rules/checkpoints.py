@@ -32,17 +32,17 @@ def advance_checkpoints(ledger: Ledger) -> None:
     if index_entry is None or height % params.checkpoint_blocks:
         return
     seats = draw_validators(ledger, index_entry.hash, height)
-    ledger.head = replace(ledger.head, ballot=CheckpointPoll(height, index_entry.hash, seats))
+    ledger.head = replace(ledger.head, checkpoint_poll=CheckpointPoll(height, index_entry.hash, seats))
 
 
 def process_checkpoint_vote(ledger: Ledger, validator: bytes, vote: CheckpointVote) -> None:
-    ballot = ledger.head.ballot
-    if ballot is None or (vote.height, vote.block) != (ballot.height, ballot.block):
+    poll = ledger.head.checkpoint_poll
+    if poll is None or (vote.height, vote.block) != (poll.height, poll.block):
         raise Invalid(Reason.UNKNOWN_BLOCK)
-    require(validator in ballot.seats, Reason.NOT_ASKED)
-    require(validator not in ballot.voters, Reason.DUPLICATE)
-    ballot = replace(ballot, voters=(*ballot.voters, validator))
-    if has_quorum(ledger.params, ballot.seats, ballot.voters):
-        ledger.head = replace(ledger.head, ballot=None, checkpoint_height=ballot.height)
+    require(validator in poll.seats, Reason.NOT_ASKED)
+    require(validator not in poll.voters, Reason.DUPLICATE)
+    poll = replace(poll, voters=(*poll.voters, validator))
+    if has_quorum(ledger.params, poll.seats, poll.voters):
+        ledger.head = replace(ledger.head, checkpoint_poll=None, checkpoint_height=poll.height)
     else:
-        ledger.head = replace(ledger.head, ballot=ballot)
+        ledger.head = replace(ledger.head, checkpoint_poll=poll)

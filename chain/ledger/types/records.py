@@ -93,7 +93,7 @@ class ChainHead(Record, frozen=True):
     ticket_price_atoms: int
     previous_ticket_pool: int
     checkpoint_height: int
-    ballot: CheckpointPoll | None
+    checkpoint_poll: CheckpointPoll | None
 
     @property
     def tip(self) -> BlockIndexEntry:

@@ -15,7 +15,7 @@ from chain.task.history.messages import MAX_APPLIED, Iteration, ItRes, follows
 from chain.task.history.slots import SlotEntry, SlotSummary
 from chain.task.history.task_state import MinerRecord
 from chain.task.spec.assignment import Assignment, Committee
-from chain.task.spec.data import Manifest, decode_rows
+from chain.task.spec.data import DataManifest, decode_rows
 from chain.work import Scaling, StateBytes
 
 
@@ -27,7 +27,7 @@ class Evidence(Record, frozen=True):
 
     # The sealed slot that records the iteration.
     slot: SlotSummary
-    manifest: Manifest
+    manifest: DataManifest
     # The miner's message before this one, which announced the state that this one starts from.
     previous: Signed[Iteration] | None
     message: Signed[Iteration]

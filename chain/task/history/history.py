@@ -17,7 +17,7 @@ from chain.task.history.spot_checks import pick_audits
 from chain.task.history.stopping import finish_epoch, finish_run
 from chain.task.history.task_state import MinerRecord, Offence, Roster, make_initial_task_state
 from chain.task.spec.assignment import Assignment
-from chain.task.spec.data import Manifest
+from chain.task.spec.data import DataManifest
 from chain.task.spec.schedule import BatchSchedule
 
 # A miner's loss is smoothed over about this many iterations.
@@ -48,7 +48,12 @@ class History:
     """
 
     def __init__(
-        self, network: bytes, params: Params, assignment: Assignment, manifest: Manifest, start: Seal | None
+        self,
+        network: bytes,
+        params: Params,
+        assignment: Assignment,
+        manifest: DataManifest,
+        start: Seal | None,
     ) -> None:
         """`start` is the seal of the slot that opened a run, or None for the first run.
 

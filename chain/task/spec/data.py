@@ -17,7 +17,7 @@ from chain.work import Rows, Scaling, fit_scaling
 FRAGMENTS_WANTED = 50
 
 
-class Manifest(Record, frozen=True, dict=True):
+class DataManifest(Record, frozen=True, dict=True):
     """A digest of a task's training data: the scaling fitted to it, and the hash of each batch.
 
     Every slot's seal covers its hash, so a verifier can check one batch without having the rest.
@@ -108,7 +108,7 @@ class TrainingData:
         # Validation batches come last, and stay out of the scaling of the model that is delivered.
         trained = rows[: len(self.delivered_run_batches) * size]
         hashes = tuple(hash_bulk(encode_rows(batch)) for batch in self.batches)
-        self.manifest = Manifest(fit_scaling(definition.config, trained), hashes)
+        self.manifest = DataManifest(fit_scaling(definition.config, trained), hashes)
 
     def validation_batches(self, run: int) -> list[Rows]:
         return [self.batches[batch] for batch in self._held_out[run]]

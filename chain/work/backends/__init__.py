@@ -24,7 +24,7 @@ __all__ = [
     "BACKEND_NAMES",
     "Backend",
     "BackendReport",
-    "Unavailable",
+    "BackendUnavailableError",
     "find_first_passing",
     "report_backends",
 ]

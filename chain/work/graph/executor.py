@@ -139,16 +139,16 @@ class LayerExecutor:
         for index, layer in self._layers:
             if index in self._fused_relus:
                 continue
-            context = self._make_context(index, (*noise_key, index), matrices or {})
-            context.needs_input_gradient = index > self._first_trained
-            context.is_input_rounded |= fused_relu is not None
-            context.before = fused_relu
-            context.after = fused_relu = (
+            layer_pass = self._make_pass(index, (*noise_key, index), matrices or {})
+            layer_pass.needs_input_gradient = index > self._first_trained
+            layer_pass.is_input_rounded |= fused_relu is not None
+            layer_pass.before = fused_relu
+            layer_pass.after = fused_relu = (
                 FusedRelu(self._fused_relus[index + 1]) if index + 1 in self._fused_relus else None
             )
-            x = layer.forward(context, x)
+            x = layer.forward(layer_pass, x)
             if index >= self._first_trained:
-                tape.append((layer, context))
+                tape.append((layer, layer_pass))
         return x, tape
 
     def backward(
@@ -161,11 +161,11 @@ class LayerExecutor:
         """
         factors = []
         while tape:
-            layer, context = tape.pop()
-            context.leaves_factors = leaves_factors
-            gradient = layer.backward(context, gradient)
-            if context.factors is not None:
-                factors.append(context.factors)
+            layer, layer_pass = tape.pop()
+            layer_pass.leaves_factors = leaves_factors
+            gradient = layer.backward(layer_pass, gradient)
+            if layer_pass.factors is not None:
+                factors.append(layer_pass.factors)
         return factors[::-1]
 
     def infer(
@@ -179,25 +179,25 @@ class LayerExecutor:
         for features in batches:
             x, used = self._prepare(features, each_row=True), {}
             for index, layer in self._layers:
-                context = self._make_context(index, None, matrices)
-                context.statistics = statistics.get(index)
-                x = layer.forward(context, x)
+                layer_pass = self._make_pass(index, None, matrices)
+                layer_pass.statistics = statistics.get(index)
+                x = layer.forward(layer_pass, x)
                 # Only weights can make a value larger than those that came in.
-                if context.weights:
+                if layer_pass.weights:
                     x = self.backend.saturate(x)
-                if context.matrix is not None:
-                    matrices[index] = context.matrix
-                if context.statistics is not None:
-                    used[index] = context.statistics
+                if layer_pass.matrix is not None:
+                    matrices[index] = layer_pass.matrix
+                if layer_pass.statistics is not None:
+                    used[index] = layer_pass.statistics
             yield self.backend.download(x), used
 
-    def _make_context(
+    def _make_pass(
         self, index: int, noise_key: tuple[object, ...] | None, matrices: Mapping[int, QuantizedTensor]
     ) -> LayerPass:
-        context = LayerPass(self.backend, self._levels, *self._views[index], noise_key)
-        context.matrix = matrices.get(index)
-        context.is_input_rounded = self._rounds_features and index == self._first_trained
-        return context
+        layer_pass = LayerPass(self.backend, self._levels, *self._views[index], noise_key)
+        layer_pass.matrix = matrices.get(index)
+        layer_pass.is_input_rounded = self._rounds_features and index == self._first_trained
+        return layer_pass
 
     def _prepare(self, features: NDArray[Any], each_row: bool) -> Array:
         if self._rounds_features:

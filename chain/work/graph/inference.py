@@ -65,10 +65,10 @@ def _compute_outputs(model: Model, features: NDArray[Any], backend: Backend | No
     config = model.config
     if len(features) == 0:
         return np.zeros((config.shapes[-1][0], 0), np.float32)
-    network = LayerExecutor(config, model.scaling, backend or choose_backend_for(config, len(features)))
-    network.weights[...] = network.backend.saturate(network.backend.upload(model.flat_weights()))
+    executor = LayerExecutor(config, model.scaling, backend or choose_backend_for(config, len(features)))
+    executor.weights[...] = executor.backend.saturate(executor.backend.upload(model.flat_weights()))
     statistics = model.statistics()
     rows = _CHUNK_ACTIVATIONS // config.activation_count
     rows = max(rows, min(_CHUNK_ROWS, 8 * rows), 1)
     chunks = (features[start : start + rows] for start in range(0, len(features), rows))
-    return np.concatenate([outputs for outputs, _ in network.infer(chunks, statistics)], axis=1)
+    return np.concatenate([outputs for outputs, _ in executor.infer(chunks, statistics)], axis=1)

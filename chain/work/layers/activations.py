@@ -17,12 +17,12 @@ class Relu(BaseLayer, frozen=True, tag="relu"):
     torch_names: ClassVar[tuple[str, ...]] = ("ReLU",)
     slope: ClassVar[float] = 0.0
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        context.saved = context.backend.gate(x, x, 0.0)
-        return context.saved
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        layer_pass.saved = layer_pass.backend.gate(x, x, 0.0)
+        return layer_pass.saved
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        return context.backend.gate(gradient, context.saved, 0.0)
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        return layer_pass.backend.gate(gradient, layer_pass.saved, 0.0)
 
 
 class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
@@ -32,12 +32,12 @@ class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("LeakyReLU",)
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        context.saved = context.backend.gate(x, x, self.slope)
-        return context.saved
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        layer_pass.saved = layer_pass.backend.gate(x, x, self.slope)
+        return layer_pass.saved
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        return context.backend.gate(gradient, context.saved, self.slope)
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        return layer_pass.backend.gate(gradient, layer_pass.saved, self.slope)
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.LeakyReLU(self.slope)
@@ -52,12 +52,12 @@ class Sigmoid(BaseLayer, frozen=True, tag="sigmoid"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Sigmoid",)
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        context.saved = sigmoid(context.backend, x)
-        return context.saved
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        layer_pass.saved = sigmoid(layer_pass.backend, x)
+        return layer_pass.saved
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        return gradient * (context.saved * (1.0 - context.saved))
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        return gradient * (layer_pass.saved * (1.0 - layer_pass.saved))
 
 
 class Tanh(BaseLayer, frozen=True, tag="tanh"):
@@ -65,9 +65,9 @@ class Tanh(BaseLayer, frozen=True, tag="tanh"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Tanh",)
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        context.saved = tanh(context.backend, x)
-        return context.saved
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        layer_pass.saved = tanh(layer_pass.backend, x)
+        return layer_pass.saved
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        return gradient * (1.0 - context.saved * context.saved)
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        return gradient * (1.0 - layer_pass.saved * layer_pass.saved)

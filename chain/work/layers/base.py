@@ -132,12 +132,12 @@ class BaseLayer(Record, frozen=True):
     def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
         return ()
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
         """Compute the output. It must leave `x` as it is, which the layer before may have saved."""
         raise NotImplementedError
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        """Turn the loss's gradient at the output into that at the input, and fill `context.gradients`."""
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        """Turn the loss's gradient at the output into that at the input, and fill `layer_pass.gradients`."""
         raise NotImplementedError
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:

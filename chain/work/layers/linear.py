@@ -37,12 +37,12 @@ class Dense(BaseLayer, frozen=True, tag="dense"):
         weight = Parameter("weight", (self.units, shape[0]), fans=(shape[0], self.units))
         return weight, Parameter("bias", (self.units,))
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        return _multiply(context, context.round_input(x))
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        return _multiply(layer_pass, layer_pass.round_input(x))
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        weight, columns = context.saved
-        return _multiply_back(context, weight, columns, gradient)
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        weight, columns = layer_pass.saved
+        return _multiply_back(layer_pass, weight, columns, gradient)
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Linear(shape[0], self.units)
@@ -82,19 +82,19 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         weight = Parameter("weight", (self.filters, shape[0], self.kernel, self.kernel), fans)
         return weight, Parameter("bias", (self.filters,))
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        image = context.round_input(x)
-        patches = context.backend.unfold(image.integers, self.kernel, self.stride, self.padding)
-        y = _multiply(context, image.holding(patches.reshape(x.shape[0] * self.kernel**2, -1)))
-        context.saved = *context.saved, tuple(x.shape), tuple(patches.shape)
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        image = layer_pass.round_input(x)
+        patches = layer_pass.backend.unfold(image.integers, self.kernel, self.stride, self.padding)
+        y = _multiply(layer_pass, image.holding(patches.reshape(x.shape[0] * self.kernel**2, -1)))
+        layer_pass.saved = *layer_pass.saved, tuple(x.shape), tuple(patches.shape)
         return y.reshape(self.filters, *patches.shape[3:])
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        weight, patches, input_shape, patches_shape = context.saved
-        spread = _multiply_back(context, weight, patches, gradient.reshape(self.filters, -1))
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        weight, patches, input_shape, patches_shape = layer_pass.saved
+        spread = _multiply_back(layer_pass, weight, patches, gradient.reshape(self.filters, -1))
         if spread is None:
             return None
-        return context.backend.fold(spread.reshape(patches_shape), input_shape, self.stride, self.padding)
+        return layer_pass.backend.fold(spread.reshape(patches_shape), input_shape, self.stride, self.padding)
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Conv2d(shape[0], self.filters, self.kernel, self.stride, self.padding)
@@ -110,38 +110,38 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         return cls(module.out_channels, kernel, square_option(module, "stride"), padding)
 
 
-def _multiply(context: LayerPass, columns: "QuantizedTensor") -> "Array":
+def _multiply(layer_pass: LayerPass, columns: "QuantizedTensor") -> "Array":
     """The weights, [outputs, inputs], times `columns`, [inputs, count], plus the bias.
 
     If a fused ReLU follows, it is applied too, and the result is returned quantized.
     """
-    backend, (values, bias), after = context.backend, context.weights, context.after
-    if context.matrix is None:
-        context.matrix = backend.quantize(values.reshape(len(bias), -1), context.levels)
-    context.saved = context.matrix, columns
+    backend, (values, bias), after = layer_pass.backend, layer_pass.weights, layer_pass.after
+    if layer_pass.matrix is None:
+        layer_pass.matrix = backend.quantize(values.reshape(len(bias), -1), layer_pass.levels)
+    layer_pass.saved = layer_pass.matrix, columns
     if after is None:
-        return backend.product(context.matrix, columns, bias)
-    after.activations, peak = backend.gated_product(context.matrix, columns, bias, after.slope)
-    return backend.quantize(after.activations, context.levels, peak)
+        return backend.product(layer_pass.matrix, columns, bias)
+    after.activations, peak = backend.gated_product(layer_pass.matrix, columns, bias, after.slope)
+    return backend.quantize(after.activations, layer_pass.levels, peak)
 
 
 def _multiply_back(
-    context: LayerPass, weight: "QuantizedTensor", columns: "QuantizedTensor", gradient: "Array"
+    layer_pass: LayerPass, weight: "QuantizedTensor", columns: "QuantizedTensor", gradient: "Array"
 ) -> "Array":
     """The backward pass of `_multiply`. Across a fused ReLU, the gradient travels already quantized."""
-    backend, before = context.backend, context.before
-    rounded = backend.round_gradient(gradient, context.levels) if context.after is None else gradient
-    weight_gradient, bias_gradient = context.gradients
-    if context.leaves_factors:
-        context.factors = rounded, columns.transposed()
+    backend, before = layer_pass.backend, layer_pass.before
+    rounded = backend.round_gradient(gradient, layer_pass.levels) if layer_pass.after is None else gradient
+    weight_gradient, bias_gradient = layer_pass.gradients
+    if layer_pass.leaves_factors:
+        layer_pass.factors = rounded, columns.transposed()
     else:
         backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
     backend.sum_operand(rounded, out=bias_gradient)
     if before is None:
-        return backend.product(weight.transposed(), rounded) if context.needs_input_gradient else None
+        return backend.product(weight.transposed(), rounded) if layer_pass.needs_input_gradient else None
     gated, peak = backend.gated_product(weight.transposed(), rounded, None, before.slope, before.activations)
     before.activations = None
-    return backend.round_gradient(gated, context.levels, peak)
+    return backend.round_gradient(gated, layer_pass.levels, peak)
 
 
 def _require_bias(module: Any) -> None:

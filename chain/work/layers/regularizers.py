@@ -34,29 +34,29 @@ class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
     def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
         return Parameter("weight", shape[:1], fill=1.0), Parameter("bias", shape[:1])
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        backend = context.backend
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        backend = layer_pass.backend
         channels = x.reshape(x.shape[0], -1)
-        if context.statistics is None:
+        if layer_pass.statistics is None:
             count = channels.shape[1]
             sums, squares = backend.channel_sums(channels, channels)
             mean = sums / count
-            context.statistics = ChannelStatistics(
+            layer_pass.statistics = ChannelStatistics(
                 mean, np.maximum(squares / count - mean * mean, 0.0), count
             )
-        weight, bias = (backend.download(values).astype(np.float64) for values in context.weights)
-        gain = weight / _deviation(context.statistics)
-        context.saved = channels, gain, context.statistics
-        return backend.affine(channels, gain, bias - gain * context.statistics.mean).reshape(x.shape)
+        weight, bias = (backend.download(values).astype(np.float64) for values in layer_pass.weights)
+        gain = weight / _deviation(layer_pass.statistics)
+        layer_pass.saved = channels, gain, layer_pass.statistics
+        return backend.affine(channels, gain, bias - gain * layer_pass.statistics.mean).reshape(x.shape)
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        backend = context.backend
-        channels, gain, statistics = context.saved
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        backend = layer_pass.backend
+        channels, gain, statistics = layer_pass.saved
         flat = gradient.reshape(channels.shape)
         bias_gradient, products = backend.channel_sums(flat, channels)
         weight_gradient = (products - bias_gradient * statistics.mean) / _deviation(statistics)
-        context.gradients[0][...] = backend.upload_floats(weight_gradient)
-        context.gradients[1][...] = backend.upload_floats(bias_gradient)
+        layer_pass.gradients[0][...] = backend.upload_floats(weight_gradient)
+        layer_pass.gradients[1][...] = backend.upload_floats(bias_gradient)
         slope = -gain * weight_gradient / (_deviation(statistics) * statistics.count)
         shift = -gain * bias_gradient / statistics.count - slope * statistics.mean
         return backend.affine_pair(flat, gain, channels, slope, shift).reshape(gradient.shape)
@@ -79,16 +79,16 @@ class Dropout(BaseLayer, frozen=True, tag="dropout"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Dropout",)
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        if context.noise_key is None:
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        if layer_pass.noise_key is None:
             return x
         dropped = round(self.rate * 65536)
-        is_kept = random_words(hash_of("dropout", *context.noise_key), tuple(x.shape)) >= dropped
-        context.saved = context.backend.upload(is_kept * np.float32(65536 / (65536 - dropped)))
-        return x * context.saved
+        is_kept = random_words(hash_of("dropout", *layer_pass.noise_key), tuple(x.shape)) >= dropped
+        layer_pass.saved = layer_pass.backend.upload(is_kept * np.float32(65536 / (65536 - dropped)))
+        return x * layer_pass.saved
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        return gradient * context.saved
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        return gradient * layer_pass.saved
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Dropout(self.rate)

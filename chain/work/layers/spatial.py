@@ -21,12 +21,12 @@ class Flatten(BaseLayer, frozen=True, tag="flatten"):
     def output_shape(self, shape: Shape) -> Shape:
         return (math.prod(shape),)
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        context.saved = x.shape
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        layer_pass.saved = x.shape
         return x.reshape(-1, x.shape[-1])
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        return gradient.reshape(context.saved)
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        return gradient.reshape(layer_pass.saved)
 
 
 class Pool(BaseLayer, frozen=True):
@@ -65,14 +65,14 @@ class MaxPool(Pool, frozen=True, tag="max_pool"):
         "return_indices": False,
     }
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        y, winners = context.backend.max_pool(x, self.size)
-        context.saved = winners, tuple(x.shape)
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        y, winners = layer_pass.backend.max_pool(x, self.size)
+        layer_pass.saved = winners, tuple(x.shape)
         return y
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        winners, shape = context.saved
-        return context.backend.max_unpool(gradient, winners, shape, self.size)
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        winners, shape = layer_pass.saved
+        return layer_pass.backend.max_unpool(gradient, winners, shape, self.size)
 
 
 class AvgPool(Pool, frozen=True, tag="avg_pool"):
@@ -81,16 +81,16 @@ class AvgPool(Pool, frozen=True, tag="avg_pool"):
     torch_names: ClassVar[tuple[str, ...]] = ("AvgPool2d",)
     torch_options: ClassVar[dict[str, object]] = {"padding": 0, "ceil_mode": False, "divisor_override": None}
 
-    def forward(self, context: LayerPass, x: "Array") -> "Array":
-        context.saved = tuple(x.shape)
-        total, *others = context.backend.windows(x, self.size, self.size)
+    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
+        layer_pass.saved = tuple(x.shape)
+        total, *others = layer_pass.backend.windows(x, self.size, self.size)
         for pixels in others:
             total = total + pixels
         return total * (1 / self.size**2)
 
-    def backward(self, context: LayerPass, gradient: "Array") -> "Array":
-        spread = context.backend.zeros(context.saved, "float32")
+    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
+        spread = layer_pass.backend.zeros(layer_pass.saved, "float32")
         share = gradient * (1 / self.size**2)
-        for pixels in context.backend.windows(spread, self.size, self.size):
+        for pixels in layer_pass.backend.windows(spread, self.size, self.size):
             pixels[...] = share
         return spread

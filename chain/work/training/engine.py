@@ -106,7 +106,7 @@ class Engine:
         scaling.check(config)
         self.config, self.scaling, self.seed = config, scaling, seed
         self.backend = backend or choose_backend(config)
-        self._network = LayerExecutor(config, scaling, self.backend)
+        self._executor = LayerExecutor(config, scaling, self.backend)
         self._origin = self.backend.upload(initial_weights(config, seed))
         self._count = config.parameter_count
         # How far one entry of a map moves a weight.
@@ -159,13 +159,13 @@ class Engine:
         sent.
         """
         matrices, noise_key = self._set_weights(state), (self.seed, step.miner, step.iteration)
-        outputs, tape = self._network.forward(batch.features, noise_key, matrices)
+        outputs, tape = self._executor.forward(batch.features, noise_key, matrices)
         if not self.backend.peak(outputs) <= VALUE_LIMIT:
             raise Diverged(OVERFLOW)
         loss, accuracy, gradient = self._score(outputs, batch.targets)
         if loss > LOSS_LIMIT:
             raise Diverged(LOSS_EXPLODED)
-        return loss, accuracy, self._network.backward(tape, gradient, self._is_plain_descent)
+        return loss, accuracy, self._executor.backward(tape, gradient, self._is_plain_descent)
 
     def _score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """The mean loss, the accuracy, and the loss's gradient."""
@@ -175,11 +175,11 @@ class Engine:
         return exact_mean(score.losses), 0.0, self.backend.upload(score.gradient)
 
     def _update_residual(self, state: MinerState, factors: list[Factors], step: IterationPosition) -> bytes:
-        backend, network, tau = self.backend, self._network, self.config.tau
+        backend, executor, tau = self.backend, self._executor, self.config.tau
         multiplier = self.config.schedule.multiplier(step.epoch, step.epochs)
         state.steps += 1
         if self._is_plain_descent:
-            gradient = network.gradient, network.matrices, factors
+            gradient = executor.gradient, executor.matrices, factors
             message_map, peak = backend.drain_products(state.residual, *gradient, multiplier, tau)
         else:
             message_map, peak = backend.drain(state.residual, self._find_direction(state), multiplier, tau)
@@ -188,11 +188,11 @@ class Engine:
         return message_map
 
     def _find_direction(self, state: MinerState) -> Array:
-        backend, optimizer, gradient = self.backend, self.config.optimizer, self._network.gradient
+        backend, optimizer, gradient = self.backend, self.config.optimizer, self._executor.gradient
         if optimizer.weight_decay:
             # Only decay needs the matrices as floats.
             self._look_ahead(backend.tally_entries(state.tally), state.residual, optimizer.learning_rate)
-            backend.blend(gradient, 1.0, self._network.weights, optimizer.weight_decay)
+            backend.blend(gradient, 1.0, self._executor.weights, optimizer.weight_decay)
         direction = optimizer.direction(backend, gradient, state.averages, state.steps)
         if not backend.is_finite(state.averages):
             raise Diverged(OVERFLOW)
@@ -200,10 +200,10 @@ class Engine:
 
     def _set_weights(self, state: MinerState) -> dict[int, QuantizedTensor]:
         rate = self.config.optimizer.learning_rate
-        return self._network.look_ahead(self._origin, state.tally, self._vote, state.residual, rate)
+        return self._executor.look_ahead(self._origin, state.tally, self._vote, state.residual, rate)
 
     def _look_ahead(self, tally: Array, residual: Array, rate: float) -> None:
-        self.backend.look_ahead(self._origin, tally, self._vote, residual, rate, self._network.weights)
+        self.backend.look_ahead(self._origin, tally, self._vote, residual, rate, self._executor.weights)
 
     def _set_tally_weights(self, tally: Array) -> None:
         """Set the weights from the tally alone, without looking ahead.
@@ -211,7 +211,7 @@ class Engine:
         The initial weights stand in for a residual: any finite one does, at a rate of zero.
         """
         self._look_ahead(tally, self._origin, 0.0)
-        self._network.weights[...] = self.backend.saturate(self._network.weights)
+        self._executor.weights[...] = self.backend.saturate(self._executor.weights)
 
     def initial_state(self) -> MinerState:
         zeros, count = self.backend.zeros, self._count
@@ -274,13 +274,13 @@ class Engine:
             require(training_batches, Reason.BAD_FRAGMENT, "batch norm needs training rows")
             seen = [used for _, used in self._infer(training_batches)]
             statistics = {index: ChannelStatistics.pool([each[index] for each in seen]) for index in seen[0]}
-        weights = self.backend.download(self._network.weights)
+        weights = self.backend.download(self._executor.weights)
         return Model.assemble(self.config, self.scaling, weights, statistics)
 
     def _infer(
         self, batches: Sequence[Rows]
     ) -> Iterator[tuple[NDArray[np.float32], dict[int, ChannelStatistics]]]:
-        return self._network.infer(map(self._checked_features, batches), {})
+        return self._executor.infer(map(self._checked_features, batches), {})
 
     def _checked_features(self, batch: Rows) -> NDArray[Any]:
         check_rows(self.config, batch)

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from actors.simulator.cheaters.iterations import FAKED_ITERATION
-from actors.simulator.run import simulate
+from actors.simulator.run import run_scenario
 from actors.simulator.scenarios import SCENARIOS
 from actors.simulator.simulation import Simulation
 from chain.crypto.hashes import hash_of
@@ -110,15 +110,14 @@ def test_a_scenario_fails_without_its_defence(name, monkeypatch):
     patches, failure = DEFENCES[name]
     for target, replacement in patches.items():
         monkeypatch.setattr(target, replacement)
-    report = simulate(name, seed=0)
-    assert not report.ok
-    assert any(failure in line for line in report.broken), report.broken
+    broken = run_scenario(SCENARIOS[name], seed=0).broken
+    assert any(failure in line for line in broken), broken
 
 
-def test_a_screen_catches_the_fake_iteration_that_audits_miss(monkeypatch):
+def test_a_detector_catches_the_fake_iteration_that_audits_miss(monkeypatch):
     for target, replacement in LUCK.items():
         monkeypatch.setattr(target, replacement)
-    assert simulate("one-fake-iteration", seed=0).broken == []
+    assert run_scenario(SCENARIOS["one-fake-iteration"], seed=0).broken == []
 
 
 def test_replicas_follow_a_long_range_fork_without_checkpoints(monkeypatch):

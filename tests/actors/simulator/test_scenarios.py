@@ -7,22 +7,27 @@ from pathlib import Path
 import pytest
 
 from actors.simulator.cheaters import CHEATERS
-from actors.simulator.run import simulate
+from actors.simulator.run import run_scenario
 from actors.simulator.scenarios import SCENARIOS
 
-simulate_once = cache(simulate)
+
+@cache
+def simulate_once(name, seed):
+    """Only what the tests look at is kept, since a whole simulation is large."""
+    simulation = run_scenario(SCENARIOS[name], seed)
+    return simulation.broken, simulation.outcome, simulation.event_log.timeline, simulation.world.trace_hash
 
 
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_a_scenario_comes_out_as_it_should(name, seed):
-    report = simulate_once(name, seed)
-    assert report.broken == []
-    assert report.ok and report.outcome and report.timeline
+    broken, outcome, timeline, _ = simulate_once(name, seed)
+    assert broken == []
+    assert outcome and timeline
 
 
 def test_one_seed_gives_one_trace_in_any_process():
-    program = "from actors.simulator.run import simulate; print(simulate('chaos', 0).trace_hash.hex())"
+    program = "from pouw_ray import simulate; print(simulate('chaos')['trace'])"
     other = subprocess.run(
         [sys.executable, "-c", program],
         env={**os.environ, "PYTHONHASHSEED": "12345"},
@@ -31,8 +36,8 @@ def test_one_seed_gives_one_trace_in_any_process():
         text=True,
         check=True,
     )
-    assert other.stdout.strip() == simulate_once("chaos", 0).trace_hash.hex()
-    assert simulate_once("chaos", 0).trace_hash != simulate_once("chaos", 1).trace_hash
+    assert other.stdout.strip() == simulate_once("chaos", 0)[-1].hex()
+    assert simulate_once("chaos", 0)[-1] != simulate_once("chaos", 1)[-1]
 
 
 def test_the_cheaters_on_offer_are_those_of_the_scenarios():

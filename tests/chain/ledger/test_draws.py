@@ -227,5 +227,5 @@ def test_an_orphan_from_below_a_checkpoint_is_refused():
     chain.mine()
     late = join(chain, task, MINERS[0], orphan.header.hash, orphan)
     assert chain.rejection(late) is None
-    chain.mine(*(chain.sign(it, tx.CheckpointVote(2, chain.head.ballot.block)) for it in VERIFIERS))
+    chain.mine(*(chain.sign(it, tx.CheckpointVote(2, chain.head.checkpoint_poll.block)) for it in VERIFIERS))
     assert chain.rejection(late) is Reason.BELOW_CHECKPOINT

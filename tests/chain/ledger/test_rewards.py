@@ -202,10 +202,10 @@ def test_an_absent_verifier_loses_a_tenth_of_its_ticket(reveals_late):
     assert sum(list_paid(chain.mine()).values()) == (50 if reveals_late else 51) * COIN
 
 
-def open_ballot(**params):
+def open_poll(**params):
     chain = Chain(checkpoint_blocks=2, checkpoint_depth_blocks=1, **params)
     chain.mine_to(2)
-    assert chain.head.ballot is None
+    assert chain.head.checkpoint_poll is None
     chain.mine()
     return chain, tx.CheckpointVote(2, chain.blocks[1].block.hash)
 
@@ -215,7 +215,7 @@ def test_a_checkpoint_takes_nine_of_twelve_validators():
     holders = [*MINERS[2:], *SUPERVISORS, *VERIFIERS]
     chain.mine(*(steps.buy(chain, holder, "verifier") for holder in holders))
     chain.mine_to(3)
-    assert sorted(chain.head.ballot.seats) == sorted(list_ids(holders))
+    assert sorted(chain.head.checkpoint_poll.seats) == sorted(list_ids(holders))
     votes = [chain.sign(holder, tx.CheckpointVote(2, chain.blocks[1].block.hash)) for holder in holders]
     enough = chain.fork()
     chain.mine(*votes[:8])
@@ -224,7 +224,7 @@ def test_a_checkpoint_takes_nine_of_twelve_validators():
 
 
 def test_checkpoint_votes():
-    chain, vote = open_ballot()
+    chain, vote = open_poll()
     honest = chain.sign(VERIFIERS[0], vote)
     assert chain.rejection(honest, honest) is Reason.DUPLICATE
     assert chain.rejection(chain.sign(BOB, vote)) is Reason.NOT_ASKED

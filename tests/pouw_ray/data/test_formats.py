@@ -60,7 +60,7 @@ def as_zip(name, content):
 
 FILES = {
     "xlsx": as_xlsx(data=ROWS),
-    "xlsx with a title and notes": as_xlsx(notes=[["Read me"]], data=[["Survey"], [], *ROWS]),
+    "xlsx with a title and notes": as_xlsx(notes=[["Read me"]], data=[["ColumnSurvey"], [], *ROWS]),
     "parquet": as_parquet(COLUMNS),
     "parquet with an index": saved(pd.DataFrame(COLUMNS, index=[5, 3, 9, 1]).to_parquet),
 }

@@ -69,7 +69,7 @@ def test_of_many_classes_the_most_mistaken_are_shown_and_no_mistake_is_lost():
                 {"members": (MinerRecord(b"ann"), MinerRecord(b"bob", proven=9))},
             ],
             [
-                "Auditors replay the run of bob: the Krum screen picked it out.",
+                "Auditors replay the run of bob: the Krum detector picked it out.",
                 "All 9 iterations of bob replay.",
             ],
         ),

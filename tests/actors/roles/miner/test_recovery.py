@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from actors.core import wire
 from actors.roles.miner.session import MinerSession
-from actors.simulator.cheaters.overrides import CheatingMiner
+from actors.simulator.cheaters.overrides import CustomisedMiner
 from actors.simulator.packet_filter import find_packet, read_as
 from actors.simulator.setting import FAST_PARAMS
 from chain.crypto.hashes import hash_of
@@ -111,7 +111,7 @@ class Groundless(MinerSession):
         pass
 
 
-class GroundlessMiner(CheatingMiner):
+class GroundlessMiner(CustomisedMiner):
     cheating_session = Groundless
 
 

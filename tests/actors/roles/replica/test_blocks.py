@@ -147,7 +147,7 @@ def test_nothing_reorganises_below_a_checkpoint_even_after_a_restart(fork_height
     chain.mine_to(fork_height)
     rival = chain.fork()
     chain.mine_to(3)
-    chain.mine(*(chain.sign(it, tx.CheckpointVote(2, chain.head.ballot.block)) for it in VERIFIERS))
+    chain.mine(*(chain.sign(it, tx.CheckpointVote(2, chain.head.checkpoint_poll.block)) for it in VERIFIERS))
     rival.mine(miner=MINERS[1])
     rival.mine_to(5)
     bench = Bench(chain.genesis, Bench.following(chain).disk)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pouw_ray.data import Dataset, read_features
-from pouw_ray.data.inference import MAX_CATEGORIES
+from pouw_ray.data.column_types import MAX_CATEGORIES
 from pouw_ray.data.layout import ColumnEncoding
 from pouw_ray.errors import InputError
 
