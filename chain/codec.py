@@ -1,7 +1,8 @@
 """Canonical bytes. A record's typed fields define its one encoding: MessagePack arrays, shortest form."""
 
+from collections.abc import Hashable
 from functools import cache
-from typing import Annotated, Any, TypeVar, overload
+from typing import Annotated, Any, TypeVar, cast, overload
 
 import msgspec
 from msgspec import Meta
@@ -18,8 +19,9 @@ ZERO_HASH = bytes(32)
 
 
 class Record(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
-    """A frozen value. Field order is its wire format, and field bounds are checked when it is decoded.
+    """The base class of every value that is signed, hashed, sent or stored.
 
+    It is frozen. The order of its fields is its wire format, and their bounds are checked when it is decoded.
     Members of a union need a `tag`. `dict=True` allows `functools.cached_property`.
     """
 
@@ -41,7 +43,10 @@ def decode(kind: type[T], data: bytes, start: int = 0) -> T: ...
 @overload
 def decode(kind: Any, data: bytes, start: int = 0) -> Any: ...
 def decode(kind: Any, data: bytes, start: int = 0) -> Any:
-    """Parse untrusted bytes. Only the encoding that `encode` would give is accepted."""
+    """Parse untrusted bytes, from `start` to their end.
+
+    Only the encoding that `encode` would give is accepted, so that one value cannot have two hashes.
+    """
     try:
         value = _decoder(kind).decode(memoryview(data)[start:])
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -51,8 +56,14 @@ def decode(kind: Any, data: bytes, start: int = 0) -> Any:
     return value
 
 
+def decode_stored(kind: type[T], data: bytes) -> T:
+    """Parse bytes that this node encoded itself, without the cost of checking that they are canonical."""
+    value: T = _decoder(cast(Hashable, kind)).decode(data)
+    return value
+
+
 def peek_version(data: bytes) -> int:
-    """The first field of a record, whatever the others are."""
+    """Read a record's first field, its format version, even if the others are unknown to this release."""
     try:
         return msgspec.msgpack.decode(data, type=_Versioned).version
     except (msgspec.DecodeError, RecursionError) as error:
@@ -60,6 +71,8 @@ def peek_version(data: bytes) -> int:
 
 
 class _Versioned(msgspec.Struct, array_like=True):
+    """Any record that begins with a version. Its other fields are ignored."""
+
     version: U16
 
 

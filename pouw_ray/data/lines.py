@@ -23,8 +23,8 @@ _AVERAGES = frozenset(["mean", "average"])
 
 
 @dataclass(frozen=True)
-class Lines:
-    """A file's lines that are not blank. They stream, so they are read once."""
+class LineStream:
+    """A text file or worksheet as a stream of its lines that are not blank. It can be read only once."""
 
     source: str
     stream: Iterator[SourceLine]
@@ -38,7 +38,7 @@ class Lines:
         return "row" if self.is_worksheet else "line"
 
 
-def gather_table(lines: Lines, header_number: int | None, expected_names: Collection[str]) -> RawTable:
+def gather_table(lines: LineStream, header_number: int | None, expected_names: Collection[str]) -> RawTable:
     stream = dropwhile(lambda line: line.number < (header_number or 0), lines.stream)
     sample = list(islice(stream, _SAMPLE_LINES))
     index = _locate_header(lines, sample, header_number, expected_names)
@@ -67,7 +67,7 @@ def gather_table(lines: Lines, header_number: int | None, expected_names: Collec
 
 
 def _locate_header(
-    lines: Lines, sample: list[SourceLine], number: int | None, names: Collection[str]
+    lines: LineStream, sample: list[SourceLine], number: int | None, names: Collection[str]
 ) -> int | None:
     if number and (not sample or sample[0].number != number):
         raise InputError(f"{lines.source} has nothing in {lines.word} {number}; check --header")
@@ -80,20 +80,20 @@ def _locate_header(
 
 
 def _with_index_name(header: SourceLine, body: list[SourceLine]) -> SourceLine:
-    """R's write.table numbers the rows, and gives the header one cell fewer than they have."""
+    """Add a blank name to a header that lacks one for the row numbers, as R's write.table leaves it."""
     numbers = [line.cells[0] for line in body if len(line.cells) == len(header.cells) + 1]
     is_numbered = len(body) > 1 and numbers == [str(number) for number in range(1, len(body) + 1)]
     is_longer = any(line.width > len(header.cells) for line in body)
     return SourceLine(header.number, ["", *header.cells]) if is_numbered and is_longer else header
 
 
-def _measure_width(lines: Lines, sample: list[SourceLine]) -> int:
+def _measure_width(lines: LineStream, sample: list[SourceLine]) -> int:
     widest = max(line.width for line in sample)
     return widest if lines.is_worksheet else min(widest, len(sample[0].cells))
 
 
 def _pack_columns(
-    lines: Lines, rows: Iterator[SourceLine], first: SourceLine, width: int
+    lines: LineStream, rows: Iterator[SourceLine], first: SourceLine, width: int
 ) -> tuple[list[list[str]], "array[int]"]:
     columns: list[list[str]] = [[] for _ in range(width)]
     numbers = array("q")
@@ -108,7 +108,7 @@ def _pack_columns(
     return columns, numbers
 
 
-def _fit(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> list[str]:
+def _fit(lines: LineStream, line: SourceLine, first: SourceLine, width: int) -> list[str]:
     if line.width > width or (len(line.cells) < width and not lines.is_worksheet):
         raise InputError(
             f"{lines.source}, {lines.word} {line.number}: {count_of(len(line.cells), 'cell')}, but "
@@ -118,7 +118,7 @@ def _fit(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> list[
     return line.cells[:width] + [""] * (width - len(line.cells))
 
 
-def _refuse_summary(lines: Lines, columns: list[list[str]], numbers: Sequence[int]) -> None:
+def _refuse_summary(lines: LineStream, columns: list[list[str]], numbers: Sequence[int]) -> None:
     words = _TOTALS if len(numbers) < _SAMPLE_LINES else _TOTALS | _AVERAGES
     for chunks in columns if len(numbers) > 1 else ():
         last = chunks[-1].rpartition(_JOINT)[2]

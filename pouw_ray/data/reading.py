@@ -22,7 +22,9 @@ from pouw_ray.errors import InputError
 
 
 @dataclass(frozen=True)
-class Reading:
+class TableReading:
+    """The result of interpreting a data source: its rows, their layout, and notes for the user."""
+
     rows: Rows
     layout: Layout
     notes: tuple[str, ...]
@@ -30,7 +32,7 @@ class Reading:
 
 def interpret(
     source: DataSource, wishes: NamedColumns, options: ReadingOptions, kind: Kind | None
-) -> Reading:
+) -> TableReading:
     if kind not in (None, *get_args(Kind)):
         raise InputError(f"--kind is {kind!r}; use 'classification' or 'regression'")
     content = _tabulate(source, bool(wishes.ignore or wishes.categorical or options.missing))
@@ -44,7 +46,7 @@ def interpret(
     targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
     layout = replace(layout, labels=targets.find_labels(kind))
     rows = _join_rows(features, targets, layout)
-    return Reading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
+    return TableReading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
 
 
 def read_again(source: DataSource, layout: Layout) -> Rows:
@@ -62,7 +64,7 @@ def read_again(source: DataSource, layout: Layout) -> Rows:
 
 
 def _tabulate(source: DataSource, needs_columns: bool) -> RawTable | NDArray[Any]:
-    """An array of numbers is taken as it is, unless something was said about its columns."""
+    """The source's features as a table. An array of numbers stays an array, unless its columns matter."""
     content = source.features
     if isinstance(content, RawTable) or not (needs_columns or is_mixed(content)):
         return content

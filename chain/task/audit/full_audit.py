@@ -1,9 +1,11 @@
-"""Checking a whole history: every rule, every signature, and every iteration that counts."""
+"""The full audit of a history: every rule, every signature, and a replay of every iteration that counts."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 from chain.errors import Invalid, Reason, require
 from chain.params import Params
+from chain.task.audit.conclusion import Conclusion, conclude
 from chain.task.audit.replay import TrainingRun
 from chain.task.history.archive import SlotArchive
 from chain.task.history.history import History
@@ -11,6 +13,7 @@ from chain.task.history.recording import follow_slot
 from chain.task.history.slots import Slot
 from chain.task.spec.assignment import Assignment, Committee
 from chain.task.spec.data import TrainingData
+from chain.work import Model, Rows
 
 
 def check_history(
@@ -21,7 +24,7 @@ def check_history(
     data: TrainingData,
     slots: Iterable[Slot],
 ) -> SlotArchive:
-    """All that needs no replay."""
+    """Check everything that needs no replay: each slot's seal, its signatures and the history's rules."""
     history, archive = History(network, params, assignment, data.manifest, None), SlotArchive(assignment)
     for slot in slots:
         try:
@@ -68,6 +71,19 @@ def _replay_run(
     return count
 
 
+@dataclass(frozen=True)
+class HistoryRules:
+    """How one version of the rules judges a finished history. Roles run only the current version's."""
+
+    check: Callable[
+        [bytes, Params, Assignment, Sequence[Committee], TrainingData, Iterable[Slot]], SlotArchive
+    ] = check_history
+    replay: Callable[
+        [Assignment, Sequence[Committee], TrainingData, Iterable[Slot], Callable[[], object]], int
+    ] = replay_history
+    conclude: Callable[[SlotArchive, TrainingData, Rows], tuple[Conclusion, Model]] = conclude
+
+
 def audit_history(
     network: bytes,
     params: Params,
@@ -76,6 +92,7 @@ def audit_history(
     data: TrainingData,
     slots: Sequence[Slot],
 ) -> SlotArchive:
+    """Run both halves of the full audit: the rules, and then the replay."""
     archive = check_history(network, params, assignment, committees, data, slots)
     replay_history(assignment, committees, data, slots)
     return archive

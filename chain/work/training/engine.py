@@ -59,7 +59,11 @@ _MAX_STEPS = 1 << 62
 
 @dataclass(frozen=True)
 class IterationPosition:
-    """Where in a task an iteration stands. Epochs count from 0."""
+    """Where an iteration stands in its task. Epochs count from 0.
+
+    The miner and the iteration decide its dropout masks. The epoch, out of `epochs`, decides its learning
+    rate.
+    """
 
     miner: int
     iteration: int
@@ -69,11 +73,16 @@ class IterationPosition:
 
 @dataclass(frozen=True)
 class IterationResult:
+    """What one iteration produced: the update to send, the batch's metrics, and the proof of the work."""
+
     message_map: bytes
     loss: float
+    # 0 for a regression.
     accuracy: float
+    # The hashes of the state after the iteration.
     end: StateHashes
-    # Only whoever computed the iteration knows it: it covers the residual's secret digest.
+    # The nonce precursor of the paper's "Mining". It covers the residual's secret digest, so only someone who
+    # computed the iteration knows it.
     precursor: bytes
     # Empty, or a code for `explain_divergence`.
     divergence: str
@@ -85,7 +94,10 @@ def warm_up(config: TrainingConfig) -> str:
 
 
 class Engine:
-    """Serves any number of states, one call at a time."""
+    """Runs the training iterations of one task.
+
+    The miner's state is handed in, so one engine serves any number of states, though only one call at a time.
+    """
 
     def __init__(
         self, config: TrainingConfig, scaling: Scaling, seed: bytes, backend: Backend | None = None
@@ -94,12 +106,13 @@ class Engine:
         scaling.check(config)
         self.config, self.scaling, self.seed = config, scaling, seed
         self.backend = backend or choose_backend(config)
-        self._network = LayerExecutor(config, scaling, self.backend)
+        self._executor = LayerExecutor(config, scaling, self.backend)
         self._origin = self.backend.upload(initial_weights(config, seed))
         self._count = config.parameter_count
         # How far one entry of a map moves a weight.
         self._vote = config.optimizer.learning_rate * config.tau
-        # Then the direction is the gradient itself, which can enter the residual as it is multiplied out.
+        # In plain SGD the direction is the gradient itself, which can enter the residual as it is multiplied
+        # out.
         self._is_plain_descent = not (config.optimizer.average_count or config.optimizer.weight_decay)
 
     def iterate(
@@ -124,7 +137,7 @@ class Engine:
     def _advance(
         self, state: MinerState, batch: Rows, peer_maps: Sequence[bytes], step: IterationPosition
     ) -> tuple[bytes, float, float, str]:
-        """Gives the map, the loss, the accuracy and the divergence."""
+        """Run the iteration on `state`, and return the map, the loss, the accuracy and the divergence."""
         check_rows(self.config, batch)
         for peer_map in peer_maps:
             self.backend.add_votes(state.tally, peer_map)
@@ -140,15 +153,19 @@ class Engine:
     def _backpropagate(
         self, state: MinerState, batch: Rows, step: IterationPosition
     ) -> tuple[float, float, list[Factors]]:
-        """The gradient is taken where the weights will be once the residual has been sent."""
+        """Run both passes, and return the loss, the accuracy and any factors of the gradient.
+
+        The gradient is taken at the look-ahead weights: where the weights will be once the residual has been
+        sent.
+        """
         matrices, noise_key = self._set_weights(state), (self.seed, step.miner, step.iteration)
-        outputs, tape = self._network.forward(batch.features, noise_key, matrices)
+        outputs, tape = self._executor.forward(batch.features, noise_key, matrices)
         if not self.backend.peak(outputs) <= VALUE_LIMIT:
             raise Diverged(OVERFLOW)
         loss, accuracy, gradient = self._score(outputs, batch.targets)
         if loss > LOSS_LIMIT:
             raise Diverged(LOSS_EXPLODED)
-        return loss, accuracy, self._network.backward(tape, gradient, self._is_plain_descent)
+        return loss, accuracy, self._executor.backward(tape, gradient, self._is_plain_descent)
 
     def _score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """The mean loss, the accuracy, and the loss's gradient."""
@@ -158,11 +175,11 @@ class Engine:
         return exact_mean(score.losses), 0.0, self.backend.upload(score.gradient)
 
     def _update_residual(self, state: MinerState, factors: list[Factors], step: IterationPosition) -> bytes:
-        backend, network, tau = self.backend, self._network, self.config.tau
+        backend, executor, tau = self.backend, self._executor, self.config.tau
         multiplier = self.config.schedule.multiplier(step.epoch, step.epochs)
         state.steps += 1
         if self._is_plain_descent:
-            gradient = network.gradient, network.matrices, factors
+            gradient = executor.gradient, executor.matrices, factors
             message_map, peak = backend.drain_products(state.residual, *gradient, multiplier, tau)
         else:
             message_map, peak = backend.drain(state.residual, self._find_direction(state), multiplier, tau)
@@ -171,11 +188,11 @@ class Engine:
         return message_map
 
     def _find_direction(self, state: MinerState) -> Array:
-        backend, optimizer, gradient = self.backend, self.config.optimizer, self._network.gradient
+        backend, optimizer, gradient = self.backend, self.config.optimizer, self._executor.gradient
         if optimizer.weight_decay:
-            # Only decay needs the matrices unrounded.
+            # Only decay needs the matrices as floats.
             self._look_ahead(backend.tally_entries(state.tally), state.residual, optimizer.learning_rate)
-            backend.blend(gradient, 1.0, self._network.weights, optimizer.weight_decay)
+            backend.blend(gradient, 1.0, self._executor.weights, optimizer.weight_decay)
         direction = optimizer.direction(backend, gradient, state.averages, state.steps)
         if not backend.is_finite(state.averages):
             raise Diverged(OVERFLOW)
@@ -183,15 +200,18 @@ class Engine:
 
     def _set_weights(self, state: MinerState) -> dict[int, QuantizedTensor]:
         rate = self.config.optimizer.learning_rate
-        return self._network.look_ahead(self._origin, state.tally, self._vote, state.residual, rate)
+        return self._executor.look_ahead(self._origin, state.tally, self._vote, state.residual, rate)
 
     def _look_ahead(self, tally: Array, residual: Array, rate: float) -> None:
-        self.backend.look_ahead(self._origin, tally, self._vote, residual, rate, self._network.weights)
+        self.backend.look_ahead(self._origin, tally, self._vote, residual, rate, self._executor.weights)
 
     def _set_tally_weights(self, tally: Array) -> None:
-        """The origin stands in for a residual: any finite one does, at a rate of zero."""
+        """Set the weights from the tally alone, without looking ahead.
+
+        The initial weights stand in for a residual: any finite one does, at a rate of zero.
+        """
         self._look_ahead(tally, self._origin, 0.0)
-        self._network.weights[...] = self.backend.saturate(self._network.weights)
+        self._executor.weights[...] = self.backend.saturate(self._executor.weights)
 
     def initial_state(self) -> MinerState:
         zeros, count = self.backend.zeros, self._count
@@ -218,6 +238,7 @@ class Engine:
         )
 
     def load_state(self, data: StateBytes) -> MinerState:
+        """The inverse of `dump_state`. The bytes may be a stranger's, so it checks sizes and values."""
         size, average_count = 4 * self._count, self.config.optimizer.average_count
         fits = (len(data.residual), len(data.optimizer)) == (size, _STEP_BYTES + average_count * size)
         require(fits, Reason.BAD_STATE, "its sizes do not fit the model")
@@ -232,7 +253,7 @@ class Engine:
 
     @np.errstate(all="ignore")
     def validate(self, state: MinerState, batches: Sequence[Rows]) -> Metrics:
-        """Score the state's tally model. Batch norm uses each batch's own statistics."""
+        """Score the model that the state's tally gives. Batch norm uses each batch's own statistics."""
         require(batches, Reason.BAD_FRAGMENT, "there are no rows")
         self._set_tally_weights(self.backend.tally_entries(state.tally))
         outputs = np.concatenate([outputs for outputs, _ in self._infer(batches)], axis=1)
@@ -241,7 +262,10 @@ class Engine:
 
     @np.errstate(all="ignore")
     def build_model(self, tally: NDArray[np.int32], training_batches: Sequence[Rows]) -> Model:
-        """The batches are read only if there are batch norms, and then their order counts."""
+        """Make the finished model from a tally.
+
+        The batches are read only for the statistics of batch norms, and then their order counts.
+        """
         fits = tally.shape == (self._count,) and tally.dtype == np.int32
         require(fits, Reason.BAD_STATE, "the tally does not fit the model")
         self._set_tally_weights(self.backend.upload(tally.copy()))
@@ -250,13 +274,13 @@ class Engine:
             require(training_batches, Reason.BAD_FRAGMENT, "batch norm needs training rows")
             seen = [used for _, used in self._infer(training_batches)]
             statistics = {index: ChannelStatistics.pool([each[index] for each in seen]) for index in seen[0]}
-        weights = self.backend.download(self._network.weights)
+        weights = self.backend.download(self._executor.weights)
         return Model.assemble(self.config, self.scaling, weights, statistics)
 
     def _infer(
         self, batches: Sequence[Rows]
     ) -> Iterator[tuple[NDArray[np.float32], dict[int, ChannelStatistics]]]:
-        return self._network.infer(map(self._checked_features, batches), {})
+        return self._executor.infer(map(self._checked_features, batches), {})
 
     def _checked_features(self, batch: Rows) -> NDArray[Any]:
         check_rows(self.config, batch)
