@@ -18,7 +18,7 @@ from benchmarks import peers
 from benchmarks.harness import read_fashion, read_task, save, score_t10k
 from benchmarks.simulated import Trained, train_simulated
 from chain.codec import encode
-from chain.work.training.engine import evaluate
+from chain.work import evaluate
 
 MINERS_BY_SEED = (2, 3, 4)
 MANY_MINERS = (8, 16)

@@ -16,7 +16,7 @@ import yaml
 
 import pouw_ray as pouw
 from chain.work.model.model import Model
-from chain.work.training.engine import predict
+from chain.work import predict
 
 T = TypeVar("T")
 

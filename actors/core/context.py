@@ -1,5 +1,7 @@
 """All that a role has of the outside world. Nothing here does I/O: it collects what the runtime is to do."""
 
+from dataclasses import field
+from actors.core.weights import MemoryWeights, WeightStore
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
@@ -33,6 +35,7 @@ class RoleSetup:
     has_gpu: bool = False
     # The rules that this node's release knows. The simulator gives nodes other ones, to rehearse an upgrade.
     rulebook: Rulebook = RULEBOOK
+    weights: WeightStore = field(default_factory=MemoryWeights)
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,9 @@ class Context:
         self.rules = setup.rulebook.current
         self.params = self.rules.amend_params(setup.genesis.params)
         self.store = Overlay(setup.store)
+        self.weights = setup.weights
+        # The weights that this role has asked for. It stores no others, or anyone could fill its disk.
+        self.wanted_weights: set[bytes] = set()
         self.now_ms = 0
         self._effects: list[Effect] = []
         self._wake_ms = _NEVER_MS

@@ -128,6 +128,22 @@ class UpgradeApproval(Record, frozen=True, tag=12):
     vote: Signed[UpgradeVote]
 
 
+# Between any two nodes that compute a graph
+
+
+class WantWeights(Record, frozen=True, tag=13):
+    """Asks for some of a task's base weights, by their hashes."""
+
+    task: Hash
+    hashes: Annotated[tuple[Hash, ...], Meta(max_length=4_096)]
+
+
+class WeightData(Record, frozen=True, tag=14):
+    """One weight's bytes. Its hash says which."""
+
+    data: bytes
+
+
 # Between replicas
 
 
@@ -312,7 +328,7 @@ class CheckNode(InSession, frozen=True, tag=65):
 
 Message = (
     Follow | View | Template | Submit | Refusal | NewBlock | Candidate | WantTip | Tip | UpgradeApproval
-    | WantBlocks | Blocks
+    | WantWeights | WeightData | WantBlocks | Blocks
     | BlockEvidence | VerifierCommitment | DigestsCollected
     | WantData | Fragments | Shard | ItResBatch | SlotSealed | WantSlots | SlotData | AuditEvidence | Events
     | OpenInquiries | BlockRejected | WantModel | ModelDelivery | ResultReceived

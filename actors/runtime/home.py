@@ -1,5 +1,7 @@
 """A home: the folder that holds a network's genesis block, and each node's key, store and log."""
 
+from actors.runtime.files import write_atomically
+from actors.runtime.weights import WeightFolder
 import fcntl
 import os
 import secrets
@@ -44,18 +46,6 @@ class KeyFile(Record, frozen=True):
     salt: bytes | None
 
 
-def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def lock_folder(folder: Path, wait_seconds: float = 0) -> IO[bytes]:
     """The lock lasts until the file is closed or its process ends, however it ends."""
     try:
@@ -87,6 +77,9 @@ class Home:
 
     def find_store(self, name: str) -> Path:
         return self.find_folder(name) / "store"
+
+    def open_weights(self) -> WeightFolder:
+        return WeightFolder(self.path / "weights")
 
     def read_charter(self) -> Charter | None:
         return _read(self.path / "charter", Charter)

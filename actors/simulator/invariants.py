@@ -1,5 +1,7 @@
 """What must hold after every run, whoever cheated and whatever failed. Each check yields its breaches."""
 
+from functools import partial
+from chain.task.audit.replay import TrainingRun
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -124,10 +126,11 @@ def check_blocks_replay(simulation: Simulation) -> Iterator[str]:
 
 
 def _is_replayed(simulation: Simulation, block: Block, task: TaskRecord | None) -> bool:
+    open_run = partial(TrainingRun, read_weight=simulation.setting.weights.__getitem__)
     for evidence in simulation.event_log.evidence[block.hash]:
         if task and evidence.message.id == block.header.message:
             with suppress(Invalid):
-                verify_iteration(simulation.world.genesis.hash, task.terms, task.committees, evidence)
+                verify_iteration(simulation.world.genesis.hash, task.terms, task.committees, evidence, open_run)
                 return True
     return False
 
@@ -141,7 +144,7 @@ def check_results_pass_audit(simulation: Simulation) -> Iterator[str]:
                 simulation.setting.fragments[it] for it in DataSplit(terms.definition, terms.seed).training
             ]
             slots = [slot for _, slot in SLOTS.items(simulation.world.hosts[client].disk, terms.session)]
-            data = open_training_data(task, fragments)
+            data = open_training_data(task, fragments, simulation.setting.weights.__getitem__)
             try:
                 audit_history(genesis.hash, genesis.params, terms, task.committees, data, slots)
             except Invalid as error:

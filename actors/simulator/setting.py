@@ -57,6 +57,8 @@ class ScenarioSetting:
 
     definition: TaskDefinition = field(default_factory=define_task)
     fragments: tuple[bytes, ...] = field(default_factory=lambda: cut_standing_data()[1], repr=False)
+    # The base weights of a graph, by their hashes.
+    weights: Mapping[bytes, bytes] = field(default_factory=dict, repr=False)
     supervisors: int = 3
     params: Params = FAST_PARAMS
     # How long a miner computes for one iteration of the client's task, in simulated time.

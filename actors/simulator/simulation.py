@@ -42,6 +42,8 @@ class Simulation:
 
     def submit(self, name: str) -> None:
         client, setting = self.world.get_role(name, Client), self.setting
+        for data in setting.weights.values():
+            client.add_weight(data)
         order = PayForTask(encode(setting.definition), FEE_ATOMS, setting.supervisors)
         self.jobs.append(
             (name, self.world.command(name, lambda: client.submit(order, setting.fragments, b"")))

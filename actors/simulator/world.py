@@ -1,5 +1,6 @@
 """The event loop that stands in for Ray, the network and the clock."""
 
+from actors.core.weights import MemoryWeights
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -47,6 +48,8 @@ class Host:
     keys: Keys
     make_role: Callable[[RoleSetup], Role]
     disk: MemoryStore = field(default_factory=MemoryStore)
+    # Each host is a machine of its own, so weights have to travel.
+    weights: MemoryWeights = field(default_factory=MemoryWeights)
     role: Role | None = None
     packet_cache: dict[bytes, bytes] = field(default_factory=dict)
     inbox: list[bytes] = field(default_factory=list)
@@ -122,7 +125,7 @@ class World:
         setup = RoleSetup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
         host.error = ""
         with self._stopping_if_outdated(host):
-            host.role = host.make_role(replace(setup, rulebook=host.rulebook))
+            host.role = host.make_role(replace(setup, rulebook=host.rulebook, weights=host.weights))
             self._schedule_step(host, self.now_ms)
 
     @contextmanager

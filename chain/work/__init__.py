@@ -15,6 +15,17 @@ To add a layer, write a subclass of `BaseLayer` and name it in `layers/__init__.
 write a method of `Backend` in `backends/reference.py`, and a known answer for it in `backends/self_test.py`.
 """
 
+from chain.work.graph.checking import MAX_GRAPH_BYTES
+from chain.work.config.optimizers import AdamW
+from chain.work.config.schedules import WarmupLinear
+from chain.work.config.training_config import GRAPH_ARITHMETIC
+from chain.work.layers import GraphModel
+from chain.work.layers import WeightGroup
+from chain.work.model.graph_runner import read_no_weight
+from chain.work.model.inference import make_base_model
+from chain.work.model.executor import check_rows
+from chain.work.numerics.rows import measure_lengths
+from chain.work.training.opening import open_engine
 from chain.work.backends import Backend, report_backends
 from chain.work.config.optimizers import OPTIMIZERS, Adam, Optimizer, Sgd
 from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule
@@ -47,6 +58,17 @@ from chain.work.training.engine import Engine, IterationPosition, IterationResul
 from chain.work.training.pilot import choose_tau
 
 __all__ = [
+    "MAX_GRAPH_BYTES",
+    "AdamW",
+    "WarmupLinear",
+    "GRAPH_ARITHMETIC",
+    "GraphModel",
+    "WeightGroup",
+    "read_no_weight",
+    "make_base_model",
+    "check_rows",
+    "measure_lengths",
+    "open_engine",
     "ACTIVATIONS",
     "ENTRY",
     "LAYERS",

@@ -1,5 +1,6 @@
 """A Ray that outlives the program which started it, and the note in a home that says where it is."""
 
+from actors.runtime.files import write_atomically
 import os
 import secrets
 import signal
@@ -12,7 +13,7 @@ from contextlib import suppress
 import msgspec
 import psutil
 
-from actors.runtime.home import Home, write_atomically
+from actors.runtime.home import Home
 from pouw_ray.errors import PouwError
 
 _STOP_SECONDS = 30

@@ -1,5 +1,6 @@
 """`pouw doctor`: the arithmetic back ends of this machine."""
 
+from chain.work import open_engine
 import time
 from importlib.metadata import version
 from typing import Any
@@ -48,7 +49,7 @@ def _measure(name: str) -> int:
     """A back end's rows a second, in whole iterations of a 784-512-10 network on one thread, with hashes."""
     random = np.random.default_rng(0)
     batch = Rows(random.random((_BATCH_ROWS, 784), np.float32), random.integers(0, 10, _BATCH_ROWS, np.int32))
-    engine = Engine(_CONFIG, fit_scaling(_CONFIG, batch), bytes(32), get_backend(name))
+    engine = open_engine(_CONFIG, fit_scaling(_CONFIG, batch), bytes(32), get_backend(name))
     state, count = engine.initial_state(), 0
     engine.iterate(state, batch, [], IterationPosition(0, 0, 0, 1))
     started = time.perf_counter()

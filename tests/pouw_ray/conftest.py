@@ -1,10 +1,12 @@
+from chain.work import open_engine
 import struct
 from pathlib import Path
 
 import pytest
 
 from chain.task.spec.data import DataSplit, TrainingData
-from chain.work.training.engine import Engine, IterationPosition, evaluate
+from chain.work.training.engine import Engine, IterationPosition
+from chain.work import evaluate
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 
@@ -41,7 +43,7 @@ def train_in_process(task, dataset, seed=0, miners=3, lag=4):
     order = task.define(dataset, miners, seed)
     definition, split = order.definition, DataSplit(order.definition, order.shuffle_seed)
     data = TrainingData(definition, split, [order.fragments[index] for index in split.training])
-    engine = Engine(definition.config, data.manifest.scaling, order.shuffle_seed)
+    engine = open_engine(definition.config, data.manifest.scaling, order.shuffle_seed)
     states, maps = [engine.initial_state() for _ in range(miners)], []
     for epoch in range(definition.stop.epochs):
         for batch in data.delivered_run_batches:

@@ -49,12 +49,21 @@ class Client(Participant[ClientSession]):
     def submit(self, order: PayForTask, fragments: tuple[bytes, ...], memo: bytes) -> bytes:
         """Returns the job's key."""
         context = self.context
-        check_order(context.rules, context.params, order)
+        definition = check_order(context.rules, context.params, order)
+        missing = self.list_missing_weights(tuple(definition.config.weight_hashes if definition else ()))
+        require(not missing, Reason.WRONG_WEIGHT, f"the agent lacks {len(missing)} of the model's weights")
         key = hash_of("job", order, len(list(context.store.scan(JOBS.prefix))))
         FRAGMENTS.put(context.store, key, fragments)
         self._save(JobRecord(key, order, memo, context.now_ms))
         self.link.has_news = True
         return key
+
+    def list_missing_weights(self, hashes: tuple[bytes, ...]) -> list[bytes]:
+        """Those that the owner must hand over with `add_weight` before it submits a task that names them."""
+        return [weight_hash for weight_hash in hashes if not self.context.weights.has(weight_hash)]
+
+    def add_weight(self, data: bytes) -> None:
+        self.context.weights.add(data)
 
     def revoke(self, key: bytes) -> None:
         job = self.read_job(key)

@@ -1,5 +1,7 @@
 """Committing to zero-nonce blocks, drawing with the beacon, and seeing a won block through verification."""
 
+from chain.task.spec.time_limits import scale_time_limits
+from chain.task.spec.assignment import Assignment
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -34,6 +36,7 @@ from chain.task.spec.assignment import find_slot_interval_ms
 logger = logging.getLogger(__name__)
 
 _MAX_COMMITTED = 256
+_ITERATIONS_PER_BLOCK = 24
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class WonBlock:
     until_ms: int
     # How long a majority of its verifiers wait for the others.
     grace_ms: int
+    # How long before the block and its evidence are sent again.
+    retry_ms: int
     verification: Verification | None = None
     digests: dict[bytes, Signed[VerifierDigest]] = field(default_factory=dict)
     majority_ms: int | None = None
@@ -94,22 +99,39 @@ class BlockProducer:
             if old is None or old.parent != message.parent or old.made_ms <= message.made_ms:
                 self.template = message
         else:
-            self._hold_off(message.header)
+            self._hold_off(message.header, self._find_delay_ms(message.task.terms))
             if win and win.header.hash == message.header.hash:
                 win.verification = message.verification
             elif win and message.header.zero_nonce.parent == win.header.zero_nonce.parent:
                 self._give_way(win, message.header)
+
+    def is_verifying(self, task: bytes, node: bytes) -> bool:
+        """Whether the node is a verifier of a block that this miner has just won with this task."""
+        win = self._win
+        is_of_task = win is not None and win.announcement.claim.body.work.task == task
+        return bool(is_of_task and win and win.verification and node in win.verification.verifiers)
+
+    def _find_delay_ms(self, assignment: Assignment) -> int:
+        """How much longer than usual a block of this task may take, because its iterations are long."""
+        params = self.context.params
+        scaled = scale_time_limits(params, assignment.definition)
+        return scaled.client_block_interval_ms - params.client_block_interval_ms
+
+    def _measure_iteration_ms(self, trainer: Trainer, entry: SlotEntry) -> int:
+        """What a graph's iteration took on this machine, and so about what its replay will take."""
+        body = trainer.log[entry.message].signed.body
+        return min(max(body.finished_ms - body.started_ms, 0), self._find_delay_ms(trainer.assignment))
 
     def _give_way(self, win: WonBlock, rival: Header) -> None:
         """One beacon often makes several winners. Verifying one that cannot last is work for nothing."""
         if rank_sibling(rival) < rank_sibling(win.header) and not win.digests:
             win.rivals_ms = max(win.rivals_ms, self._contested[1])
 
-    def _hold_off(self, header: Header) -> None:
+    def _hold_off(self, header: Header, delay_ms: int) -> None:
         """Once for each height, so that blocks which are never verified cannot keep others from mining."""
         view, parent = self.link.view, header.zero_nonce.parent
         if view and parent == view.head.tip.hash and self._contested[0] != parent:
-            self._contested = (parent, self.context.now_ms + self._patience_ms)
+            self._contested = (parent, self.context.now_ms + self._patience_ms + delay_ms)
 
     def commit(self, task: bytes) -> bytes:
         """The hash of the block that an iteration soon to come will mine."""
@@ -148,6 +170,12 @@ class BlockProducer:
             return
         if self._win or has_regressed(slot.seal.task_state.members[trainer.member]):
             return
+        # Each block costs every verifier a replay. With long iterations, a block for each slot would take
+        # more computing than the training itself.
+        pace_ms = _ITERATIONS_PER_BLOCK * self._measure_iteration_ms(trainer, entries[-1])
+        pace_ms = min(pace_ms, self._find_delay_ms(trainer.assignment))
+        if pace_ms and context.now_ms < view.head.tip.time_ms + pace_ms:
+            return
         winners = []
         for entry in [entry for entry in entries if entry.number >= lag]:
             commitment = trainer.log.read(context.node, entry.number - lag).signed.body.zero_nonce_block
@@ -184,8 +212,10 @@ class BlockProducer:
         slot_ms = find_slot_interval_ms(context.params, trainer.assignment)
         # The standing task's iterations cost too little to be worth the wait.
         rivals_ms = context.now_ms + (0 if trainer.assignment.is_standing else slot_ms // 5)
-        until_ms = context.now_ms + 5 * self._patience_ms
-        self._win = WonBlock(announcement, cache(make_evidence), rivals_ms, until_ms, slot_ms // 2)
+        until_ms = context.now_ms + 5 * self._patience_ms + self._find_delay_ms(trainer.assignment)
+        replay_ms = self._measure_iteration_ms(trainer, entry)
+        grace_ms, retry_ms = slot_ms // 2 + 2 * replay_ms, self._patience_ms // 2 + 2 * replay_ms
+        self._win = WonBlock(announcement, cache(make_evidence), rivals_ms, until_ms, grace_ms, retry_ms)
         logger.info("won height %d with iteration %d", header.zero_nonce.height, entry.number)
 
     def act(self) -> None:
@@ -195,7 +225,7 @@ class BlockProducer:
         if view.head.tip.hash != win.header.zero_nonce.parent or context.has_reached(win.until_ms):
             self._win = None
             return
-        block_hash, retry_ms = win.header.hash, self._patience_ms // 2
+        block_hash, retry_ms = win.header.hash, win.retry_ms
         if attempt := context.throttle(("block", block_hash), retry_ms):
             context.send([self.link.replica] if attempt == 1 else context.setup.replicas, win.announcement)
         if win.verification is None or not context.has_reached(win.rivals_ms):

@@ -24,6 +24,9 @@ class Miner(Participant[MinerSession]):
             return None
         return self.session_class(self.context, self.link, self.block_producer, task)
 
+    def may_read_weights(self, task: TaskRecord, node: bytes) -> bool:
+        return super().may_read_weights(task, node) or self.block_producer.is_verifying(task.id, node)
+
     def receive(self, sender: bytes, message: wire.Message) -> None:
         if isinstance(message, wire.Template | wire.Candidate | wire.VerifierCommitment):
             self.block_producer.receive(sender, message)

@@ -1,5 +1,6 @@
 """A miner's part in one task: when to iterate, whom to tell, and what to do with sealed slots."""
 
+from chain.task.spec.time_limits import scale_time_limits
 from collections.abc import Sequence
 
 from actors.core import wire
@@ -62,7 +63,7 @@ class MinerSession:
             place.next_slot,
             place.sealed,
         )
-        self.liveness = Liveness(context, link, self.id)
+        self.liveness = Liveness(context, link, task.terms)
         self._data = DataFetcher(context, task)
         self._slots = SlotFetcher(context, self._take_slot, lambda: self._next_slot)
         self._parameter_count = self.assignment.definition.config.parameter_count
@@ -266,13 +267,12 @@ class MinerSession:
         params, view, template = self.context.params, self.link.view, self.block_producer.template
         if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
             return False
-        has_clients = any(
-            it.phase == "training" and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
+        intervals_ms = [
+            scale_time_limits(params, it.definition).client_block_interval_ms
             for it in view.tasks
-        )
-        return not has_clients or self.context.has_reached(
-            view.head.tip.time_ms + 2 * params.client_block_interval_ms
-        )
+            if it.phase == "training" and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
+        ]
+        return not intervals_ms or self.context.has_reached(view.head.tip.time_ms + 2 * min(intervals_ms))
 
     def _resend(self, trainer: Trainer) -> None:
         """Send the supervisors this miner's unsealed messages again, if none has been sealed for a while.

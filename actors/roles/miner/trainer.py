@@ -75,7 +75,7 @@ class Trainer:
         prefix: bytes,
     ) -> None:
         self.context, self.assignment, self.data, self.log = context, assignment, data, log
-        self.run = TrainingRun(assignment, data.manifest.scaling, task_state.run)
+        self.run = TrainingRun(assignment, data.manifest.scaling, task_state.run, None, data.read_weight)
         self.member = task_state.indices[context.node]
         self.nonces_earned = count_nonces(context.params, assignment.definition)
         self._saved = Table(prefix, SavedState)

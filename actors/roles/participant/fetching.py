@@ -1,5 +1,7 @@
 """Fetching a task's training data and its history from its supervisors."""
 
+from actors.roles.participant.weights import fetch_weights
+from chain.work import ReadWeight, read_no_weight
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import combinations, islice
@@ -29,9 +31,9 @@ def pick_supervisors(context: Context, task: TaskRecord, turn: int, count: int =
     return [others[(first + place) % len(others)] for place in range(count)]
 
 
-def open_training_data(task: TaskRecord, fragments: Sequence[bytes]) -> TrainingData:
+def open_training_data(task: TaskRecord, fragments: Sequence[bytes], read_weight: ReadWeight = read_no_weight) -> TrainingData:
     definition = task.terms.definition
-    return TrainingData(definition, DataSplit(definition, task.terms.seed), fragments)
+    return TrainingData(definition, DataSplit(definition, task.terms.seed), fragments, read_weight)
 
 
 def open_standing_data(context: Context, task: TaskRecord) -> TrainingData:
@@ -51,11 +53,20 @@ class DataFetcher:
     def __init__(self, context: Context, task: TaskRecord) -> None:
         self._context = context
         self._shards: dict[int, bytes] = {}
-        self.data = open_standing_data(context, task) if task.is_standing else None
+        self._data = open_standing_data(context, task) if task.is_standing else None
+        self._has_weights = task.is_standing
+
+    @property
+    def data(self) -> TrainingData | None:
+        """None until both the rows and the model's base weights are here."""
+        return self._data if self._has_weights else None
 
     def act(self, task: TaskRecord) -> None:
         session = task.terms.session
-        if self.data is None and (
+        if not self._has_weights:
+            sources = [*pick_supervisors(self._context, task, 0, len(list_all_supervisors(task))), task.client]
+            self._has_weights = fetch_weights(self._context, task, sources)
+        if self._data is None and (
             turn := self._context.throttle(("data", session), compute_patience_ms(task))
         ):
             needed = count_needed_shards(task.terms.definition, task.supervisors)
@@ -64,7 +75,7 @@ class DataFetcher:
     def receive(self, task: TaskRecord, sender: bytes, shard: wire.Shard) -> tuple[bytes, ...] | None:
         """Returns the fragments, if this shard completes them."""
         supervisors = list_all_supervisors(task)
-        if self.data is not None or sender not in supervisors:
+        if self._data is not None or sender not in supervisors:
             return None
         number = supervisors.index(sender)
         self._shards.pop(number, None)
@@ -73,7 +84,7 @@ class DataFetcher:
         for others in islice(combinations(self._shards.items(), needed - 1), _MAX_COMBINATIONS):
             with suppress(Invalid):
                 fragments = join_shards(dict([*others, (number, shard.data)]))
-                self.data, self._shards = open_training_data(task, fragments), {}
+                self._data, self._shards = open_training_data(task, fragments, self._context.weights.read), {}
                 return fragments
         self._shards[number] = shard.data
         return None

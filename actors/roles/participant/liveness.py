@@ -1,5 +1,7 @@
 """A worker's sense of who is there: heartbeats, probes, and pausing when most are out of reach."""
 
+from chain.task.spec.time_limits import scale_time_limits
+from chain.task.spec.assignment import Assignment
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.link import ChainLink
@@ -10,8 +12,10 @@ from chain.ledger.types.transactions import ConsiderPause, ConsiderResume, Pause
 
 
 class Liveness:
-    def __init__(self, context: Context, link: ChainLink, session: bytes) -> None:
-        self._context, self._link, self._session = context, link, session
+    def __init__(self, context: Context, link: ChainLink, assignment: Assignment) -> None:
+        self._context, self._link, self._session = context, link, assignment.session
+        # How long a worker of this task may be silent. It says nothing while it computes.
+        self.offline_ms = scale_time_limits(context.params, assignment.definition).offline_ms
         self._heard_ms: dict[bytes, int] = {}
         self._askers: dict[bytes, set[bytes]] = {}
         self._acted_ms = context.now_ms
@@ -38,7 +42,7 @@ class Liveness:
     def is_cut_off(self, task: TaskRecord) -> bool:
         """The task has stopped, and too few can be heard for that to be any one node's fault."""
         context = self._context
-        since_ms = context.now_ms - context.params.offline_ms // 2
+        since_ms = context.now_ms - self.offline_ms // 2
         if self.progress_ms > since_ms and not task.is_paused:
             return False
         workers, supervisors = task.list_workers(), task.list_seated("supervisor")
@@ -48,7 +52,7 @@ class Liveness:
 
     def follow(self, task: TaskRecord, clock_ms: int, wants_in: bool) -> None:
         context, params = self._context, self._context.params
-        has_slept = context.now_ms - self._acted_ms > params.offline_ms // 2
+        has_slept = context.now_ms - self._acted_ms > self.offline_ms // 2
         self._acted_ms = context.now_ms
         if task.is_standing or task.phase != "training" or has_slept:
             self.progress_ms = self.calm_ms = context.now_ms

@@ -1,5 +1,6 @@
 """The common frame of the roles that follow the chain."""
 
+from actors.roles.participant.weights import serve_weights, take_weight
 import logging
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -91,6 +92,16 @@ class Participant(Role, Generic[S]):
             self.link.receive(sender, message)
         elif isinstance(message, wire.Refusal) and sender == self.link.replica:
             self.take_refusal(message)
+        elif isinstance(message, wire.WeightData):
+            take_weight(self.context, message.data)
+        elif isinstance(message, wire.WantWeights):
+            task = self.link.view.find_task(message.task) if self.link.view else None
+            if task and self.may_read_weights(task, sender):
+                serve_weights(self.context, task, sender, message.hashes)
+
+    def may_read_weights(self, task: TaskRecord, node: bytes) -> bool:
+        """A client's own model may be as private as its data."""
+        return task.is_party(node)
 
     def take_refusal(self, refusal: wire.Refusal) -> None:
         self.wallet.release(refusal.transaction)

@@ -85,9 +85,9 @@ class FailureDetector:
         self._awaited = {turn: before.get(turn, context.now_ms) for turn in self._list_turns()}
         for (node, count), since_ms in self._awaited.items():
             waited_ms = context.now_ms - max(since_ms, self._liveness.calm_ms)
-            if waited_ms > _SLOW_FACTOR * context.params.offline_ms:
+            if waited_ms > _SLOW_FACTOR * self._liveness.offline_ms:
                 self._move(committee, "offline", node)
-            elif waited_ms > context.params.offline_ms * (1 if count else _SLOW_FACTOR // 2):
+            elif waited_ms > self._liveness.offline_ms * (1 if count else _SLOW_FACTOR // 2):
                 self._probe(node)
 
     def _list_turns(self) -> list[tuple[bytes, int]]:
@@ -115,7 +115,7 @@ class FailureDetector:
                 node != context.node
                 and not liveness_record.is_offline
                 and not liveness_record.offence
-                and silent_ms > context.params.offline_ms
+                and silent_ms > self._liveness.offline_ms
             ):
                 self._probe(node)
 

@@ -1,5 +1,6 @@
 """Asking for inquiries: on statistics, on unanswered spot checks, and on claims that end the task."""
 
+from chain.task.spec.time_limits import scale_time_limits
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.supervisor.anomaly_detectors import AnomalyDetectors
@@ -42,7 +43,7 @@ class InquiryTrigger:
 
     def follow(self) -> None:
         context, history = self._context, self._recorder.history
-        now_ms, params = context.now_ms, context.params
+        now_ms, params = context.now_ms, scale_time_limits(context.params, history.assignment.definition)
         self._awaited_ms = {it: self._awaited_ms.get(it, now_ms) for it in history.awaited_audits}
         overdue = {
             history.known[it].signer: it

@@ -37,7 +37,7 @@ class SupervisorSession:
         self.dkg_participant = self.dkg_participant_class(context, link)
         self.data = self.data_store_class(context, link, task)
         self.slots = SlotStore(context, self.id)
-        self.liveness = Liveness(context, link, self.id)
+        self.liveness = Liveness(context, link, task.terms)
         self.recorder: Recorder | None = None
         self._retention = Retention(context, self.id)
 
@@ -128,7 +128,7 @@ class SupervisorSession:
         if task.phase == "closed":
             return
         if recorder is None:
-            if self.data.manifest is not None and task.committees:
+            if self.data.manifest is not None and self.data.has_weights and task.committees:
                 self._start_recording(self.data.manifest)
                 context.wake_at(context.now_ms)
             return

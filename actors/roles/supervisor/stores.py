@@ -1,5 +1,6 @@
 """What a supervisor keeps for others: in its store to survive restarts, and in the packet cache to serve."""
 
+from actors.roles.participant.weights import fetch_weights, have_true_sizes
 from collections.abc import Iterator
 
 from actors.core import wire
@@ -36,6 +37,9 @@ class DataStore:
         self._shards = Table(SESSION_PREFIX + self._session + b"D", bytes)
         self._askers: set[bytes] = set()
         self._has_mismatch = False
+        # Whether the model's base weights are here and sound. No recording starts without, so a client that
+        # withholds them cannot have miners voted absent.
+        self.has_weights = False
         self._from_peers: DataFetcher | None = None
         self.manifest = self._manifests.get(context.store, b"")
         if task.is_standing:
@@ -43,6 +47,8 @@ class DataStore:
 
     def follow(self, task: TaskRecord) -> None:
         context = self._context
+        if task.phase != "closed":
+            self._follow_weights(task)
         if self.manifest is not None or task.phase not in ("keying", "training"):
             return
         if self._has_mismatch and context.node not in task.data_mismatches:
@@ -55,6 +61,14 @@ class DataStore:
             self._from_peers = DataFetcher(context, task)
         if self._from_peers:
             self._from_peers.act(task)
+
+    def _follow_weights(self, task: TaskRecord) -> None:
+        context = self._context
+        if self.has_weights or not fetch_weights(context, task, [task.client, *list_all_supervisors(task)]):
+            return
+        self.has_weights = have_true_sizes(context, task)
+        if not self.has_weights and context.node not in task.data_mismatches:
+            self._link.post(DataMismatch(task.id))
 
     def take_shard(self, task: TaskRecord, sender: bytes, shard: wire.Shard) -> None:
         if self._from_peers and (fragments := self._from_peers.receive(task, sender, shard)):

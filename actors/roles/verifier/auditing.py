@@ -1,5 +1,6 @@
 """A verifier's part in a task that has it as an auditor."""
 
+from actors.roles.participant.weights import fetch_weights
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,6 +50,7 @@ class AuditSession:
             lambda slot: self._archive.add_slot(self.task.committees, slot),
             lambda: self._archive.next_number,
         )
+        self._has_weights = False
         self._run: TrainingRun | None = None
         self._progress: dict[int, ReplayProgress] = {}
 
@@ -79,6 +81,7 @@ class AuditSession:
             self.context.params, assignment, BatchSchedule(assignment, message.body.run), evidence.slot
         )
         require(picks.get(SlotEntry.of(message)) == self.context.node, Reason.NOT_ASKED)
+        require(self._has_weights, Reason.NOT_ASKED, "the weights have yet to arrive")
         is_new = self.context.throttle(("audit", message.id), self.context.params.audit_timeout_ms)
         require(is_new, Reason.DUPLICATE)
         try:
@@ -95,6 +98,8 @@ class AuditSession:
 
     def act(self) -> None:
         archive, seal = self._archive, self._seal
+        if not self._has_weights and self.task.phase in ("keying", "training"):
+            self._has_weights = fetch_weights(self.context, self.task, list_all_supervisors(self.task))
         if seal is None or self.task.phase != "training":
             return
         is_behind = archive.next_number <= seal.header.number
@@ -110,7 +115,7 @@ class AuditSession:
         context, task_state = self.context, self._archive.task_state
         if self._run is None or self._run.number != task_state.run:
             self._run, self._progress = (
-                TrainingRun(self.task.terms, data.manifest.scaling, task_state.run),
+                TrainingRun(self.task.terms, data.manifest.scaling, task_state.run, None, data.read_weight),
                 {},
             )
         if inquiry.member not in self._progress:
@@ -130,6 +135,7 @@ class AuditSession:
     ) -> None:
         archive = self._archive
         piece = min(max(_PARAMETER_ITERATIONS_PER_STEP // run.definition.config.parameter_count, 1), 32)
+        piece = 1 if run.definition.config.graph_model else piece
         entries = archive.entries[archive.task_state.members[inquiry.member].node]
         for message in entries[progress.count : min(inquiry.count, progress.count + piece)]:
             try:

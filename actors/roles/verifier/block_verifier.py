@@ -1,5 +1,6 @@
 """Verifying blocks: the paper's checks, cheapest first, then commit and reveal."""
 
+from actors.roles.participant.weights import fetch_weights
 import logging
 from collections import Counter
 from dataclasses import dataclass
@@ -63,6 +64,9 @@ class BlockVerifier:
         context, candidate = self.context, case.candidate
         block, task = candidate.header.hash, candidate.task
         if case.precursor is None and case.rejection is None:
+            # One who has no part in the task gets its weights from the miner, who will send the evidence again.
+            if not fetch_weights(context, task, [candidate.verification.miner]):
+                return
             try:
                 case.precursor = self.verify(candidate, evidence)
             except Invalid as error:

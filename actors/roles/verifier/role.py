@@ -1,5 +1,7 @@
 """The verifier's duties: blocks, audits, and votes on checkpoints and upgrades."""
 
+from functools import partial
+from chain.work import ReadWeight
 from functools import lru_cache
 
 from actors.core import wire
@@ -26,8 +28,8 @@ def _choose_backend(definition: TaskDefinition) -> Backend:
     return choose_backend_for(definition.config, _PASSES_PER_TASK * definition.batch_size)
 
 
-def _open_run(assignment: Assignment, scaling: Scaling, number: int) -> TrainingRun:
-    return TrainingRun(assignment, scaling, number, _choose_backend(assignment.definition))
+def _open_run(read_weight: ReadWeight, assignment: Assignment, scaling: Scaling, number: int) -> TrainingRun:
+    return TrainingRun(assignment, scaling, number, _choose_backend(assignment.definition), read_weight)
 
 
 class Verifier(Participant[AuditSession]):
@@ -37,7 +39,7 @@ class Verifier(Participant[AuditSession]):
     def __init__(self, setup: RoleSetup) -> None:
         super().__init__(setup)
         self.block_verifier = self.block_verifier_class(self.context, self.link, self.replay)
-        self._open_run = lru_cache(maxsize=4)(_open_run)
+        self._open_run = lru_cache(maxsize=4)(partial(_open_run, setup.weights.read))
 
     def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
         return verify_iteration(self.context.network, task.terms, task.committees, evidence, self._open_run)

@@ -1,5 +1,8 @@
 """The rules that this release's roles run."""
 
+from msgspec.structs import replace
+from chain.params import LOCAL, Params
+from chain.work import MAX_GRAPH_BYTES
 from typing import get_args
 
 from chain.ledger.rules import coinbase, upgrade, verifications, work_proof
@@ -9,13 +12,20 @@ from chain.ledger.types.history_file import HistoryFile
 from chain.ledger.types.transactions import Payload
 from chain.task.audit.full_audit import HistoryRules
 
+
+def _make_room_for_graphs(params: Params) -> Params:
+    """A limit that a network's founder chose is kept. Only the default, made for layer lists, is raised."""
+    is_default = params.max_definition_bytes == LOCAL.max_definition_bytes
+    return replace(params, max_definition_bytes=params.max_definition_bytes + MAX_GRAPH_BYTES) if is_default else params
+
+
 CURRENT_RULES = Rules(
     version=2,
-    amend_params=lambda params: params,
+    amend_params=_make_room_for_graphs,
     block_type=VerifiedBlock,
     history_type=HistoryFile,
     transaction_tags=frozenset(kind.__struct_config__.tag for kind in get_args(Payload)),
-    arithmetic_versions=frozenset({1}),
+    arithmetic_versions=frozenset({1, 2}),
     check_work_proof=work_proof.check_work_proof,
     history=HistoryRules(),
     compute_reward=coinbase.compute_reward,

@@ -53,7 +53,7 @@ def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conc
     """
     definition, task_state = archive.assignment.definition, archive.task_state
     backend = choose_backend_for(definition.config, len(test) * len(task_state.rosters[-1].members))
-    run = TrainingRun(archive.assignment, data.manifest.scaling, task_state.run, backend)
+    run = TrainingRun(archive.assignment, data.manifest.scaling, task_state.run, backend, data.read_weight)
     steps = task_state.best.epochs * run.schedule.epoch_steps
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
     tallies = _Tallies(archive, steps)
@@ -61,7 +61,7 @@ def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conc
     best: tuple[float, Model] | None = None
     for member in task_state.rosters[-1].members:
         model = run.engine.build_model(tallies.compute(member), data.delivered_run_batches)
-        metrics = evaluate(model, test, backend)
+        metrics = evaluate(model, test, backend, data.read_weight)
         scores.append(ModelScore(member, tuple(metrics[name] for name in definition.metrics)))
         if best is None or sign * scores[-1].metrics[0] > best[0]:
             best = (sign * scores[-1].metrics[0], model)

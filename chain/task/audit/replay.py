@@ -1,5 +1,6 @@
 """Running an announced iteration again. Miners, verifiers, auditors and `pouw audit` all use this."""
 
+from chain.work import ReadWeight, open_engine, read_no_weight
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -31,12 +32,13 @@ class TrainingRun:
     """
 
     def __init__(
-        self, assignment: Assignment, scaling: Scaling, number: int, backend: Backend | None = None
+        self, assignment: Assignment, scaling: Scaling, number: int, backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
     ) -> None:
         self.number = number
         self.definition = assignment.definition
         self.schedule = BatchSchedule(assignment, number)
-        self.engine = Engine(self.definition.config, scaling, assignment.compute_run_seed(number), backend)
+        seed = assignment.compute_run_seed(number)
+        self.engine = open_engine(self.definition.config, scaling, seed, backend, read_weight)
 
     def iterate(
         self,
@@ -49,9 +51,8 @@ class TrainingRun:
         return self.engine.iterate(state, batch, list_maps(peers, undone), position)
 
     def make_position(self, member: int, number: int, step: int) -> IterationPosition:
-        return IterationPosition(
-            member, number, step // self.schedule.epoch_steps, self.definition.stop.epochs
-        )
+        epoch, turn = divmod(step, self.schedule.epoch_steps)
+        return IterationPosition(member, number, epoch, self.definition.stop.epochs, turn, self.schedule.epoch_steps)
 
     def validate(self, state: MinerState, data: TrainingData) -> float:
         """The task's first metric, on this run's validation batches."""

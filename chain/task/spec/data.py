@@ -1,5 +1,7 @@
 """From the client's rows to fragments, and from revealed fragments to batches."""
 
+from typing import Literal
+from chain.work import ReadWeight, check_rows, measure_lengths, read_no_weight
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated
@@ -15,6 +17,9 @@ from chain.work import Rows, Scaling, fit_scaling
 
 # Fifty fragments let the test fraction be met to a point or two.
 FRAGMENTS_WANTED = 50
+# Rows of tokens are sorted by length within stretches of this many batches.
+SORTED_BATCHES = 16
+_ELEMENTS: dict[str, Literal["uint8", "int32", "float32"]] = {"uint8": "uint8", "int32": "int32"}
 
 
 class DataManifest(Record, frozen=True, dict=True):
@@ -40,12 +45,14 @@ def decode_rows(definition: TaskDefinition, data: bytes) -> Rows:
     count, rest = divmod(len(data), definition.row_bytes)
     require(count > 0 and rest == 0, Reason.BAD_FRAGMENT, "not a whole number of rows")
     config, boundary = definition.config, len(data) - 4 * count
-    element = "u1" if definition.data.element == "uint8" else "<f4"
+    element = np.dtype(definition.data.element).newbyteorder("<")
     features = np.frombuffer(memoryview(data)[:boundary], element).reshape(count, *config.input_shape)
     targets = np.frombuffer(data[boundary:], "<i4" if config.classes else "<f4")
     usable = (targets >= 0) & (targets < config.classes) if config.classes else np.isfinite(targets)
     require(usable.all(), Reason.BAD_FRAGMENT, "a target is out of range")
-    require(element == "u1" or not np.isinf(features).any(), Reason.BAD_FRAGMENT, "a feature is infinite")
+    require(element.kind != "f" or not np.isinf(features).any(), Reason.BAD_FRAGMENT, "a feature is infinite")
+    if config.graph_model:
+        check_rows(config, Rows(features, targets))
     return Rows(features, targets)
 
 
@@ -59,8 +66,8 @@ def cut_fragments(rows: Rows, shuffle_seed: bytes) -> tuple[DataDeclaration, tup
     size = max(len(rows) // FRAGMENTS_WANTED, 1)
     fragments = tuple(encode_rows(rows[order[start : start + size]]) for start in range(0, len(rows), size))
     hashes = tuple(map(hash_bulk, fragments))
-    element_is_byte = rows.features.dtype == np.uint8
-    return DataDeclaration(len(rows), "uint8" if element_is_byte else "float32", size, hashes), fragments
+    element = _ELEMENTS.get(rows.features.dtype.name, "float32")
+    return DataDeclaration(len(rows), element, size, hashes), fragments
 
 
 class DataSplit:
@@ -100,11 +107,20 @@ class DataSplit:
 class TrainingData:
     """The training part of a task's data, checked against the chain's hashes and cut into batches."""
 
-    def __init__(self, definition: TaskDefinition, split: DataSplit, fragments: Sequence[bytes]) -> None:
-        rows = split.open_fragments(split.training, fragments)
-        size = definition.batch_size
+    def __init__(
+        self,
+        definition: TaskDefinition,
+        split: DataSplit,
+        fragments: Sequence[bytes],
+        read_weight: ReadWeight = read_no_weight,
+    ) -> None:
+        """`read_weight` gives a graph's base weights, which whoever computes on this data needs with it."""
+        rows, size = split.open_fragments(split.training, fragments), definition.batch_size
+        self.read_weight = read_weight
+        self._held_out = held_out_batches(definition.validation, split.batch_count)
+        if definition.config.has_tokens:
+            rows = _sort_by_length(rows, size, self._held_out)
         self.batches = [rows[start : start + size] for start in range(0, len(rows), size)]
-        self._held_out = held_out_batches(definition.validation, len(self.batches))
         # Validation batches come last, and stay out of the scaling of the model that is delivered.
         trained = rows[: len(self.delivered_run_batches) * size]
         hashes = tuple(hash_bulk(encode_rows(batch)) for batch in self.batches)
@@ -117,3 +133,15 @@ class TrainingData:
     def delivered_run_batches(self) -> list[Rows]:
         """The batches that the last run trains on. That run's model is the one delivered."""
         return self.batches[: len(self.batches) - len(self._held_out[-1])]
+
+
+def _sort_by_length(rows: Rows, batch_size: int, held_out: Sequence[range]) -> Rows:
+    """Put rows of similar length into one batch, since a step is padded to its longest row.
+
+    No stretch crosses the edge of a validation part, which would otherwise get the longest rows. The sort is
+    stable, and the manifest's hashes certify its result.
+    """
+    batches = np.arange(len(rows)) // batch_size
+    edges = sorted({edge for held in held_out for edge in (held.start, held.stop)})
+    parts = np.searchsorted(edges, batches, side="right")
+    return rows[np.lexsort((measure_lengths(rows.features), batches // SORTED_BATCHES, parts))]

@@ -1,5 +1,6 @@
 """What a client asks for: the content of PAY_FOR_TASK."""
 
+import math
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -56,7 +57,7 @@ class DataDeclaration(Record, frozen=True):
 
     rows: U32
     # The type of one feature.
-    element: Literal["uint8", "float32"]
+    element: Literal["uint8", "float32", "int32"]
     # The rows in each fragment. The last may have fewer.
     fragment_rows: Annotated[int, Meta(ge=1, lt=1 << 32)]
     fragment_hashes: Annotated[tuple[Hash, ...], Meta(max_length=MAX_FRAGMENTS)]
@@ -103,6 +104,7 @@ class TaskDefinition(Record, frozen=True):
 def check_definition(definition: TaskDefinition) -> None:
     """Refuse a task that could not run, whichever way the chain splits its data."""
     definition.config.check()
+    _check_element(definition)
     _check_fragments(definition.data)
     _check_batches(definition)
     known = metric_names(definition.config)
@@ -113,6 +115,13 @@ def check_definition(definition: TaskDefinition) -> None:
     require(target is None or abs(target) < 1e30, Reason.BAD_DEFINITION, "the stop target must be a number")
 
 
+def _check_element(definition: TaskDefinition) -> None:
+    model = definition.config.graph_model
+    types = (model.checked_graph.input.dtype,) if model else ("uint8", "float32")
+    detail = f"the model takes {' or '.join(types)} features, and the data has {definition.data.element}"
+    require(definition.data.element in types, Reason.BAD_DEFINITION, detail)
+
+
 def _check_fragments(data: DataDeclaration) -> None:
     count = len(data.fragment_hashes)
     require(count >= MIN_FRAGMENTS, Reason.BAD_DEFINITION, f"a task needs at least {MIN_FRAGMENTS} rows")
@@ -121,7 +130,10 @@ def _check_fragments(data: DataDeclaration) -> None:
 
 
 def _check_batches(definition: TaskDefinition) -> None:
-    fits = definition.batch_size * definition.config.activation_count <= MAX_BATCH_ACTIVATIONS
+    # A graph has had its memory checked already, and holds only one step's activations at a time.
+    config = definition.config
+    row_values = math.prod(config.input_shape) if config.graph_model else config.activation_count
+    fits = definition.batch_size * row_values <= MAX_BATCH_ACTIVATIONS
     require(fits, Reason.BAD_DEFINITION, "one batch of this model takes too much memory; lower batch_size")
     is_few = definition.data.rows <= MAX_BATCHES * definition.batch_size
     require(is_few, Reason.BAD_DEFINITION, f"the data makes over {MAX_BATCHES} batches; raise batch_size")

@@ -62,6 +62,23 @@ class Adam(Record, frozen=True, tag="adam"):
         return backend.divide_by_root(averages[0], gain, averages[1], self.epsilon * root)
 
 
+class AdamW(Record, frozen=True, tag="adamw"):
+    """Adam whose weight decay stays out of its averages. The engine adds the decay to the direction."""
+
+    learning_rate: LearningRate = 0.001
+    beta1: Decay = 0.9
+    beta2: Decay = 0.999
+    epsilon: Epsilon = 1e-8
+    weight_decay: WeightDecay = 0.01
+
+    @property
+    def average_count(self) -> int:
+        return 2
+
+    def direction(self, backend: "Backend", gradient: "Array", averages: "Array", step: int) -> "Array":
+        return backend.adam_direction(gradient, averages, step, self.beta1, self.beta2, self.epsilon, out=gradient)
+
+
 class Adagrad(Record, frozen=True, tag="adagrad"):
     """Adagrad, which divides the gradient by the root of the sum of its squares so far."""
 
@@ -95,5 +112,6 @@ class Rmsprop(Record, frozen=True, tag="rmsprop"):
         return backend.divide_by_root(gradient, 1.0, averages[0], self.epsilon)
 
 
-Optimizer = Sgd | Adam | Adagrad | Rmsprop
+Optimizer = Sgd | Adam | Adagrad | Rmsprop | AdamW
+# Those that a layer list may use.
 OPTIMIZERS: dict[str, type[Optimizer]] = {"sgd": Sgd, "adam": Adam, "adagrad": Adagrad, "rmsprop": Rmsprop}

@@ -16,7 +16,7 @@ from chain.work.numerics.functions import cosine, power
 class Constant(Record, frozen=True, tag="constant"):
     """The schedule that leaves the learning rate as it is."""
 
-    def multiplier(self, epoch: int, epochs: int) -> float:
+    def multiplier(self, epoch: int, epochs: int, within: float = 0.0) -> float:
         return 1.0
 
 
@@ -26,7 +26,7 @@ class StepDecay(Record, frozen=True, tag="step"):
     every: Annotated[int, Meta(ge=1, lt=1 << 32)] = 10
     factor: Annotated[float, Meta(gt=0, le=1)] = 0.1
 
-    def multiplier(self, epoch: int, epochs: int) -> float:
+    def multiplier(self, epoch: int, epochs: int, within: float = 0.0) -> float:
         return power(self.factor, max(epoch, 0) // self.every)
 
 
@@ -35,10 +35,24 @@ class Cosine(Record, frozen=True, tag="cosine"):
 
     floor: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
-    def multiplier(self, epoch: int, epochs: int) -> float:
+    def multiplier(self, epoch: int, epochs: int, within: float = 0.0) -> float:
         progress = min(epoch / max(epochs, 1), 1.0)
         return self.floor + (1.0 - self.floor) * (1.0 + cosine(math.pi * progress)) / 2
 
 
-RateSchedule = Constant | StepDecay | Cosine
+class WarmupLinear(Record, frozen=True, tag="warmup_linear"):
+    """The schedule that rises from 0 over the first `warmup` of training, and falls to 0 at its end.
+
+    It alone changes with every step: `within` is the share of the epoch that has passed.
+    """
+
+    warmup: Annotated[float, Meta(ge=0, le=0.99)] = 0.06
+
+    def multiplier(self, epoch: int, epochs: int, within: float = 0.0) -> float:
+        progress = min((epoch + within) / max(epochs, 1), 1.0)
+        return progress / self.warmup if progress < self.warmup else (1.0 - progress) / (1.0 - self.warmup)
+
+
+RateSchedule = Constant | StepDecay | Cosine | WarmupLinear
+# Those that a layer list may use.
 SCHEDULES: dict[str, type[RateSchedule]] = {"constant": Constant, "step": StepDecay, "cosine": Cosine}

@@ -1,5 +1,9 @@
 """Everything about a task that decides what one iteration computes."""
 
+from chain.work.layers import LAYERS, GraphModel
+from chain.work.config.optimizers import OPTIMIZERS
+from chain.work.config.schedules import SCHEDULES
+from chain.work.graph.sizes import LENGTH
 import math
 from typing import Annotated, Literal
 
@@ -14,7 +18,9 @@ from chain.work.layers import Layer
 from chain.work.layers.base import Shape, describe_shape
 from chain.work.numerics.metrics import MetricName
 
+# The versions of the arithmetic. A layer list computes by the first, and a graph by the second.
 ARITHMETIC_VERSION = 1
+GRAPH_ARITHMETIC = 2
 MAX_LAYERS = 128
 MAX_CLASSES = 1 << 16
 MAX_PARAMETERS = 1 << 26
@@ -35,7 +41,7 @@ class TrainingConfig(Record, frozen=True):
     # How many classes the target has. 0 means regression on one target.
     classes: Annotated[int, Meta(ge=0, le=MAX_CLASSES)]
     layers: Annotated[tuple[Layer, ...], Meta(min_length=1, max_length=MAX_LAYERS)]
-    loss: LossName
+    loss: Literal[LossName, "next_token"]
     initializer: Initializer
     optimizer: Optimizer
     schedule: RateSchedule
@@ -45,6 +51,22 @@ class TrainingConfig(Record, frozen=True):
     precision: Precision
     # The version of the rules of arithmetic. Another version would give other bits.
     arithmetic: U16 = ARITHMETIC_VERSION
+
+    @property
+    def graph_model(self) -> GraphModel | None:
+        """None for a layer list."""
+        return self.layers[0] if isinstance(self.layers[0], GraphModel) else None
+
+    @property
+    def has_tokens(self) -> bool:
+        """Whether a row is a padded sequence: [ids, attention mask, ...] by position."""
+        return self.graph_model is not None and self.graph_model.max_length > 0
+
+    @property
+    def weight_hashes(self) -> list[bytes]:
+        """The weights that a node needs to compute this task. A layer list makes its own from a seed."""
+        weights = self.graph_model.checked_graph.weights if self.graph_model else ()
+        return list(dict.fromkeys(weight.hash for weight in weights))
 
     @property
     def shapes(self) -> list[Shape]:
@@ -72,15 +94,24 @@ class TrainingConfig(Record, frozen=True):
     @property
     def row_operations(self) -> int:
         """A rough cost of one row's forward pass. It guides choices of speed, never of results."""
+        if model := self.graph_model:
+            return model.costs.inference_operations(1, model.max_length)
         return self.parameter_count + 32 * self.activation_count
 
     def check(self) -> None:
         _require(
-            self.arithmetic == ARITHMETIC_VERSION,
-            f"the task uses arithmetic version {self.arithmetic}, and this release computes version "
-            f"{ARITHMETIC_VERSION}",
+            self.arithmetic in (ARITHMETIC_VERSION, GRAPH_ARITHMETIC),
+            f"the task uses arithmetic version {self.arithmetic}, and this release computes versions "
+            f"{ARITHMETIC_VERSION} and {GRAPH_ARITHMETIC}",
         )
         _check_fields(self)
+        if self.arithmetic == GRAPH_ARITHMETIC:
+            _check_graph_config(self)
+            return
+        # The first arithmetic must not grow, or chains that refused these as malformed would now accept them.
+        is_listed = all(layer.kind() in LAYERS for layer in self.layers)
+        is_known = type(self.optimizer) in OPTIMIZERS.values() and type(self.schedule) in SCHEDULES.values()
+        _require(is_listed and is_known, "graphs, AdamW and warm-up need the arithmetic of graphs")
         _require(
             len(self.input_shape) != 2,
             f"rows of {describe_shape(self.input_shape)} are neither flat nor channels x height x width",
@@ -91,6 +122,8 @@ class TrainingConfig(Record, frozen=True):
 
 
 def metric_names(config: TrainingConfig) -> tuple[MetricName, ...]:
+    if config.loss == "next_token":
+        return ("loss",)
     return ("accuracy", "loss", "f1") if config.classes else ("rmse", "mae", "loss")
 
 
@@ -153,4 +186,32 @@ def _check_size(config: TrainingConfig) -> None:
         activations <= MAX_ACTIVATIONS,
         f"the model holds {activations:,} activations for each row, and the limit is {MAX_ACTIVATIONS:,}; "
         "use fewer filters, a larger stride or smaller images",
+    )
+
+
+def _check_graph_config(config: TrainingConfig) -> None:
+    model = config.graph_model
+    if model is None or len(config.layers) > 1:
+        raise Invalid(Reason.BAD_TRAINING_CONFIG, "the arithmetic of graphs needs a graph as the only layer")
+    graph, output, count = model.checked_graph, config.shapes[-1], config.parameter_count
+    _require(count > 0, "the model has no weights to train")
+    _require(
+        count <= MAX_PARAMETERS,
+        f"the model trains {count:,} weights, and the limit is {MAX_PARAMETERS:,}; freeze some or use adapters",
+    )
+    _require(all((each.group or 0) < len(model.groups) for each in graph.weights), "a weight has no group")
+    _require(model.step_rows <= graph.input.max_rows, f"the graph takes {graph.input.max_rows} rows at most")
+    if config.has_tokens:
+        is_tokens = graph.input.dtype == "int32" and graph.input.shape in ((2,), (3,))
+        _require(is_tokens, "a sequence must be int32, with 2 or 3 channels")
+    if config.loss == "next_token":
+        fits = graph.input.shape == (3,) and model.costs.output_shape[1:] == (LENGTH, output[-1])
+        _require(config.has_tokens and fits, "next_token needs 3 channels of tokens, and logits for each")
+        _require(not config.classes, "next_token has no classes")
+        return
+    _check_loss(config)
+    width = config.classes if config.loss == "cross_entropy" else 1
+    _require(
+        model.costs.output_shape[1:] == (width,),
+        f"the model gives {describe_shape(output) or 1} values for each row, but {config.loss} needs {width}",
     )

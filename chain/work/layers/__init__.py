@@ -8,6 +8,7 @@ A new kind is one subclass of `BaseLayer` with a new tag, named in the union bel
 back end's operations, it runs on every back end. docs/arithmetic.md lists the tests that must name it.
 """
 
+from chain.work.layers.graph_model import GraphModel, WeightGroup
 from typing import get_args
 
 from chain.work.layers.activations import LeakyRelu, Relu, Sigmoid, Tanh
@@ -15,8 +16,10 @@ from chain.work.layers.linear import Conv2d, Dense
 from chain.work.layers.regularizers import BatchNorm, Dropout
 from chain.work.layers.spatial import AvgPool, Flatten, MaxPool
 
-Layer = Dense | Conv2d | MaxPool | AvgPool | BatchNorm | Dropout | Flatten | Relu | LeakyRelu | Sigmoid | Tanh
-LAYERS: dict[str, type[Layer]] = {kind.kind(): kind for kind in get_args(Layer)}
+ListedLayer = Dense | Conv2d | MaxPool | AvgPool | BatchNorm | Dropout | Flatten | Relu | LeakyRelu | Sigmoid | Tanh
+Layer = ListedLayer | GraphModel
+# The kinds that a task file may list.
+LAYERS: dict[str, type[Layer]] = {kind.kind(): kind for kind in get_args(ListedLayer)}
 ACTIVATIONS = {name: kind for name, kind in LAYERS.items() if kind.__module__ == Relu.__module__}
 
 __all__ = [
@@ -28,6 +31,8 @@ __all__ = [
     "Dense",
     "Dropout",
     "Flatten",
+    "GraphModel",
+    "WeightGroup",
     "Layer",
     "LeakyRelu",
     "MaxPool",

@@ -7,6 +7,8 @@ from chain.work.config.training_config import TrainingConfig
 # Below both, NumPy keeps up, and a process saves the time and memory that a faster one takes to load.
 TINY_PARAMETERS = 20_000
 TINY_ACTIVATIONS = 2_000
+# The same for a graph, in operations for one row. Most of these are the fixed cost of its nodes.
+_TINY_GRAPH_OPERATIONS = 5 * 10**7
 # NumPy gets through this many operations in about the time that a faster back end takes to load.
 _LIGHT_OPERATIONS = 2 * 10**10
 
@@ -19,9 +21,15 @@ def get_backend(name: str, threads: int = 1, config: TrainingConfig | None = Non
 def choose_backend(config: TrainingConfig | None = None, threads: int = 1) -> Backend:
     """The fastest back end that passes the self-test, or NumPy for a tiny model."""
     names = BACKEND_NAMES
-    if config and config.parameter_count < TINY_PARAMETERS and config.activation_count < TINY_ACTIVATIONS:
+    if config and _is_tiny(config):
         names = ("numpy", *names[:-1])
     return find_first_passing(names, threads, checks_for(config))
+
+
+def _is_tiny(config: TrainingConfig) -> bool:
+    if config.graph_model:
+        return config.row_operations < _TINY_GRAPH_OPERATIONS
+    return config.parameter_count < TINY_PARAMETERS and config.activation_count < TINY_ACTIVATIONS
 
 
 def choose_backend_for(config: TrainingConfig, rows: int) -> Backend:

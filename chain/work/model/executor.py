@@ -55,9 +55,10 @@ def initial_weights(config: TrainingConfig, seed: bytes) -> NDArray[np.float32]:
 
 
 def check_features(config: TrainingConfig, features: NDArray[Any]) -> None:
-    if features.shape[1:] != config.input_shape or features.dtype not in (np.uint8, np.float32):
+    types = (config.graph_model.checked_graph.input.dtype,) if config.graph_model else ("uint8", "float32")
+    if features.shape[1:] != config.input_shape or features.dtype not in types:
         found = f"{features.dtype} rows of shape {features.shape[1:]}"
-        detail = f"the model takes uint8 or float32 rows of shape {config.input_shape}, not {found}"
+        detail = f"the model takes {' or '.join(types)} rows of shape {config.input_shape}, not {found}"
         require(False, Reason.BAD_FRAGMENT, detail)
 
 
@@ -66,6 +67,10 @@ def check_rows(config: TrainingConfig, rows: Rows) -> None:
     targets = rows.targets
     require(len(rows.features) > 0, Reason.BAD_FRAGMENT, "there are no rows")
     require(targets.shape == rows.features.shape[:1], Reason.BAD_FRAGMENT, "each row needs one target")
+    if config.loss == "next_token":
+        ids = rows.features[:, 0]
+        are_known = ids.min() >= 0 and ids.max() < config.shapes[-1][-1]
+        require(are_known, Reason.BAD_FRAGMENT, "a token is not in the model's vocabulary")
     if config.classes:
         are_classes = targets.dtype.kind in "iu" and targets.min() >= 0 and targets.max() < config.classes
         require(are_classes, Reason.BAD_FRAGMENT, "a target is not one of the model's classes")

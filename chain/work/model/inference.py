@@ -1,5 +1,8 @@
 """Using a finished model, exactly. A row's result never depends on the rows beside it."""
 
+from chain.work.graph.executor import ReadWeight, read_values
+from chain.work.layers import GraphModel
+from chain.work.model.graph_runner import GraphRunner, read_no_weight
 from typing import Any
 
 import numpy as np
@@ -27,19 +30,55 @@ _CHUNK_ACTIVATIONS = 1 << 21
 _CHUNK_ROWS = 64
 
 
-def predict(model: Model, features: NDArray[Any], backend: Backend | None = None) -> NDArray[np.float64]:
-    """Class probabilities, [rows, classes], or values in the target's own units, [rows]."""
-    check_features(model.config, features)
-    outputs = _compute_outputs(model, features, backend)
-    if model.config.classes:
+def predict(
+    model: Model, features: NDArray[Any], backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
+) -> NDArray[np.float64]:
+    """Probabilities of the classes or of the next token, [rows, choices], or a regression's values, [rows]."""
+    config = model.config
+    check_features(config, features)
+    if config.graph_model:
+        outputs = _open_runner(model, config.graph_model, len(features), backend, read_weight).compute_outputs(features)
+    else:
+        outputs = _compute_outputs(model, features, backend)
+    if config.classes or config.loss == "next_token":
         return np.ascontiguousarray(class_probabilities(outputs).T)
     return _restore_units(model.scaling, outputs)
 
 
-def evaluate(model: Model, rows: Rows, backend: Backend | None = None) -> Metrics:
+def evaluate(
+    model: Model, rows: Rows, backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
+) -> Metrics:
     """The model's metrics on labelled rows."""
-    check_rows(model.config, rows)
-    return measure(model.config, model.scaling, _compute_outputs(model, rows.features, backend), rows.targets)
+    config = model.config
+    check_rows(config, rows)
+    if config.graph_model:
+        runner = _open_runner(model, config.graph_model, len(rows), backend, read_weight)
+        return measure_graph(config, model.scaling, runner, rows)
+    return measure(config, model.scaling, _compute_outputs(model, rows.features, backend), rows.targets)
+
+
+def make_base_model(config: TrainingConfig, scaling: Scaling, read_weight: ReadWeight) -> Model:
+    """A graph's model as it is before training."""
+    weights = config.graph_model.checked_graph.weights if config.graph_model else ()
+    first = [read_values(weight, read_weight).ravel() for weight in weights if weight.is_trained]
+    return Model.from_flat_weights(config, scaling, np.concatenate(first))
+
+
+def _open_runner(
+    model: Model, graph_model: GraphModel, rows: int, backend: Backend | None, read_weight: ReadWeight
+) -> GraphRunner:
+    model.check()
+    backend = backend or choose_backend_for(model.config, rows)
+    runner = GraphRunner(model.config, graph_model, model.scaling, backend, read_weight)
+    runner.executor.weights[...] = backend.upload(model.flat_weights())
+    return runner
+
+
+@np.errstate(all="ignore")
+def measure_graph(config: TrainingConfig, scaling: Scaling, runner: GraphRunner, rows: Rows) -> Metrics:
+    if config.loss == "next_token":
+        return {"loss": runner.compute_token_loss(rows.features)}
+    return measure(config, scaling, runner.compute_outputs(rows.features), rows.targets)
 
 
 def measure(

@@ -50,6 +50,11 @@ class Model(Record, frozen=True):
         return cls(config, scaling, tuple(map(NamedTensor, _tensor_shapes(config), map(_pack, values))))
 
     @classmethod
+    def from_flat_weights(cls, config: TrainingConfig, scaling: Scaling, weights: NDArray[Any]) -> "Model":
+        """For a model that keeps no statistics of its own, such as a graph."""
+        return cls.assemble(config, scaling, weights, {})
+
+    @classmethod
     def from_tensors(cls, config: TrainingConfig, tensors: Mapping[str, NDArray[Any]]) -> "Model":
         """The inverse of `named_tensors`. It refuses anything that `named_tensors` would not give."""
         config.check()

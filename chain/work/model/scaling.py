@@ -41,7 +41,7 @@ class Scaling(Record, frozen=True):
         return np.frombuffer(self.offsets, "<f4"), np.frombuffer(self.factors, "<f4")
 
     def check(self, config: TrainingConfig) -> None:
-        fits = len(self.offsets) == len(self.factors) == 4 * config.input_shape[0]
+        fits = len(self.offsets) == len(self.factors) == (0 if config.graph_model else 4 * config.input_shape[0])
         require(fits, Reason.MALFORMED, "the scaling does not fit the model's input")
         is_finite = all(np.isfinite(values).all() for values in self.arrays())
         is_usable = abs(self.target_offset) <= _FLOAT32_MAX and 0 < self.target_scale <= _FLOAT32_MAX
@@ -49,7 +49,16 @@ class Scaling(Record, frozen=True):
 
 
 def fit_scaling(config: TrainingConfig, rows: Rows) -> Scaling:
-    """Tables are standardised by column, and images taken to [0, 1]. The rows may be in any order."""
+    """Fit a model's scaling to its training rows, which may be in any order. A graph's features stay raw."""
+    features = (b"", b"") if config.graph_model else _fit_features(config, rows)
+    if config.classes:
+        return Scaling(*features)
+    offset, spread = (float(np.float32(each[0])) for each in _standardize(rows.targets.reshape(-1, 1)))
+    return Scaling(*features, offset, spread if spread > _SMALLEST_SPREAD else 1.0)
+
+
+def _fit_features(config: TrainingConfig, rows: Rows) -> tuple[bytes, bytes]:
+    """Tables are standardised by column, and images taken to [0, 1]."""
     if len(config.input_shape) == 1:
         offsets, spreads = _standardize(rows.features)
     else:
@@ -57,11 +66,7 @@ def fit_scaling(config: TrainingConfig, rows: Rows) -> Scaling:
         offsets, spreads = (np.repeat(each, config.input_shape[0]) for each in (low, high - low))
     # A column that never varied taught the model nothing, so it is ignored if it varies later.
     factors = (spreads > _SMALLEST_SPREAD) / np.maximum(spreads, _SMALLEST_SPREAD)
-    features = offsets.astype("<f4").tobytes(), factors.astype("<f4").tobytes()
-    if config.classes:
-        return Scaling(*features)
-    offset, spread = (float(np.float32(each[0])) for each in _standardize(rows.targets.reshape(-1, 1)))
-    return Scaling(*features, offset, spread if spread > _SMALLEST_SPREAD else 1.0)
+    return offsets.astype("<f4").tobytes(), factors.astype("<f4").tobytes()
 
 
 def _chunks(table: NDArray[Any]) -> Iterator[NDArray[Any]]:

@@ -1,5 +1,6 @@
 """Raw, unscaled rows of a data set."""
 
+import numpy as np
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,3 +21,9 @@ class Rows:
 
     def __getitem__(self, which: slice | NDArray[Any]) -> "Rows":
         return Rows(self.features[which], self.targets[which])
+
+
+def measure_lengths(tokens: NDArray[Any]) -> NDArray[np.intp]:
+    """For tokens [rows, channels, positions], where each row's attention mask (channel 1) ends."""
+    is_used = tokens[:, 1] != 0
+    return np.where(is_used.any(axis=1), is_used.shape[1] - is_used[:, ::-1].argmax(axis=1), 0)

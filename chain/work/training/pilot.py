@@ -3,6 +3,7 @@
 Only the chosen number goes on the chain, so nobody has to reproduce the pilot.
 """
 
+from chain.work.training.opening import open_engine
 import math
 
 import numpy as np
@@ -63,7 +64,7 @@ def _record_directions(
             else rows[random_indices(hash_of("pilot", seed, purpose), count, len(rows))]
         )
 
-    engine = Engine(replace(config, tau=MAX_TAU), fit_scaling(config, draw("scaling", _SCALING_ROWS)), seed)
+    engine = open_engine(replace(config, tau=MAX_TAU), fit_scaling(config, draw("scaling", _SCALING_ROWS)), seed)
     watched = random_indices(hash_of("watched weights", seed), _WATCHED_WEIGHTS, config.parameter_count)
     state, sums = engine.initial_state(), [np.zeros(_WATCHED_WEIGHTS, np.float32)]
     for iteration in range(_PILOT_ITERATIONS):

@@ -1,5 +1,6 @@
 """Small recipes and data that are the same on every machine."""
 
+from chain.work import open_engine
 import math
 
 import numpy as np
@@ -51,7 +52,7 @@ def make_rows(config, count=240):
 
 
 def make_engine(config, backend=None):
-    return Engine(config, fit_scaling(config, make_rows(config)), SEED, backend)
+    return open_engine(config, fit_scaling(config, make_rows(config)), SEED, backend)
 
 
 def make_batches(rows, size=37):

@@ -25,7 +25,7 @@ from chain.work.layers import (
     Tanh,
 )
 from chain.work.model.backend_choice import get_backend
-from chain.work.training.engine import evaluate
+from chain.work import evaluate
 from tests.chain.work.examples import (
     BINARY,
     IMAGE,

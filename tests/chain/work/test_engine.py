@@ -1,3 +1,4 @@
+from chain.work import open_engine
 import math
 import subprocess
 import sys
@@ -17,7 +18,8 @@ from chain.work.numerics.divergence import LOSS_EXPLODED, OVERFLOW, RESIDUAL_RUN
 from chain.work.numerics.message_map import check_message_map, pack_message_map, unpack_message_map
 from chain.work.numerics.rows import Rows
 from chain.work.numerics.state import StateBytes, compact_tally, encode_tally, hash_compact_tally
-from chain.work.training.engine import Engine, evaluate, explain_divergence
+from chain.work.training.engine import Engine
+from chain.work import evaluate, explain_divergence
 from tests.chain.work.examples import (
     REGRESSION,
     SEED,
@@ -254,7 +256,7 @@ def test_rows_that_do_not_fit_are_refused_before_the_state_changes(spoil):
 
 def test_a_scaling_for_another_model_is_refused():
     with pytest.raises(Invalid, match="scaling"):
-        Engine(make_config(), make_engine(CONFIGS["cnn"], Backend()).scaling, SEED)
+        open_engine(make_config(), make_engine(CONFIGS["cnn"], Backend()).scaling, SEED)
 
 
 def test_a_tiny_model_trains_without_torch_or_numba(pytestconfig):

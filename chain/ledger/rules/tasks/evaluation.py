@@ -1,5 +1,6 @@
 """Rounds of evaluators, who commit to a conclusion and then reveal it, until two thirds agree."""
 
+from chain.task.spec.time_limits import scale_time_limits
 from collections import Counter
 
 from msgspec.structs import replace
@@ -21,7 +22,7 @@ def open_evaluator_draw(ledger: Ledger, task: TaskRecord) -> TaskRecord:
 
 def open_evaluation(ledger: Ledger, task: TaskRecord, members: list[bytes]) -> TaskRecord:
     # Twice the time, since evaluators first wait one step's time for the client's test data.
-    deadline_ms = ledger.head.clock_ms + 2 * ledger.params.step_timeout_ms
+    deadline_ms = ledger.head.clock_ms + 2 * scale_time_limits(ledger.params, task.definition).step_timeout_ms
     evaluation = EvaluationRound(task.evaluation_rounds, tuple(sorted(members)), deadline_ms)
     return replace(task, evaluation=evaluation, evaluation_rounds=task.evaluation_rounds + 1)
 

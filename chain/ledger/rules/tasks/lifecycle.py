@@ -1,5 +1,6 @@
 """How time moves a task from phase to phase. This runs at the end of every block."""
 
+from chain.task.spec.time_limits import scale_time_limits
 from msgspec.structs import replace
 
 from chain.crypto.threshold import compute_threshold
@@ -37,7 +38,8 @@ def _advance(ledger: Ledger, task: TaskRecord) -> TaskRecord:
         task = _redraw_supervisors(disqualify(ledger, task, task.dkg_round))
     elif task.evaluation:
         task = advance_evaluation(ledger, task, task.evaluation)
-    patience_ms = ledger.params.pause_timeout_ms if task.is_paused else ledger.params.stall_timeout_ms
+    limits = scale_time_limits(ledger.params, task.definition)
+    patience_ms = limits.pause_timeout_ms if task.is_paused else limits.stall_timeout_ms
     if task.phase == "training" and clock_ms >= task.progress_ms + patience_ms:
         task = settle(ledger, task, "stalled")
     if task.draw and task.draw.seed is None:
