@@ -27,7 +27,7 @@ def test_a_scenario_comes_out_as_it_should(name, seed):
 
 
 def test_one_seed_gives_one_trace_in_any_process():
-    program = "from pouw_ray import simulate; print(simulate('chaos')['trace'])"
+    program = "from pouw_ray import simulate; print(simulate('chaos')['trace_hash'])"
     other = subprocess.run(
         [sys.executable, "-c", program],
         env={**os.environ, "PYTHONHASHSEED": "12345"},
