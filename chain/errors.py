@@ -20,6 +20,9 @@ class Reason(Enum):
     BAD_TRAINING_CONFIG = auto()
     BAD_DEFINITION = auto()
     BAD_FRAGMENT = auto()
+    BAD_GRAPH = auto()
+    GRAPH_TOO_LARGE = auto()
+    WRONG_WEIGHT = auto()
 
     # Iterations
     BAD_MESSAGE_MAP = auto()

@@ -3,7 +3,7 @@
 Each torch call is one IEEE operation in a kernel of its own, so nothing is fused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,18 @@ class GpuBackend(Backend):
 
     def cast(self, x: Array, dtype: str) -> Array:
         return x.to(getattr(torch, dtype)).contiguous()
+
+    def permute(self, x: Array, order: Sequence[int]) -> Array:
+        return x.permute(*order)
+
+    def expand(self, x: Array, shape: Sequence[int]) -> Array:
+        return x.expand(*shape)
+
+    def concatenate(self, parts: Sequence[Array], axis: int) -> Array:
+        return torch.cat(tuple(parts), axis)
+
+    def running_sums(self, x: Array) -> Array:
+        return x.cumsum(-1, dtype=torch.int64)
 
     def rint(self, x: Array) -> Array:
         return torch.round(x)

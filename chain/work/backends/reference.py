@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chain.work.backends.rearranging import Rearranging
 from chain.work.backends.tensor_reference import TensorReference
 from chain.work.numerics.arrays import HOST, INT16_LEVELS, Array
 from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
@@ -28,7 +29,7 @@ GOLDEN_RATIO = 0x9E3779B9
 Floats = NDArray[np.float64]
 
 
-class Backend(TensorReference):
+class Backend(TensorReference, Rearranging):
     name = "numpy"
 
     # Rounding and products

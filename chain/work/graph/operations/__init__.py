@@ -1,0 +1,25 @@
+"""The closed set of operations. Every class in these modules that has a tag belongs to it."""
+
+import operator
+from collections.abc import Iterator
+from functools import reduce
+from typing import TYPE_CHECKING
+
+from chain.work.graph.operations import elementwise, movement, products, reductions, sources, windows
+from chain.work.graph.operations.base import Operation
+
+
+def _tagged_classes() -> Iterator[type[Operation]]:
+    for module in (sources, elementwise, movement, reductions, products, windows):
+        for each in vars(module).values():
+            if isinstance(each, type) and issubclass(each, Operation) and each.__struct_config__.tag:
+                yield each
+
+
+OPERATIONS = {each.kind(): each for each in _tagged_classes()}
+
+if TYPE_CHECKING:
+    Node = Operation
+else:
+    # The decoder needs the union of the classes, and tells them apart by their tags.
+    Node = reduce(operator.or_, OPERATIONS.values())

@@ -1,0 +1,15 @@
+"""From a PyTorch module to a graph, with no code for any one architecture.
+
+`torch.export` records the module as a list of calls to ATen, PyTorch's own library of operators. Each call is
+then rewritten in the few operations that a graph has.
+
+- `lowered.py` has `lower`, which does it all. Start there.
+- `exporting.py` calls `torch.export`, and leaves the module as it found it.
+- `interpreter.py` walks the calls. It folds constants, and asks PyTorch to decompose what has no rule.
+- `rules/` says how to rewrite each ATen operator.
+- `builder.py` collects the nodes, and `values.py` lets rules write them as ordinary arithmetic.
+"""
+
+from pouw_ray.models.lowering.lowered import LoweredModule, lower
+
+__all__ = ["LoweredModule", "lower"]
