@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chain.work.backends.rearranging import Rearranging
 from chain.work.backends.tensor_reference import TensorReference
 from chain.work.numerics.arrays import HOST, INT16_LEVELS, Array
 from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
@@ -33,7 +34,7 @@ GOLDEN_RATIO = 0x9E3779B9
 Floats = NDArray[np.float64]
 
 
-class Backend(TensorReference):
+class Backend(TensorReference, Rearranging):
     """A back end: the set of operations that training is made of. This one, in NumPy, is the reference."""
 
     name = "numpy"
