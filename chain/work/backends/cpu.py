@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from chain.work.backends import fused_kernels, kernels, loss_kernel
 from chain.work.backends.reference import Backend, Floats
 from chain.work.backends.split_tally import SplitTally
+from chain.work.backends.vector.rows import VectorRows
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.message_map import ENTRY
 from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor
@@ -19,7 +20,7 @@ from chain.work.numerics.state import CompactTally
 Float = np.float32
 
 
-class Float32Backend(Backend):
+class Float32Backend(VectorRows, Backend):
     """Multiplies whole numbers in floating point, which is exact on every processor."""
 
     name = "cpu-float32"

@@ -9,6 +9,7 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from chain.work.backends.reference import Backend
+from chain.work.backends.tensor_self_test import graph_entries, graph_products, graph_rows
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, Array
 from chain.work.numerics.functions import sigmoid, tanh
 from chain.work.numerics.noise import random_uniform
@@ -221,4 +222,7 @@ CHECKS = (
     KnownAnswerTest("convolution patches", _patches, "e53a5d8ca03d3900", ("conv2d",)),
     KnownAnswerTest("max pooling", _pooling, "28c3530151dd832b", ("max_pool",)),
     KnownAnswerTest("batch statistics", _channels, "42cc08d372045317", ("batch_norm",)),
+    KnownAnswerTest("graphs' products", graph_products, "25bbe3497d9ef999", ("graph",)),
+    KnownAnswerTest("graphs' sums and rows", graph_rows, "aaedf6447549eac9", ("graph",)),
+    KnownAnswerTest("graphs' functions", graph_entries, "bce9b007fb518ffb", ("graph",)),
 )

@@ -67,14 +67,18 @@ class TensorReference(ArrayPrimitives):
             total = part if total is None else total + part
         return total if bias is None else total + bias
 
-    @quietly
     def prepare_right(self, b: Array, wide: bool) -> PreparedOperand:
         """Rounds b [K, N] once. `matmul` takes the result in b's place, and gives the same bits."""
         if len(b.shape) != 2:
             raise ValueError(f"only a matrix can be prepared, not the shape {tuple(b.shape)}")
-        rounded = () if 0 in b.shape else self._round_runs(b, wide)
-        runs = [(self.cast(run, "int16" if wide else "int8"), step) for run, step in rounded]
-        return PreparedOperand(tuple(b.shape), wide, runs)
+        return PreparedOperand(tuple(b.shape), wide, None if 0 in b.shape else self.prepare_runs(b, wide))
+
+    @quietly
+    def prepare_runs(self, b: Array, wide: bool) -> Any:
+        """In the form that this back end's `multiply` reads."""
+        return [
+            (self.cast(run, "int16" if wide else "int8"), step) for run, step in self._round_runs(b, wide)
+        ]
 
     def _round_runs(self, x: Array, wide: bool) -> Iterator[tuple[Array, Array]]:
         for start in range(0, x.shape[-2], RUN_TERMS):
@@ -212,7 +216,6 @@ class TensorReference(ArrayPrimitives):
         positions = self.positions(math.prod(x.shape))
         return drop_entries(self, x.reshape(-1), positions, DropoutMask.from_key(key, rate)).reshape(x.shape)
 
-    @quietly
     def adam_direction(
         self,
         gradient: Array,
@@ -233,10 +236,23 @@ class TensorReference(ArrayPrimitives):
         The gradient is first multiplied by `gradient_scale`, as clipping needs. `out` may be the gradient.
         """
         factors = AdamFactors.for_step(step, beta1, beta2, epsilon, gradient_scale)
+        return self.adam_update(gradient, averages, factors, weights, weight_decay, out)
+
+    @quietly
+    def adam_update(
+        self,
+        gradient: Array,
+        averages: Sequence[Array],
+        factors: AdamFactors,
+        weights: Array,
+        decay: float,
+        out: Array,
+    ) -> Array:
+        """`adam_direction`, once the step's factors are known."""
         mean, square = averages
         direction, mean[...], square[...] = adam_step(self, gradient, mean, square, factors)
-        if weight_decay:
-            direction += weights * weight_decay
+        if decay:
+            direction += weights * decay
         if out is None:
             return direction
         out[...] = direction

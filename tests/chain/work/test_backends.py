@@ -87,7 +87,8 @@ def test_an_unknown_name_is_explained():
 
 
 def test_every_check_is_run_for_some_config_but_not_for_all():
-    assert {check for config in CONFIGS.values() for check in checks_for(config)} == set(CHECKS)
+    for_layers = {check for check in CHECKS if check.needed_by != ("graph",)}
+    assert {check for config in CONFIGS.values() for check in checks_for(config)} == for_layers
     assert len(checks_for(make_config())) < len(CHECKS)
 
 

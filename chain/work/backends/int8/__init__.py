@@ -12,6 +12,7 @@ from chain.work.backends.int8 import products
 from chain.work.backends.int8.instructions import HAS_VNNI, TARGETED, VNNI_FEATURES
 from chain.work.backends.int8.products import DRAINED, EXACT, GATED, SCALED
 from chain.work.backends.kernels import Float
+from chain.work.backends.vector.products import VectorProducts
 from chain.work.numerics.arrays import INT8_LEVELS, INT32_TERMS, Array
 from chain.work.numerics.quantized import Factors, MatrixLayout, QuantizedTensor
 
@@ -21,7 +22,7 @@ _ONE, _NOTHING = Float(1), np.empty(0, Float)
 _NO_DRAIN = 0.0, 0.0, np.empty(0, np.int8)
 
 
-class Int8Backend(Float32Backend):
+class Int8Backend(VectorProducts, Float32Backend):
     name = "cpu-int8"
 
     def operand_type(self, levels: int) -> str:

@@ -24,7 +24,7 @@ _HALF = LANES // 2
 _BYTES, _PAIRS, _SUMS = ir.VectorType(BYTE, 32), ir.VectorType(ir.IntType(16), 16), ir.VectorType(WORD, _HALF)
 
 
-def _dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> Value:
+def dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> Value:
     """4 products of bytes for each lane."""
     if is_signed:
         left = code.call("llvm.x86.avx2.psign.b", _BYTES, left, right)
@@ -43,7 +43,7 @@ def _multiply_rows(
         halves = [code.load(code.at(columns, half, _HALF), _BYTES) for half in range(2)]
         words = (code.spread(code.load(code.at(rows, row), WORD), _HALF) for row in range(_ROWS))
         dots = (
-            _dot(code, code.builder.bitcast(it, _BYTES), half, is_signed) for it in words for half in halves
+            dot(code, code.builder.bitcast(it, _BYTES), half, is_signed) for it in words for half in halves
         )
         return [code.builder.add(total, dot) for total, dot in zip(sums, dots, strict=True)]
 

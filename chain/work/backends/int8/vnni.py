@@ -9,7 +9,7 @@ from chain.work.backends.int8.instructions import LANES, WORD, WORDS, Value, Vec
 ADD_128 = 0x80808080
 
 
-def _dot(code: VectorCodeWriter, sums: Value, unsigned: Value, signed: Value) -> Value:
+def dot(code: VectorCodeWriter, sums: Value, unsigned: Value, signed: Value) -> Value:
     """Adds 4 products of bytes to each lane. It wraps around, and never saturates."""
     return code.call("llvm.x86.avx512.vpdpbusd.512", WORDS, sums, unsigned, signed)
 
@@ -20,7 +20,7 @@ def offset_panel(code: VectorCodeWriter, panel: Value, groups: Value, out: Value
     offset = code.spread(WORD(ADD_128))
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
-        return [_dot(code, sums[0], offset, code.load(code.at(panel, group, LANES)))]
+        return [dot(code, sums[0], offset, code.load(code.at(panel, group, LANES)))]
 
     code.store(code.builder.neg(code.fold(groups, [WORDS(None)], add)[0]), out)
 
@@ -34,7 +34,7 @@ def multiply_panels(
     def add(group: Value, sums: list[Value]) -> list[Value]:
         rows, columns = code.at(left, group, LANES), code.load(code.at(right, group, LANES))
         signed = (code.spread(code.load(code.at(rows, row), WORD)) for row in range(LANES))
-        return [_dot(code, total, columns, terms) for total, terms in zip(sums, signed, strict=True)]
+        return [dot(code, total, columns, terms) for total, terms in zip(sums, signed, strict=True)]
 
     first = [code.spread(code.load(code.at(starts, row), WORD)) for row in range(LANES)]
     for row, total in enumerate(code.fold(groups, first, add)):

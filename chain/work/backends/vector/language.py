@@ -1,0 +1,161 @@
+"""The language of the vector kernels: Python operators and `with` blocks that write LLVM instructions.
+
+    @vector_kernel
+    def double(code: KernelWriter, x: Floats, count: Whole, out: Floats) -> None:
+        with code.loop(0, count, LANES) as i:
+            (out + i).store((x + i).load(count - i) * 2.0, count - i)
+
+Each operator writes one instruction, with no fast-math flag, so LLVM neither fuses nor reorders it. A vector
+has 16 lanes on every processor; LLVM splits it where registers are shorter. Nothing here checks bounds.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from chain.work.backends.compiling import kernel
+from chain.work.backends.int8.instructions import INDEX, LANES, WORD, WORDS, VectorCodeWriter, instruction
+from chain.work.backends.vector.values import FLOAT, FLOATS, Floats, Ints, Real, Value, Variable, Whole, Words
+from chain.work.numerics.arrays import Array, ArrayPrimitives
+
+# Adding this to a float32 within 2^22 rounds it to a whole number, which then fills the low bits of the sum.
+ROUNDER = float(3 << 22)
+
+
+class KernelWriter(ArrayPrimitives):
+    """Writes one kernel. It offers the array primitives too, so exact formulas can run on its vectors."""
+
+    def __init__(self, raw: VectorCodeWriter) -> None:
+        self.raw, self.builder = raw, raw.builder
+
+    # Control
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
+        bounds = (self.whole(bound).ir for bound in (start, stop, step))
+        with cgutils.for_range_slice(self.builder, *bounds) as (index, _):
+            yield Value(self.raw, index)
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        with self.builder.if_then(condition.ir):
+            yield
+
+    @contextmanager
+    def repeat_while(self, condition: Callable[[], Value]) -> Iterator[None]:
+        test = self.builder.append_basic_block()
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        with self.when(condition()):
+            yield
+            self.builder.branch(test)
+
+    def variable(self, first: Value) -> Variable:
+        return Variable(first)
+
+    def stack(self, vectors: int) -> Floats:
+        """Room for a few vectors, which lasts as long as the call."""
+        room = cgutils.alloca_once(self.builder, FLOATS, size=vectors)
+        return Floats(self.raw, self.builder.bitcast(room, FLOAT.as_pointer()))
+
+    # Whole numbers
+
+    def whole(self, number: Value | int) -> Value:
+        """One int64, for counts and positions."""
+        return number if isinstance(number, Value) else Value(self.raw, INDEX(number))
+
+    def words(self, number: Value | int) -> Value:
+        """The number as int32, in every lane."""
+        return Value(self.raw, self.raw.spread(self.builder.trunc(self.whole(number).ir, WORD)))
+
+    def lane_numbers(self) -> Value:
+        return Value(self.raw, WORDS(list(range(LANES))))
+
+    def smaller(self, a: Value, b: Value | int) -> Value:
+        return self.where(a < b, a, b)
+
+    def larger(self, a: Value, b: Value | int) -> Value:
+        return self.where(a > b, a, b)
+
+    # The array primitives
+
+    def constant(self, value: float) -> Value:
+        return Value(self.raw, FLOATS([float(value)] * LANES))
+
+    def where(self, condition: Array, x: Array, otherwise: Array) -> Value:
+        model = x if isinstance(x, Value) else otherwise
+        return Value(self.raw, self.builder.select(condition.ir, model.like(x), model.like(otherwise)))
+
+    def divide(self, x: Array, divisor: Array) -> Value:
+        return Value(self.raw, self.builder.fdiv(x.ir, divisor.ir))
+
+    def rint(self, x: Array) -> Value:
+        return Value(self.raw, self.raw.call("llvm.rint.v16f32", FLOATS, x.ir))
+
+    def sqrt(self, x: Array) -> Value:
+        return Value(self.raw, self.raw.call("llvm.sqrt.v16f32", FLOATS, x.ir))
+
+    def power_of_two(self, exponents: Array) -> Array:
+        return ((exponents + (ROUNDER + 127)).as_words() << 23).as_floats()
+
+
+_POINTERS = {
+    Floats: (np.dtype(np.float32), FLOAT),
+    Words: (np.dtype(np.int32), WORD),
+    Ints: (np.dtype(np.int64), INDEX),
+}
+
+
+def vector_kernel(write: Callable[..., None]) -> Callable[..., None]:
+    """Turns a function that writes a kernel into the kernel. It is compiled on its first call.
+
+    The annotations say what the caller passes: an array for `Floats`, `Words` or `Ints`, an int for `Whole`,
+    and a float for `Real`, which arrives as float32 in every lane. Everything crosses as an int64, an array
+    as its address, so Numba compiles one version whatever the arrays' shapes and flags.
+    """
+    kinds = [parameter.annotation for parameter in inspect.signature(write).parameters.values()][1:]
+
+    def write_body(raw: VectorCodeWriter, *numbers: Any) -> None:
+        code = KernelWriter(raw)
+        write(code, *(_receive(code, kind, number) for kind, number in zip(kinds, numbers, strict=True)))
+
+    # Numba cannot cache a closure, so each kernel is a copy of one function, with a `_body` of its own.
+    entry = FunctionType(_enter.__code__, {"__name__": __name__, "_body": instruction(write_body)})
+    entry.__qualname__ = write.__name__
+    compiled = kernel(entry)
+
+    def call(*arguments: Any) -> None:
+        compiled(*(_send(kind, argument) for kind, argument in zip(kinds, arguments, strict=True)))
+
+    return call
+
+
+_body: Callable[..., None]
+
+
+def _enter(*numbers: int) -> None:
+    _body(*numbers)  # noqa: F821
+
+
+def _send(kind: type, argument: Any) -> int:
+    if kind is Whole:
+        return int(argument)
+    if kind is Real:
+        return int(np.float32(argument).view(np.int32))
+    if argument.dtype != _POINTERS[kind][0]:
+        raise ValueError(f"a kernel expected {_POINTERS[kind][0]} and was given {argument.dtype}")
+    return int(argument.ctypes.data)
+
+
+def _receive(code: KernelWriter, kind: type, number: ir.Value) -> Any:
+    if kind is Whole:
+        return Value(code.raw, number)
+    if kind is Real:
+        return code.words(Value(code.raw, number)).as_floats()
+    return kind(code.raw, code.builder.inttoptr(number, _POINTERS[kind][1].as_pointer()))

@@ -1,0 +1,184 @@
+"""What a vector kernel computes with: values in registers, pointers into arrays, and variables."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from chain.work.backends.int8.instructions import BYTE, INDEX, LANES, WORD, WORDS, VectorCodeWriter
+
+FLOAT = ir.FloatType()
+FLOATS = ir.VectorType(FLOAT, LANES)
+
+P = TypeVar("P", bound="Pointer")
+Operator = Callable[["Value", Any], "Value"]
+
+
+def _arithmetic(on_integers: str, on_floats: str = "", *, is_reflected: bool = False) -> Operator:
+    def write(self: "Value", other: Any) -> "Value":
+        operands = (self.like(other), self.ir) if is_reflected else (self.ir, self.like(other))
+        name = on_floats if self.ir.type == FLOATS else on_integers
+        return Value(self.raw, getattr(self.raw.builder, name)(*operands))
+
+    return write
+
+
+def _comparison(sign: str) -> Operator:
+    def write(self: "Value", other: Any) -> "Value":
+        builder = self.raw.builder
+        compare = builder.fcmp_ordered if self.ir.type == FLOATS else builder.icmp_signed
+        return Value(self.raw, compare(sign, self.ir, self.like(other)))
+
+    return write
+
+
+class Value:
+    """One int64, or 16 float32 or int32, or the truths from comparing them. Integers wrap around."""
+
+    def __init__(self, raw: VectorCodeWriter, value: Any) -> None:
+        self.raw, self.ir = raw, value
+
+    __add__ = __radd__ = _arithmetic("add", "fadd")
+    __mul__ = __rmul__ = _arithmetic("mul", "fmul")
+    __sub__, __rsub__ = _arithmetic("sub", "fsub"), _arithmetic("sub", "fsub", is_reflected=True)
+    # It rounds towards zero, so it is for numbers that are not negative.
+    __floordiv__ = _arithmetic("sdiv")
+    __and__, __or__, __xor__ = _arithmetic("and_"), _arithmetic("or_"), _arithmetic("xor")
+    __lshift__, __rshift__ = _arithmetic("shl"), _arithmetic("ashr")
+    __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
+    equals = _comparison("==")
+
+    def __neg__(self) -> "Value":
+        return Value(self.raw, self.raw.builder.fneg(self.ir))
+
+    def __abs__(self) -> "Value":
+        return (self.as_words() & 0x7FFFFFFF).as_floats()
+
+    def __bool__(self) -> bool:
+        raise TypeError("a kernel's values are unknown while it is written; use `when` or `where`")
+
+    def like(self, other: Any) -> Any:
+        """The other operand for LLVM. A Python number takes this value's type, and one int64 every lane."""
+        kind = self.ir.type
+        if not isinstance(other, Value):
+            number = float(other) if kind == FLOATS else other
+            return kind([number] * LANES) if isinstance(kind, ir.VectorType) else kind(number)
+        if kind == WORDS and other.ir.type == INDEX:
+            return self.raw.spread(self.raw.builder.trunc(other.ir, WORD))
+        return other.ir
+
+    def as_words(self) -> "Value":
+        """The same bits, as int32."""
+        return Value(self.raw, self.raw.builder.bitcast(self.ir, WORDS))
+
+    def as_floats(self) -> "Value":
+        """The same bits, as float32."""
+        return Value(self.raw, self.raw.builder.bitcast(self.ir, FLOATS))
+
+    def to_floats(self) -> "Value":
+        """The float32 nearest to each int32."""
+        return Value(self.raw, self.raw.builder.sitofp(self.ir, FLOATS))
+
+    def is_nan(self) -> "Value":
+        return Value(self.raw, self.raw.builder.fcmp_unordered("uno", self.ir, self.ir))
+
+    def shuffle(self, other: "Value", order: list[int]) -> "Value":
+        """Lanes 0 to 15 are this vector's, and 16 to 31 the other's."""
+        return Value(self.raw, self.raw.shuffle(self.ir, other.ir, order))
+
+
+class Whole(Value):
+    """A kernel's argument that is one int64."""
+
+
+class Real(Value):
+    """A kernel's argument that is one float32, in every lane."""
+
+
+class Variable:
+    """A value that a loop or a branch may replace. LLVM keeps it in a register."""
+
+    def __init__(self, first: Value) -> None:
+        self._raw, self._slot = first.raw, cgutils.alloca_once_value(first.raw.builder, first.ir)
+
+    def get(self) -> Value:
+        return Value(self._raw, self._raw.builder.load(self._slot))
+
+    def set(self, value: Value) -> None:
+        self._raw.builder.store(value.ir, self._slot)
+
+
+class Pointer:
+    """A place in an array. Adding to it counts entries.
+
+    Where a method takes a `count`, it touches only that many lanes, so it is safe at the end of an array.
+    """
+
+    vector: Any
+    _suffix: str
+
+    def __init__(self, raw: VectorCodeWriter, pointer: Any) -> None:
+        self.raw, self.ir = raw, pointer
+
+    def __add__(self: P, offset: Value | int) -> P:
+        return type(self)(self.raw, self.raw.at(self.ir, offset if isinstance(offset, int) else offset.ir))
+
+    def load(self, count: Value | None = None) -> Value:
+        """Lanes beyond the count are zero."""
+        if count is None:
+            return Value(self.raw, self.raw.load(self.ir, self.vector))
+        loaded = Variable(Value(self.raw, self.vector(None)))
+        with self.raw.builder.if_else((count >= LANES).ir, likely=True) as (whole, partial):
+            with whole:
+                loaded.set(self.load())
+            with partial:
+                arguments = self.ir, WORD(1), self._mask(count), self.vector(None)
+                name = f"llvm.masked.load.{self._suffix}.p0"
+                loaded.set(Value(self.raw, self.raw.call(name, self.vector, *arguments)))
+        return loaded.get()
+
+    def store(self, vector: Value, count: Value | None = None) -> None:
+        if count is None:
+            self.raw.store(vector.ir, self.ir)
+            return
+        with self.raw.builder.if_else((count >= LANES).ir, likely=True) as (whole, partial):
+            with whole:
+                self.store(vector)
+            with partial:
+                arguments = vector.ir, self.ir, WORD(1), self._mask(count)
+                self.raw.call(f"llvm.masked.store.{self._suffix}.p0", ir.VoidType(), *arguments)
+
+    def spread(self) -> Value:
+        """The one entry here, in every lane."""
+        return Value(self.raw, self.raw.spread(self.raw.load(self.ir, self.vector.element)))
+
+    def store_first(self, vector: Value) -> None:
+        self.raw.store(self.raw.builder.extract_element(vector.ir, WORD(0)), self.ir)
+
+    def prefetch(self) -> None:
+        """Into the second-level cache. It never faults, and changes nothing."""
+        pointer = self.raw.builder.bitcast(self.ir, BYTE.as_pointer())
+        self.raw.call("llvm.prefetch.p0", ir.VoidType(), pointer, WORD(0), WORD(2), WORD(1))
+
+    def _mask(self, count: Value) -> Any:
+        return (Value(self.raw, WORDS(list(range(LANES)))) < count).ir
+
+
+class Floats(Pointer):
+    """Into float32."""
+
+    vector, _suffix = FLOATS, "v16f32"
+
+
+class Words(Pointer):
+    """Into int32."""
+
+    vector, _suffix = WORDS, "v16i32"
+
+
+class Ints(Pointer):
+    """Into int64, which are read one at a time."""
+
+    def __getitem__(self, position: Value) -> Value:
+        return Value(self.raw, self.raw.load((self + position).ir, INDEX))
