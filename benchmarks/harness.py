@@ -15,8 +15,8 @@ import psutil
 import yaml
 
 import pouw_ray as pouw
-from chain.work.model.model import Model
 from chain.work import predict
+from chain.work.model.model import Model
 
 T = TypeVar("T")
 

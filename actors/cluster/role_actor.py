@@ -128,7 +128,13 @@ class RoleActor:
         if self._runner is not None or self._keys is None or network is None:
             return
         setup = RoleSetup(
-            self._keys, network[0], self._store, (), cut_standing_data()[1], bool(ray.get_gpu_ids()), weights=self._home.open_weights()
+            self._keys,
+            network[0],
+            self._store,
+            (),
+            cut_standing_data()[1],
+            bool(ray.get_gpu_ids()),
+            weights=self._home.open_weights(),
         )
         machine = ray.get_runtime_context().get_node_id()
         transport, listener = RayTransport(machine), IpcListener(machine, self._node)

@@ -1,11 +1,10 @@
 """All that a role has of the outside world. Nothing here does I/O: it collects what the runtime is to do."""
 
-from dataclasses import field
-from actors.core.weights import MemoryWeights, WeightStore
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
+from actors.core.weights import MemoryWeights, WeightStore
 from actors.core.wire import Message, pack
 from chain.codec import Record
 from chain.crypto.keys import Keys

@@ -14,5 +14,3 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-

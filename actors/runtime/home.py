@@ -1,9 +1,6 @@
 """A home: the folder that holds a network's genesis block, and each node's key, store and log."""
 
-from actors.runtime.files import write_atomically
-from actors.runtime.weights import WeightFolder
 import fcntl
-import os
 import secrets
 import time
 from pathlib import Path
@@ -13,6 +10,8 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
+from actors.runtime.files import write_atomically
+from actors.runtime.weights import WeightFolder
 from chain.codec import Record, check_version, decode, encode
 from chain.crypto.keys import Keys
 from chain.errors import Invalid

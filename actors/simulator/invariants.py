@@ -1,9 +1,8 @@
 """What must hold after every run, whoever cheated and whatever failed. Each check yields its breaches."""
 
-from functools import partial
-from chain.task.audit.replay import TrainingRun
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 from actors.roles.client.jobs import SLOTS
 from actors.roles.participant.fetching import open_training_data
@@ -24,6 +23,7 @@ from chain.ledger.types.transactions import OutPoint
 from chain.storage import Overlay, ReadableStore
 from chain.task.audit.evidence import verify_iteration
 from chain.task.audit.full_audit import audit_history
+from chain.task.audit.replay import TrainingRun
 from chain.task.spec.data import DataSplit
 
 
@@ -130,7 +130,9 @@ def _is_replayed(simulation: Simulation, block: Block, task: TaskRecord | None) 
     for evidence in simulation.event_log.evidence[block.hash]:
         if task and evidence.message.id == block.header.message:
             with suppress(Invalid):
-                verify_iteration(simulation.world.genesis.hash, task.terms, task.committees, evidence, open_run)
+                verify_iteration(
+                    simulation.world.genesis.hash, task.terms, task.committees, evidence, open_run
+                )
                 return True
     return False
 

@@ -1,6 +1,5 @@
 """The event loop that stands in for Ray, the network and the clock."""
 
-from actors.core.weights import MemoryWeights
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from blake3 import blake3
 
 from actors.core.context import CachePacket, Effect, Gossip, RoleSetup, Send, SendCached, StepResult
 from actors.core.role import Role
+from actors.core.weights import MemoryWeights
 from actors.core.wire import HEAD_BYTES
 from actors.roles.catalogue import ROLES, NodeCounts, find_role
 from actors.roles.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony

@@ -15,21 +15,11 @@ To add a layer, write a subclass of `BaseLayer` and name it in `layers/__init__.
 write a method of `Backend` in `backends/reference.py`, and a known answer for it in `backends/self_test.py`.
 """
 
-from chain.work.graph.checking import MAX_GRAPH_BYTES
-from chain.work.config.optimizers import AdamW
-from chain.work.config.schedules import WarmupLinear
-from chain.work.config.training_config import GRAPH_ARITHMETIC
-from chain.work.layers import GraphModel
-from chain.work.layers import WeightGroup
-from chain.work.model.graph_runner import read_no_weight
-from chain.work.model.inference import make_base_model
-from chain.work.model.executor import check_rows
-from chain.work.numerics.rows import measure_lengths
-from chain.work.training.opening import open_engine
 from chain.work.backends import Backend, report_backends
-from chain.work.config.optimizers import OPTIMIZERS, Adam, Optimizer, Sgd
-from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule
+from chain.work.config.optimizers import OPTIMIZERS, Adam, AdamW, Optimizer, Sgd
+from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule, WarmupLinear
 from chain.work.config.training_config import (
+    GRAPH_ARITHMETIC,
     MAX_LAYERS,
     Initializer,
     LossName,
@@ -37,7 +27,7 @@ from chain.work.config.training_config import (
     TrainingConfig,
     metric_names,
 )
-from chain.work.graph.checking import GraphCosts, check_graph
+from chain.work.graph.checking import MAX_GRAPH_BYTES, GraphCosts, check_graph
 from chain.work.graph.executor import GraphExecutor, ReadWeight
 from chain.work.graph.format import GRAPH_VERSION, Graph, GraphInput, GraphWeight
 from chain.work.graph.operations import OPERATIONS
@@ -46,9 +36,11 @@ from chain.work.graph.operations.windows import Sweep
 from chain.work.graph.plan import infer_type
 from chain.work.graph.precision import PrecisionChoice, choose_precision
 from chain.work.graph.sizes import LENGTH, ROWS, Polynomial, Shape, Size, count_elements
-from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, Layer, Relu
+from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, GraphModel, Layer, Relu, WeightGroup
 from chain.work.model.backend_choice import choose_backend, choose_backend_for, get_backend
-from chain.work.model.inference import evaluate, predict
+from chain.work.model.executor import check_rows
+from chain.work.model.graph_runner import read_no_weight
+from chain.work.model.inference import evaluate, make_base_model, predict
 from chain.work.model.model import Model, named_tensors
 from chain.work.model.scaling import Scaling, fit_scaling
 from chain.work.numerics.divergence import explain_divergence
@@ -61,28 +53,20 @@ from chain.work.numerics.message_map import (
     unpack_message_map,
 )
 from chain.work.numerics.metrics import MetricName, higher_is_better
-from chain.work.numerics.rows import Rows
+from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.state import MinerState, StateBytes, StateHashes
 from chain.work.training.engine import Engine, IterationPosition, IterationResult, warm_up
+from chain.work.training.opening import open_engine
 from chain.work.training.pilot import choose_tau
 
 __all__ = [
-    "MAX_GRAPH_BYTES",
-    "AdamW",
-    "WarmupLinear",
-    "GRAPH_ARITHMETIC",
-    "GraphModel",
-    "WeightGroup",
-    "read_no_weight",
-    "make_base_model",
-    "check_rows",
-    "measure_lengths",
-    "open_engine",
     "ACTIVATIONS",
     "ENTRY",
+    "GRAPH_ARITHMETIC",
     "GRAPH_VERSION",
     "LAYERS",
     "LENGTH",
+    "MAX_GRAPH_BYTES",
     "MAX_LAYERS",
     "OPERATIONS",
     "OPTIMIZERS",
@@ -90,6 +74,7 @@ __all__ = [
     "ROWS",
     "SCHEDULES",
     "Adam",
+    "AdamW",
     "Backend",
     "Constant",
     "Cosine",
@@ -101,6 +86,7 @@ __all__ = [
     "GraphCosts",
     "GraphExecutor",
     "GraphInput",
+    "GraphModel",
     "GraphWeight",
     "Initializer",
     "IterationPosition",
@@ -128,9 +114,12 @@ __all__ = [
     "Sweep",
     "TensorType",
     "TrainingConfig",
+    "WarmupLinear",
+    "WeightGroup",
     "add_to_tally",
     "check_graph",
     "check_message_map",
+    "check_rows",
     "choose_backend",
     "choose_backend_for",
     "choose_precision",
@@ -142,10 +131,14 @@ __all__ = [
     "get_backend",
     "higher_is_better",
     "infer_type",
+    "make_base_model",
+    "measure_lengths",
     "metric_names",
     "named_tensors",
+    "open_engine",
     "pack_message_map",
     "predict",
+    "read_no_weight",
     "report_backends",
     "unpack_message_map",
     "warm_up",

@@ -1,6 +1,5 @@
 """A Ray that outlives the program which started it, and the note in a home that says where it is."""
 
-from actors.runtime.files import write_atomically
 import os
 import secrets
 import signal
@@ -13,6 +12,7 @@ from contextlib import suppress
 import msgspec
 import psutil
 
+from actors.runtime.files import write_atomically
 from actors.runtime.home import Home
 from pouw_ray.errors import PouwError
 

@@ -1,6 +1,5 @@
 """A trained model, with the figures and the history that came with it."""
 
-from actors.runtime.files import write_atomically
 import json
 import logging
 import tempfile
@@ -11,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from actors.runtime.files import write_atomically
 from chain.codec import check_version
 from chain.crypto.hashes import hash_bulk
 from chain.ledger.state.ledger import Rules

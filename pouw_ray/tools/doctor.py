@@ -1,6 +1,5 @@
 """`pouw doctor`: the arithmetic back ends of this machine."""
 
-from chain.work import open_engine
 import time
 from importlib.metadata import version
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from chain.work import (
     Constant,
     Dense,
-    Engine,
     IterationPosition,
     Relu,
     Rows,
@@ -19,6 +17,7 @@ from chain.work import (
     choose_backend,
     fit_scaling,
     get_backend,
+    open_engine,
     report_backends,
 )
 

@@ -1,12 +1,11 @@
-from chain.work import open_engine
 import struct
 from pathlib import Path
 
 import pytest
 
 from chain.task.spec.data import DataSplit, TrainingData
-from chain.work.training.engine import Engine, IterationPosition
-from chain.work import evaluate
+from chain.work import evaluate, open_engine
+from chain.work.training.engine import IterationPosition
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 

@@ -1,7 +1,5 @@
 """Committing to zero-nonce blocks, drawing with the beacon, and seeing a won block through verification."""
 
-from chain.task.spec.time_limits import scale_time_limits
-from chain.task.spec.assignment import Assignment
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,7 +29,8 @@ from chain.ledger.types.transactions import (
 )
 from chain.task.audit.evidence import Evidence, has_regressed
 from chain.task.history.slots import SlotEntry, SlotSummary
-from chain.task.spec.assignment import find_slot_interval_ms
+from chain.task.spec.assignment import Assignment, find_slot_interval_ms
+from chain.task.spec.time_limits import scale_time_limits
 
 logger = logging.getLogger(__name__)
 

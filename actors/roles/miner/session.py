@@ -1,6 +1,5 @@
 """A miner's part in one task: when to iterate, whom to tell, and what to do with sealed slots."""
 
-from chain.task.spec.time_limits import scale_time_limits
 from collections.abc import Sequence
 
 from actors.core import wire
@@ -22,6 +21,7 @@ from chain.task.history.spot_checks import pick_audits
 from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.spec.assignment import find_slot_interval_ms
 from chain.task.spec.schedule import BatchSchedule, count_lead_steps
+from chain.task.spec.time_limits import scale_time_limits
 from chain.work import warm_up
 
 # A miner rests while its oldest unsealed message is this many slots old, or it would bury its supervisors.
@@ -270,7 +270,8 @@ class MinerSession:
         intervals_ms = [
             scale_time_limits(params, it.definition).client_block_interval_ms
             for it in view.tasks
-            if it.phase == "training" and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
+            if it.phase == "training"
+            and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
         ]
         return not intervals_ms or self.context.has_reached(view.head.tip.time_ms + 2 * min(intervals_ms))
 

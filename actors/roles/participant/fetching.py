@@ -1,19 +1,19 @@
 """Fetching a task's training data and its history from its supervisors."""
 
-from actors.roles.participant.weights import fetch_weights
-from chain.work import ReadWeight, read_no_weight
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import combinations, islice
 
 from actors.core import wire
 from actors.core.context import Context
+from actors.roles.participant.weights import fetch_weights
 from chain.crypto.hashes import as_number
 from chain.errors import Invalid
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.history.slots import Slot
 from chain.task.spec.data import DataSplit, TrainingData
 from chain.task.spec.shards import count_needed_shards, join_shards
+from chain.work import ReadWeight, read_no_weight
 
 SLOTS_PER_ANSWER = 32
 _MAX_COMBINATIONS = 64
@@ -31,7 +31,9 @@ def pick_supervisors(context: Context, task: TaskRecord, turn: int, count: int =
     return [others[(first + place) % len(others)] for place in range(count)]
 
 
-def open_training_data(task: TaskRecord, fragments: Sequence[bytes], read_weight: ReadWeight = read_no_weight) -> TrainingData:
+def open_training_data(
+    task: TaskRecord, fragments: Sequence[bytes], read_weight: ReadWeight = read_no_weight
+) -> TrainingData:
     definition = task.terms.definition
     return TrainingData(definition, DataSplit(definition, task.terms.seed), fragments, read_weight)
 
@@ -64,7 +66,10 @@ class DataFetcher:
     def act(self, task: TaskRecord) -> None:
         session = task.terms.session
         if not self._has_weights:
-            sources = [*pick_supervisors(self._context, task, 0, len(list_all_supervisors(task))), task.client]
+            sources = [
+                *pick_supervisors(self._context, task, 0, len(list_all_supervisors(task))),
+                task.client,
+            ]
             self._has_weights = fetch_weights(self._context, task, sources)
         if self._data is None and (
             turn := self._context.throttle(("data", session), compute_patience_ms(task))

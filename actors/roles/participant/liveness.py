@@ -1,7 +1,5 @@
 """A worker's sense of who is there: heartbeats, probes, and pausing when most are out of reach."""
 
-from chain.task.spec.time_limits import scale_time_limits
-from chain.task.spec.assignment import Assignment
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.link import ChainLink
@@ -9,6 +7,8 @@ from chain.crypto.threshold import compute_threshold
 from chain.ledger.rules.tasks.pausing import has_majority, list_considering
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import ConsiderPause, ConsiderResume, Pause, Resume
+from chain.task.spec.assignment import Assignment
+from chain.task.spec.time_limits import scale_time_limits
 
 
 class Liveness:

@@ -1,6 +1,5 @@
 """The common frame of the roles that follow the chain."""
 
-from actors.roles.participant.weights import serve_weights, take_weight
 import logging
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ from actors.core.role import Role
 from actors.roles.participant.link import ChainLink
 from actors.roles.participant.tickets import TicketHolder
 from actors.roles.participant.wallet import NodeWallet
+from actors.roles.participant.weights import serve_weights, take_weight
 from chain.errors import Invalid
 from chain.ledger.rules.tasks.payouts import compute_payouts
 from chain.ledger.types.task_record import TaskRecord

@@ -1,12 +1,12 @@
 """Asking for inquiries: on statistics, on unanswered spot checks, and on claims that end the task."""
 
-from chain.task.spec.time_limits import scale_time_limits
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.supervisor.anomaly_detectors import AnomalyDetectors
 from actors.roles.supervisor.recorder import Recorder
 from chain.task.history.events import AuditReport, InquiryCause, Suspicion
 from chain.task.history.slots import Slot
+from chain.task.spec.time_limits import scale_time_limits
 
 
 class InquiryTrigger:

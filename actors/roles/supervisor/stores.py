@@ -1,6 +1,5 @@
 """What a supervisor keeps for others: in its store to survive restarts, and in the packet cache to serve."""
 
-from actors.roles.participant.weights import fetch_weights, have_true_sizes
 from collections.abc import Iterator
 
 from actors.core import wire
@@ -15,6 +14,7 @@ from actors.roles.participant.fetching import (
 )
 from actors.roles.participant.link import ChainLink
 from actors.roles.participant.role import SESSION_PREFIX
+from actors.roles.participant.weights import fetch_weights, have_true_sizes
 from chain.errors import Invalid
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import DataMismatch

@@ -1,6 +1,5 @@
 """A verifier's part in a task that has it as an auditor."""
 
-from actors.roles.participant.weights import fetch_weights
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.fetching import DataFetcher, SlotFetcher, list_all_supervisors
+from actors.roles.participant.weights import fetch_weights
 from chain.errors import Invalid, Reason, require
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.audit.evidence import Evidence, measure_backlog

@@ -1,6 +1,5 @@
 """Verifying blocks: the paper's checks, cheapest first, then commit and reveal."""
 
-from actors.roles.participant.weights import fetch_weights
 import logging
 from collections import Counter
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.fetching import list_all_supervisors
 from actors.roles.participant.link import ChainLink
+from actors.roles.participant.weights import fetch_weights
 from actors.roles.verifier.auditing import Replayer
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.verifications import compute_digest

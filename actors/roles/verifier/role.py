@@ -1,8 +1,6 @@
 """The verifier's duties: blocks, audits, and votes on checkpoints and upgrades."""
 
-from functools import partial
-from chain.work import ReadWeight
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from actors.core import wire
 from actors.core.context import RoleSetup
@@ -16,7 +14,7 @@ from chain.task.audit.evidence import Evidence, verify_iteration
 from chain.task.audit.replay import TrainingRun
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.definition import TaskDefinition
-from chain.work import Backend, Scaling, choose_backend_for
+from chain.work import Backend, ReadWeight, Scaling, choose_backend_for
 
 _UPGRADE_VOTE_INTERVAL_MS = 500
 _LAST_VOTE = Table(b"V", CheckpointVote)

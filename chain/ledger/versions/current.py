@@ -1,22 +1,27 @@
 """The rules that this release's roles run."""
 
-from msgspec.structs import replace
-from chain.params import LOCAL, Params
-from chain.work import MAX_GRAPH_BYTES
 from typing import get_args
+
+from msgspec.structs import replace
 
 from chain.ledger.rules import coinbase, upgrade, verifications, work_proof
 from chain.ledger.state.ledger import Rules
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.history_file import HistoryFile
 from chain.ledger.types.transactions import Payload
+from chain.params import LOCAL, Params
 from chain.task.audit.full_audit import HistoryRules
+from chain.work import MAX_GRAPH_BYTES
 
 
 def _make_room_for_graphs(params: Params) -> Params:
     """A limit that a network's founder chose is kept. Only the default, made for layer lists, is raised."""
     is_default = params.max_definition_bytes == LOCAL.max_definition_bytes
-    return replace(params, max_definition_bytes=params.max_definition_bytes + MAX_GRAPH_BYTES) if is_default else params
+    return (
+        replace(params, max_definition_bytes=params.max_definition_bytes + MAX_GRAPH_BYTES)
+        if is_default
+        else params
+    )
 
 
 CURRENT_RULES = Rules(

@@ -57,7 +57,12 @@ def replay_history(
 def _replay_run(
     archive: SlotArchive, data: TrainingData, members: Iterable[int], on_iteration: Callable[[], object]
 ) -> int:
-    run, count = TrainingRun(archive.assignment, data.manifest.scaling, archive.task_state.run, None, data.read_weight), 0
+    run, count = (
+        TrainingRun(
+            archive.assignment, data.manifest.scaling, archive.task_state.run, None, data.read_weight
+        ),
+        0,
+    )
     for member in (member for member in members if member < len(archive.task_state.members)):
         state = run.engine.initial_state()
         for message in archive.list_kept(member):

@@ -1,6 +1,5 @@
 """Running an announced iteration again. Miners, verifiers, auditors and `pouw audit` all use this."""
 
-from chain.work import ReadWeight, open_engine, read_no_weight
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,12 +15,14 @@ from chain.work import (
     ENTRY,
     POSITIVE,
     Backend,
-    Engine,
     IterationPosition,
     IterationResult,
     MinerState,
+    ReadWeight,
     Rows,
     Scaling,
+    open_engine,
+    read_no_weight,
 )
 
 
@@ -32,7 +33,12 @@ class TrainingRun:
     """
 
     def __init__(
-        self, assignment: Assignment, scaling: Scaling, number: int, backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
+        self,
+        assignment: Assignment,
+        scaling: Scaling,
+        number: int,
+        backend: Backend | None = None,
+        read_weight: ReadWeight = read_no_weight,
     ) -> None:
         self.number = number
         self.definition = assignment.definition
@@ -52,7 +58,9 @@ class TrainingRun:
 
     def make_position(self, member: int, number: int, step: int) -> IterationPosition:
         epoch, turn = divmod(step, self.schedule.epoch_steps)
-        return IterationPosition(member, number, epoch, self.definition.stop.epochs, turn, self.schedule.epoch_steps)
+        return IterationPosition(
+            member, number, epoch, self.definition.stop.epochs, turn, self.schedule.epoch_steps
+        )
 
     def validate(self, state: MinerState, data: TrainingData) -> float:
         """The task's first metric, on this run's validation batches."""

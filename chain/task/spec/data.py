@@ -1,10 +1,8 @@
 """From the client's rows to fragments, and from revealed fragments to batches."""
 
-from typing import Literal
-from chain.work import ReadWeight, check_rows, measure_lengths, read_no_weight
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -13,7 +11,7 @@ from chain.codec import Hash, Record
 from chain.crypto.hashes import hash_bulk, hash_of, permutation
 from chain.errors import Reason, require
 from chain.task.spec.definition import MAX_BATCHES, DataDeclaration, TaskDefinition, held_out_batches
-from chain.work import Rows, Scaling, fit_scaling
+from chain.work import ReadWeight, Rows, Scaling, check_rows, fit_scaling, measure_lengths, read_no_weight
 
 # Fifty fragments let the test fraction be met to a point or two.
 FRAGMENTS_WANTED = 50

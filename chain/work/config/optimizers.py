@@ -76,7 +76,9 @@ class AdamW(Record, frozen=True, tag="adamw"):
         return 2
 
     def direction(self, backend: "Backend", gradient: "Array", averages: "Array", step: int) -> "Array":
-        return backend.adam_direction(gradient, averages, step, self.beta1, self.beta2, self.epsilon, out=gradient)
+        return backend.adam_direction(
+            gradient, averages, step, self.beta1, self.beta2, self.epsilon, out=gradient
+        )
 
 
 class Adagrad(Record, frozen=True, tag="adagrad"):

@@ -1,9 +1,5 @@
 """Everything about a task that decides what one iteration computes."""
 
-from chain.work.layers import LAYERS, GraphModel
-from chain.work.config.optimizers import OPTIMIZERS
-from chain.work.config.schedules import SCHEDULES
-from chain.work.graph.sizes import LENGTH
 import math
 from typing import Annotated, Literal
 
@@ -12,9 +8,10 @@ from msgspec import Meta
 
 from chain.codec import U16, Record
 from chain.errors import Invalid, Reason, require
-from chain.work.config.optimizers import Optimizer
-from chain.work.config.schedules import RateSchedule
-from chain.work.layers import Layer
+from chain.work.config.optimizers import OPTIMIZERS, Optimizer
+from chain.work.config.schedules import SCHEDULES, RateSchedule
+from chain.work.graph.sizes import LENGTH
+from chain.work.layers import LAYERS, GraphModel, Layer
 from chain.work.layers.base import Shape, describe_shape
 from chain.work.numerics.metrics import MetricName
 

@@ -8,15 +8,17 @@ A new kind is one subclass of `BaseLayer` with a new tag, named in the union bel
 back end's operations, it runs on every back end. docs/arithmetic.md lists the tests that must name it.
 """
 
-from chain.work.layers.graph_model import GraphModel, WeightGroup
 from typing import get_args
 
 from chain.work.layers.activations import LeakyRelu, Relu, Sigmoid, Tanh
+from chain.work.layers.graph_model import GraphModel, WeightGroup
 from chain.work.layers.linear import Conv2d, Dense
 from chain.work.layers.regularizers import BatchNorm, Dropout
 from chain.work.layers.spatial import AvgPool, Flatten, MaxPool
 
-ListedLayer = Dense | Conv2d | MaxPool | AvgPool | BatchNorm | Dropout | Flatten | Relu | LeakyRelu | Sigmoid | Tanh
+ListedLayer = (
+    Dense | Conv2d | MaxPool | AvgPool | BatchNorm | Dropout | Flatten | Relu | LeakyRelu | Sigmoid | Tanh
+)
 Layer = ListedLayer | GraphModel
 # The kinds that a task file may list.
 LAYERS: dict[str, type[Layer]] = {kind.kind(): kind for kind in get_args(ListedLayer)}
@@ -32,11 +34,11 @@ __all__ = [
     "Dropout",
     "Flatten",
     "GraphModel",
-    "WeightGroup",
     "Layer",
     "LeakyRelu",
     "MaxPool",
     "Relu",
     "Sigmoid",
     "Tanh",
+    "WeightGroup",
 ]

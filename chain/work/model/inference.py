@@ -1,8 +1,5 @@
 """Using a finished model, exactly. A row's result never depends on the rows beside it."""
 
-from chain.work.graph.executor import ReadWeight, read_values
-from chain.work.layers import GraphModel
-from chain.work.model.graph_runner import GraphRunner, read_no_weight
 from typing import Any
 
 import numpy as np
@@ -10,8 +7,11 @@ from numpy.typing import NDArray
 
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
+from chain.work.graph.executor import ReadWeight, read_values
+from chain.work.layers import GraphModel
 from chain.work.model.backend_choice import choose_backend_for
 from chain.work.model.executor import LayerExecutor, check_features, check_rows
+from chain.work.model.graph_runner import GraphRunner, read_no_weight
 from chain.work.model.losses import class_probabilities, score_outputs
 from chain.work.model.model import Model
 from chain.work.model.scaling import Scaling
@@ -31,13 +31,18 @@ _CHUNK_ROWS = 64
 
 
 def predict(
-    model: Model, features: NDArray[Any], backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
+    model: Model,
+    features: NDArray[Any],
+    backend: Backend | None = None,
+    read_weight: ReadWeight = read_no_weight,
 ) -> NDArray[np.float64]:
     """Probabilities of the classes or of the next token, [rows, choices], or a regression's values, [rows]."""
     config = model.config
     check_features(config, features)
     if config.graph_model:
-        outputs = _open_runner(model, config.graph_model, len(features), backend, read_weight).compute_outputs(features)
+        outputs = _open_runner(
+            model, config.graph_model, len(features), backend, read_weight
+        ).compute_outputs(features)
     else:
         outputs = _compute_outputs(model, features, backend)
     if config.classes or config.loss == "next_token":

@@ -41,7 +41,9 @@ class Scaling(Record, frozen=True):
         return np.frombuffer(self.offsets, "<f4"), np.frombuffer(self.factors, "<f4")
 
     def check(self, config: TrainingConfig) -> None:
-        fits = len(self.offsets) == len(self.factors) == (0 if config.graph_model else 4 * config.input_shape[0])
+        fits = (
+            len(self.offsets) == len(self.factors) == (0 if config.graph_model else 4 * config.input_shape[0])
+        )
         require(fits, Reason.MALFORMED, "the scaling does not fit the model's input")
         is_finite = all(np.isfinite(values).all() for values in self.arrays())
         is_usable = abs(self.target_offset) <= _FLOAT32_MAX and 0 < self.target_scale <= _FLOAT32_MAX

@@ -1,9 +1,9 @@
 """Raw, unscaled rows of a data set."""
 
-import numpy as np
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 

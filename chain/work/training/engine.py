@@ -1,9 +1,8 @@
 """The paper's Algorithm 1. Miners, verifiers and auditors all run this one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,26 +11,15 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
-from chain.work.layers.base import ChannelStatistics
 from chain.work.model.backend_choice import choose_backend
-from chain.work.model.executor import LayerExecutor, check_rows, initial_weights
-from chain.work.model.inference import evaluate, measure, predict
-from chain.work.model.losses import score_outputs
+from chain.work.model.executor import check_rows
 from chain.work.model.model import Model
 from chain.work.model.scaling import Scaling
-from chain.work.numerics.arrays import Array
 from chain.work.numerics.divergence import (
-    LOSS_EXPLODED,
     LOSS_LIMIT,
-    OVERFLOW,
-    RESIDUAL_LIMIT,
-    RESIDUAL_RUNAWAY,
-    VALUE_LIMIT,
     Diverged,
-    explain_divergence,
 )
-from chain.work.numerics.metrics import Metrics, exact_mean
-from chain.work.numerics.quantized import Factors, QuantizedTensor
+from chain.work.numerics.metrics import Metrics
 from chain.work.numerics.rows import Rows
 from chain.work.numerics.state import (
     MinerState,
@@ -190,4 +178,3 @@ class Engine(ABC):
         is_finite = self.backend.is_finite(residual) and self.backend.is_finite(averages)
         require(is_finite, Reason.BAD_STATE, "it holds a number that is not finite")
         return MinerState(tally, residual, averages.reshape(average_count, self._count), steps)
-

@@ -125,7 +125,12 @@ class GraphEngine(Engine):
         for span, group in self._slices:
             rate = self.config.optimizer.learning_rate * group.rate_factor
             self.backend.look_ahead(
-                self._origin[span], tally[span], rate * self.config.tau, residual[span], rate * share, self._weights[span]
+                self._origin[span],
+                tally[span],
+                rate * self.config.tau,
+                residual[span],
+                rate * share,
+                self._weights[span],
             )
 
     def _set_tally_weights(self, tally: Array) -> None:
@@ -137,7 +142,9 @@ class GraphEngine(Engine):
     @np.errstate(all="ignore")
     def validate(self, state: MinerState, batches: Sequence[Rows]) -> Metrics:
         require(batches, Reason.BAD_FRAGMENT, "there are no rows")
-        rows = Rows(np.concatenate([it.features for it in batches]), np.concatenate([it.targets for it in batches]))
+        rows = Rows(
+            np.concatenate([it.features for it in batches]), np.concatenate([it.targets for it in batches])
+        )
         check_rows(self.config, rows)
         self._set_tally_weights(self.backend.tally_entries(state.tally))
         return measure_graph(self.config, self.scaling, self._runner, rows)

@@ -1,22 +1,17 @@
 """Training a layer list, in the first arithmetic."""
 
-import numpy as np
-from numpy.typing import NDArray
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
 from chain.work.layers.base import ChannelStatistics
-from chain.work.model.backend_choice import choose_backend
 from chain.work.model.executor import LayerExecutor, check_rows, initial_weights
-from chain.work.model.inference import evaluate, measure, predict
+from chain.work.model.inference import measure
 from chain.work.model.losses import score_outputs
 from chain.work.model.model import Model
 from chain.work.model.scaling import Scaling
@@ -29,22 +24,13 @@ from chain.work.numerics.divergence import (
     RESIDUAL_RUNAWAY,
     VALUE_LIMIT,
     Diverged,
-    explain_divergence,
 )
 from chain.work.numerics.metrics import Metrics, exact_mean
 from chain.work.numerics.quantized import Factors, QuantizedTensor
 from chain.work.numerics.rows import Rows
 from chain.work.numerics.state import (
     MinerState,
-    StateBytes,
-    StateHashes,
-    decode_compact_tally,
-    digest_array,
-    encode_tally,
-    hash_compact_tally,
-    view_bytes,
 )
-
 from chain.work.training.engine import Engine, IterationPosition
 
 

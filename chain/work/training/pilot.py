@@ -3,7 +3,6 @@
 Only the chosen number goes on the chain, so nobody has to reproduce the pilot.
 """
 
-from chain.work.training.opening import open_engine
 import math
 
 import numpy as np
@@ -15,7 +14,8 @@ from chain.work.config.training_config import MAX_TAU, TrainingConfig
 from chain.work.model.scaling import fit_scaling
 from chain.work.numerics.noise import random_indices, random_uniform
 from chain.work.numerics.rows import Rows
-from chain.work.training.engine import Engine, IterationPosition
+from chain.work.training.engine import IterationPosition
+from chain.work.training.opening import open_engine
 
 _PILOT_ITERATIONS = 96
 _WATCHED_WEIGHTS = 4096
@@ -64,7 +64,9 @@ def _record_directions(
             else rows[random_indices(hash_of("pilot", seed, purpose), count, len(rows))]
         )
 
-    engine = open_engine(replace(config, tau=MAX_TAU), fit_scaling(config, draw("scaling", _SCALING_ROWS)), seed)
+    engine = open_engine(
+        replace(config, tau=MAX_TAU), fit_scaling(config, draw("scaling", _SCALING_ROWS)), seed
+    )
     watched = random_indices(hash_of("watched weights", seed), _WATCHED_WEIGHTS, config.parameter_count)
     state, sums = engine.initial_state(), [np.zeros(_WATCHED_WEIGHTS, np.float32)]
     for iteration in range(_PILOT_ITERATIONS):

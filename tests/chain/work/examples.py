@@ -1,10 +1,10 @@
 """Small recipes and data that are the same on every machine."""
 
-from chain.work import open_engine
 import math
 
 import numpy as np
 
+from chain.work import open_engine
 from chain.work.config.optimizers import Sgd
 from chain.work.config.schedules import Constant
 from chain.work.config.training_config import TrainingConfig
@@ -13,7 +13,7 @@ from chain.work.model.scaling import fit_scaling
 from chain.work.numerics.message_map import add_to_tally
 from chain.work.numerics.noise import random_words
 from chain.work.numerics.rows import Rows
-from chain.work.training.engine import Engine, IterationPosition
+from chain.work.training.engine import IterationPosition
 
 SEED = b"seed"
 START = IterationPosition(miner=0, iteration=0, epoch=0, epochs=1)

@@ -8,6 +8,7 @@ import json
 import sys
 
 from chain.crypto.hashes import hash_of
+from chain.work import evaluate
 from chain.work.backends import report_backends
 from chain.work.config.optimizers import Adagrad, Adam, Rmsprop, Sgd
 from chain.work.config.schedules import Cosine, StepDecay
@@ -25,7 +26,6 @@ from chain.work.layers import (
     Tanh,
 )
 from chain.work.model.backend_choice import get_backend
-from chain.work import evaluate
 from tests.chain.work.examples import (
     BINARY,
     IMAGE,

@@ -1,4 +1,3 @@
-from chain.work import open_engine
 import math
 import subprocess
 import sys
@@ -9,6 +8,7 @@ import pytest
 from msgspec import structs
 
 from chain.errors import Invalid, Reason
+from chain.work import evaluate, explain_divergence, open_engine
 from chain.work.backends import Backend
 from chain.work.config.optimizers import Adam, Sgd
 from chain.work.config.training_config import metric_names
@@ -18,8 +18,6 @@ from chain.work.numerics.divergence import LOSS_EXPLODED, OVERFLOW, RESIDUAL_RUN
 from chain.work.numerics.message_map import check_message_map, pack_message_map, unpack_message_map
 from chain.work.numerics.rows import Rows
 from chain.work.numerics.state import StateBytes, compact_tally, encode_tally, hash_compact_tally
-from chain.work.training.engine import Engine
-from chain.work import evaluate, explain_divergence
 from tests.chain.work.examples import (
     REGRESSION,
     SEED,

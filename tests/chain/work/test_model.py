@@ -4,9 +4,9 @@ from msgspec.structs import replace
 
 from chain.codec import decode, encode
 from chain.errors import Invalid, Reason
+from chain.work import evaluate, predict
 from chain.work.layers import BatchNorm, Dense
 from chain.work.model.model import Model, named_tensors
-from chain.work import evaluate, predict
 from tests.chain.work.examples import make_batches, make_config, make_engine, make_rows, train_model
 from tests.chain.work.golden import CONFIGS
 

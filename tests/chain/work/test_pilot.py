@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from chain.work import evaluate
 from chain.work.backends import Backend
 from chain.work.config.optimizers import Adam, Sgd
 from chain.work.layers import Dense, Relu
-from chain.work import evaluate
 from chain.work.training.pilot import choose_tau
 from tests.chain.work.examples import SEED, make_config, make_engine, make_rows, train, train_model
 from tests.chain.work.golden import CONFIGS

@@ -7,8 +7,8 @@ import pytest
 import safetensors.numpy
 import torch
 
-from chain.work.layers import LAYERS
 from chain.work import predict
+from chain.work.layers import LAYERS
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.models.model_file import encode_model_file, read_model_file

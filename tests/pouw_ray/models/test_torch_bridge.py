@@ -5,9 +5,9 @@ from msgspec.structs import replace
 from torch import nn
 
 from chain.errors import Invalid, Reason
+from chain.work import predict
 from chain.work.layers import Conv2d, Dense, Relu
 from chain.work.model.model import named_tensors
-from chain.work import predict
 from pouw_ray.models.torch_bridge import layers_from_module, to_module
 from tests.chain.work.examples import make_rows, train_model
 from tests.chain.work.golden import CONFIGS

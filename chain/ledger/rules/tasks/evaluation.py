@@ -1,6 +1,5 @@
 """Rounds of evaluators, who commit to a conclusion and then reveal it, until two thirds agree."""
 
-from chain.task.spec.time_limits import scale_time_limits
 from collections import Counter
 
 from msgspec.structs import replace
@@ -13,6 +12,7 @@ from chain.ledger.state.ledger import Ledger
 from chain.ledger.types.task_record import Draw, EvaluationRound, TaskRecord
 from chain.ledger.types.transactions import CommitConclusion, RevealConclusion
 from chain.task.audit.conclusion import Conclusion
+from chain.task.spec.time_limits import scale_time_limits
 
 
 def open_evaluator_draw(ledger: Ledger, task: TaskRecord) -> TaskRecord:

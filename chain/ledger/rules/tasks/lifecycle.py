@@ -1,6 +1,5 @@
 """How time moves a task from phase to phase. This runs at the end of every block."""
 
-from chain.task.spec.time_limits import scale_time_limits
 from msgspec.structs import replace
 
 from chain.crypto.threshold import compute_threshold
@@ -22,6 +21,7 @@ from chain.ledger.state.tables import OPEN_TASKS
 from chain.ledger.types.task_record import Application, Draw, DrawSeed, TaskRecord
 from chain.ledger.types.transactions import Transaction
 from chain.task.spec.assignment import Assignment
+from chain.task.spec.time_limits import scale_time_limits
 
 
 def advance_tasks(ledger: Ledger) -> None:
