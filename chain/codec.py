@@ -1,4 +1,8 @@
-"""Canonical bytes. A record's typed fields define its one encoding: MessagePack arrays, shortest form."""
+"""Canonical bytes: the one encoding of each record, which hashes and signatures cover.
+
+A record is a MessagePack array of its fields, each in its shortest form. Use `decode` for whatever another
+node sent, and `decode_stored` only for what this node wrote itself.
+"""
 
 from collections.abc import Hashable
 from functools import cache
@@ -77,6 +81,7 @@ class _Versioned(msgspec.Struct, array_like=True):
 
 
 def check_version(what: str, version: int, supported: int) -> None:
+    """Refuse a format that is newer than this release, rather than misread it. `what` names it in errors."""
     detail = f"{what} has format version {version}, and this release reads up to {supported}"
     require(version <= supported, Reason.NEWER_VERSION, detail)
     require(version >= 1, Reason.MALFORMED, f"{what} has no format version")

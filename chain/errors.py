@@ -4,6 +4,8 @@ from enum import Enum, auto
 
 
 class Reason(Enum):
+    """Why a rule refused something. Tests expect the exact reason, so each kind of fault has its own."""
+
     # Bytes and keys
     MALFORMED = auto()
     NON_CANONICAL = auto()
@@ -115,7 +117,7 @@ class Reason(Enum):
 
 
 class Invalid(Exception):
-    """Something broke a rule. `reason` is for programs and `detail` for people."""
+    """A rule refused a message, transaction or block. `reason` is for programs and `detail` for people."""
 
     def __init__(self, reason: Reason, detail: str = "") -> None:
         super().__init__(reason, detail)
@@ -146,5 +148,6 @@ class UpgradeNeededError(Exception):
 
 
 def require(condition: object, reason: Reason, detail: str = "") -> None:
+    """Check one condition of a rule. Unlike `assert`, it names a reason and still runs under `python -O`."""
     if not condition:
         raise Invalid(reason, detail)

@@ -1,4 +1,8 @@
-"""Typed tables over any ordered store of bytes. Changes stay in memory until their owner commits them."""
+"""Typed tables over any ordered store of bytes.
+
+A `Table` encodes and decodes the records under one prefix. All writes go to an `Overlay`, and stay in memory
+until the runtime commits them. So rules and roles need no I/O, and run alike on LMDB and in the simulator.
+"""
 
 from collections.abc import Iterable, Iterator
 from heapq import merge
@@ -55,6 +59,7 @@ class Overlay:
         return merge((item for item in below if item[0] not in written), fresh)
 
     def list_changes(self) -> tuple[Change, ...]:
+        """How this overlay differs from the store below it. A replica keeps this as a block's undo data."""
         base = self._base or Overlay()
         return tuple(
             Change(key, before, after)

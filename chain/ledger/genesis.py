@@ -29,6 +29,7 @@ def check_genesis(genesis: Genesis) -> None:
 
 def _check_rules(genesis: Genesis) -> None:
     params, target = genesis.params, expand_bits(genesis.params.easiest_bits)
+    # The subsidy halves for ever, so all of it adds up to at most twice that of the first period.
     most_atoms = sum(coin.atoms for coin in genesis.coins) + 2 * params.subsidy_atoms * params.halving_blocks
     for holds, detail in (
         (params.miners_percent + params.supervisors_percent <= 100, "the shares of a fee exceed 100%"),
@@ -48,12 +49,13 @@ def _check_rules(genesis: Genesis) -> None:
 
 
 def locate_genesis_coin(genesis: Genesis, index: int) -> OutPoint:
+    """Name a genesis coin. An output's index has only 16 bits, so each 65,536 get an ID of their own."""
     page, place = divmod(index, 1 << 16)
     return OutPoint(hash_of("genesis coins", genesis.hash, page), place)
 
 
 def make_standing_task(genesis: Genesis, standing: Assignment) -> TaskRecord:
-    """It is training from the start: the genesis block holds its workers and their DKG."""
+    """The standing task trains from the start, since the genesis block has its workers and their DKG."""
     return TaskRecord(
         id=standing.task,
         client=b"",

@@ -33,7 +33,11 @@ from chain.storage import Overlay, ReadableStore
 
 
 def apply_transaction(ledger: Ledger, transaction: tx.Transaction) -> int:
-    """Returns its fee. After a rejection the ledger is of no use, so apply doubtful ones atomically."""
+    """Apply one transaction, and return its fee.
+
+    A refusal leaves the ledger half changed. To carry on after one, as a mempool must, call this through
+    `Ledger.apply_atomically`.
+    """
     tag = transaction.body.payload.__struct_config__.tag
     require(tag in ledger.rules.transaction_tags, Reason.UNKNOWN_TRANSACTION_TYPE)
     transaction.check(ledger.network)
@@ -64,7 +68,8 @@ def _process_payload(ledger: Ledger, transaction: tx.Transaction) -> int:
         case tx.PayForTask() as order:
             return registration.process_pay_for_task(ledger, transaction, order)
         case duty:
-            # Replicas apply a block's reviews before they have its coins, and let duties go first for free.
+            # A duty must move no coins. Replicas check a block's verification on a state that has no coins in
+            # it, and their mempools put duties first without a fee.
             require(not body.inputs and not body.outputs, Reason.DUTY_MOVES_COINS)
             _process_duty(ledger, transaction, duty)
             return 0
@@ -110,7 +115,11 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
 
 
 def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, block: Block) -> Overlay:
-    """The state after a block. Whether its own verifiers approve it is for its child to show."""
+    """Check a block against its parent's state, and return the state after it. `parent` is not changed.
+
+    This does not show that the block's training was real. Its verifiers replay that, and the block's child
+    must carry their approvals (the paper's "Verification").
+    """
     ledger, transactions = Ledger(rulebook, genesis, parent), block.transactions[1:]
     # An upgrade comes before all else, because the block that carries it is judged by the new rules.
     if block.version != ledger.rules.version:
@@ -124,11 +133,13 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     require(block.miner in miners, Reason.NOT_A_MEMBER)
     ledger.save_task(replace(task, blocks=task.blocks + 1))
 
+    # The coinbase stands first but is applied last, because it pays out the fees of these.
     for transaction in transactions:
         apply_transaction(ledger, transaction)
     _apply_coinbase(ledger, block)
 
     _advance_head(ledger, block)
+    # From here on this block is the tip, so deadlines run on its clock and new draws take its hash.
     verifications.advance_verifications(ledger)
     lifecycle.advance_tasks(ledger)
     tickets.advance_tickets(ledger)
@@ -159,6 +170,10 @@ def _check_header(params: Params, head: ChainHead, header: ZeroNonceHeader, mine
 
 
 def may_mine(params: Params, head: ChainHead, miner: bytes, time_ms: int) -> bool:
+    """Whether a miner is within its limit of recent blocks.
+
+    Each block costs its verifiers a replay, so no miner may flood them (the paper's "Blockchain spam").
+    """
     since_ms = time_ms - params.miner_block_window_ms
     return (
         sum(index_entry.miner == miner and index_entry.time_ms > since_ms for index_entry in head.recent)
@@ -167,7 +182,11 @@ def may_mine(params: Params, head: ChainHead, miner: bytes, time_ms: int) -> boo
 
 
 def check_not_from_future(params: Params, block: Block, now_ms: int) -> None:
-    """The one rule that needs a clock, and so the one that a block can outgrow."""
+    """Keep a miner from dating a block far ahead, where the target is easier.
+
+    It is the only rule that needs the wall clock, so it is not part of `apply_block`. A block that it refuses
+    now may pass later.
+    """
     require(block.header.zero_nonce.time_ms <= now_ms + params.max_future_ms, Reason.TIME_IN_FUTURE)
 
 
@@ -202,6 +221,7 @@ def _advance_head(ledger: Ledger, block: Block) -> None:
     )
     index_entry = replace(index_entry, next_bits=compute_next_bits(params, (*head.recent, index_entry)))
     BLOCK_INDEX.put(ledger.state, height_key(index_entry.height), index_entry)
+    # The head keeps the latest blocks for `compute_next_bits` and `may_mine`.
     remembered = max(params.retarget_blocks, 4 * params.miner_block_limit)
     ledger.head = replace(
         head,
@@ -217,5 +237,5 @@ def is_better_chain(head: ChainHead, other: ChainHead) -> bool:
 
 
 def rank_sibling(header: Header) -> tuple[int, bytes]:
-    """Among blocks with one parent, `is_better_chain` prefers the lowest."""
+    """A sort key for blocks with one parent. The lowest is the one that `is_better_chain` prefers."""
     return -compute_work(header.zero_nonce.bits), header.hash

@@ -1,4 +1,8 @@
-"""Checkpoints. Once validators have voted one in, no replica follows a fork from below it."""
+"""Checkpoints. Once verifiers have voted a block final, no replica follows a fork from below it.
+
+This keeps an attacker from replacing old history with a heavier chain (the paper's "Long-range attacks"). The
+paper calls the verifiers who are drawn for such a vote validators.
+"""
 
 from collections.abc import Container, Sequence
 

@@ -72,7 +72,10 @@ def note_coinbase(ledger: Ledger, block: Block) -> None:
 
 
 def fine_for_missing_digests(ledger: Ledger, verification: Verification) -> None:
-    """Burn a part of the tip's reward. Nobody gains the fine, so nobody gains by holding a digest up."""
+    """Burn one seat's fraction of the tip miner's reward for each digest that its collection lacks.
+
+    The fine goes to nobody, so nobody gains by keeping a digest from the miner.
+    """
     missing, outpoint = len(verification.seats) - len(verification.digests), TIP_REWARD.get(ledger.state, b"")
     if not missing or outpoint is None:
         return

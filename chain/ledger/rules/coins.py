@@ -1,4 +1,4 @@
-"""Spending and creating coins."""
+"""Spending and creating coins, which are unspent outputs as in Bitcoin."""
 
 from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
@@ -12,6 +12,7 @@ def spend_inputs(ledger: Ledger, transaction: Transaction) -> int:
     inputs, atoms = transaction.body.inputs, 0
     require(len(inputs) < 2 or len(set(inputs)) == len(inputs), Reason.DUPLICATE_INPUT)
     for outpoint in inputs:
+        # Coins are filed under their owner, so this lookup is also the check that the signer owns the coin.
         key = coin_key(transaction.signer, outpoint)
         coin = COINS.get(ledger.state, key)
         if coin is None:

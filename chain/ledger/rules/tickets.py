@@ -1,4 +1,7 @@
-"""Tickets: buying them, their price, and their end."""
+"""Tickets: buying them, their price, and their end (the paper's "Staking").
+
+Work is drawn by ticket and not by node, so an attacker gains nothing by making many keys.
+"""
 
 from collections.abc import Iterable
 
@@ -43,6 +46,7 @@ def list_live(tickets: Iterable[Ticket], role: TicketRole, height: int) -> list[
 
 
 def end_ticket(ledger: Ledger, ticket: Ticket, forfeit_percent: int = 0) -> None:
+    """Remove a ticket and refund its stake. Any forfeit goes into the next reward to be paid."""
     forfeit_atoms = ticket.stake_atoms * forfeit_percent // 100
     TICKETS.delete(ledger.state, ticket.id)
     ledger.refund(ticket.owner, ticket.stake_atoms - forfeit_atoms, ticket.id)
@@ -50,6 +54,7 @@ def end_ticket(ledger: Ledger, ticket: Ticket, forfeit_percent: int = 0) -> None
 
 
 def advance_tickets(ledger: Ledger) -> None:
+    """Refund the tickets that have expired, and set the price for the next block."""
     pool = 0
     for ticket in TICKETS.values(ledger.state):
         if ticket.expiry_height <= ledger.height:

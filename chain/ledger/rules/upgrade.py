@@ -30,7 +30,7 @@ def draw_upgrade_seats(ledger: Ledger) -> tuple[bytes, ...]:
 
 
 def check_upgrade(ledger: Ledger, upgrade: Upgrade) -> None:
-    """This needs only the outgoing rules, so that a node which lacks the new ones can tell a true upgrade."""
+    """Check an upgrade's votes. It needs only the old rules, so a node that lacks the new ones can do it."""
     require(upgrade.parent == ledger.head.tip.hash, Reason.UNKNOWN_PARENT)
     require(upgrade.version > ledger.rules.version, Reason.WRONG_RULES, "rules never go back")
     seats, voters = draw_upgrade_seats(ledger), set[bytes]()
@@ -44,7 +44,11 @@ def check_upgrade(ledger: Ledger, upgrade: Upgrade) -> None:
 
 
 def process_upgrade(ledger: Ledger, upgrade: Upgrade) -> None:
-    """Raises UpgradeNeededError for unknown rules, but only with a quorum, or anyone could stop a node."""
+    """Check an upgrade, and switch to its rules.
+
+    If this release lacks them, it raises UpgradeNeededError, which stops the node. The votes are checked
+    first, or anyone could stop a node by announcing unknown rules.
+    """
     check_upgrade(ledger, upgrade)
     activate_rules(ledger, ledger.rulebook.find(upgrade.version))
     UPGRADES.put(ledger.state, height_key(ledger.height), upgrade)

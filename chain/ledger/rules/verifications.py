@@ -1,4 +1,12 @@
-"""A block's verifiers: drawing them, their commitments and reveals, and their absence."""
+"""A block's verifiers: drawing them, their approvals, and their absence (the paper's "Verification").
+
+Only a replay of the lucky iteration yields the nonce precursor, so knowing it shows that a verifier did its
+work. To keep verifiers from copying it from each other, approval has three steps:
+
+1. Each verifier sends the miner a digest of the precursor.
+2. The miner fixes a majority of those digests with COLLECT_VERIFICATIONS.
+3. Each verifier posts REVEAL_PRECURSOR, which approves the block if it matches its collected digest.
+"""
 
 from collections.abc import Container
 
@@ -19,7 +27,10 @@ from chain.task.history.messages import compute_nonce
 def draw_verifiers(
     ledger: Ledger, seed: bytes, height: int, count: int, barred: Container[bytes] = ()
 ) -> tuple[VerifierSeat, ...]:
-    """Different nodes, each with a chance by its tickets that were live at the seed's height."""
+    """Draw up to `count` different nodes, each with a chance by its tickets that were live at `height`.
+
+    The genesis block's verifiers fill any seats that are left.
+    """
     tickets = list_live(TICKETS.values(ledger.state), "verifier", height)
     tickets.sort(key=lambda ticket: hash_of("verifier", seed, ticket.id))
     stand_ins = sorted(ledger.genesis.verifiers, key=lambda node: hash_of("stand-in", seed, node))
@@ -33,6 +44,7 @@ def draw_verifiers(
 
 
 def open_verification(ledger: Ledger, block: Block) -> None:
+    """Draw a block's verifiers by its hash, so that its miner cannot know them before it has won."""
     seats = draw_verifiers(ledger, block.hash, block.height, ledger.params.verifiers, barred=[block.miner])
     nonce = block.work.lucky.body.nonce
     verification = Verification(block.hash, block.height, ledger.head.clock_ms, block.miner, nonce, seats)
@@ -40,7 +52,10 @@ def open_verification(ledger: Ledger, block: Block) -> None:
 
 
 def compute_digest(verifier: bytes, block: bytes, precursor: bytes) -> bytes:
-    """The precursor is as good as a salt, and the verifier's name keeps the digest from being copied."""
+    """A verifier's commitment. It covers the verifier's name, so that a copy is of no use to another.
+
+    It needs no salt, since the precursor itself cannot be guessed.
+    """
     return hash_of("verification", verifier, block, precursor)
 
 
@@ -100,6 +115,7 @@ def _load_verification(ledger: Ledger, block: bytes) -> Verification:
 
 
 def advance_verifications(ledger: Ledger) -> None:
+    """Close the verifications that are complete or overdue, and fine the verifiers who never answered."""
     params = ledger.params
     for verification in VERIFICATIONS.values(ledger.state):
         absent = [

@@ -1,4 +1,8 @@
-"""The checks on a block's work that need no replay. Every replica runs them, and verifiers run them first."""
+"""The checks on a block's work that need no replay. Every replica runs them, and verifiers run them first.
+
+They enforce the paper's "Mining": a miner gets a few tries for each iteration, and has no way to get more by
+hashing.
+"""
 
 import hashlib
 from itertools import pairwise
@@ -23,9 +27,10 @@ def meets_target(header: Header) -> bool:
 
 
 def try_nonces(first: Header, count: int) -> Header | None:
-    """The winner with the lowest hash, if any. That settles ties, so they too go by the work done.
+    """Try `count` nonces from that of `first` on, and return the lowest hash's header if it meets the target.
 
-    The nonce is the end of a header's bytes, so all before it is hashed only once.
+    The lower hash settles a tie between blocks, so taking the lowest lets ties too go by the work done. The
+    nonce is the end of a header's bytes, so all before it is hashed only once.
     """
     start, draws = hashlib.sha256(encode(first)[: -len(first.nonce)]), []
     for index in range(count):
@@ -40,7 +45,11 @@ def try_nonces(first: Header, count: int) -> Header | None:
 def check_work_proof(
     network: bytes, params: Params, task: TaskRecord, header: Header, work: WorkProof
 ) -> None:
-    """Cheapest first: hashes, then ECDSA, then a pairing."""
+    """Check that a header wins, with a nonce that a recorded iteration of this task has earned.
+
+    The cheapest checks come first, so that a false block costs little to refuse (the paper's "Blockchain
+    spam"): hashes, then ECDSA signatures, then the beacon's pairing.
+    """
     assignment, lucky, slot = task.terms, work.lucky, work.slot
     require(meets_target(header), Reason.INSUFFICIENT_WORK)
     require(header.message == lucky.id and header.history == slot.hash, Reason.NOT_IN_HISTORY)
@@ -60,6 +69,7 @@ def check_work_proof(
 
 
 def _check_commitment(params: Params, header: Header, work: WorkProof) -> None:
+    """The miner must have named this block before it trained, or it could vary the block until one won."""
     require(len(work.messages) == params.commitment_iterations + 1, Reason.BROKEN_SEQUENCE)
     require(
         all(follows(later, earlier) for earlier, later in pairwise(work.messages)), Reason.BROKEN_SEQUENCE

@@ -1,4 +1,4 @@
-"""Where every coin is."""
+"""Adding up all coins, to check that the rules have neither made nor lost any by mistake."""
 
 from chain.codec import Record
 from chain.ledger.state.tables import COINS, OPEN_TASKS, TICKETS, read_head
@@ -6,6 +6,8 @@ from chain.storage import ReadableStore
 
 
 class Accounts(Record, frozen=True):
+    """The supply, and the four places where it can be: coins, tickets, open tasks and unpaid forfeits."""
+
     supply_atoms: int
     coin_atoms: int
     ticket_atoms: int

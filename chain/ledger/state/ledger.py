@@ -82,18 +82,21 @@ class Rulebook:
 
 
 class Ledger:
-    """The state after a block's parent, with the changes of that block so far.
+    """What a rule reads and changes: the state after a block's parent, with that block's changes so far.
 
-    Transactions see the parent's head, so what is valid in the mempool is valid in any next block.
+    Transactions see the parent's tip and clock, never those of their own block. So a transaction that is
+    valid in the mempool is valid in the next block, whoever mines it and whenever.
     """
 
     def __init__(self, rulebook: Rulebook, genesis: Genesis, parent: ReadableStore) -> None:
+        # The genesis hash names the network in every signature, so that none is valid on another.
         self.rulebook, self.genesis, self.network = rulebook, genesis, genesis.hash
         self.use_rules(rulebook.find(read_rules_version(parent)))
         self.state = Overlay(parent)
         self._block_writes = self.state.writes
         self.head = read_head(parent)
         self.height = self.head.tip.height + 1
+        # Running totals for this block.
         self.fee_atoms = 0
         self.tickets_bought = 0
 
@@ -115,10 +118,11 @@ class Ledger:
         return result
 
     def has_deleted(self, key: bytes) -> bool:
-        """Whether an earlier transaction of this same block did."""
+        """Whether an earlier transaction of this same block deleted the key."""
         return self._block_writes.get(key, b"") is None
 
     def load_task(self, task_id: bytes, *phases: TaskPhase) -> TaskRecord:
+        """An open task. If any phases are given, it must be in one of them."""
         task = OPEN_TASKS.get(self.state, task_id)
         if task is None:
             raise Invalid(Reason.UNKNOWN_TASK)
@@ -133,6 +137,10 @@ class Ledger:
         self.head = replace(self.head, supply_atoms=self.head.supply_atoms + atoms)
 
     def refund(self, owner: bytes, atoms: int, source: bytes) -> None:
-        """Pay without a transaction. `source` is what ends with this payment, so it can be used only once."""
+        """Make a coin without a transaction, as when a ticket expires.
+
+        `source` names what is paid for, such as the ticket, and gives the coin its ID. It may be used only
+        once for each owner, or the second coin would overwrite the first.
+        """
         if atoms:
             COINS.put(self.state, coin_key(owner, OutPoint(hash_of("refund", source), 0)), Coin(atoms))

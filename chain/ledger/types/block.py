@@ -1,4 +1,4 @@
-"""Blocks."""
+"""Blocks, and the Merkle root that ties their transactions to their header."""
 
 from collections.abc import Sequence
 from typing import Generic, TypeVar
@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 
 class Block(Record, frozen=True):
+    """A header, the proof that training earned its nonce, and the transactions, coinbase first."""
+
     header: Header
     work: WorkProof
     transactions: tuple[Signed[TransactionBody], ...]
@@ -42,19 +44,26 @@ class Block(Record, frozen=True):
 
 
 class VerifiedBlock(Record, frozen=True):
+    """A block with the proof that its verifiers approved it, as replicas store and exchange it."""
+
     block: Block
-    # The collection and the reveals of a majority of its verifiers.
+    # The miner's COLLECT_VERIFICATIONS, and the REVEAL_PRECURSOR of a majority of the block's verifiers.
     approval: tuple[Signed[TransactionBody], ...]
 
 
 class _HeaderStart(msgspec.Struct, array_like=True):
+    """A zero-nonce header, read only as far as its version."""
+
     version: U16
 
 
 class _FirstField(msgspec.Struct, Generic[T], array_like=True):
+    """Any record, read only as far as its first field."""
+
     first: T
 
 
+# The path is VerifiedBlock, Block, Header, ZeroNonceHeader.
 _peek = msgspec.msgpack.Decoder(_FirstField[_FirstField[_FirstField[_HeaderStart]]]).decode
 
 
@@ -67,7 +76,11 @@ def peek_block_version(data: bytes) -> int:
 
 
 def list_leaves(transactions: Sequence[Transaction]) -> list[bytes]:
-    """Signatures are left out: an ID proves inclusion, and a bad signature never condemns a block hash."""
+    """The leaves of a block's Merkle tree: its transactions' IDs, which leave out the signatures.
+
+    So knowing an ID is enough to check that a block includes it. It also means that a copy of a block with a
+    bad signature has the same hash as the true block, and refusing the copy must not condemn that hash.
+    """
     return [transaction.id for transaction in transactions]
 
 

@@ -14,14 +14,17 @@ GENESIS_VERSION = 1
 
 
 class Genesis(Record, frozen=True, dict=True):
+    """A network's first block. It is not mined: every node is given it, and takes it on trust."""
+
     version: U16
     params: Params
     time_ms: U63
     coins: tuple[Output, ...]
+    # The standing task, with its finished DKG. It must train from the start, or block 1 could never be mined.
     standing: Assignment
     standing_dkg_round: DkgRound
     standing_committee: Committee
-    # They stand in when too few verifier tickets are live.
+    # These nodes verify blocks when too few verifier tickets are live, as at the start.
     verifiers: tuple[NodeId, ...]
 
     @cached_property

@@ -9,15 +9,21 @@ from chain.task.spec.selection import Preferences, TicketRole
 
 
 class Coin(Record, frozen=True):
+    """An unspent output. Its owner and its origin are in the key under which it is stored."""
+
     atoms: int
+    # Set only for a block's reward, which has to mature first.
     spendable_height: int = 0
 
 
 class Ticket(Record, frozen=True):
+    """A stake that enters its owner in the draws for one role (the paper's "Staking")."""
+
     id: bytes
     owner: bytes
     role: TicketRole
     preferences: Preferences
+    # The public key for the owner's VRF proofs. It is fixed at purchase, before any draw's seed is known.
     vrf_key: bytes
     stake_atoms: int
     live_height: int
@@ -40,23 +46,32 @@ class BlockIndexEntry(Record, frozen=True):
 
 
 class VerifierSeat(Record, frozen=True):
+    """A node that was drawn to verify, and the ticket that is fined if it stays silent about a block."""
+
     node: bytes
     # None for a genesis verifier who stands in.
     ticket: bytes | None
 
 
 class Verification(Record, frozen=True):
-    """A block's verification. It stays in the ledger until every juror has answered or is called absent."""
+    """How far a block's verifiers have come in approving it (the paper's "Verification").
+
+    It stays in the ledger until every verifier with a ticket at stake has answered, or has been fined as
+    absent.
+    """
 
     block: bytes
     height: int
     clock_ms: int
     miner: bytes
+    # The lucky iteration's nonce. A revealed precursor must hash to it.
     nonce: bytes
     seats: tuple[VerifierSeat, ...]
+    # The ID of the miner's COLLECT_VERIFICATIONS, and the (verifier, digest) pairs in it.
     collection: bytes | None = None
     digests: tuple[tuple[bytes, bytes], ...] = ()
     precursor: bytes | None = None
+    # The verifiers whose reveal matched a collected digest, and all who revealed, matching or not.
     approvals: tuple[bytes, ...] = ()
     answered: tuple[bytes, ...] = ()
 
@@ -83,14 +98,19 @@ class CheckpointPoll(Record, frozen=True):
 
 
 class ChainHead(Record, frozen=True):
+    """The ledger's single values, such as its latest blocks, its clock and the price of a ticket."""
+
     recent: Annotated[tuple[BlockIndexEntry, ...], Meta(min_length=1)]
-    # Block times with long gaps cut short. Deadlines run on it, so none passes while the network is down.
+    # The chain's clock: the sum of the gaps between blocks, with long ones cut short. Deadlines run on it, so
+    # none passes while the network is down.
     clock_ms: int
+    # The total work of the chain, as 32 big-endian bytes, so that comparing the bytes compares the numbers.
     work: bytes
     supply_atoms: int
     # Forfeited stakes, which the next block pays out with its fees.
     forfeit_atoms: int
     ticket_price_atoms: int
+    # How many tickets there were when the price was last due to change.
     previous_ticket_pool: int
     checkpoint_height: int
     checkpoint_poll: CheckpointPoll | None

@@ -33,9 +33,12 @@ TaskOutcome = Literal[
 
 
 class TaskSeat(Record, frozen=True):
+    """A node's place in a task, with the stake that it can lose there."""
+
     node: bytes
     role: TicketRole
     stake_atoms: int
+    # Any forfeit at all also takes the seat out of good standing, so that it earns nothing.
     forfeit_percent: int = 0
     offence: str = ""
 
@@ -49,11 +52,16 @@ class DrawSeed(Record, frozen=True):
 
     @property
     def seniority(self) -> tuple[int, bytes]:
-        """Of a task's definition blocks, the one for which this is least counts."""
+        """A sort key. When forks give a task several definition blocks, the oldest counts.
+
+        The lower hash settles a tie, as in the paper's "Shortening task wait time".
+        """
         return self.time_ms, self.hash
 
 
 class Application(Record, frozen=True):
+    """An accepted JOIN_TASK. It holds the ticket, so that no other draw can take it until this one closes."""
+
     ticket: Ticket
     seed: DrawSeed
     vrf_output: bytes
@@ -61,6 +69,9 @@ class Application(Record, frozen=True):
 
 
 class Draw(Record, frozen=True):
+    """An open call for ticket holders to fill some of a task's seats."""
+
+    # How many seats of each role.
     wanted: tuple[tuple[TicketRole, int], ...]
     # The block in which the draw opens gives the seed, so it has none until that block is complete.
     seed: DrawSeed | None = None
@@ -69,21 +80,30 @@ class Draw(Record, frozen=True):
 
 
 class Complaint(Record, frozen=True):
+    """A supervisor's claim that its DKG share is false. The dealer's `answer` publishes the true one."""
+
     dealer: bytes
     recipient: bytes
     answer: bytes | None = None
 
 
 class DkgRound(Record, frozen=True):
+    """One attempt by a task's supervisors to make their threshold key. It is also called a ceremony."""
+
+    # The attempt's ID. Every step names it, so none can be replayed in a later attempt.
     ceremony: bytes
     members: tuple[bytes, ...]
     deadline_ms: int
+    # By dealer.
     deals: tuple[tuple[bytes, Deal], ...] = ()
     complaints: tuple[Complaint, ...] = ()
+    # The members who have posted DKG_SUCCESSFUL.
     successful: tuple[bytes, ...] = ()
 
 
 class EvaluationRound(Record, frozen=True):
+    """One panel of evaluators, with the digests that they commit to and the conclusions that they reveal."""
+
     round: int
     members: tuple[bytes, ...]
     deadline_ms: int
@@ -93,14 +113,19 @@ class EvaluationRound(Record, frozen=True):
 
 
 class TaskRecord(Record, frozen=True):
+    """All that the ledger knows of a task, from its payment to its payouts."""
+
+    # The ID of its PAY_FOR_TASK transaction.
     id: bytes
     client: bytes
     fee_atoms: int
     # None if the client posted a malformed one.
     definition: TaskDefinition | None
     phase: TaskPhase
+    # How many the client asked for.
     supervisors: int
     seats: tuple[TaskSeat, ...] = ()
+    # None until the first draw has filled the seats.
     assignment: Assignment | None = None
     draw: Draw | None = None
     dkg_round: DkgRound | None = None
@@ -108,9 +133,13 @@ class TaskRecord(Record, frozen=True):
     ceremonies: tuple[DkgRound, ...] = ()
     committees: tuple[Committee, ...] = ()
     failed_ceremonies: int = 0
+    # The supervisors who have voted that the training data is false.
     data_mismatches: tuple[bytes, ...] = ()
+    # The seal of the latest slot that the chain has recorded.
     history: Seal | None = None
+    # When the wait for the next MESSAGE_HISTORY began, on the chain's clock.
     progress_ms: int = 0
+    # How many blocks its training has won.
     blocks: int = 0
     recruitments: int = 0
     is_paused: bool = False
@@ -120,6 +149,7 @@ class TaskRecord(Record, frozen=True):
     evaluation: EvaluationRound | None = None
     evaluation_rounds: int = 0
     conclusion: Conclusion | None = None
+    # The evaluators who revealed that conclusion.
     agreeing: tuple[bytes, ...] = ()
     outcome: TaskOutcome = ""
     payouts: tuple[Output, ...] = ()
@@ -130,6 +160,7 @@ class TaskRecord(Record, frozen=True):
 
     @property
     def terms(self) -> Assignment:
+        """The assignment, for code that needs the task to have one."""
         if self.assignment is None:
             raise Invalid(Reason.WRONG_PHASE, "the task has no workers yet")
         return self.assignment
@@ -143,7 +174,7 @@ class TaskRecord(Record, frozen=True):
         return 0 if self.phase == "closed" else self.fee_atoms + stakes
 
     def list_seated(self, role: TicketRole) -> list[bytes]:
-        """Those in good standing, sorted by ID."""
+        """The nodes of this role that have forfeited nothing, sorted by ID."""
         return sorted({seat.node for seat in self.seats if seat.role == role and not seat.forfeit_percent})
 
     def list_workers(self) -> list[bytes]:

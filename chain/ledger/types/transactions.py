@@ -1,4 +1,8 @@
-"""Transactions. Each has one signer, who owns its inputs, and one payload that says what it is for."""
+"""Transactions. Each has one signer, who owns its inputs, and one payload that says what it is for.
+
+Payloads take the place of the paper's OP_RETURN fields ("Transactions"). To find a payload's rule, look it up
+in `chain/ledger/transition.py`.
+"""
 
 from typing import Annotated
 
@@ -24,24 +28,32 @@ Atoms = Annotated[int, Meta(ge=0, le=MAX_ATOMS)]
 
 
 class OutPoint(Record, frozen=True):
+    """The name of a coin: the transaction that made it, and its place among that one's outputs."""
+
     transaction: Hash
     index: U16
 
 
 class Output(Record, frozen=True):
+    """An amount, and the node that will own it."""
+
     owner: NodeId
     atoms: Atoms
 
 
 class Transfer(Record, frozen=True, tag="TRANSFER"):
-    pass
+    """A plain payment, which does nothing but spend its inputs and make its outputs."""
 
 
 class Coinbase(Record, frozen=True, tag="COINBASE"):
+    """A block's first transaction, which pays out its reward. The height keeps its ID unique."""
+
     height: U32
 
 
 class BuyTickets(Record, frozen=True, tag="BUY_TICKETS"):
+    """Locks `count` stakes at the present price, for the chance of work in one role."""
+
     role: TicketRole
     preferences: Preferences
     vrf_key: BlsKey
@@ -50,7 +62,11 @@ class BuyTickets(Record, frozen=True, tag="BUY_TICKETS"):
 
 
 class PayForTask(Record, frozen=True, tag="PAY_FOR_TASK"):
-    """The definition stays as bytes, because a malformed one is accepted and costs the client its fee."""
+    """A client's order for a task, which locks its fee.
+
+    The definition stays as bytes, because a malformed one is accepted and costs the client its fee (the
+    paper's "Client submits a malformed task definition").
+    """
 
     definition: bytes
     fee_atoms: Atoms
@@ -60,11 +76,13 @@ class PayForTask(Record, frozen=True, tag="PAY_FOR_TASK"):
 
 
 class RevokeTask(Record, frozen=True, tag="REVOKE_TASK"):
+    """A client takes back a task that has no workers yet, and gets its fee back."""
+
     task: Hash
 
 
 class OrphanProof(Record, frozen=True):
-    """A task definition block that has left the active chain."""
+    """Shows that a block which is not on the active chain was truly mined, and held a task's payment."""
 
     header: Header
     work: WorkProof
@@ -73,21 +91,29 @@ class OrphanProof(Record, frozen=True):
 
 
 class JoinTask(Record, frozen=True, tag="JOIN_TASK"):
+    """A ticket holder's application for a seat, with the VRF proof that its ticket is selected."""
+
     task: Hash
     ticket: Hash
+    # The hash of the block that the draw runs on. `orphan` proves it, if the chain does not know that block.
     seed: Hash
     vrf_proof: BlsSignature
     orphan: OrphanProof | None = None
 
 
 class DkgDeal(Record, frozen=True, tag="DKG_DEAL"):
-    """On the chain, a dealer cannot show different polynomials to different members."""
+    """A supervisor's part of the threshold key, with an encrypted share for each member.
+
+    It goes on the chain so that a dealer cannot show different polynomials to different members.
+    """
 
     task: Hash
     deal: Deal
 
 
 class DkgComplaint(Record, frozen=True, tag="DKG_COMPLAINT"):
+    """A supervisor's claim that the share which this dealer gave it is false."""
+
     task: Hash
     ceremony: Hash
     dealer: NodeId
@@ -103,6 +129,8 @@ class DkgAnswer(Record, frozen=True, tag="DKG_ANSWER"):
 
 
 class DkgSuccessful(Record, frozen=True, tag="DKG_SUCCESSFUL"):
+    """A supervisor's word that it holds a sound share of this group key. Training needs one from each."""
+
     task: Hash
     ceremony: Hash
     group_key: BlsKey
@@ -115,37 +143,48 @@ class DataMismatch(Record, frozen=True, tag="DATA_MISMATCH"):
 
 
 class MessageHistory(Record, frozen=True, tag="MESSAGE_HISTORY"):
-    """Slots are chained, so this one stands for all before it."""
+    """Records a slot's seal on the chain. Each slot names the one before, so this covers all earlier ones."""
 
     task: Hash
     seal: Seal
 
 
 class RecruitWorkerNode(Record, frozen=True, tag="RECRUIT_WORKER_NODE"):
+    """A supervisor's call for a draw, to replace miners or supervisors who were removed."""
+
     task: Hash
     role: TicketRole
-    # How many draws the task has had, so that this cannot be posted twice.
+    # How many recruitments the task has had before, so that this cannot be posted twice.
     draws: U32
 
 
 class ConsiderPause(Record, frozen=True, tag="CONSIDER_PAUSE"):
+    """A worker's vote to pause a task whose workers cannot reach each other. It lapses after a while."""
+
     task: Hash
+    # How many pauses the task has had. Here and below, it keeps an old transaction from being used again.
     pauses: U16
     clock_ms: U63
 
 
 class Pause(Record, frozen=True, tag="PAUSE"):
+    """Pauses a task, once a majority of its workers has voted for that."""
+
     task: Hash
     pauses: U16
 
 
 class ConsiderResume(Record, frozen=True, tag="CONSIDER_RESUME"):
+    """A worker's vote to resume a paused task. It lapses after a while."""
+
     task: Hash
     pauses: U16
     clock_ms: U63
 
 
 class Resume(Record, frozen=True, tag="RESUME"):
+    """Resumes a task, once a majority of its workers has voted for that."""
+
     task: Hash
     pauses: U16
 
@@ -158,22 +197,30 @@ class BlockClaim(Record, frozen=True, tag="claim"):
 
 
 class ReportBlock(Record, frozen=True, tag="REPORT_BLOCK"):
+    """Shows that a miner signed for a block with false work, which costs that miner its stake."""
+
     claim: Signed[BlockClaim]
 
 
 class CommitConclusion(Record, frozen=True, tag="COMMIT_CONCLUSION"):
+    """An evaluator's hash of its conclusion. It binds the evaluator, and gives others nothing to copy."""
+
     task: Hash
     round: U16
     digest: Hash
 
 
 class RevealConclusion(Record, frozen=True, tag="REVEAL_CONCLUSION"):
+    """An evaluator's conclusion, with the salt that opens its earlier commitment."""
+
     task: Hash
     conclusion: Conclusion
     salt: Hash
 
 
 class ChargeForTask(Record, frozen=True, tag="CHARGE_FOR_TASK"):
+    """Closes a task. Its outputs pay out the fee and the stakes, and the rules fix every one of them."""
+
     task: Hash
 
 
@@ -185,12 +232,17 @@ class VerifierDigest(Record, frozen=True, tag="digest"):
 
 
 class CollectVerifications(Record, frozen=True, tag="COLLECT_VERIFICATIONS"):
+    """A block's miner fixes its verifiers' digests. Only then is it safe for them to reveal."""
+
     block: Hash
     digests: Annotated[tuple[Signed[VerifierDigest], ...], Meta(max_length=64)]
 
 
 class RevealPrecursor(Record, frozen=True, tag="REVEAL_PRECURSOR"):
-    """It names the collection, so that a miner cannot collect again once the precursor is out."""
+    """A verifier's approval of a block: the nonce precursor that its replay gave.
+
+    It names the collection, so that a miner cannot collect again once the precursor is public.
+    """
 
     block: Hash
     collection: Hash
@@ -198,6 +250,8 @@ class RevealPrecursor(Record, frozen=True, tag="REVEAL_PRECURSOR"):
 
 
 class CheckpointVote(Record, frozen=True, tag="CHECKPOINT_VOTE"):
+    """A verifier's vote that this block be final."""
+
     height: U32
     block: Hash
 
@@ -245,6 +299,8 @@ Payload = Transfer | Coinbase | BuyTickets | PayForTask | RevokeTask | ChargeFor
 
 
 class TransactionBody(Record, frozen=True, tag="transaction"):
+    """A transaction without its signature: what it is for, the coins that it spends, and those it makes."""
+
     payload: Payload
     inputs: Annotated[tuple[OutPoint, ...], Meta(max_length=MAX_INPUTS)] = ()
     outputs: Annotated[tuple[Output, ...], Meta(max_length=MAX_OUTPUTS)] = ()

@@ -13,7 +13,10 @@ from chain.task.audit.full_audit import HistoryRules
 
 
 def _scale_subsidy_by_approvals(ledger: Ledger) -> Reward:
-    """The paper's rule. Its flaw is that the parent's miner decides how many approvals there can be."""
+    """The rule of the paper's "Verification": the subsidy shrinks with each approval that the parent lacks.
+
+    Its flaw is that the parent's miner can leave digests out, and so cut its successor's reward for free.
+    """
     full = coinbase.compute_reward(ledger)
     if not full.verifier_shares:
         return full

@@ -1,4 +1,11 @@
-"""Filling a task's seats: JOIN_TASK, and the close of a draw."""
+"""Filling a task's seats: JOIN_TASK, and the close of a draw (the paper's "Registration").
+
+A draw runs on the hash of a block, its *seed*. Holders whose tickets that selects apply, and the best ranked
+get the seats. Who is selected, and the ranking, are in `chain.task.spec.selection`.
+
+A fork can orphan the block that held a task's payment. The draw may then keep the orphan as its seed, so that
+training which has begun is not wasted (the paper's "Shortening task wait time").
+"""
 
 from fractions import Fraction
 from functools import lru_cache
@@ -19,6 +26,7 @@ from chain.params import Params
 from chain.task.spec import selection
 from chain.task.spec.selection import TicketRole
 
+# Cached, because a pairing is slow and a replica checks each proof in its mempool and again in a block.
 _is_vrf_proof = lru_cache(maxsize=1_024)(bls.verify)
 
 
@@ -31,7 +39,10 @@ def compute_similarity(task: TaskRecord, ticket: Ticket) -> Fraction:
 
 
 def may_apply(task: TaskRecord, draw: Draw, node: bytes, seed: bytes) -> bool:
-    """A node takes one seat in a task. Only an evaluator may sit again, in a later round."""
+    """Whether a node is free to apply. It gets one seat in a task, and the client gets none.
+
+    So no node judges its own work. Only an evaluator may sit again, in a later round.
+    """
     has_applied = any(a.ticket.owner == node and a.seed.hash == seed for a in draw.applications)
     is_seated = any(seat.node == node and seat.role != "evaluator" for seat in task.seats)
     return not has_applied and not is_seated and node != task.client
@@ -46,6 +57,7 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
         raise Invalid(Reason.UNKNOWN_TICKET)
     seed = _find_seed(ledger, task, draw, draw.seed, join)
     require(ticket.role in dict(draw.wanted), Reason.NOT_ASKED)
+    # Otherwise a node could see the seed first, and then buy a ticket with a VRF key that wins.
     require(ticket.live_height <= seed.height, Reason.TICKET_NOT_LIVE)
     require(may_apply(task, draw, node, seed.hash), Reason.DUPLICATE)
     output = bls.vrf_output(join.vrf_proof)
@@ -62,7 +74,11 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
 
 
 def _find_seed(ledger: Ledger, task: TaskRecord, draw: Draw, own: DrawSeed, join: JoinTask) -> DrawSeed:
-    """An orphan that one applicant has proved is open to all, or its finder could take every seat."""
+    """The seed on which a node applies: the draw's own, or an older block that a fork has orphaned.
+
+    Once one applicant has proved an orphan, all may name it. Otherwise whoever alone knew of it could take
+    every seat.
+    """
     if join.orphan is None:
         known = {seed.hash: seed for seed in (own, *(it.seed for it in draw.applications))}
         require(join.seed in known, Reason.WRONG_SEED)
@@ -96,8 +112,12 @@ def _check_orphan(ledger: Ledger, task: TaskRecord, orphan: OrphanProof) -> Draw
 def find_winners(
     ledger: Ledger, task: TaskRecord, draw: Draw, least: dict[TicketRole, int]
 ) -> list[Application]:
-    """Those to seat now, or nobody while the draw must stay open. Among seeds, the oldest block wins."""
+    """The applicants to seat now, or none while the draw must stay open.
+
+    `least` is how many of each role it takes to close the draw. Seeds are tried from the oldest on.
+    """
     for seed in sorted({a.seed for a in draw.applications}, key=lambda seed: seed.seniority):
+        # Wait for all who may still apply, or seats would go to the quickest and not to the best ranked.
         if _is_first_round(ledger, draw, seed) and _list_silent(ledger, task, draw, seed):
             continue
         ranked = sorted(
@@ -111,7 +131,7 @@ def find_winners(
 
 
 def _is_first_round(ledger: Ledger, draw: Draw, seed: DrawSeed) -> bool:
-    """An orphan's round starts when the chain first learns of it."""
+    """Whether a seed's first round is still running. An orphan's starts when the chain learns of it."""
     shown_ms = min(application.clock_ms for application in draw.applications if application.seed == seed)
     since_ms = draw.opened_ms if seed == draw.seed else shown_ms
     return ledger.head.clock_ms < since_ms + ledger.params.draw_round_ms
@@ -125,6 +145,7 @@ def _list_silent(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -
 
 
 def seat_winners(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> TaskRecord:
+    """Close the draw. The winners' tickets become seats, and the others go back to the pool."""
     for application in task.draw.applications if task.draw else ():
         if application not in winners:
             ticket = replace(application.ticket, returned_ms=ledger.head.clock_ms)
@@ -140,7 +161,12 @@ def cancel_draw(ledger: Ledger, task: TaskRecord) -> TaskRecord:
 
 
 def penalise_no_shows(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -> None:
-    """A VRF is private. But by the end of a draw, some tickets are selected whatever their VRF gives."""
+    """Fine holders who should have applied to a draw that expired unfilled (the paper's "Staking").
+
+    Only its holder knows a ticket's VRF output, so in general nobody can prove that a ticket was selected.
+    But each round lowers the bar, until a ticket passes with any output. Only tickets that had reached that
+    point half-way through the draw are fined, and at most one of each holder.
+    """
     rounds = count_rounds(ledger.params, draw, ledger.head.clock_ms) // 2
     applicants = [application.ticket for application in draw.applications]
     short = [
@@ -151,7 +177,8 @@ def penalise_no_shows(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSe
         is_certain = selection.is_selected(
             ledger.params, compute_similarity(task, ticket), selection.MAX_DRAW, rounds
         )
-        # Or a client could tie up a node's tickets in some tasks, and have it blamed for missing others.
+        # The ticket must have been free for the second half of the draw. Otherwise a client could tie up a
+        # node's tickets in some tasks, and have it blamed for missing others.
         was_free = ticket.returned_ms <= draw.opened_ms + ledger.params.draw_expiry_ms // 2
         if is_certain and was_free and ticket.role in short and ticket.owner not in excused:
             end_ticket(ledger, ticket, ledger.params.no_show_percent)

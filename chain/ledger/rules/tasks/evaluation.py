@@ -1,4 +1,8 @@
-"""Rounds of evaluators, who commit to a conclusion and then reveal it, until two thirds agree."""
+"""Rounds of evaluators, who commit to a conclusion and then reveal it, until two thirds agree.
+
+Nobody may reveal while commitments are open, so an evaluator cannot copy another's conclusion instead of
+testing the models (the paper's "Finalisation").
+"""
 
 from collections import Counter
 
@@ -27,6 +31,7 @@ def open_evaluation(ledger: Ledger, task: TaskRecord, members: list[bytes]) -> T
 
 
 def compute_conclusion_digest(evaluator: bytes, task: bytes, conclusion: Conclusion, salt: bytes) -> bytes:
+    """An evaluator's commitment. Its name makes a copy useless, and the salt keeps it from being guessed."""
     return hash_of("conclusion", evaluator, task, conclusion, salt)
 
 
@@ -57,6 +62,7 @@ def process_reveal_conclusion(ledger: Ledger, evaluator: bytes, reveal: RevealCo
 
 
 def advance_evaluation(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) -> TaskRecord:
+    """Go from commitments to reveals, and then to the result, once all have answered or the time is up."""
     is_due = ledger.head.clock_ms >= evaluation.deadline_ms
     if evaluation.is_revealing:
         is_complete = len(evaluation.conclusions) == len(evaluation.digests)
@@ -73,6 +79,7 @@ def _close_round(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) 
         if member not in conclusions:
             task = task.penalise(member, ledger.params.no_show_percent, "no_show")
     for conclusion, votes in Counter(conclusions.values()).items():
+        # Two thirds of a full panel, even if this one is smaller, so that absences cannot lower the bar.
         if votes >= compute_threshold(ledger.params.evaluators):
             agreeing = tuple(member for member in evaluation.members if conclusions.get(member) == conclusion)
             return settle(ledger, replace(task, conclusion=conclusion, agreeing=agreeing), conclusion.verdict)

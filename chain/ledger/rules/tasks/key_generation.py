@@ -1,4 +1,10 @@
-"""The supervisors' DKG on the chain: deals, complaints, answers and DKG_SUCCESSFUL."""
+"""The supervisors' distributed key generation (the paper's "Key exchange and generation").
+
+Each supervisor posts a deal, with an encrypted share for every member. A member whose share is false
+complains, and the dealer must answer by publishing the true one. Once all have posted DKG_SUCCESSFUL, they
+are the task's committee. Every step is on the chain, so every replica can tell who failed. The mathematics is
+in `chain.crypto.dkg`.
+"""
 
 from msgspec.structs import replace
 
@@ -30,7 +36,7 @@ def _load(ledger: Ledger, task_id: bytes, ceremony: bytes, member: bytes) -> tup
 
 
 def _save(ledger: Ledger, task: TaskRecord, dkg_round: DkgRound) -> None:
-    """Every step gives the others their full time to react to it."""
+    """Record a step and restart the deadline, so that a last-moment step leaves the others time to react."""
     ledger.save_task(replace(task, dkg_round=replace(dkg_round, deadline_ms=_compute_deadline(ledger))))
 
 

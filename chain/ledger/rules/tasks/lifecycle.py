@@ -40,6 +40,7 @@ def _advance(ledger: Ledger, task: TaskRecord) -> TaskRecord:
     patience_ms = ledger.params.pause_timeout_ms if task.is_paused else ledger.params.stall_timeout_ms
     if task.phase == "training" and clock_ms >= task.progress_ms + patience_ms:
         task = settle(ledger, task, "stalled")
+    # A draw that opened in this block takes the block's hash as its seed, which no transaction in it knew.
     if task.draw and task.draw.seed is None:
         seed = DrawSeed(tip.hash, tip.height, tip.time_ms)
         task = replace(task, draw=replace(task.draw, seed=seed, opened_ms=clock_ms))
@@ -53,6 +54,7 @@ def _redraw_supervisors(task: TaskRecord) -> TaskRecord:
 
 def _advance_draw(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -> TaskRecord:
     least = dict(draw.wanted)
+    # After two rounds, make do with the fewest evaluators whose agreement still counts.
     if task.phase == "evaluating" and count_rounds(ledger.params, draw, ledger.head.clock_ms) >= 2:
         least = {"evaluator": compute_threshold(ledger.params.evaluators)}
     if winners := find_winners(ledger, task, draw, least):
@@ -66,14 +68,18 @@ def _advance_draw(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) 
 
 
 def _start_seats(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> TaskRecord:
+    """Begin whatever a draw has just filled the seats for."""
+    # A malformed task gets its workers too, since they are the ones who share its fee.
     if task.definition is None:
         return settle(ledger, task, "malformed")
     if task.phase == "evaluating":
         return open_evaluation(ledger, task, [winner.ticket.owner for winner in winners])
+    # A new miner simply joins in. New supervisors need a new threshold key.
     if task.phase == "training" and winners[0].ticket.role == "miner":
         return task
     if task.assignment is None:
         seed, workers = winners[0].seed, [seat.node for seat in task.seats]
+        # Workers are barred, or one could audit itself.
         seats = draw_verifiers(ledger, seed.hash, seed.height, ledger.params.verifiers, barred=workers)
         auditors = tuple(sorted(seat.node for seat in seats))
         assignment = Assignment(

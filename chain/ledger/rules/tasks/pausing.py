@@ -1,4 +1,8 @@
-"""Workers who cannot reach each other pause the task, so that a network attack costs them nothing."""
+"""Workers who cannot reach each other pause the task, so that a network attack costs them nothing.
+
+This is the paper's "DOS attacks". Each worker votes with CONSIDER_PAUSE, and once a majority has, any of them
+posts PAUSE. Resuming works the same way.
+"""
 
 from msgspec.structs import replace
 
@@ -10,6 +14,7 @@ from chain.params import Params
 
 
 def list_considering(params: Params, task: TaskRecord, clock_ms: int) -> list[bytes]:
+    """The workers whose vote to pause or resume has not lapsed."""
     return [node for node, since_ms in task.considering if clock_ms < since_ms + params.step_timeout_ms]
 
 
@@ -40,6 +45,7 @@ def process_switch(ledger: Ledger, worker: bytes, posted: Pause | Resume) -> Non
     task = _load(ledger, worker, posted.task, posted.pauses, isinstance(posted, Resume))
     require(has_majority(ledger.params, task, ledger.head.clock_ms), Reason.TOO_FEW_VOTES)
     is_paused = not task.is_paused
+    # Pauses are limited, or workers could keep a client's fee locked for ever.
     require(not is_paused or task.pauses < ledger.params.max_pauses, Reason.WRONG_PHASE, "too many pauses")
     task = replace(task, is_paused=is_paused, pauses=task.pauses + is_paused, considering=())
     ledger.save_task(replace(task, progress_ms=ledger.head.clock_ms))

@@ -1,4 +1,8 @@
-"""Who is paid what when a task ends. CHARGE_FOR_TASK must say exactly this, whoever posts it."""
+"""Who is paid what when a task ends. CHARGE_FOR_TASK must say exactly this, whoever posts it.
+
+In the paper's "Staking" the evaluators split the fee. Here they only score the models, so that they cannot
+favour anyone with the amounts.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -15,6 +19,7 @@ from chain.task.spec.schedule import count_planned_iterations
 
 
 def settle(ledger: Ledger, task: TaskRecord, outcome: TaskOutcome) -> TaskRecord:
+    """End a task's work with this outcome. Its coins stay locked until they are paid out."""
     return replace(
         cancel_draw(ledger, task), phase="settling", outcome=outcome, dkg_round=None, evaluation=None
     )
@@ -34,8 +39,10 @@ def compute_payouts(params: Params, task: TaskRecord) -> tuple[Output, ...]:
 
 
 def compute_earnings(params: Params, task: TaskRecord) -> Counter[bytes]:
+    """What each node gains beyond its own stake: a share of others' forfeits, and of the fee if it is due."""
     honest = [seat.node for seat in task.seats if not seat.forfeit_percent]
     earnings = _share(sum(map(compute_forfeit, task.seats)), _equally(honest))
+    # The client is at fault, and loses its fee for wasting the workers' tickets.
     if task.outcome in ("malformed", "data_mismatch"):
         return earnings + _share(task.fee_atoms, _equally(honest))
     if task.outcome in ("expired", "stalled", "revoked") or task.history is None:
@@ -44,7 +51,9 @@ def compute_earnings(params: Params, task: TaskRecord) -> Counter[bytes]:
 
 
 def _share_fee(params: Params, task: TaskRecord, task_state: TaskState) -> Counter[bytes]:
+    """Divide the fee by role. Miners are paid by recorded iterations, with a prize for the best model."""
     fee_atoms = task.fee_atoms
+    # Training was cut short, so only the recorded share of the planned work is paid for.
     if task_state.ending == "diverged" or (task.outcome == "interrupted" and not task_state.ending):
         planned = count_planned_iterations(task.terms)
         fee_atoms = fee_atoms * min(task_state.recorded, planned) // planned

@@ -1,4 +1,4 @@
-"""PAY_FOR_TASK and REVOKE_TASK."""
+"""Ordering a task and taking it back: PAY_FOR_TASK and REVOKE_TASK (the paper's "Registration")."""
 
 from math import isqrt
 
@@ -41,6 +41,7 @@ def check_order(rules: Rules, params: Params, order: PayForTask) -> TaskDefiniti
     if definition is not None:
         most = count_max_miners(params, definition, order.fee_atoms)
         require(miners <= most, Reason.TOO_MANY_MINERS, f"this data and fee allow {most}; raise the fee")
+    # The paper's bound starts at 3, but it takes 4 supervisors to survive one who lies.
     most = max(4, isqrt(miners))
     detail = f"{miners} miners take {MIN_SUPERVISORS} to {most}"
     require(MIN_SUPERVISORS <= order.supervisors <= most, Reason.WRONG_SUPERVISOR_COUNT, detail)
@@ -59,6 +60,7 @@ def _parse_definition(rules: Rules, data: bytes) -> TaskDefinition | None:
 
 
 def count_max_miners(params: Params, definition: TaskDefinition, fee_atoms: int) -> int:
+    """The paper's bound, which keeps a small, cheap task from tying up many miners' tickets."""
     for_data = definition.data.rows * definition.row_bytes // params.data_bytes_per_miner
     for_time = definition.expected_seconds // params.expected_seconds_per_miner
     return max(MIN_MINERS, for_data + for_time + fee_atoms // params.fee_atoms_per_miner)
@@ -69,6 +71,7 @@ def process_revoke(ledger: Ledger, client: bytes, task_id: bytes) -> int:
     task = ledger.load_task(task_id)
     require(task.client == client, Reason.NOT_THE_CLIENT)
     require(task.phase == "recruiting" and not task.seats, Reason.WRONG_PHASE, "the task has started")
+    # Otherwise a client could escape the loss of its fee.
     require(task.definition is not None, Reason.BAD_DEFINITION, "a malformed task cannot be revoked")
     task = cancel_draw(ledger, task)
     close_task(ledger, replace(task, outcome="revoked"), (Output(client, task.fee_atoms),))

@@ -1,4 +1,4 @@
-"""What the chain learns of a task while it trains."""
+"""What the chain learns of a task while it trains: its progress, offences and vacant seats."""
 
 from msgspec.structs import replace
 
@@ -15,6 +15,10 @@ from chain.task.spec.selection import TicketRole
 
 
 def process_message_history(ledger: Ledger, supervisor: bytes, posted: MessageHistory) -> None:
+    """Record a sealed slot (the paper's "Training"), and act on the offences and the ending that it shows.
+
+    The ledger does not see the slot's messages. It trusts the task state because the committee has sealed it.
+    """
     task, seal = ledger.load_task(posted.task, "training"), posted.seal
     require(any(supervisor in committee.members for committee in task.committees), Reason.NOT_A_MEMBER)
     require(task.history is None or seal.header.number > task.history.header.number, Reason.DUPLICATE)
@@ -34,7 +38,10 @@ def process_message_history(ledger: Ledger, supervisor: bytes, posted: MessageHi
 
 
 def process_data_mismatch(ledger: Ledger, supervisor: bytes, task_id: bytes) -> None:
-    """Fragments are too large for the chain, so two thirds of the supervisors must say so."""
+    """Count a vote that the client's training data is false.
+
+    The data is too large for the chain to check, so two thirds of the supervisors must say so.
+    """
     task = ledger.load_task(task_id, "keying", "training")
     require(task.history is None, Reason.WRONG_PHASE, "training has begun")
     require(supervisor in task.list_seated("supervisor"), Reason.NOT_A_MEMBER)
@@ -46,7 +53,11 @@ def process_data_mismatch(ledger: Ledger, supervisor: bytes, task_id: bytes) -> 
 
 
 def count_vacancies(params: Params, task: TaskRecord, role: TicketRole) -> int:
-    """Every supervisor is replaced. Miners are once fewer than 80% of them are left."""
+    """How many seats a recruitment may fill (the paper's "Offline supervisors" and "Offline miners").
+
+    Every supervisor is replaced. Miners are replaced only up to `recruit_below_percent` of their first
+    number.
+    """
     seated = len(task.list_seated(role))
     if role == "supervisor":
         return task.supervisors - seated
@@ -78,6 +89,7 @@ _PROOFS_OF_SPAM = (
 
 
 def process_report_block(ledger: Ledger, report: ReportBlock) -> None:
+    """Take the stake of a miner who signed for a block with false work (the paper's "Blockchain spam")."""
     claim, miner = report.claim.body, report.claim.signer
     task = ledger.load_task(claim.work.task, "training", "evaluating")
     require(miner in task.list_seated("miner"), Reason.NOT_A_MEMBER)
