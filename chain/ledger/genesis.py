@@ -4,14 +4,13 @@ from chain.codec import check_version, decode, encode, peek_version
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.ledger.rules.difficulty import compact_target, expand_bits
+from chain.ledger.rules.tasks.standing import make_standing_task
 from chain.ledger.state.tables import BLOCK_INDEX, COINS, HEAD, OPEN_TASKS, coin_key, height_key
 from chain.ledger.types.genesis import GENESIS_VERSION, Genesis
 from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin
-from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import OutPoint
 from chain.params import MAX_ATOMS
 from chain.storage import Overlay
-from chain.task.spec.assignment import Assignment
 
 
 def decode_genesis(data: bytes) -> Genesis:
@@ -52,21 +51,6 @@ def locate_genesis_coin(genesis: Genesis, index: int) -> OutPoint:
     """Name a genesis coin. An output's index has only 16 bits, so each 65,536 get an ID of their own."""
     page, place = divmod(index, 1 << 16)
     return OutPoint(hash_of("genesis coins", genesis.hash, page), place)
-
-
-def make_standing_task(genesis: Genesis, standing: Assignment) -> TaskRecord:
-    """The standing task trains from the start, since the genesis block has its workers and their DKG."""
-    return TaskRecord(
-        id=standing.task,
-        client=b"",
-        fee_atoms=0,
-        definition=standing.definition,
-        phase="training",
-        supervisors=len(genesis.standing_committee.members),
-        assignment=standing,
-        ceremonies=(genesis.standing_dkg_round,),
-        committees=(genesis.standing_committee,),
-    )
 
 
 def make_genesis_state(genesis: Genesis) -> Overlay:

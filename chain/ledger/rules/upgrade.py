@@ -4,10 +4,10 @@ from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
-from chain.ledger.genesis import make_standing_task
 from chain.ledger.rules.checkpoints import draw_validators, has_quorum
 from chain.ledger.rules.tasks.payouts import compute_payouts, settle
 from chain.ledger.rules.tasks.registration import close_task
+from chain.ledger.rules.tasks.standing import make_standing_task
 from chain.ledger.state.ledger import Ledger, Rules
 from chain.ledger.state.tables import (
     CLOSED_TASKS,
