@@ -4,14 +4,13 @@ from chain.codec import check_version, decode, encode, peek_version
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.ledger.rules.difficulty import compact_target, expand_bits
+from chain.ledger.rules.tasks.standing import make_standing_task
 from chain.ledger.state.tables import BLOCK_INDEX, COINS, HEAD, OPEN_TASKS, coin_key, height_key
 from chain.ledger.types.genesis import GENESIS_VERSION, Genesis
 from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin
-from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import OutPoint
 from chain.params import MAX_ATOMS
 from chain.storage import Overlay
-from chain.task.spec.assignment import Assignment
 
 
 def decode_genesis(data: bytes) -> Genesis:
@@ -29,6 +28,7 @@ def check_genesis(genesis: Genesis) -> None:
 
 def _check_rules(genesis: Genesis) -> None:
     params, target = genesis.params, expand_bits(genesis.params.easiest_bits)
+    # The subsidy halves for ever, so all of it adds up to at most twice that of the first period.
     most_atoms = sum(coin.atoms for coin in genesis.coins) + 2 * params.subsidy_atoms * params.halving_blocks
     for holds, detail in (
         (params.miners_percent + params.supervisors_percent <= 100, "the shares of a fee exceed 100%"),
@@ -48,23 +48,9 @@ def _check_rules(genesis: Genesis) -> None:
 
 
 def locate_genesis_coin(genesis: Genesis, index: int) -> OutPoint:
+    """Name a genesis coin. An output's index has only 16 bits, so each 65,536 get an ID of their own."""
     page, place = divmod(index, 1 << 16)
     return OutPoint(hash_of("genesis coins", genesis.hash, page), place)
-
-
-def make_standing_task(genesis: Genesis, standing: Assignment) -> TaskRecord:
-    """It is training from the start: the genesis block holds its workers and their DKG."""
-    return TaskRecord(
-        id=standing.task,
-        client=b"",
-        fee_atoms=0,
-        definition=standing.definition,
-        phase="training",
-        supervisors=len(genesis.standing_committee.members),
-        assignment=standing,
-        ceremonies=(genesis.standing_dkg_round,),
-        committees=(genesis.standing_committee,),
-    )
 
 
 def make_genesis_state(genesis: Genesis) -> Overlay:
