@@ -6,7 +6,7 @@ from chain.crypto.hashes import hash_bulk
 
 
 class WeightStore(Protocol):
-    """Unlike a role's own store it is written at once, and may be shared: the same name means the same bytes."""
+    """A machine's weights, which its roles may share. Unlike a role's own store, it is written at once."""
 
     def has(self, weight_hash: bytes) -> bool: ...
 

@@ -35,7 +35,9 @@ from chain.task.spec.time_limits import scale_time_limits
 logger = logging.getLogger(__name__)
 
 _MAX_COMMITTED = 256
+# A graph's miner aims at a block in this many iterations, or sooner if a task would have few blocks.
 _ITERATIONS_PER_BLOCK = 24
+_BLOCKS_PER_TASK = 6
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,18 @@ class BlockProducer:
         body = trainer.log[entry.message].signed.body
         return min(max(body.finished_ms - body.started_ms, 0), self._find_delay_ms(trainer.assignment))
 
+    def _find_pace_ms(self, trainer: Trainer, entry: SlotEntry) -> int:
+        """How long after the last block this miner starts to draw. It is 0 for a layer list.
+
+        Each block costs every verifier a replay. With long iterations, a block for each slot would take more
+        computing than the training itself.
+        """
+        definition = trainer.assignment.definition
+        planned = trainer.run.schedule.epoch_steps * definition.stop.epochs // definition.miners
+        iterations = min(_ITERATIONS_PER_BLOCK, planned // _BLOCKS_PER_TASK)
+        pace_ms = iterations * self._measure_iteration_ms(trainer, entry)
+        return min(pace_ms, self._find_delay_ms(trainer.assignment))
+
     def _give_way(self, win: WonBlock, rival: Header) -> None:
         """One beacon often makes several winners. Verifying one that cannot last is work for nothing."""
         if rank_sibling(rival) < rank_sibling(win.header) and not win.digests:
@@ -169,10 +183,7 @@ class BlockProducer:
             return
         if self._win or has_regressed(slot.seal.task_state.members[trainer.member]):
             return
-        # Each block costs every verifier a replay. With long iterations, a block for each slot would take
-        # more computing than the training itself.
-        pace_ms = _ITERATIONS_PER_BLOCK * self._measure_iteration_ms(trainer, entries[-1])
-        pace_ms = min(pace_ms, self._find_delay_ms(trainer.assignment))
+        pace_ms = self._find_pace_ms(trainer, entries[-1])
         if pace_ms and context.now_ms < view.head.tip.time_ms + pace_ms:
             return
         winners = []

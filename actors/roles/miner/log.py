@@ -106,4 +106,4 @@ class MessageLog(Mapping[bytes, ItRes]):
 
 def _weigh(message: ItRes) -> int:
     """Roughly how many bytes a message takes in memory."""
-    return len(message.message_map) + 160 * len(message.signed.body.applied) + 8_192
+    return message.carried_bytes + 160 * len(message.signed.body.applied) + 8_192

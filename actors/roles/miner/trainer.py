@@ -202,7 +202,7 @@ class Trainer:
 
     def announce(self, computed: UnsignedIteration, zero_nonce_block: bytes) -> ItRes:
         signed = self.context.sign(self.describe(computed, zero_nonce_block))
-        message = ItRes(signed, computed.outcome.message_map)
+        message = ItRes.compress(signed, computed.outcome.message_map)
         self.log.add(message)
         self._note_applied(computed.spans)
         return message

@@ -1,4 +1,4 @@
-"""Moving a graph's base weights by hash: from the client to the supervisors, and from them to all who compute."""
+"""Moving a graph's base weights by hash: from the client to the supervisors, and on to all who compute."""
 
 from collections.abc import Sequence
 

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from chain.task.history.events import InquiryCause
 from chain.task.history.messages import ItRes, SignedIteration
-from chain.work import ENTRY, unpack_message_map
+from chain.work import unpack_message_map
 
 # Miners are compared once each has sent this many messages since the last comparison.
 WINDOW_MESSAGES = 24
 # A sketch folds updates to this many numbers, so that the detectors cost the same for any model.
 _SKETCH_SIZE = 2_039
 _FEW_ENTRIES = 8
+_ENTRIES_AT_ONCE = 1 << 20
 # How many times its peers' median a figure must be. A false alarm costs three whole replays.
 _DENSITY_RATIO = 4
 _KRUM_RATIO = 16
@@ -32,22 +33,26 @@ Sketch = NDArray[np.float64]
 
 @dataclass
 class UpdateWindow:
-    """One miner's message maps since the miners were last compared."""
+    """One miner's messages since the miners were last compared."""
 
-    maps: list[bytes] = field(default_factory=list)
+    messages: list[ItRes] = field(default_factory=list)
     # How many of them were exact copies of a recent map, a peer's or its own.
     echoes: int = 0
-    # The ID of its latest message.
-    last: bytes = b""
 
     def compute_density(self) -> float:
         """The mean number of entries in a map."""
-        return sum(map(len, self.maps)) / ENTRY.itemsize / len(self.maps)
+        return sum(message.entry_count for message in self.messages) / len(self.messages)
 
     def compute_sketch(self) -> Sketch:
         """The mean update, with the weights' indices folded into `_SKETCH_SIZE` buckets."""
-        indices, signs = unpack_message_map(b"".join(self.maps))
-        return np.bincount(indices % _SKETCH_SIZE, signs, _SKETCH_SIZE) / np.float64(len(self.maps))
+        total = np.zeros(_SKETCH_SIZE)
+        # Small maps are quicker to fold together, and large ones take too much memory that way.
+        size = max(int(_ENTRIES_AT_ONCE / (self.compute_density() + 1)), 1)
+        for start in range(0, len(self.messages), size):
+            maps = (message.message_map for message in self.messages[start : start + size])
+            indices, signs = unpack_message_map(b"".join(maps))
+            total += np.bincount(indices % _SKETCH_SIZE, signs, _SKETCH_SIZE)
+        return total / len(self.messages)
 
 
 class AnomalyDetectors:
@@ -68,9 +73,8 @@ class AnomalyDetectors:
     def add(self, message: ItRes) -> None:
         signed = message.signed
         window = self._windows.setdefault(signed.signer, UpdateWindow())
-        window.maps = [*window.maps[-8 * WINDOW_MESSAGES :], message.message_map]
-        window.last = signed.id
-        if len(message.message_map) >= _FEW_ENTRIES * ENTRY.itemsize:
+        window.messages = [*window.messages[-8 * WINDOW_MESSAGES :], message]
+        if message.entry_count >= _FEW_ENTRIES:
             window.echoes += signed.body.map_hash in self._recent_maps
             self._recent_maps.append(signed.body.map_hash)
 
@@ -102,7 +106,7 @@ class AnomalyDetectors:
     def _check_updates(self, miners: tuple[bytes, ...]) -> list[tuple[bytes, InquiryCause]]:
         """The last message of each miner who stood out in two windows running, and why."""
         windows = {miner: self._windows.get(miner, UpdateWindow()) for miner in miners}
-        if len(miners) < 2 or any(len(window.maps) < WINDOW_MESSAGES for window in windows.values()):
+        if len(miners) < 2 or any(len(window.messages) < WINDOW_MESSAGES for window in windows.values()):
             return []
         sketches = {miner: window.compute_sketch() for miner, window in windows.items()}
         # An echo makes its source look typical and everyone else odd, so nothing else is judged beside one.
@@ -113,7 +117,11 @@ class AnomalyDetectors:
         }
         self._windows, self._sketches = {}, sketches
         self._strikes = Counter({miner: self._strikes[miner] + 1 for miner in causes})
-        return [(windows[miner].last, cause) for miner, cause in causes.items() if self._strikes[miner] >= 2]
+        return [
+            (windows[miner].messages[-1].signed.id, cause)
+            for miner, cause in causes.items()
+            if self._strikes[miner] >= 2
+        ]
 
 
 def _list_above(figures: dict[bytes, float], ratio: float, floor: float) -> list[bytes]:
@@ -131,7 +139,7 @@ def _list_above(figures: dict[bytes, float], ratio: float, floor: float) -> list
 
 
 def _overlap(windows: dict[bytes, UpdateWindow]) -> dict[bytes, InquiryCause]:
-    return {miner: "overlap" for miner, window in windows.items() if 4 * window.echoes > len(window.maps)}
+    return {miner: "overlap" for miner, window in windows.items() if 4 * window.echoes > len(window.messages)}
 
 
 def _density(windows: dict[bytes, UpdateWindow]) -> dict[bytes, InquiryCause]:

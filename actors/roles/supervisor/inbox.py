@@ -13,6 +13,7 @@ from chain.task.history.messages import ItRes, list_causes
 from chain.task.history.recording import add_event
 from chain.task.history.slots import MAX_SLOT_MESSAGES
 from chain.task.spec.assignment import Committee
+from chain.work import ENTRY
 
 # Limits are by sender, so that a flood crowds out only its own source.
 _MAX_HELD_PER_SENDER = 8_192
@@ -91,7 +92,7 @@ class Inbox:
         order, size = [], 0
         for message_id in self.ready:
             order.append(message_id)
-            size += len(self.held[message_id].message_map)
+            size += self.held[message_id].entry_count * ENTRY.itemsize
             if len(order) == MAX_SLOT_MESSAGES or size > _MAX_BALLOT_BYTES:
                 break
         return tuple(order)

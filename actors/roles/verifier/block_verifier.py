@@ -64,7 +64,7 @@ class BlockVerifier:
         context, candidate = self.context, case.candidate
         block, task = candidate.header.hash, candidate.task
         if case.precursor is None and case.rejection is None:
-            # One who has no part in the task gets its weights from the miner, who will send the evidence again.
+            # A verifier with no part in the task gets its weights from the miner, who repeats the evidence.
             if not fetch_weights(context, task, [candidate.verification.miner]):
                 return
             try:

@@ -57,12 +57,8 @@ def replay_history(
 def _replay_run(
     archive: SlotArchive, data: TrainingData, members: Iterable[int], on_iteration: Callable[[], object]
 ) -> int:
-    run, count = (
-        TrainingRun(
-            archive.assignment, data.manifest.scaling, archive.task_state.run, None, data.read_weight
-        ),
-        0,
-    )
+    assignment, count = archive.assignment, 0
+    run = TrainingRun(assignment, data.manifest.scaling, archive.task_state.run, None, data.read_weight)
     for member in (member for member in members if member < len(archive.task_state.members)):
         state = run.engine.initial_state()
         for message in archive.list_kept(member):

@@ -9,8 +9,9 @@ from chain.codec import U16, U32, U63, ZERO_HASH, Hash, Record
 from chain.crypto.hashes import hash_bulk, hash_of
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
+from chain.task.history.map_compression import CompressedMap, compress_map
 from chain.task.spec.definition import MAX_MINERS
-from chain.work import StateHashes, check_message_map
+from chain.work import ENTRY, StateHashes, check_message_map
 
 # The most peer messages that one iteration may apply, which bounds the evidence for it. Only a miner's first
 # iteration may apply more, since a recruit has the whole history to catch up on.
@@ -79,14 +80,35 @@ class ItRes(Record, frozen=True):
     """A whole IT_RES message: a miner's signed account of an iteration, and the update that it produced."""
 
     signed: Signed[Iteration]
-    message_map: bytes
+    # The message map as it travels and rests. Read `message_map` instead.
+    carried_map: bytes | CompressedMap
+
+    @classmethod
+    def compress(cls, signed: Signed[Iteration], message_map: bytes) -> "ItRes":
+        return cls(signed, compress_map(message_map))
+
+    @property
+    def message_map(self) -> bytes:
+        """It is expanded anew each time, since roles hold thousands of messages."""
+        return self.carried_map if isinstance(self.carried_map, bytes) else self.carried_map.expand()
+
+    @property
+    def entry_count(self) -> int:
+        carried = self.carried_map
+        return len(carried) // ENTRY.itemsize if isinstance(carried, bytes) else carried.count
+
+    @property
+    def carried_bytes(self) -> int:
+        return len(self.carried_map if isinstance(self.carried_map, bytes) else self.carried_map.data)
 
     def check(self, network: bytes, session: bytes, parameter_count: int) -> None:
         require(self.signed.body.session == session, Reason.WRONG_SESSION)
         self.signed.check(network)
-        matches = hash_bulk(self.message_map) == self.signed.body.map_hash
+        require(self.entry_count <= parameter_count, Reason.BAD_MESSAGE_MAP, "it is longer than the model")
+        message_map = self.message_map
+        matches = hash_bulk(message_map) == self.signed.body.map_hash
         require(matches, Reason.BAD_MESSAGE_MAP, "it does not match its hash")
-        check_message_map(self.message_map, parameter_count)
+        check_message_map(message_map, parameter_count)
 
 
 def compute_nonce(precursor: bytes) -> bytes:

@@ -70,7 +70,9 @@ class SlotBody(Record, frozen=True):
     events: Annotated[tuple[Signed[EventBody], ...], Meta(max_length=MAX_SLOT_EVENTS)]
 
     def compute_hash(self) -> bytes:
-        return hash_bulk(encode(self))
+        """It covers the maps themselves, so a slot stays the same however they are compressed."""
+        expanded = tuple(ItRes(message.signed, message.message_map) for message in self.messages)
+        return hash_bulk(encode(SlotBody(expanded, self.events)))
 
 
 class Seal(Record, frozen=True):

@@ -12,6 +12,10 @@ from chain.crypto.hashes import hash_of
 from chain.crypto.keys import NodeId
 from chain.params import Params
 from chain.task.spec.definition import MAX_MINERS, TaskDefinition
+from chain.task.spec.time_limits import count_iteration_operations
+
+# It gives a graph about as many nonces for a second of computing as a layer list gets, a few thousand.
+_OPERATIONS_PER_NONCE = 1 << 25
 
 
 class Committee(Record, frozen=True):
@@ -54,8 +58,11 @@ class Assignment(Record, frozen=True, dict=True):
 def count_nonces(params: Params, definition: TaskDefinition) -> int:
     """How many nonces one iteration earns: the `a` of the paper's "Mining".
 
-    They are so few that hashing never competes with training.
+    They are so few that hashing never competes with training. The paper counts bytes of batch and of model.
+    For a graph that would miss its frozen weights and the length of its texts, so operations count instead.
     """
+    if definition.config.graph_model:
+        return max(count_iteration_operations(definition) // _OPERATIONS_PER_NONCE, 1)
     batch_bytes = definition.batch_size * definition.row_bytes
     earned = batch_bytes // params.batch_bytes_per_nonce
     return max(earned + definition.config.parameter_count // params.parameters_per_nonce, 1)

@@ -16,13 +16,18 @@ _OPERATIONS_PER_WEIGHT = 1_000
 _MAX_MS = (1 << 48) - 1
 
 
-def estimate_iteration_ms(definition: TaskDefinition) -> int:
+def count_iteration_operations(definition: TaskDefinition) -> int:
     """For a batch of the longest rows. It is 0 for a layer list, whose limits are the network's own."""
     model = definition.config.graph_model
     if model is None:
         return 0
-    steps = -(-definition.batch_size // model.step_rows)
-    return steps * model.costs.operations(model.step_rows, model.max_length) // OPERATIONS_PER_MS
+    steps, rest = divmod(definition.batch_size, model.step_rows)
+    last_step = model.costs.operations(rest, model.max_length) if rest else 0
+    return steps * model.costs.operations(model.step_rows, model.max_length) + last_step
+
+
+def estimate_iteration_ms(definition: TaskDefinition) -> int:
+    return count_iteration_operations(definition) // OPERATIONS_PER_MS
 
 
 def scale_time_limits(params: Params, definition: TaskDefinition | None) -> Params:
@@ -50,5 +55,5 @@ def scale_time_limits(params: Params, definition: TaskDefinition | None) -> Para
         stall_timeout_ms=extend(params.stall_timeout_ms, 8 * silence_ms),
         step_timeout_ms=extend(params.step_timeout_ms, evaluation_ms),
         # A block takes the iterations from its commitment on, and then a replay by each verifier.
-        client_block_interval_ms=extend(params.client_block_interval_ms, 6 * iteration_ms + loading_ms),
+        client_block_interval_ms=extend(params.client_block_interval_ms, 12 * iteration_ms + loading_ms),
     )

@@ -194,7 +194,7 @@ def _check_graph_config(config: TrainingConfig) -> None:
     _require(count > 0, "the model has no weights to train")
     _require(
         count <= MAX_PARAMETERS,
-        f"the model trains {count:,} weights, and the limit is {MAX_PARAMETERS:,}; freeze some or use adapters",
+        f"the model trains {count:,} weights, and the limit is {MAX_PARAMETERS:,}; use adapters",
     )
     _require(all((each.group or 0) < len(model.groups) for each in graph.weights), "a weight has no group")
     _require(model.step_rows <= graph.input.max_rows, f"the graph takes {graph.input.max_rows} rows at most")

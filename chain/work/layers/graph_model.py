@@ -31,7 +31,7 @@ class GraphModel(BaseLayer, frozen=True, tag="graph"):
     # An encoded `Graph`. Task records are decoded with every block, and few readers need its nodes.
     graph: Annotated[bytes, Meta(max_length=MAX_GRAPH_BYTES)]
     groups: Annotated[tuple[WeightGroup, ...], Meta(min_length=1, max_length=MAX_GROUPS)]
-    # The rows of one optimiser step. An iteration takes as many steps as its batch holds, and then one message.
+    # The rows of one optimiser step. An iteration takes as many steps as its batch holds, and sends once.
     step_rows: Annotated[int, Meta(ge=1, le=MAX_ROWS)]
     # A gradient that is longer than this is scaled down to it.
     max_gradient_norm: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None

@@ -36,7 +36,7 @@ def predict(
     backend: Backend | None = None,
     read_weight: ReadWeight = read_no_weight,
 ) -> NDArray[np.float64]:
-    """Probabilities of the classes or of the next token, [rows, choices], or a regression's values, [rows]."""
+    """Probabilities of the classes or of the next token, [rows, choices], or predicted values, [rows]."""
     config = model.config
     check_features(config, features)
     if config.graph_model:

@@ -85,7 +85,7 @@ def test_each_part_of_the_evidence_is_tied_to_the_slot():
         ({"batch": encode_rows(trainer.data.batches[-1])}, Reason.WRONG_BATCH),
         ({"applied": ()}, Reason.UNKNOWN_MESSAGE),
         ({"applied": (replace(peer, signed=forge(peer.signed)),)}, Reason.BAD_SIGNATURE),
-        ({"applied": (replace(peer, message_map=bytes(4)),)}, Reason.BAD_MESSAGE_MAP),
+        ({"applied": (replace(peer, carried_map=bytes(4)),)}, Reason.BAD_MESSAGE_MAP),
     ]:
         assert find_reason(verify, trainer, replace(evidence, **changes)) is reason, list(changes)
 

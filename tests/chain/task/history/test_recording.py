@@ -46,7 +46,7 @@ def test_a_slot_holds_a_bounded_number_of_events(scribe, monkeypatch):
 FALSE_MESSAGES = {
     "another session": (lambda scribe: scribe.write(0, session=ZERO_HASH), Reason.WRONG_SESSION),
     "forged": (lambda scribe: replace(it := scribe.write(0), signed=forge(it.signed)), Reason.BAD_SIGNATURE),
-    "another map": (lambda scribe: replace(scribe.write(0), message_map=bytes(4)), Reason.BAD_MESSAGE_MAP),
+    "another map": (lambda scribe: replace(scribe.write(0), carried_map=bytes(4)), Reason.BAD_MESSAGE_MAP),
     "a broken map": (lambda scribe: scribe.write(0, message_map=bytes(3)), Reason.BAD_MESSAGE_MAP),
 }
 
