@@ -188,8 +188,8 @@ class TorchModel:
         ]
         self.optimizer = torch.optim.AdamW(weights, _RATE, fused=True)
 
-    def step(self, features: Array, targets: Array) -> None:
-        shape, x = self.shape, torch.from_numpy(features).requires_grad_()
+    def step(self, x: Array, targets: Array) -> None:
+        shape, x = self.shape, torch.from_numpy(x).requires_grad_()
         for first in range(0, 6 * shape.blocks, 6):
             *projections, output, up, down = self.linears[first : first + 6]
             query, key, value = (

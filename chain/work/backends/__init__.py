@@ -6,6 +6,8 @@ defines every operation in NumPy. The others subclass it, and override what they
 - `cpu.py` calls the Numba kernels in `kernels.py`, `fused_kernels.py`, `loss_kernel.py` and `split_tally.py`.
   `compiling.py` compiles and caches them.
 - `int8` adds a matrix product on 8-bit vector instructions.
+- `vector` has the CPU's kernels for graphs, whose operations `tensor_reference.py` defines. It and `int8`
+  write their instructions with `instructions.py`.
 - `gpu.py` uses torch tensors, and the CUDA source in `gpu_kernels.py`.
 
 This file loads a back end by name. It hands one out only after the known answers of `self_test.py` have come

@@ -41,7 +41,8 @@ def inlined(function: F) -> F:
 
 @cache
 def _digest_sources() -> str:
-    hasher, pending = blake3(), [files("chain.work")]
+    """Of the two packages that kernels take code from."""
+    hasher, pending = blake3(), [files("chain.work.backends"), files("chain.work.numerics")]
     while pending:
         entry = pending.pop()
         if entry.name.endswith(".py"):

@@ -6,7 +6,7 @@ tile of 16 by 16 sums.
 
 Start at `products.multiply`, the kernel that loops over the tiles. `packing.py` fills the panels, and
 `avx2.py` and `vnni.py` multiply two of them. Those three are written in LLVM's vector instructions, with the
-tools in `instructions.py`. This file checks the arguments, which the kernel does not.
+tools in `../instructions.py`. This file checks the arguments, which the kernel does not.
 """
 
 import math
@@ -17,8 +17,8 @@ from llvmlite.binding import get_host_cpu_features
 
 from chain.work.backends import BackendUnavailableError, kernels
 from chain.work.backends.cpu import Float32Backend, allocate_votes, pack_votes, require_shape
+from chain.work.backends.instructions import HAS_VNNI, TARGETED, VNNI_FEATURES
 from chain.work.backends.int8 import products
-from chain.work.backends.int8.instructions import HAS_VNNI, TARGETED, VNNI_FEATURES
 from chain.work.backends.int8.products import DRAINED, EXACT, GATED, SCALED
 from chain.work.backends.kernels import Float
 from chain.work.backends.vector.products import VectorProducts

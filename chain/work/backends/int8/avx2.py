@@ -9,29 +9,21 @@ which costs one more instruction in four.
 from llvmlite import ir
 from numba.core import cgutils
 
-from chain.work.backends.int8.instructions import (
+from chain.work.backends.instructions import (
     BYTE,
     INDEX,
     LANES,
     WORD,
     Value,
     VectorCodeWriter,
+    avx2_dot,
     instruction,
 )
 
 # The sums of so many rows fill half of the 16 registers.
 _ROWS = 4
 _HALF = LANES // 2
-_BYTES, _PAIRS, _SUMS = ir.VectorType(BYTE, 32), ir.VectorType(ir.IntType(16), 16), ir.VectorType(WORD, _HALF)
-
-
-def dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> Value:
-    """For each lane, the int32 sum of 4 products of bytes."""
-    if is_signed:
-        left = code.call("llvm.x86.avx2.psign.b", _BYTES, left, right)
-        right = code.call("llvm.abs.v32i8", _BYTES, right, cgutils.false_bit)
-    pairs = code.call("llvm.x86.avx2.pmadd.ub.sw", _PAIRS, right, left)
-    return code.call("llvm.x86.avx2.pmadd.wd", _SUMS, pairs, _PAIRS([1] * 16))
+_BYTES, _SUMS = ir.VectorType(BYTE, 32), ir.VectorType(WORD, _HALF)
 
 
 def _multiply_rows(
@@ -44,7 +36,9 @@ def _multiply_rows(
         halves = [code.load(code.at(columns, half, _HALF), _BYTES) for half in range(2)]
         words = (code.spread(code.load(code.at(rows, row), WORD), _HALF) for row in range(_ROWS))
         dots = (
-            dot(code, code.builder.bitcast(it, _BYTES), half, is_signed) for it in words for half in halves
+            avx2_dot(code, code.builder.bitcast(it, _BYTES), half, is_signed)
+            for it in words
+            for half in halves
         )
         return [code.builder.add(total, dot) for total, dot in zip(sums, dots, strict=True)]
 

@@ -3,7 +3,7 @@
 from llvmlite import ir
 from numba.core import cgutils
 
-from chain.work.backends.int8.instructions import (
+from chain.work.backends.instructions import (
     BYTE,
     GROUP,
     HAS_VNNI,

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from chain.work.backends.compiling import inlined, kernel
+from chain.work.backends.instructions import ADD_128, GROUP, HAS_VNNI, LANES, VECTOR_BYTES, prefetch
 from chain.work.backends.int8 import avx2, vnni
-from chain.work.backends.int8.instructions import GROUP, HAS_VNNI, LANES, VECTOR_BYTES, prefetch
 from chain.work.backends.int8.packing import interleave, transpose
 from chain.work.backends.kernels import Float, drain_entry, from_bits, magnitude_bits
 from chain.work.numerics.arrays import Array
@@ -23,7 +23,7 @@ Place = tuple[Array, int]
 # So much of the right operand is packed at a time, to stay in the second-level cache while all rows pass.
 _BLOCK_BYTES = 1 << 19
 _BLOCK_PANELS = 64
-_RIGHT_FLIP = vnni.ADD_128 if HAS_VNNI else 0
+_RIGHT_FLIP = ADD_128 if HAS_VNNI else 0
 
 
 @lru_cache(maxsize=1024)

@@ -4,15 +4,16 @@ To make the right operand unsigned, 128 is added to it. To cancel that, each row
 the row's own sum. Partial sums may wrap around; the total is exact whenever it fits an int32.
 """
 
-from chain.work.backends.int8.instructions import LANES, WORD, WORDS, Value, VectorCodeWriter, instruction
-
-# XOR with this adds 128 to each of the four signed bytes in a word.
-ADD_128 = 0x80808080
-
-
-def dot(code: VectorCodeWriter, sums: Value, unsigned: Value, signed: Value) -> Value:
-    """Adds 4 products of bytes to each lane. It wraps around, and never saturates."""
-    return code.call("llvm.x86.avx512.vpdpbusd.512", WORDS, sums, unsigned, signed)
+from chain.work.backends.instructions import (
+    ADD_128,
+    LANES,
+    WORD,
+    WORDS,
+    Value,
+    VectorCodeWriter,
+    instruction,
+    vnni_dot,
+)
 
 
 @instruction
@@ -21,7 +22,7 @@ def offset_panel(code: VectorCodeWriter, panel: Value, groups: Value, out: Value
     offset = code.spread(WORD(ADD_128))
 
     def add(group: Value, sums: list[Value]) -> list[Value]:
-        return [dot(code, sums[0], offset, code.load(code.at(panel, group, LANES)))]
+        return [vnni_dot(code, sums[0], offset, code.load(code.at(panel, group, LANES)))]
 
     code.store(code.builder.neg(code.fold(groups, [WORDS(None)], add)[0]), out)
 
@@ -35,7 +36,7 @@ def multiply_panels(
     def add(group: Value, sums: list[Value]) -> list[Value]:
         rows, columns = code.at(left, group, LANES), code.load(code.at(right, group, LANES))
         signed = (code.spread(code.load(code.at(rows, row), WORD)) for row in range(LANES))
-        return [dot(code, total, columns, terms) for total, terms in zip(sums, signed, strict=True)]
+        return [vnni_dot(code, total, columns, terms) for total, terms in zip(sums, signed, strict=True)]
 
     first = [code.spread(code.load(code.at(starts, row), WORD)) for row in range(LANES)]
     for row, total in enumerate(code.fold(groups, first, add)):

@@ -20,7 +20,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from chain.work.backends.compiling import kernel
-from chain.work.backends.int8.instructions import INDEX, LANES, WORD, WORDS, VectorCodeWriter, instruction
+from chain.work.backends.instructions import INDEX, LANES, WORD, WORDS, VectorCodeWriter, instruction
 from chain.work.backends.vector.values import FLOAT, FLOATS, Floats, Ints, Real, Value, Variable, Whole, Words
 from chain.work.numerics.arrays import Array, ArrayPrimitives
 
@@ -105,7 +105,7 @@ class KernelWriter(ArrayPrimitives):
         return ((exponents + (ROUNDER + 127)).as_words() << 23).as_floats()
 
 
-_POINTERS = {
+_POINTERS: dict[type, tuple[np.dtype[Any], Any]] = {
     Floats: (np.dtype(np.float32), FLOAT),
     Words: (np.dtype(np.int32), WORD),
     Ints: (np.dtype(np.int64), INDEX),

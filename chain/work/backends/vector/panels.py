@@ -2,13 +2,13 @@
 
 Each line has a lane, so the Hadamard transform, the peak and the length are plain operations between vectors.
 A panel is a row of vectors: the lines' steps, their sums' starting values, and then one vector for each group
-of terms, which has 4 bytes or 2 halves of a word in each lane. Terms and lines beyond the edges count as zeros.
+of terms, which has 4 bytes or 2 halves of a word in each lane. Whatever lies beyond the edges counts as 0.
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
-from chain.work.backends.int8.instructions import HAS_VNNI, LANES
-from chain.work.backends.int8.vnni import ADD_128
+from chain.work.backends.instructions import ADD_128, HAS_VNNI, LANES
 from chain.work.backends.vector.dots import add_products
 from chain.work.backends.vector.language import ROUNDER, KernelWriter
 from chain.work.backends.vector.values import Floats, Value, Words
@@ -24,6 +24,8 @@ from chain.work.numerics.operands import (
 # Where a panel's parts begin, in words.
 STEPS, STARTS, GROUPS = 0, LANES, 2 * LANES
 
+Count = TypeVar("Count", Value, int)
+
 
 @dataclass(frozen=True)
 class Lines:
@@ -36,7 +38,7 @@ class Lines:
     term_stride: Value
 
 
-def count_groups(terms: Value | int, wide: bool) -> Value | int:
+def count_groups(terms: Count, wide: bool) -> Count:
     """The vectors of whole numbers in a panel."""
     return (
         (terms + 1) // 2 if wide else (terms + (HADAMARD_TERMS - 1)) // HADAMARD_TERMS * (HADAMARD_TERMS // 4)
@@ -81,9 +83,9 @@ def pack_narrow(code: KernelWriter, lines: Lines, stage: Floats, panel: Words, i
             ]
         for place, vector in enumerate(vectors):
             (stage + (term + place) * LANES).store(vector)
-    with code.loop(0, groups * 4, HADAMARD_TERMS) as term, code.loop(term, term + LANES, 4) as place:
+    with code.loop(0, groups * 4, HADAMARD_TERMS) as term, code.loop(term, term + LANES, 4) as first:
         sizes = []
-        for low in (stage + (place + i) * LANES for i in range(4)):
+        for low in (stage + (first + i) * LANES for i in range(4)):
             high = low + HADAMARD_DISTANCES[-1] * LANES
             a, b = low.load(), high.load()
             sizes += [a + b, a - b]
@@ -118,7 +120,7 @@ def _pack_word(terms: list[Value]) -> Value:
 
 
 def _load_block(code: KernelWriter, lines: Lines, term: Value, spare: Floats) -> list[Value]:
-    """A vector for each of 16 terms. It reads nothing beyond the edges, and may overwrite 16 spare vectors."""
+    """A vector for each of 16 terms. It reads nothing beyond the edges, and may write 16 spare vectors."""
     is_turned, terms = lines.term_stride.equals(1), lines.terms - term
     first = lines.first + term * lines.term_stride
     # As it lies in memory, the block has `height` rows of `width` neighbouring numbers.

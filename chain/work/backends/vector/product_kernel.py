@@ -7,7 +7,7 @@ while every panel of the left operand passes over it. The left panels are packed
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from chain.work.backends.int8.instructions import HAS_VNNI, LANES
+from chain.work.backends.instructions import HAS_VNNI, LANES
 from chain.work.backends.vector.dots import add_products
 from chain.work.backends.vector.language import KernelWriter, vector_kernel
 from chain.work.backends.vector.panels import (
@@ -27,7 +27,7 @@ TILE_ROWS, TILE_PANELS = (8, 2) if HAS_VNNI else (4, 1)
 
 
 class Plan(NamedTuple):
-    """The sizes of a call, which reach the kernel as an array. Strides count floats, and steps count words."""
+    """The sizes of a call, which reach the kernel as an array. Strides count floats, and steps words."""
 
     matrices: Any
     rows: Any
@@ -125,7 +125,7 @@ class _RunWriter:
             pack_narrow(self.code, lines, self.stage, panel, is_right)
 
     def _write_tile(self, left: Words, panels: Words, top: Value, first: Value) -> None:
-        """`left` points at the lane of row `top`. A tile that overhangs the last panel takes that one twice."""
+        """`left` points at the lane of row `top`. A tile that overhangs the last panel takes it twice."""
         code, plan = self.code, self.plan
         columns = [first + place * LANES for place in range(TILE_PANELS)]
         rights = [panels + code.smaller(at, plan.columns - 1) // LANES * plan.right_step for at in columns]
@@ -148,7 +148,7 @@ class _RunWriter:
                 self._write_result(exact + place * TILE_ROWS * LANES, left, right, top, column)
 
     def _write_result(self, exact: Floats, left: Words, right: Words, top: Value, column: Value) -> None:
-        """Scales a tile's sums for one right panel, and adds them to the earlier runs'. The bias comes last."""
+        """Scales a tile's sums for one right panel, and adds them to earlier runs'. The bias comes last."""
         code, plan, count = self.code, self.plan, self.plan.columns - column
         bias = code.where(self.term + RUN_TERMS < plan.terms, -0.0, (self.bias + column).load(count))
         right_steps = (right + STEPS).load().as_floats()

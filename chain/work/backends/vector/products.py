@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from chain.work.backends.int8.instructions import LANES, VECTOR_BYTES
+from chain.work.backends.instructions import LANES, VECTOR_BYTES
 from chain.work.backends.tensor_reference import PreparedOperand, TensorReference
 from chain.work.backends.vector.panels import GROUPS, count_groups
 from chain.work.backends.vector.product_kernel import KERNELS, TILE_PANELS, Plan
@@ -63,7 +63,7 @@ def _count_panels(lines: int) -> int:
 
 def _panel_words(terms: int, wide: bool) -> int:
     """Runs are equally far apart, although the last may be shorter."""
-    return int(GROUPS + count_groups(min(terms, RUN_TERMS), wide) * LANES)
+    return GROUPS + count_groups(min(terms, RUN_TERMS), wide) * LANES
 
 
 def _checked_panels(b: PreparedOperand) -> Array:
@@ -86,7 +86,7 @@ def _stage(terms: int) -> Array:
 
 
 def _locate(x: Array) -> tuple[Array, Array, tuple[int, ...]]:
-    """x, the offset of each of its matrices, and their two strides. It is copied only if neither stride is 1."""
+    """x, the offset of each of its matrices, and their two strides. It is copied if neither stride is 1."""
     if not x.flags.aligned or x.itemsize not in x.strides[-2:]:
         x = x.copy()
     strides = tuple(stride // x.itemsize for stride in x.strides)

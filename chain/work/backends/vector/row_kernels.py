@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from chain.work.backends.int8.instructions import LANES
+from chain.work.backends.instructions import LANES
 from chain.work.backends.tensor_reference import SUM_GROUP
 from chain.work.backends.vector.language import KernelWriter, vector_kernel
 from chain.work.backends.vector.values import Floats, Ints, Real, Value, Whole
@@ -129,7 +129,7 @@ def softmax(
         shift = code.where(largest.equals(-math.inf), 0.0, largest)
 
         def exponential(span: _Span) -> Value:
-            value = vanishing_exp(code, span.read(line) - shift)
+            value: Value = vanishing_exp(code, span.read(line) - shift)
             span.write(out, value)
             return value
 
@@ -237,7 +237,7 @@ def dropout(
     gain: Real,
     y: Floats,
 ) -> None:
-    mask = DropoutMask(first_word, second_word, threshold, gain)
+    mask = DropoutMask._make((first_word, second_word, threshold, gain))
     with _spans(code, count) as span:
         span.write(y, drop_entries(code, span.read(x), code.lane_numbers() + span.start, mask))
 
@@ -256,7 +256,7 @@ def adam(
     out: Floats,
 ) -> None:
     """`factors` holds the fields of AdamFactors. `weights` are read only if they decay."""
-    spread = AdamFactors(*((factors + field).spread() for field in range(len(AdamFactors._fields))))
+    spread = AdamFactors._make((factors + field).spread() for field in range(len(AdamFactors._fields)))
     with _spans(code, count) as span:
         step, mean, square = adam_step(
             code, span.read(gradient), span.read(means), span.read(squares), spread

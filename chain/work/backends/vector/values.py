@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from llvmlite import ir
 from numba.core import cgutils
 
-from chain.work.backends.int8.instructions import BYTE, INDEX, LANES, WORD, WORDS, VectorCodeWriter
+from chain.work.backends.instructions import BYTE, INDEX, LANES, WORD, WORDS, VectorCodeWriter
 
 FLOAT = ir.FloatType()
 FLOATS = ir.VectorType(FLOAT, LANES)

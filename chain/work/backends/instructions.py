@@ -1,6 +1,6 @@
-"""How the inner loops of the 8-bit product are written in LLVM's vector instructions, for kernels to call.
+"""How the kernels in `int8` and `vector` write LLVM's vector instructions, and which the processor has.
 
-Both operands are first packed into panels. A panel holds 16 lanes, which are rows of the left operand or
+Both pack a product's operands into panels. A panel holds 16 lanes, which are rows of the left operand or
 columns of the right one, as one vector of 16 words for every 4 terms. Panels are int32 arrays. Arrays must be
 contiguous, positions count their elements, and nothing here checks them.
 """
@@ -21,6 +21,9 @@ VECTOR_BYTES = LANES * GROUP
 
 BYTE, WORD, INDEX = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 WORDS = ir.VectorType(WORD, LANES)
+
+# XOR with this adds 128 to each of the four signed bytes in a word.
+ADD_128 = 0x80808080
 
 Value = Any
 
@@ -78,6 +81,21 @@ class VectorCodeWriter:
             for slot, vector in zip(slots, stepped, strict=True):
                 self.builder.store(vector, slot)
         return [self.builder.load(slot) for slot in slots]
+
+
+def avx2_dot(code: VectorCodeWriter, left: Value, right: Value, is_signed: bool) -> Value:
+    """For each of 8 lanes, the int32 sum of 4 products of bytes. `int8/avx2.py` says why it is exact."""
+    shorts = ir.VectorType(ir.IntType(16), 16)
+    if is_signed:
+        left = code.call("llvm.x86.avx2.psign.b", left.type, left, right)
+        right = code.call("llvm.abs.v32i8", right.type, right, cgutils.false_bit)
+    pairs = code.call("llvm.x86.avx2.pmadd.ub.sw", shorts, right, left)
+    return code.call("llvm.x86.avx2.pmadd.wd", ir.VectorType(WORD, 8), pairs, shorts([1] * 16))
+
+
+def vnni_dot(code: VectorCodeWriter, sums: Value, unsigned: Value, signed: Value) -> Value:
+    """Adds 4 products of bytes to each lane. It wraps around, and never saturates."""
+    return code.call("llvm.x86.avx512.vpdpbusd.512", WORDS, sums, unsigned, signed)
 
 
 def instruction(write: Callable[..., None]) -> Callable[..., None]:
