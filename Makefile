@@ -12,7 +12,7 @@ ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: bench install demo test test-cluster lint mutants wheel
+.PHONY: bench install demo test test-cluster test-models lint mutants wheel
 
 install: $(INSTALLED)
 
@@ -22,7 +22,7 @@ demo: $(INSTALLED)
 # A test with Ray keeps every core busy by itself. The others run side by side.
 test: $(INSTALLED)
 ifeq ($(ARGS),)
-	$(RUN) $(BIN)/python -m pytest -m "not ray and not cluster" --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(RUN) $(BIN)/python -m pytest -m "not ray and not cluster and not models" --numprocesses auto --maxprocesses 8 --dist worksteal
 	$(RUN) $(BIN)/python -m pytest -m "ray and not cluster"
 else
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
@@ -31,6 +31,10 @@ endif
 # Needs root, iproute2, openssh-server and rsync.
 test-cluster: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
+
+# Compares the graphs of some thirty more families of models with PyTorch.
+test-models: $(INSTALLED)
+	$(BIN)/python -m pytest tests/pouw_ray/models/lowering -m models $(ARGS)
 
 # Too slow for CI, so its tool is installed only here. Verdicts are kept in build/mutants for the next run.
 mutants: $(INSTALLED)

@@ -84,7 +84,7 @@ def _add_up_costs(graph: Graph, plan: Plan) -> GraphCosts:
 
 
 def _count_peak_elements(graph: Graph, plan: Plan, costs: list[Cost]) -> int:
-    """Beside the weights. A gradient lives between the same two nodes as its value, so one walk bounds both."""
+    """Beside the weights. A gradient lives between the same nodes as its value, so one walk bounds both."""
     largest = graph.input.bounds.at_largest
     sizes = [largest(each.kept_elements) for each in plan.types]
     # The caller holds the features, the output and the output's gradient throughout.

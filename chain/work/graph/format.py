@@ -8,7 +8,7 @@ from msgspec import Meta
 from chain.codec import U16, Hash, Record
 from chain.work.graph.operations import Node
 from chain.work.graph.operations.base import MAX_AXES, MAX_ELEMENTS, TensorType
-from chain.work.graph.sizes import LENGTH, ROWS, Bounds
+from chain.work.graph.sizes import LENGTH, ROWS, Bounds, Shape
 
 # The version of the set of operations, and of what each one computes.
 GRAPH_VERSION = 1
@@ -38,7 +38,7 @@ class GraphInput(Record, frozen=True):
     @property
     def tensor_type(self) -> TensorType:
         """Inside the graph, uint8 features are int32."""
-        shape = (ROWS, *self.shape, LENGTH) if self.max_length else (ROWS, *self.shape)
+        shape: Shape = (ROWS, *self.shape, LENGTH) if self.max_length else (ROWS, *self.shape)
         return TensorType("float32" if self.dtype == "float32" else "int32", shape)
 
 

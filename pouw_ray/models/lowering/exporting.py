@@ -55,7 +55,7 @@ def _training(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """PyTorch prints whole programs when it fails to trace, and warns of its own internals when it succeeds."""
+    """PyTorch prints whole programs when it fails to trace, and warns of its internals when it succeeds."""
     disabled = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:

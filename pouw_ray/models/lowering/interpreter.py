@@ -88,7 +88,7 @@ class Interpreter:
         parts = list(expected) if isinstance(expected, list | tuple) else [expected]
         shapes = [tuple(map(self._size, each.shape)) for each in parts]
         result = rule(Site(self._builder, shapes, graph_dtype(parts[0].dtype), options), *positional)
-        # Rules may leave axes of length 1 and the final type to this step, and omit results that are rarely read.
+        # Rules may leave the final shape and type to this step, and omit results that are rarely read.
         results = [
             value.reshape(*shape).cast(graph_dtype(part.dtype))
             for value, shape, part in zip(

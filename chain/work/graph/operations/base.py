@@ -15,7 +15,7 @@ from chain.work.numerics.arrays import Array
 
 MAX_AXES = 8
 MAX_INPUTS = 64
-# Rows, and length twice for attention's scores. The bound keeps the polynomials short, and so the check quick.
+# Rows, and length twice for attention's scores. The bound keeps polynomials short and the check quick.
 MAX_VARYING_AXES = 3
 # Every place in a tensor then has an int32 index.
 MAX_ELEMENTS = 1 << 30

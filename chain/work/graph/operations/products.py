@@ -77,7 +77,7 @@ class Linear(Operation, frozen=True, tag="linear"):
         )
 
     def forward(self, call: Call, inputs: Arrays) -> Array:
-        x, matrix, bias = (*inputs, None)[:3]
+        x, matrix, bias = inputs[0], inputs[1], (*inputs, None)[2]
         rows = as_matrix(x)
         call.saved = rows if call.needs[1] else None, matrix, x.shape
         right = self._oriented(call, matrix, flip=not self.transposed)

@@ -106,7 +106,7 @@ class LayerNorm(Operation, frozen=True, tag="layer_norm"):
         return pass_over(output.elements, 3, output.elements + rows + output.shape[-1])
 
     def forward(self, call: Call, inputs: Arrays) -> Array:
-        x, weight, bias = (*inputs, None, None)[:3]
+        x, (weight, bias) = inputs[0], (*inputs, None, None)[1:3]
         y, normalized, inverse_std = call.backend.layer_norm(as_matrix(x), weight, bias, self.epsilon)
         call.saved = normalized, inverse_std, weight
         return y.reshape(x.shape)

@@ -17,13 +17,15 @@ def add(site: Site, a: Operand, b: Operand, alpha: Number = 1) -> Value:
     if b == 0 and isinstance(a, Value):
         return a
     a, b = promote(site.builder, a, b)
-    return a + b * site.options.get("alpha", alpha)
+    alpha = site.options.get("alpha", alpha)
+    return a + b * alpha
 
 
 @rule("sub")
 def subtract(site: Site, a: Operand, b: Operand, alpha: Number = 1) -> Value:
     a, b = promote(site.builder, a, b)
-    return a - b * site.options.get("alpha", alpha)
+    alpha = site.options.get("alpha", alpha)
+    return a - b * alpha
 
 
 @rule("rsub")

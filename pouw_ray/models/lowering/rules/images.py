@@ -72,7 +72,8 @@ def _max_pool(axes: int, site: Site, x: Value, size: Numbers, stride: Numbers, *
 
 
 def _average_pool(axes: int, site: Site, x: Value, size: Numbers, stride: Numbers, *settings: Any) -> Value:
-    padding, _, counts_padding, divisor = (*settings, None)[:4]
+    padding, _, counts_padding = settings[:3]
+    divisor = settings[3] if axes == 2 else None
     if tuple(size) == x.shape[-axes:] and not any(padding) and not divisor:
         return mean(site, x, range(-axes, 0))
     images, sweeps = _as_images(x, axes), _sweeps(axes, size, stride or size, [1], padding, padding)
@@ -116,7 +117,7 @@ for _axes in (1, 2):
 def _interpolate(mode: str, site: Site, x: Value, size: Any, align_corners: bool, factors: Any) -> Value:
     def resize_rows(basis: torch.Tensor, count: int, axis: int) -> torch.Tensor:
         target = {"size": (1, count)} if factors is None else {"scale_factor": (1.0, factors[axis])}
-        return functional.interpolate(basis, mode=mode, align_corners=align_corners, **target)  # type: ignore[arg-type]
+        return functional.interpolate(basis, mode=mode, align_corners=align_corners, **target)
 
     return _resize(site, x, x.ndim - 2, resize_rows)
 

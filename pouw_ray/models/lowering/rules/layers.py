@@ -39,7 +39,8 @@ def _broadcast(*shapes: Shape) -> Shape:
 
 @rule("addmm baddbmm")
 def add_product(site: Site, bias: Value, a: Value, b: Value) -> Value:
-    alpha, beta = site.options["alpha"], site.options["beta"]
+    alpha: float = site.options["alpha"]
+    beta: float = site.options["beta"]
     if b.ndim == 2 and alpha == beta == 1:
         return linear(site, a, b.swap(0, 1), bias)
     product = matmul(site, a, b) * alpha

@@ -1,0 +1,36 @@
+"""One model of each main family runs in every test run. `make test-models` runs the others too."""
+
+import pytest
+
+from pouw_ray.models.lowering import lower
+from tests.pouw_ray.models.lowering import families
+from tests.pouw_ray.models.lowering.comparing import assert_matches_torch
+
+TEXTS = [families.make_texts(*size) for size in ((3, 7), (1, 1), (2, 1), (1, 2), (4, families.MAX_LENGTH))]
+IMAGES = [families.make_images(rows) for rows in (3, 1)]
+
+
+def each_of(table, always):
+    marks = {name: () if name in always else pytest.mark.models for name in table}
+    return pytest.mark.parametrize("family", [pytest.param(name, marks=marks[name]) for name in table])
+
+
+def assert_text_model_matches(module):
+    lowered = lower(module, TEXTS[0], max_rows=4, max_length=families.MAX_LENGTH)
+    assert_matches_torch(module, lowered, TEXTS)
+
+
+@each_of(families.CLASSIFIERS, always={"bert", "mpnet"})
+def test_a_text_classifier_matches_torch(family):
+    assert_text_model_matches(families.make_classifier(family))
+
+
+@each_of(families.LANGUAGE_MODELS, always={"gpt2", "llama", "opt"})
+def test_a_language_model_matches_torch(family):
+    assert_text_model_matches(families.make_language_model(family))
+
+
+@each_of(families.IMAGE_CLASSIFIERS, always={"vit", "resnet"})
+def test_an_image_classifier_matches_torch(family):
+    module = families.make_image_classifier(family)
+    assert_matches_torch(module, lower(module, IMAGES[0], max_rows=4), IMAGES)
