@@ -16,16 +16,16 @@ _MAX_WHOLE_POWER = 64
 def add(site: Site, a: Operand, b: Operand, alpha: Number = 1) -> Value:
     if b == 0 and isinstance(a, Value):
         return a
-    a, b = promote(site.builder, a, b)
-    alpha = site.options.get("alpha", alpha)
-    return a + b * alpha
+    left, right = promote(site.builder, a, b)
+    factor: Number = site.options.get("alpha", alpha)
+    return left + right * factor
 
 
 @rule("sub")
 def subtract(site: Site, a: Operand, b: Operand, alpha: Number = 1) -> Value:
-    a, b = promote(site.builder, a, b)
-    alpha = site.options.get("alpha", alpha)
-    return a - b * alpha
+    left, right = promote(site.builder, a, b)
+    factor: Number = site.options.get("alpha", alpha)
+    return left - right * factor
 
 
 @rule("rsub")

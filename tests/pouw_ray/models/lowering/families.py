@@ -138,7 +138,7 @@ def shake(module):
     for name, tensor in module.state_dict().items():
         if tensor.is_floating_point():
             noise = torch.rand_like(tensor) if name.endswith("running_var") else torch.randn_like(tensor)
-            tensor += noise * (0.2 if tensor.ndim == 1 else 0.5 / tensor[0].numel() ** 0.5)
+            tensor.add_(noise, alpha=0.2 if tensor.ndim < 2 else 0.5 / tensor[0].numel() ** 0.5)
     return module
 
 
