@@ -2,13 +2,16 @@
 
 Start at `dataset.py`, the public class, and `reading.py`, which leads a file through these stages:
 
-- `files.py` opens it, and `formats.py` picks its reader: `delimited.py`, `workbook.py`, `frames.py`,
-  `numpy_files.py` or `idx.py`. That gives arrays, or a raw table (`table.py`) whose header `header.py` finds.
+- `files.py` opens it, and `formats.py` picks its reader: `delimited.py`, `json_lines.py`, `workbook.py`,
+  `frames.py`, `numpy_files.py` or `idx.py`. That gives arrays, or a raw table (`table.py`) whose header
+  `header.py` finds.
 - `survey.py` decides what each column is, with `column.py` and `column_types.py`.
 - `encode.py` and `targets.py` turn the columns into features and targets.
 
 Every decision is recorded in a `Layout`, which travels with the model. With it, `features.py` and
 `matching.py` read new rows for a prediction just as the training rows were read.
+
+Texts and folders of images, which are for pretrained models, are read by `raw/`.
 """
 
 from pouw_ray.data.dataset import Dataset

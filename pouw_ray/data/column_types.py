@@ -30,7 +30,7 @@ def infer_encoding(column: Column, name: str) -> ColumnEncoding | str:
     numbers = column.plain_numbers
     if np.isnan(numbers).all() if numbers is not None else all(map(column.is_missing, column.counts)):
         return EMPTY
-    if _ID_NAME.fullmatch(name) and (numbers is None or not (numbers % 1 > 0).any()):
+    if is_id_name(name) and (numbers is None or not (numbers % 1 > 0).any()):
         return IDENTIFIERS if _is_mostly_unique(column) else list_categories(column, MAX_CATEGORIES)
     if numbers is not None:
         return ColumnEncoding()
@@ -43,6 +43,10 @@ def infer_encoding(column: Column, name: str) -> ColumnEncoding | str:
         return FREE_TEXT
     encoding = list_categories(column, MAX_CATEGORIES)
     return encoding if encoding.width > 1 else ONE_VALUE
+
+
+def is_id_name(name: str) -> bool:
+    return _ID_NAME.fullmatch(name) is not None
 
 
 def list_categories(column: Column, most: int) -> ColumnEncoding:

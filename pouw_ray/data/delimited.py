@@ -37,6 +37,18 @@ def read_delimited(content: bytes, path: Path, options: ReadingOptions) -> LineS
     return LineStream(str(path), _split(lines, delimiter, path), has_semicolons=delimiter == ";")
 
 
+def read_unquoted(content: bytes, path: Path, options: ReadingOptions) -> LineStream | None:
+    """Read tab-separated text in which a quotation mark is a character, if its lines are equally wide."""
+    text = _read_lines(open_text(content, path, options.encoding, "--encoding"), path)
+    lines = [
+        SourceLine(at, line.rstrip("\r\n").split("\t")) for at, line in enumerate(text, 1) if line.strip()
+    ]
+    widths = {len(line.cells) for line in lines}
+    if options.delimiter not in (None, "\t") or len(widths) != 1 or widths == {1}:
+        return None
+    return LineStream(str(path), iter(lines), notes=("quotation marks are read as part of the text",))
+
+
 def _read_lines(text: io.TextIOWrapper, path: Path) -> Iterator[str]:
     while line := text.readline(MAX_LINE_CHARACTERS):
         if len(line) == MAX_LINE_CHARACTERS:

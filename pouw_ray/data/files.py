@@ -9,6 +9,7 @@ from pathlib import Path
 from pouw_ray.errors import InputError
 
 _CHUNK_BYTES = 1 << 20
+_START_BYTES = 1 << 16
 _USUAL_PACKING = 20
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
@@ -38,6 +39,28 @@ def read_content(path: Path, limit_bytes: int) -> bytes:
         return _unpack(content, path, limit_bytes)
     except (OSError, EOFError, zlib.error):
         raise InputError(f"{path} is a damaged or incomplete gzip file; copy it again") from None
+
+
+def read_start(path: Path) -> bytes:
+    """Enough of a file to tell its format, unpacked if it is gzipped. Nothing if it cannot be read."""
+    try:
+        # A look into a pipe would take away what it saw.
+        if not path.is_file():
+            return b""
+        with path.open("rb") as stream:
+            is_packed = stream.peek(2).startswith(b"\x1f\x8b")
+            return (gzip.GzipFile(fileobj=stream) if is_packed else stream).read(_START_BYTES)
+    except (OSError, EOFError, zlib.error):
+        return b""
+
+
+def peek_text(content: bytes) -> str:
+    """The start of a file as text, without what cannot be decoded. It is only for telling the format."""
+    return content[:_START_BYTES].decode(_find_marked_encoding(content) or "utf-8", "ignore")
+
+
+def _find_marked_encoding(content: bytes) -> str | None:
+    return next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
 
 
 def _unpack(content: bytes, path: Path, limit_bytes: int) -> bytes:
@@ -77,7 +100,7 @@ def open_text(
 
     A code page is never guessed. `option` is how the user could name one, if there is a way.
     """
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    marked = _find_marked_encoding(content)
     name = marked or encoding or "UTF-8"
 
     def refuse(place: str, problem: str, example: str) -> InputError:

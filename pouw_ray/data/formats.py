@@ -9,6 +9,7 @@ from pouw_ray.data.delimited import read_delimited
 from pouw_ray.data.files import read_content
 from pouw_ray.data.frames import read_parquet
 from pouw_ray.data.idx import is_idx, read_idx
+from pouw_ray.data.json_lines import is_json, read_json
 from pouw_ray.data.limits import MAX_DATA_BYTES, check_unpacked_size
 from pouw_ray.data.lines import gather_table
 from pouw_ray.data.numpy_files import ArrayFile, read_npy, read_npz
@@ -39,7 +40,16 @@ def read_file(
 
     A line that holds `expected_names` is taken for the header, even if it holds numbers too.
     """
-    content = read_content(path, MAX_DATA_BYTES)
+    return parse_content(read_content(path, MAX_DATA_BYTES), path, options, expected_names)
+
+
+def is_binary(content: bytes) -> bool:
+    return is_idx(content) or content.startswith((b"\x93NUMPY", b"PAR1\x15", b"PK\x03\x04", *_UNREAD_FORMATS))
+
+
+def parse_content(
+    content: bytes, path: Path, options: ReadingOptions, expected_names: Collection[str]
+) -> ArrayFile | RawTable:
     if is_idx(content):
         return ArrayFile(str(path), read_idx(content, path), {})
     if content.startswith(b"\x93NUMPY"):
@@ -53,6 +63,8 @@ def read_file(
             raise InputError(f"{path} is {name}; {_ADVICE}")
     if options.sheet is not None:
         raise InputError(f"{path} is text and has no sheets; leave out --sheet")
+    if is_json(content, path):
+        return read_json(content, path, options.encoding)
     return gather_table(read_delimited(content, path, options), options.header, expected_names)
 
 

@@ -42,7 +42,7 @@ class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """
 
     input_shape: tuple[Extent, ...]
-    element: Literal["uint8", "float32"]
+    element: Literal["uint8", "int32", "float32"]
     # Class number i is labels[i], in the user's spelling. None for regression.
     labels: tuple[str, ...] | None
     # The names of the feature columns in the model's order, and of the target. None if the data had no names.

@@ -28,13 +28,19 @@ class TableReading:
     rows: Rows
     layout: Layout
     notes: tuple[str, ...]
+    # The features in the shape of the array that they came in, with integers exact. None for a table.
+    given: NDArray[Any] | None = None
+
+
+def check_kind(kind: Kind | None) -> None:
+    if kind not in (None, *get_args(Kind)):
+        raise InputError(f"--kind is {kind!r}; use 'classification' or 'regression'")
 
 
 def interpret(
     source: DataSource, wishes: NamedColumns, options: ReadingOptions, kind: Kind | None
 ) -> TableReading:
-    if kind not in (None, *get_args(Kind)):
-        raise InputError(f"--kind is {kind!r}; use 'classification' or 'regression'")
+    check_kind(kind)
     content = _tabulate(source, bool(wishes.ignore or wishes.categorical or options.missing))
     if isinstance(content, RawTable):
         features, column, layout, notes = _interpret_table(content, source, wishes, options)
@@ -46,10 +52,11 @@ def interpret(
     targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
     layout = replace(layout, labels=targets.find_labels(kind))
     rows = _join_rows(features, targets, layout)
-    return TableReading(rows, layout, (*notes, *targets.notes, *_remark_on(rows, layout, kind)))
+    notes += [*targets.notes, *_remark_on(rows, layout, kind)]
+    return TableReading(rows, layout, tuple(notes), _keep_given(content, rows, targets))
 
 
-def read_again(source: DataSource, layout: Layout) -> Rows:
+def read_again(source: DataSource, layout: Layout) -> TableReading:
     options, column = layout.options, None
     content = _tabulate(source, bool(layout.encodings or layout.left_out or options.missing))
     if isinstance(content, RawTable):
@@ -60,7 +67,18 @@ def read_again(source: DataSource, layout: Layout) -> Rows:
     else:
         features = features_of(content, source.name)
     targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
-    return _join_rows(as_model_input(features, layout, source.name), targets, layout)
+    rows = _join_rows(as_model_input(features, layout, source.name), targets, layout)
+    return TableReading(rows, layout, (), _keep_given(content, rows, targets))
+
+
+def _keep_given(content: RawTable | NDArray[Any], rows: Rows, targets: Targets) -> NDArray[Any] | None:
+    if isinstance(content, RawTable):
+        return None
+    if content.dtype.kind in "iu" and content.dtype != np.uint8:
+        integers: NDArray[Any] = content[targets.is_known]
+        return integers
+    is_moved = has_channels_last(content) and rows.features.ndim == 4
+    return (np.moveaxis(rows.features, 1, 3) if is_moved else rows.features).reshape(-1, *content.shape[1:])
 
 
 def _tabulate(source: DataSource, needs_columns: bool) -> RawTable | NDArray[Any]:

@@ -21,6 +21,10 @@ _FEWEST_ROWS_JUDGED = 10
 _SERIAL_DATES = 32_874, 51_501
 
 
+class NoFeaturesError(InputError):
+    """A table has no numbers or categories to learn from. It may still have text."""
+
+
 @dataclass(frozen=True)
 class NamedColumns:
     """The columns that the user named: as the target, to be ignored, or as categories."""
@@ -72,7 +76,7 @@ def survey_table(
 
 def _find_target(table: RawTable, name: str | None, used: list[int]) -> int:
     if len(table.columns) < 2 or not used:
-        raise InputError(
+        raise NoFeaturesError(
             f"{table.source} has no columns beside the target; check the file, or name the character between "
             "its cells with --delimiter"
         )
@@ -141,7 +145,7 @@ def _refuse_hidden_header(target: Column) -> None:
 def _check_features(survey: ColumnSurvey, table: RawTable) -> None:
     if not survey.features:
         reasons = list_names(list(dict.fromkeys(each.reason for each in survey.left_out)))
-        raise InputError(
+        raise NoFeaturesError(
             f"{table.source} has no column to learn from, having left out "
             f"{count_of(len(survey.left_out), 'column')} ({reasons}); keep one with --categorical"
         )

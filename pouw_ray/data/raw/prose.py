@@ -1,0 +1,58 @@
+"""Plain text, and how to tell it from a table that is saved as .txt."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+from pouw_ray.data.files import open_text, peek_text
+from pouw_ray.data.formats import is_binary
+from pouw_ray.data.json_lines import is_json
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.raw.kinds import Prose, RawLayout
+from pouw_ray.errors import InputError
+
+_TABLE_SUFFIXES = frozenset(
+    [".csv", ".tsv", ".tab", ".psv", ".jsonl", ".ndjson", ".json", ".xlsx", ".parquet"]
+)
+_QUOTED = re.compile(r'"[^"]*"')
+_FEWEST_LINES_JUDGED = 4
+
+
+def is_prose(content: bytes, path: Path) -> bool:
+    """Whether a file's start is mostly letters, in lines that no delimiter cuts into columns."""
+    if Path(path.name.lower().removesuffix(".gz")).suffix in _TABLE_SUFFIXES:
+        return False
+    if is_binary(content) or is_json(content, path):
+        return False
+    start = unify_line_ends(peek_text(content))
+    if sum(map(str.isalpha, start)) <= sum(map(str.isdigit, start)):
+        return False
+    return not any(_is_cut_by(mark, start if mark == "\t" else _QUOTED.sub("_", start)) for mark in "\t,;|")
+
+
+def read_prose(content: bytes, path: Path, options: ReadingOptions) -> Prose:
+    text = read_text(content, path, options)
+    note = "read as plain text; if it is a table, give --delimiter"
+    layout = RawLayout("prose", options=options)
+    return Prose(source=str(path), layout=layout, text=text, notes=(note,))
+
+
+def read_text(content: bytes, path: Path, options: ReadingOptions) -> str:
+    text = unify_line_ends(open_text(content, path, options.encoding, "--encoding").read())
+    if not text.strip():
+        raise InputError(f"{path} is empty; give a file with text in it")
+    return text
+
+
+def unify_line_ends(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_cut_by(mark: str, text: str) -> bool:
+    # A mark that indents or ends a line, as in verse or a program, parts no cells.
+    lines = [line.strip().rstrip(mark) for line in text.split("\n") if line.strip()]
+    # In a sentence, a space follows a comma or a semicolon.
+    pattern = re.compile(rf"{mark}(?! [^\W\d])" if mark in ",;" else re.escape(mark))
+    counts = Counter(len(pattern.findall(line)) for line in lines)
+    commonest = max((lines for cuts, lines in counts.items() if cuts), default=0)
+    return len(lines) >= _FEWEST_LINES_JUDGED and commonest >= 0.8 * len(lines)

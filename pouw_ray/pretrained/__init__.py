@@ -1,0 +1,1 @@
+"""Fine-tuning of pretrained models. `inputs/` turns texts and images into their rows."""
