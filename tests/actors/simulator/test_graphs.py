@@ -1,4 +1,4 @@
-"""A graph's task through the real roles: its weights travel, its limits stretch, and its cheaters are caught."""
+"""A graph's task through the real roles: weights travel, time limits stretch, and cheaters are caught."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from chain.task.spec import time_limits
 from tests.actors.simulator.runs import finish, list_offences
 from tests.actors.simulator.transformer import with_transformer
 
-IN_CI = ("subtle-poisoner", "one-fake-iteration", "free-rider")
+IN_CI = ("subtle-poisoner", "one-fake-iteration")
 # The others test the chain, whatever it trains.
 SLOW = [name for name in SCENARIOS if name not in (*IN_CI, "long-range-fork", "upgrade")]
 
@@ -78,7 +78,9 @@ def test_an_agent_takes_no_task_whose_weights_it_lacks():
 def test_a_client_who_withholds_the_weights_costs_nobody_a_stake():
     simulation = Simulation(make_setting(), seed=0)
     network = simulation.world.genesis.hash
-    simulation.world.is_blocked = lambda source, target, packet: bool(read_as(wire.WeightData, network, packet))
+    simulation.world.is_blocked = lambda source, target, packet: bool(
+        read_as(wire.WeightData, network, packet)
+    )
     simulation.wait(60_000)
     finish(simulation, "stalled")
     assert list_offences(simulation) == {}
@@ -88,7 +90,9 @@ def test_weights_that_do_not_fill_their_shapes_cost_nobody_a_stake():
     setting, short = make_setting(), b"\0\0\0\0"
     model = setting.definition.config.graph_model
     first, *others = model.checked_graph.weights
-    graph = structs.replace(model.checked_graph, weights=(structs.replace(first, hash=hash_bulk(short)), *others))
+    graph = structs.replace(
+        model.checked_graph, weights=(structs.replace(first, hash=hash_bulk(short)), *others)
+    )
     config = structs.replace(setting.definition.config, layers=(structs.replace(model, graph=encode(graph)),))
     definition = structs.replace(setting.definition, config=config)
     weights = {**setting.weights, hash_bulk(short): short}
@@ -104,7 +108,10 @@ def test_a_node_outside_the_task_gets_no_weight_and_keeps_none_that_it_did_not_a
     world, sent, (spare,) = simulation.world, watch_weights(simulation), setting.spares
 
     def ask(name):
-        context, request = world.get_role(name, Miner).context, wire.WantWeights(simulation.task.id, tuple(setting.weights))
+        context, request = (
+            world.get_role(name, Miner).context,
+            wire.WantWeights(simulation.task.id, tuple(setting.weights)),
+        )
         world.command(name, lambda: context.send([world.find_node("client-0")], request))
         world.command(name, lambda: context.send([world.find_node(spare)], wire.WeightData(b"junk")))
 

@@ -58,8 +58,8 @@ def _prepare():
         classes=CLASSES,
         layers=(model,),
         optimizer=AdamW(0.005),
-        schedule=WarmupLinear(),
-        tau=2.0,
+        schedule=WarmupLinear(warmup=0.0),
+        tau=1.5,
         arithmetic=GRAPH_ARITHMETIC,
     )
     return config, lowered.weights, *cut_fragments(rows, hash_of("shuffle"))
