@@ -32,9 +32,9 @@ endif
 test-cluster: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
 
-# Compares the graphs of some thirty more families of models with PyTorch.
+# Compares the graphs of many more families of models with PyTorch, and runs every scenario on a transformer.
 test-models: $(INSTALLED)
-	$(BIN)/python -m pytest tests/pouw_ray/models/lowering -m models $(ARGS)
+	$(BIN)/python -m pytest -m models $(ARGS)
 
 # Too slow for CI, so its tool is installed only here. Verdicts are kept in build/mutants for the next run.
 mutants: $(INSTALLED)
