@@ -97,7 +97,8 @@ def test_forking_can_be_turned_off(monkeypatch):
 
 def test_the_server_and_its_forks_end_when_the_driver_is_killed():
     script = (
-        "import sys, ray; from actors.cluster.connection import RaySession; session = RaySession(None); "
+        "import sys, ray; from actors.cluster.connection import RayConnection; "
+        "session = RayConnection(None); "
         "actor = ray.remote(type('Empty', (), {})).remote(); ray.get(actor.__ray_ready__.remote()); "
         "print(session._folder, flush=True); sys.stdin.read()"
     )
