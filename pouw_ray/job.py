@@ -52,7 +52,10 @@ _FAILURES = {
 
 
 class Job:
-    """Get one from `Network.submit` or `Network.job`. The task goes on when this program ends."""
+    """A task that you have submitted: follow it, take it back, or fetch its result.
+
+    Get one from `Network.submit` or `Network.job`. The task goes on when this program ends.
+    """
 
     def __init__(self, deployment: "Deployment", agent: str, key: bytes) -> None:
         self._deployment, self._agent, self._key = deployment, agent, key
@@ -75,6 +78,7 @@ class Job:
 
     @translated()
     def status(self) -> dict[str, Any]:
+        """Its `phase` and its progress so far, as a dict that is ready for JSON."""
         status = self._read(Client.read_status, self._key)
         if self._name is None:
             self._name = decode(
@@ -91,7 +95,7 @@ class Job:
 
     @translated()
     def revoke(self) -> None:
-        """Ask for the fee back. Only a task without workers can be revoked, and they may still be first."""
+        """Ask for the fee back. That works only until the task has workers, who may be seated first."""
         self._deployment.call(self._agent, Client.revoke, self._key)
 
     @translated()
@@ -102,7 +106,10 @@ class Job:
     def wait(
         self, timeout: float | None = None, on_status: Callable[[dict[str, Any]], object] | None = None
     ) -> dict[str, Any]:
-        """Returns the last status. Raises TimeoutError, and the task goes on, if it has not ended in time."""
+        """Wait until the task ends, and return its last status. `on_status` sees each one on the way.
+
+        After `timeout` seconds it raises TimeoutError, and the task goes on.
+        """
         started = checked = moved = time.monotonic()
         progress = None
         while True:

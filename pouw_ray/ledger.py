@@ -32,6 +32,8 @@ _READING = threading.RLock()
 
 
 class Reader(Protocol):
+    """Where a `Chain` gets its answers: a running network's replicas, or the stores in a home."""
+
     home: Home
     genesis: Genesis
 
@@ -43,7 +45,10 @@ class Reader(Protocol):
 
 
 class HomeReader:
-    """LMDB lets it read beside a running replica, too."""
+    """Reads the chain straight from a home's stores, without Ray.
+
+    LMDB allows that while replicas run, too.
+    """
 
     def __init__(self, home: Home, charter: Charter) -> None:
         self.home, self.genesis, self._charter = home, charter.genesis, charter
@@ -90,7 +95,10 @@ def open_home(path: str | PathLike[str]) -> HomeReader:
 
 
 class Chain:
-    """A read-only view. Everything that it returns is ready for JSON, with amounts in coins."""
+    """A read-only view of a network's blocks, tasks and coins. Get one from `Network.chain` or `Chain.open`.
+
+    Everything that it returns is ready for JSON, with amounts in coins.
+    """
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
@@ -105,6 +113,7 @@ class Chain:
 
     @translated()
     def head(self) -> dict[str, Any]:
+        """Where the chain stands: its height, tip, version of the rules, supply and ticket price."""
         head = self._reader.query(queries.query_head)
         return {
             "network": self._reader.genesis.hash.hex(),
@@ -119,7 +128,10 @@ class Chain:
 
     @translated()
     def blocks(self, first: int = 1, count: int = 100) -> list[dict[str, Any]]:
-        """From height `first` up, as far as there are any. The genesis block, at 0, is not listed."""
+        """Up to `count` blocks, and at most 1,000, from height `first` up.
+
+        The genesis block is not listed.
+        """
         first, namer = min(max(first, 1), 1 << 31), self._make_namer()
         stored = self._reader.query(queries.query_blocks, first, min(max(count, 0), 1_000))
         return [describe_block(self._reader.genesis, namer, block) for block in stored]
@@ -139,7 +151,7 @@ class Chain:
 
     @translated()
     def balances(self) -> list[dict[str, Any]]:
-        """Of the home's wallets and nodes."""
+        """The `spendable`, `immature` and `staked` coins of each of the home's wallets and nodes."""
         namer = self._make_namer()
         owners = tuple(node for node, name in namer.names.items() if find_role(name) != "replica")
         return [

@@ -34,11 +34,15 @@ if TYPE_CHECKING:
 
 
 class NotRunning(InputError):  # noqa: N818
-    pass
+    """There is no network to connect to. Some commands catch this, and carry on without one."""
 
 
 class Network:
-    """Use `start` or `connect`, best in a `with` block. A process is connected to one network at a time."""
+    """A running network, to which you submit tasks.
+
+    Get one from `start` or `connect`, best in a `with` block. A process is connected to one network at a
+    time.
+    """
 
     def __init__(
         self, deployment: "Deployment", address: str, cleanup: ExitStack, miners: int | None = None
@@ -208,6 +212,7 @@ class Network:
 
     @translated()
     def status(self) -> dict[str, Any]:
+        """Where the chain stands, and the health of each node, as a dict that is ready for JSON."""
         nodes = self._deployment.read_nodes()
         health = self._deployment.check_health(nodes)
         described = [

@@ -26,7 +26,7 @@ POLL_SECONDS = 0.1
 
 
 class Wallet:
-    """Get one from `Network.wallet`."""
+    """A key that owns coins, and can pay for tasks or pay others. Get one from `Network.wallet`."""
 
     def __init__(self, deployment: "Deployment", name: str, node: bytes) -> None:
         self._deployment, self._agent = deployment, name_agent(name)
@@ -72,6 +72,7 @@ def make_output(namer: NodeNamer, to: str, coins: float | str | Decimal) -> Outp
 def transfer(
     deployment: "Deployment", agent: str, outputs: tuple[Output, ...], fee_atoms: int, timeout: float
 ) -> bytes:
+    """Have a wallet's agent make a payment, and wait until it is in a block. Returns its ID."""
     deadline, transaction = time.monotonic() + timeout, None
     while transaction is None or deployment.call(agent, Client.is_transfer_pending, transaction):
         if time.monotonic() > deadline:

@@ -1,1 +1,12 @@
-"""The roles on Ray. Only this package imports it."""
+"""Running the roles on Ray, one actor for each node. No other package of `actors` imports Ray.
+
+Start at `role_actor.py`, the actor, which hands its packets to a runner from `actors.runtime`. Then read
+`deployment.py`, with which a command or a script starts, calls and stops the actors.
+
+- Starting: `connection.py` connects to a cluster or starts an embedded Ray, whose workers `forking` makes
+  quick to start. `placement.py` chooses each node's machine.
+- Sending: `transport.py` carries a role's packets, and `directory.py` finds the actor for a node's key.
+  `gossip.py` spreads blocks and transactions among the replicas.
+- `metrics.py` exports gauges, and `errors.py` has the exceptions.
+- `ray_internals.py` holds the uses of Ray's private names. Check it whenever Ray is upgraded.
+"""

@@ -49,7 +49,10 @@ def _without_stderr() -> Iterator[None]:
 
 
 class RayConnection:
-    """A connection that the user's own program made is used as it is, and left open."""
+    """This process's link to Ray. Without an address it starts an embedded Ray, which `close` ends.
+
+    If the user's program has called `ray.init` itself, that connection is used as it is, and left open.
+    """
 
     def __init__(self, address: str | None, actors: int = 0, token: str | None = None) -> None:
         """`token` is that of a Ray of our own. Other clusters' tokens are found the way Ray finds them."""

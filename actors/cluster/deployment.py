@@ -52,7 +52,7 @@ def list_machines() -> list[Machine]:
 
 
 class Deployment:
-    """The network on the Ray cluster that this process is connected to."""
+    """An operator's handle on the network that runs on the connected Ray cluster."""
 
     def __init__(self, home: Home, genesis: Genesis) -> None:
         self.home, self.genesis = home, genesis
@@ -127,7 +127,7 @@ class Deployment:
     def check_health(
         self, names: Iterable[str], seconds: float = _QUERY_SECONDS
     ) -> dict[str, ActorHealth | None]:
-        """None for those that do not answer in time."""
+        """The health of each of these nodes, or None for one that does not answer in time."""
         health: dict[str, ActorHealth | None] = dict.fromkeys(names)
         asked = {}
         for name in health:
@@ -235,6 +235,7 @@ def launch(
 
 
 def _identify(actors: Mapping[str, Any], charter: Charter | None, here: str) -> list[NodeEntry]:
+    """Learn each new actor's public key, and refuse one whose folder belongs to another network."""
     known = {entry.name: entry.node for entry in charter.nodes} if charter else {}
     asked, entries = {name: actor.check_health.remote() for name, actor in actors.items()}, []
     for name, reference in asked.items():
@@ -261,6 +262,7 @@ def _identify(actors: Mapping[str, Any], charter: Charter | None, here: str) -> 
 
 
 def _found(actors: Mapping[str, Any], entries: Sequence[NodeEntry], params: Params) -> Genesis:
+    """Found a network: gather the standing supervisors' DKG deals, and make the genesis block."""
     nodes = {role: [entry.node for entry in entries if find_role(entry.name) == role] for role in ROLES}
     salt, founders = secrets.token_bytes(32), sorted(nodes["supervisor"][:STANDING_SUPERVISORS])
     dealt = {

@@ -66,9 +66,11 @@ def find_actor(name: str) -> Any | None:
 
 
 class BoundedCaller:
-    """Calls to one actor, at most two windows of them unanswered.
+    """Calls one actor, and drops further calls while too many are unanswered.
 
-    Ray's own `max_pending_calls` does not hold for a handle that was looked up by name.
+    Otherwise calls to a frozen actor would fill the sender's memory. Ray's own `max_pending_calls` does not
+    hold for a handle that was looked up by name. To keep the check cheap, only the first call of each window
+    of `WINDOW_CALLS` is watched, so up to two windows can be unanswered.
     """
 
     def __init__(self, actor: Any) -> None:
@@ -91,6 +93,8 @@ class BoundedCaller:
 
 
 class Directory:
+    """One actor's cached copy of the directory, through which it calls the others by their public keys."""
+
     def __init__(self) -> None:
         self._lines: dict[bytes, BoundedCaller] = {}
         self._refresh()
@@ -100,13 +104,13 @@ class Directory:
         self._names = {node: name for name, node in read_nodes().items()}
 
     def list_replicas(self) -> tuple[bytes, ...]:
-        """A replica that starts from nothing on another machine has a new key."""
+        """Read again every few seconds, since a replica that starts from nothing elsewhere has a new key."""
         if time.monotonic() > self._read_at + _REFRESH_SECONDS:
             self._refresh()
         return tuple(node for node, name in self._names.items() if name.startswith("replica-"))
 
     def call(self, node: bytes, method: str, *arguments: object) -> "ray.ObjectRef[Any] | None":
-        """Without waiting. Calls to a frozen actor pile up to a limit, and are then lost like any packet."""
+        """Call a node's actor without waiting. None means that the call was dropped, as any packet may be."""
         if node not in self._lines:
             if node not in self._names and time.monotonic() > self._read_at + _RETRY_SECONDS:
                 self._refresh()

@@ -36,6 +36,9 @@ _ROUND_BYTES = 8 << 20
 
 @dataclass(frozen=True)
 class Invitation:
+    """A call to join a new group: who is in it, and the address at which they meet."""
+
+    # A random name for this group, which tells it from earlier ones of the same members.
     generation: str
     members: tuple[bytes, ...]
     host: str
@@ -43,6 +46,11 @@ class Invitation:
 
 
 class ReplicaGroup:
+    """One replica's membership of the collective group, kept up by a thread of its own.
+
+    In a *round*, every member hands in its waiting packets, and gets those of all the others.
+    """
+
     def __init__(self, node: bytes, deliver: Callable[..., None]) -> None:
         self._node, self._deliver = node, deliver
         self._directory = Directory()
@@ -78,6 +86,7 @@ class ReplicaGroup:
         self._wake.set()
 
     def ring(self, generation: str, round_number: int) -> None:
+        """Another member has begun this round, and waits for this one to join in."""
         self._rung = {generation: max(round_number, self._rung.get(generation, 0))}
         self._wake.set()
 

@@ -37,6 +37,8 @@ def measure(role: Role) -> dict[str, int]:
 
 
 class Metrics:
+    """One node's gauges, which it renews every few seconds."""
+
     def __init__(self, name: str, transport: RayTransport) -> None:
         self._name, self._transport = name, transport
         self._gauges: dict[str, Gauge] = {}

@@ -20,6 +20,8 @@ _GPU_ROLES = ("miner", "verifier")
 
 @dataclass(frozen=True)
 class Machine:
+    """One machine of the cluster, with Ray's ID for it and the resources that it has free."""
+
     id: str
     address: str
     cpus: float
@@ -29,6 +31,8 @@ class Machine:
 
 @dataclass(frozen=True)
 class Placement:
+    """The machine that a node is to run on, and what it reserves there."""
+
     machine: Machine
     cpus: float
     gpus: float
@@ -65,7 +69,7 @@ def place_roles(
 
 
 def _part_replicas(names: Sequence[str], homes: Mapping[str, str]) -> dict[str, str]:
-    """A replica that once fled to another's machine is free to move again."""
+    """Of replicas that last shared a machine, tie only the first to it, so that the others can move."""
     replicas = [name for name in names if find_role(name) == "replica" and name in homes]
     stayers = {homes[name]: name for name in reversed(replicas)}.values()
     return {name: home for name, home in homes.items() if name not in replicas or name in stayers}

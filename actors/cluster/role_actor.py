@@ -39,6 +39,8 @@ _LOCK_SECONDS = 5
 
 
 class ActorHealth(Record, frozen=True):
+    """An actor's report on itself, from which `pouw network status` is made."""
+
     node: bytes
     machine: str
     pid: int
@@ -47,6 +49,7 @@ class ActorHealth(Record, frozen=True):
     error: str
     # How often the role has had to be rebuilt from its store.
     faults: int
+    # For a replica: the members of its collective group, and the rounds that it has taken part in.
     group_size: int
     group_rounds: int
     # Whether its store held more than a format version when this process opened it.
@@ -54,6 +57,8 @@ class ActorHealth(Record, frozen=True):
 
 
 class RoleActor:
+    """One node as a Ray actor. Its methods only pass packets and calls to the thread that runs the role."""
+
     def __init__(self, name: str, home: str, make_role: Callable[[RoleSetup], Role] | None) -> None:
         self._name, self._home = name, Home(Path(home))
         self._make_role = make_role or ROLES[find_role(name)]
@@ -108,7 +113,7 @@ class RoleActor:
             raise
 
     def unlock(self, passphrase: str) -> str:
-        """Returns what went wrong, if anything."""
+        """Decrypt a wallet's key and start its agent. Returns what went wrong, or an empty string."""
         try:
             self._keys = unlock(self._key_file, passphrase)
         except HomeError as error:
@@ -123,7 +128,7 @@ class RoleActor:
         return encode(make_deal(self._keys, ceremony, members))
 
     def start(self) -> None:
-        """Nothing happens until the network has a genesis block."""
+        """Start the role, if its key is unlocked and the network has a genesis block."""
         network = directory.read_network()
         if self._runner is not None or self._keys is None or network is None:
             return

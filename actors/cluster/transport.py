@@ -30,7 +30,7 @@ class RayTransport:
         self.packet_cache.clear()
 
     def perform(self, effects: Iterable[Effect]) -> None:
-        """All that one step sends to one node goes in one call, unless the short cut takes it."""
+        """What no Unix socket takes goes by actor calls, one for each recipient of this step."""
         parcels: dict[bytes, list[bytes | ray.ObjectRef[bytes]]] = defaultdict(list)
         for effect in effects:
             match effect:

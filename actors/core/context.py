@@ -25,10 +25,14 @@ _PACKET_CACHE_BYTES = 256 << 20
 
 @dataclass(frozen=True)
 class RoleSetup:
+    """What a runtime hands to a role when it builds it."""
+
     keys: Keys
     genesis: Genesis
     store: ReadableStore
+    # The IDs of the replicas that this node may follow, or that are its peers if it is one itself.
     replicas: tuple[bytes, ...]
+    # The standing task's data. It ships with the package, so nobody has to serve it.
     standing_fragments: tuple[bytes, ...]
     has_gpu: bool = False
     # The rules that this node's release knows. The simulator gives nodes other ones, to rehearse an upgrade.
@@ -37,20 +41,25 @@ class RoleSetup:
 
 @dataclass(frozen=True)
 class Send:
+    """A request to the runtime to send one packet to these nodes."""
+
     to: tuple[bytes, ...]
     packet: bytes
 
 
 @dataclass(frozen=True)
 class Gossip:
-    """To all other chain replicas."""
+    """A replica's request to the runtime to send one packet to all other replicas."""
 
     packet: bytes
 
 
 @dataclass(frozen=True)
 class CachePacket:
-    """Keep a packet ready for sending many times. On Ray the shelf is the object store. None takes it off."""
+    """A request to the runtime to keep a packet ready for sending many times, or with None to drop it.
+
+    On Ray the cache is the object store, so a large packet is signed and stored only once.
+    """
 
     key: bytes
     packet: bytes | None
@@ -58,6 +67,8 @@ class CachePacket:
 
 @dataclass(frozen=True)
 class SendCached:
+    """A request to the runtime to send a packet that an earlier `CachePacket` stored."""
+
     to: bytes
     key: bytes
 
@@ -67,7 +78,11 @@ Effect = Send | Gossip | CachePacket | SendCached
 
 @dataclass(frozen=True)
 class StepResult:
-    """The runtime commits the writes before it sends anything, so a role never says what it could forget."""
+    """What one step asks of the runtime: writes to the store, packets to send, and when to step again.
+
+    The writes are committed before anything is sent. Otherwise a role could sign something, crash and forget
+    it, and then lose its stake by signing something else.
+    """
 
     writes: Mapping[bytes, bytes | None]
     effects: list[Effect]
@@ -75,6 +90,8 @@ class StepResult:
 
 
 class Context:
+    """A role's identity, store and time, and the writes and packets that its present step has queued."""
+
     def __init__(self, setup: RoleSetup) -> None:
         self.setup, self.keys, self.node = setup, setup.keys, setup.keys.node
         self.genesis, self.network = setup.genesis, setup.genesis.hash
@@ -125,16 +142,24 @@ class Context:
         self.store.writes.update(dict.fromkeys([key for key, _ in self.store.scan(prefix)]))
 
     def wake_at(self, time_ms: int) -> None:
-        """Holds for this step only. A role that still waits for something asks again."""
+        """Ask for another step by this time.
+
+        The next step forgets it, so a role that still waits asks again.
+        """
         self._wake_ms = min(self._wake_ms, time_ms)
 
     def has_reached(self, time_ms: int) -> bool:
+        """Whether this time has come. If not, the role is woken when it does."""
         if self.now_ms < time_ms:
             self.wake_at(time_ms)
         return self.now_ms >= time_ms
 
     def throttle(self, what: Hashable, interval_ms: int) -> int:
-        """The number of this attempt at something, from 1, or 0 while the last one is still recent."""
+        """Pace a repeated action, as in `if context.throttle("ask", 500): ...`.
+
+        It returns 0 if the last attempt at `what` is less than `interval_ms` old, and otherwise the number of
+        this attempt, from 1. Either way the role is woken when the next one is due.
+        """
         count, next_ms = self._attempts.get(what, (0, 0))
         if not self.has_reached(next_ms):
             return 0

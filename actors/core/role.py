@@ -15,11 +15,17 @@ logger = logging.getLogger(__name__)
 
 
 class Role(ABC):
+    """The behaviour of one node. A subclass says how to take in a message, and what to do in each state.
+
+    It may be built again from its store at any time, so it must store whatever it cannot afford to forget.
+    """
+
     def __init__(self, setup: RoleSetup) -> None:
         self.context = Context(setup)
 
     def handle(self, now_ms: int, packets: Iterable[bytes] = ()) -> StepResult:
-        """One step. Without packets, it is the timer that the last step asked for."""
+        """Take one step. There are no packets when the runtime calls only because a timer is due."""
+        # A machine's clock can be set back, but a role's time never goes back.
         self.context.now_ms = max(now_ms, self.context.now_ms)
         for packet in packets:
             try:
@@ -36,8 +42,16 @@ class Role(ABC):
 
     @abstractmethod
     def receive(self, sender: bytes, message: Message) -> None:
-        """The signature is checked, and nothing else."""
+        """Take in one message, or raise `Invalid` to drop it.
+
+        Only its form and its signature have been checked. Whether this sender may say it is for the role to
+        judge.
+        """
 
     @abstractmethod
     def act(self) -> None:
-        """Do what the present state calls for. Loss, repeats and restarts then need no code of their own."""
+        """Do whatever the present state calls for. It runs at the end of every step.
+
+        An action is repeated until the state changes, so lost packets and restarts need little code of their
+        own.
+        """

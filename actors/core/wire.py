@@ -45,15 +45,16 @@ Transactions = tuple[Signed[TransactionBody], ...]
 
 
 class Follow(Record, frozen=True, tag=1):
-    """Asks for views, for a few seconds. `tip` is that of the last view, if it covered these same tasks."""
+    """Subscribes a role to a replica's views. It lapses after a few seconds, so the role keeps sending it."""
 
+    # That of the role's last view, if it covered these same tasks. If it is still the tip, no view is needed.
     tip: Hash | None
     closed_tasks: Annotated[tuple[Hash, ...], Meta(max_length=1_024)]
     is_miner: bool
 
 
 class View(Record, frozen=True, tag=2):
-    """The part of the ledger that concerns one node."""
+    """The part of the ledger that concerns one node. Its replica sends a new one whenever the tip moves."""
 
     head: ChainHead
     coins: tuple[tuple[OutPoint, Coin], ...]
@@ -63,12 +64,13 @@ class View(Record, frozen=True, tag=2):
     # Those asked for that the chain does not have.
     missing_tasks: tuple[bytes, ...]
     verifications: tuple[Verification, ...]
+    # By task ID: task definition blocks that are off the active chain, on which a draw may still run.
     orphans: tuple[tuple[bytes, OrphanProof], ...]
     # How many nodes hold a live ticket that no open draw may yet take.
     free_holders: tuple[tuple[TicketRole, int], ...]
     # Tasks whose first draw cannot fill, because too few nodes held a ticket before them.
     unfillable_tasks: tuple[bytes, ...]
-    # Of the rules that the replica runs, and by which this view is to be read.
+    # The version of the rules that the replica runs, by which this view is to be read.
     rules_version: U16
     # While the chain has yet to upgrade to those rules, who may approve that. Until it has, `tasks` holds no
     # open task but the standing one as the upgrade will start it.
@@ -81,32 +83,40 @@ class View(Record, frozen=True, tag=2):
 
 
 class Template(Record, frozen=True, tag=3):
+    """A replica's offer to its miners: the transactions for the next block, and the reward that they make."""
+
     parent: Hash
     made_ms: U63
     transactions: Transactions
     reward: Reward
     # Whether anything waits for a block.
     is_wanted: bool
-    # Tasks whose history ends in it. They will bring no more blocks.
+    # Tasks whose history ends with one of these transactions. They will bring no more blocks.
     ended_tasks: tuple[Hash, ...] = ()
 
 
 class Submit(Record, frozen=True, tag=4):
+    """Transactions for a replica's mempool, from a role or from another replica."""
+
     transactions: Transactions
 
 
 class Refusal(Record, frozen=True, tag=5):
+    """A replica's word that it will not take a payment, so that the wallet can use those coins again."""
+
     transaction: Hash
     reason: str
 
 
 class NewBlock(Record, frozen=True, tag=6):
+    """A freshly mined block, which is not verified yet. Its miner has signed for it in `claim`."""
+
     claim: Signed[BlockClaim]
     transactions: Transactions
 
 
 class Candidate(Record, frozen=True, tag=7):
-    """A block that has passed every check but the replay."""
+    """From a replica to the miners and to a block's verifiers: it has passed every check but the replay."""
 
     header: Header
     work: WorkProof
@@ -115,15 +125,17 @@ class Candidate(Record, frozen=True, tag=7):
 
 
 class WantTip(Record, frozen=True, tag=8):
-    pass
+    """Asks a replica for its `Tip`. Roles use it to notice that their own replica has fallen behind."""
 
 
 class Tip(Record, frozen=True, tag=9):
+    """Where a replica's chain stands. A peer whose chain is worse answers with `WantBlocks`."""
+
     head: ChainHead
 
 
 class UpgradeApproval(Record, frozen=True, tag=12):
-    """From a verifier who holds one of a view's `upgrade_seats`."""
+    """A vote for an upgrade, sent to the replicas by a verifier who is among a view's `upgrade_seats`."""
 
     vote: Signed[UpgradeVote]
 
@@ -132,6 +144,8 @@ class UpgradeApproval(Record, frozen=True, tag=12):
 
 
 class WantBlocks(Record, frozen=True, tag=10):
+    """Asks for the blocks after the first hash of `locator` that is on the receiver's own chain."""
+
     locator: Annotated[tuple[Hash, ...], Meta(max_length=64)]
 
 
@@ -140,7 +154,7 @@ class Blocks(Record, frozen=True, tag=11):
 
     # Each is an encoded `VerifiedBlock`. They stay bytes because newer rules may lay blocks out differently.
     blocks: tuple[bytes, ...]
-    # Those that the blocks carry, again. They prove an upgrade to a replica that cannot decode its block.
+    # Copies of the upgrades in those blocks. They prove one to a replica that cannot decode its block.
     upgrades: tuple[Upgrade, ...] = ()
 
     @staticmethod
@@ -152,15 +166,21 @@ class Blocks(Record, frozen=True, tag=11):
 
 
 class BlockEvidence(Record, frozen=True, tag=20):
+    """From a block's miner to its verifiers: all that they need to replay the lucky iteration."""
+
     block: Hash
     evidence: Evidence
 
 
 class VerifierCommitment(Record, frozen=True, tag=21):
+    """A verifier's answer once its replay has succeeded: its digest of the nonce precursor."""
+
     digest: Signed[VerifierDigest]
 
 
 class DigestsCollected(Record, frozen=True, tag=22):
+    """The miner's COLLECT_VERIFICATIONS. It tells the verifiers that they may now reveal the precursor."""
+
     collection: Signed[TransactionBody]
 
 
@@ -168,60 +188,82 @@ class DigestsCollected(Record, frozen=True, tag=22):
 
 
 class InSession(Record, frozen=True):
+    """The base of messages about one task. The receiver hands each to its own part in that session."""
+
     session: Hash
 
 
 class WantData(InSession, frozen=True, tag=30):
-    """The client answers supervisors and evaluators with `Fragments`. Supervisors answer with a `Shard`."""
+    """Asks for a task's data. The client answers with `Fragments`, and a supervisor with a `Shard`."""
 
 
 class Fragments(InSession, frozen=True, tag=31):
+    """The client's data: the training part for a supervisor, or the test part for an evaluator."""
+
     fragments: tuple[bytes, ...]
 
 
 class Shard(InSession, frozen=True, tag=32):
+    """The training data that one supervisor keeps: all of it, or one Reed-Solomon shard."""
+
     data: bytes
 
 
 class ItResBatch(InSession, frozen=True, tag=33):
+    """Some IT_RES messages, from the miner who signed them or from a node that passes them on."""
+
     messages: Annotated[tuple[ItRes, ...], Meta(max_length=MAX_SLOT_MESSAGES)]
 
 
 class SlotSealed(InSession, frozen=True, tag=34):
+    """Tells the miners that a slot is sealed, so that they can try their nonces and answer its audits."""
+
     summary: SlotSummary
 
 
 class WantSlots(InSession, frozen=True, tag=35):
+    """Asks a supervisor for the history from slot number `first` on."""
+
     first: U63
 
 
 class SlotData(InSession, frozen=True, tag=36):
+    """One whole sealed slot, with its messages and events."""
+
     slot: Slot
 
 
 class AuditEvidence(InSession, frozen=True, tag=37):
+    """From a miner to an auditor: all that it needs to replay an iteration that was picked for an audit."""
+
     evidence: Evidence
 
 
 class Events(InSession, frozen=True, tag=38):
+    """Signed events, such as audit reports, for the supervisors to record in a slot."""
+
     events: Annotated[tuple[Signed[EventBody], ...], Meta(max_length=MAX_SLOT_EVENTS)]
 
 
 class OpenInquiries(InSession, frozen=True, tag=43):
-    """To the auditors: this slot's roll has open inquiries."""
+    """Calls the auditors to work: the task state under this seal has open inquiries."""
 
     seal: Seal
 
 
 class BlockRejected(InSession, frozen=True, tag=39):
+    """From a verifier to the supervisors: it has rejected a block that was mined with this message."""
+
     message: Hash
 
 
 class WantModel(InSession, frozen=True, tag=40):
-    pass
+    """The client asks an evaluator for the best model."""
 
 
 class ModelDelivery(InSession, frozen=True, tag=41):
+    """An evaluator's copy of the best model. The client checks it against the hash on the chain."""
+
     model: Model
 
 
@@ -233,16 +275,22 @@ class ResultReceived(InSession, frozen=True, tag=42):
 
 
 class AboutSlot(InSession, frozen=True):
+    """The base of the messages by which supervisors agree on the slot with this number."""
+
     slot: U63
 
 
 class Ballot(Record, frozen=True, tag="ballot"):
+    """The order in which one supervisor received the messages that wait for a slot."""
+
     session: Hash
     slot: U63
     order: Annotated[tuple[Hash, ...], Meta(max_length=MAX_SLOT_MESSAGES)]
 
 
 class CastBallot(AboutSlot, frozen=True, tag=50):
+    """Takes a ballot to the leader. It is signed by itself, so that the leader can show it to the others."""
+
     ballot: Signed[Ballot]
 
 
@@ -254,8 +302,9 @@ class PreparedCertificate(Record, frozen=True):
 
 
 class Proposal(AboutSlot, frozen=True, tag=51):
-    """Either a fresh slot with the ballots that order it, or an earlier one with the votes that lock it."""
+    """The leader's slot: a fresh one with the ballots that order it, or a locked one with its votes."""
 
+    # Counts the leaders that this slot has had, from 0, as in PBFT. It has nothing to do with `View`.
     view: U16
     body: SlotBody
     ballots: Annotated[tuple[Signed[Ballot], ...], Meta(max_length=MAX_MEMBERS)]
@@ -263,20 +312,28 @@ class Proposal(AboutSlot, frozen=True, tag=51):
 
 
 class Votes(AboutSlot, frozen=True, tag=52):
+    """Supervisors' votes to prepare or to commit a proposed slot."""
+
     votes: Annotated[tuple[Signed[SlotVote], ...], Meta(max_length=4 * MAX_MEMBERS)]
 
 
 class SignatureShare(AboutSlot, frozen=True, tag=53):
+    """One supervisor's share of a slot's seal. It is sent only once the slot can no longer change."""
+
     hash: Hash
     signature: BlsSignature
 
 
 class ReplaceLeader(AboutSlot, frozen=True, tag=54):
+    """A supervisor's wish to move on to the leader of `view`, with the slot that it is locked on, if any."""
+
     view: U16
     lock: PreparedCertificate | None
 
 
 class CastMotion(InSession, frozen=True, tag=55):
+    """Takes a supervisor's motion, such as that a worker is offline, to the other supervisors."""
+
     motion: Signed[Motion]
 
 
@@ -284,29 +341,35 @@ class CastMotion(InSession, frozen=True, tag=55):
 
 
 class Heartbeat(InSession, frozen=True, tag=60):
+    """A worker's sign of life, for times when it has no training to show for itself."""
+
     # The sender is ready to work, but is not on the roster.
     wants_in: bool
 
 
 class Ping(InSession, frozen=True, tag=61):
-    pass
+    """Asks a worker whether it is there (the paper's "Offline detection")."""
 
 
 class Pong(InSession, frozen=True, tag=62):
-    pass
+    """The answer to a `Ping`."""
 
 
 class PingRequest(InSession, frozen=True, tag=63):
+    """Asks another worker to ping the target, in case only the path from the sender to it is broken."""
+
     target: NodeId
 
 
 class PingReport(InSession, frozen=True, tag=64):
-    """The sender has just heard from the target."""
+    """The answer to a `PingRequest`: the sender has just heard from the target."""
 
     target: NodeId
 
 
 class CheckNode(InSession, frozen=True, tag=65):
+    """A supervisor has failed to reach the target, and asks the other supervisors to try."""
+
     target: NodeId
 
 
@@ -330,7 +393,7 @@ def pack(keys: Keys, network: bytes, message: Message) -> bytes:
 
 
 def unpack(network: bytes, packet: bytes) -> tuple[bytes, Message]:
-    """Returns the sender and the message."""
+    """Decode a packet and check its signature. Returns the sender and the message."""
     require(0 < len(packet) <= MAX_PACKET_BYTES, Reason.TOO_LARGE)
     check_version("the message", packet[0], WIRE_VERSION)
     sender, message = decode(_Envelope, packet, HEAD_BYTES)

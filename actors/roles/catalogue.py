@@ -22,6 +22,8 @@ ROLES: dict[str, type[Role]] = {
 
 @dataclass(frozen=True)
 class NodeCounts:
+    """How many nodes of each role a network has. They are named `miner-0`, `miner-1` and so on."""
+
     replica: int = 3
     miner: int = 3
     supervisor: int = 3
@@ -34,4 +36,5 @@ class NodeCounts:
 
 
 def find_role(name: str) -> str:
+    """The role in a node's name: "miner" for `miner-2`."""
     return name.rpartition("-")[0]

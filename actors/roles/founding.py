@@ -1,4 +1,8 @@
-"""Making a genesis block. Its supervisors run a DKG first, and whoever founds the network only relays it."""
+"""Making a new network's genesis block, with its first coins and its standing task.
+
+The standing task's supervisors make their DKG deals beforehand. Whoever founds the network only gathers
+those, and so does not learn the group's secret key.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -31,6 +35,10 @@ def cut_standing_data() -> tuple[DataDeclaration, tuple[bytes, ...]]:
 
 
 def define_standing_task() -> TaskDefinition:
+    """The task that supplies blocks when no client's task does (the paper's "Mining").
+
+    It only retrains a small perceptron on the bundled digits, and nobody receives the model.
+    """
     layers = (Flatten(), Dense(24), Relu(), Dense(10))
     config = TrainingConfig(
         (1, 8, 8), 10, layers, "cross_entropy", "xavier", Sgd(0.05), Constant(), 0.05, "standard"

@@ -1,0 +1,12 @@
+"""Running a role for real: in a process, with the machine's clock and a store on disk.
+
+Nothing here knows of Ray. `actors.cluster` puts these parts into an actor, and supplies the transport.
+
+Start at `runner.py`, the thread that feeds a role its packets and carries out what it returns. It uses:
+
+- `store.py`, the role's LMDB store, and `transport.py`, the interface through which it sends.
+- `ipc.py`, the Unix sockets on which it waits, and which carry small packets within one machine.
+
+`home.py` lays out the folder that holds a network's keys and stores. `calls.py` encodes an operator's calls
+to a role, and `tuning.py` sets up the process's memory for speed.
+"""

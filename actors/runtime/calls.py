@@ -1,4 +1,7 @@
-"""An operator's calls to its actors. Arguments and results are canonical bytes, typed by annotation."""
+"""Encoding an operator's calls to a role, such as a client's order to submit a task.
+
+Arguments and results travel as canonical bytes, and the called function's annotations say how to decode them.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -10,7 +13,7 @@ from chain.errors import Invalid, Reason
 
 @cache
 def _read_types(function: Callable[..., Any]) -> tuple[list[Any], Any]:
-    """The first parameter is the role or the store that the actor supplies."""
+    """The types of a function's arguments and result, less the first argument, which the actor supplies."""
     hints = get_type_hints(function)
     names = function.__code__.co_varnames[1 : function.__code__.co_argcount]
     return [hints[name] for name in names], hints["return"]
@@ -21,6 +24,7 @@ def pack_arguments(arguments: Sequence[object]) -> list[bytes]:
 
 
 def answer(function: Callable[..., Any], subject: object, arguments: Sequence[bytes]) -> tuple[str, bytes]:
+    """Run a call on the actor's side. It gives ("", result), or (reason, detail) if a rule refused."""
     kinds = _read_types(function)[0]
     try:
         return "", encode(function(subject, *map(decode, kinds, arguments)))
@@ -29,6 +33,7 @@ def answer(function: Callable[..., Any], subject: object, arguments: Sequence[by
 
 
 def read_answer(function: Callable[..., Any], answered: tuple[str, bytes]) -> Any:
+    """Undo `answer` on the caller's side: return the result, or raise the refusal."""
     reason, data = answered
     if reason:
         raise Invalid(Reason[reason], data.decode())

@@ -26,6 +26,8 @@ class HomeError(Exception):
 
 
 class NodeEntry(Record, frozen=True):
+    """One node in a charter: its name, such as `miner-0`, its public key, and where it lives."""
+
     name: str
     node: bytes
     # The address of the machine that holds its key and store.
@@ -33,11 +35,15 @@ class NodeEntry(Record, frozen=True):
 
 
 class Charter(Record, frozen=True):
+    """The file that says which network a home belongs to: its genesis block and its nodes."""
+
     genesis: Genesis
     nodes: tuple[NodeEntry, ...]
 
 
 class KeyFile(Record, frozen=True):
+    """A node's public ID, and the secret seed from which all its keys are made."""
+
     node: bytes
     # With a salt, the seed is encrypted under a key that scrypt derives from a passphrase.
     seed: bytes
@@ -45,6 +51,7 @@ class KeyFile(Record, frozen=True):
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:
+    """Replace a file so that a crash leaves either its old content or the new, and never a part."""
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
@@ -57,7 +64,10 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:
 
 
 def lock_folder(folder: Path, wait_seconds: float = 0) -> IO[bytes]:
-    """The lock lasts until the file is closed or its process ends, however it ends."""
+    """Keep other processes out of a folder, since two that signed with one key would contradict each other.
+
+    The lock lasts until the file is closed or its process ends, however it ends.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         file = (folder / "lock").open("ab")
@@ -79,6 +89,8 @@ def lock_folder(folder: Path, wait_seconds: float = 0) -> IO[bytes]:
 
 
 class Home:
+    """The paths in a home folder, and the reading and writing of its charter and keys."""
+
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
 
@@ -95,6 +107,7 @@ class Home:
         _write(self.path / "charter", charter)
 
     def list_keyed(self) -> list[str]:
+        """The names of the nodes whose keys are on this machine."""
         return sorted(path.parent.name for path in (self.path / "nodes").glob("*/key"))
 
     def read_key_file(self, name: str) -> KeyFile | None:

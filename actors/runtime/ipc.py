@@ -42,7 +42,7 @@ def _is_same_user(connection: socket.socket) -> bool:
 
 
 class IpcListener:
-    """Where a role's thread waits: for its neighbours' packets, and for a knock from its other threads."""
+    """The receiving side. A role's thread sleeps here until a packet comes, or another thread knocks."""
 
     def __init__(self, machine: str, node: bytes) -> None:
         self._selector = selectors.DefaultSelector()
@@ -64,11 +64,12 @@ class IpcListener:
         return listener
 
     def knock(self) -> None:
+        """Wake the thread that waits in `collect`."""
         with suppress(BlockingIOError):
             self._knocker.send(b"!")
 
     def collect(self, wait_seconds: float, limit: int) -> list[bytes]:
-        """Senders take turns, so that a flood delays only its own source."""
+        """Wait for packets. Senders take turns, so that a flood delays only its own source."""
         packets: list[bytes] = []
         for _ in range(limit):
             ready = self._selector.select(wait_seconds)
@@ -120,7 +121,7 @@ class IpcListener:
 
 
 class IpcTransport:
-    """The sending side, for one thread."""
+    """The sending side: connections to the other roles on this machine. Only one thread may use it."""
 
     def __init__(self, machine: str) -> None:
         self._machine, self._is_possible = machine, _is_possible()

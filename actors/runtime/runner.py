@@ -29,6 +29,8 @@ def read_clock_ms() -> int:
 
 
 class Runner:
+    """Drives one role on a thread of its own. Other threads reach it only through `deliver` and `order`."""
+
     def __init__(
         self,
         make_role: Callable[[RoleSetup], Role],
@@ -58,6 +60,7 @@ class Runner:
         self._listener.knock()
 
     def order(self, action: Callable[[Role], Any]) -> Future[Any]:
+        """Have the role's own thread run `action` on it, as part of a step."""
         future: Future[Any] = Future()
         self._orders.append((action, future))
         self._listener.knock()
@@ -106,6 +109,7 @@ class Runner:
             self._on_step(role, len(packets))
 
     def _finish(self, output: StepResult) -> int:
+        # Store first and send after, so that the role never says what a crash could make it forget.
         self._store.commit(output.writes)
         if output.writes:
             self.error = ""

@@ -21,6 +21,8 @@ class StoreError(Exception):
 
 
 class LmdbStore:
+    """A node's key-value store on disk. It grows by itself, and each commit is all or nothing."""
+
     def __init__(self, path: Path, *, is_durable: bool = True, is_read_only: bool = False) -> None:
         """A store that is not durable outlives its process, but may lose its last writes with the machine."""
         self._path = path
@@ -62,7 +64,7 @@ class LmdbStore:
                     yield key, value
 
     def commit(self, writes: Mapping[bytes, bytes | None]) -> None:
-        """All of them in one transaction, or none."""
+        """Make all these writes in one transaction, or none of them. A value of None deletes its key."""
         if not writes:
             return
         self._reader.abort()

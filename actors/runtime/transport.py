@@ -7,7 +7,10 @@ from actors.core.context import Effect
 
 
 class Transport(Protocol):
-    """Delivery is best effort and never waits. Roles repeat whatever still matters."""
+    """The way that a role's packets leave its process.
+
+    Delivery is best effort and never waits. Roles repeat whatever still matters.
+    """
 
     def list_replicas(self) -> tuple[bytes, ...]:
         """The replicas that this node may follow. When they change, the role is built again."""

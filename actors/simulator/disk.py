@@ -6,6 +6,8 @@ from sortedcontainers import SortedDict
 
 
 class MemoryStore:
+    """A sorted dictionary that takes the place of a node's LMDB store."""
+
     def __init__(self) -> None:
         self._items: SortedDict[bytes, bytes] = SortedDict()
 

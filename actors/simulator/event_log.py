@@ -16,6 +16,8 @@ from chain.task.history.task_state import TaskState, make_initial_task_state
 
 
 class EventLog:
+    """Watches a world's packets and its best chain, and keeps what scenarios and invariants judge it by."""
+
     def __init__(self, world: World) -> None:
         self._world = world
         self.timeline: list[tuple[float, str]] = []

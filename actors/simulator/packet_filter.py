@@ -13,12 +13,16 @@ M = TypeVar("M", bound=Record)
 
 
 class _Opening(msgspec.Struct, array_like=True):
+    """A message, read only as far as its tag and its first field."""
+
     tag: int
     # In a message within a task, this is its session.
     first_field: msgspec.Raw = msgspec.Raw()
 
 
 class _Envelope(msgspec.Struct, array_like=True):
+    """The signed part of a packet, with its message left mostly unread."""
+
     sender: bytes
     body: _Opening
 

@@ -61,7 +61,7 @@ class ScenarioSetting:
     params: Params = FAST_PARAMS
     # How long a miner computes for one iteration of the client's task, in simulated time.
     iteration_ms: int = 40
-    # By the name of the host that runs each. Nobody vouches for their stakes.
+    # By the name of the host that runs each. The invariants allow these hosts to lose their stakes.
     cheaters: Mapping[str, Callable[[RoleSetup], Role]] = field(default_factory=dict)
     # Spares start once the task has its workers, so everyone else is sure of a seat.
     spare_miners: int = 0

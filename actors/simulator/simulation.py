@@ -23,10 +23,13 @@ class OverdueError(Exception):
 
 
 class Simulation:
+    """One run of a task in a simulated world. A scenario's script and its judge both work through this."""
+
     def __init__(self, setting: ScenarioSetting, seed: int) -> None:
         self.setting, self.seed = setting, seed
         self.world = World(seed, setting.node_counts, setting.params, setting.cheaters)
         self.event_log = EventLog(self.world)
+        # The expectations that were met, and then the expectations and invariants that were not.
         self.outcome: list[str] = []
         self.broken: list[str] = []
         # Hosts that have been down or cut off, and so may have lost stake for their absence.

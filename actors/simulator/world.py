@@ -43,6 +43,8 @@ class NetworkConditions:
 
 @dataclass(eq=False)
 class Host:
+    """One simulated machine with one node on it. A crash takes its role and its packets, but not its disk."""
+
     name: str
     keys: Keys
     make_role: Callable[[RoleSetup], Role]
@@ -50,6 +52,7 @@ class Host:
     role: Role | None = None
     packet_cache: dict[bytes, bytes] = field(default_factory=dict)
     inbox: list[bytes] = field(default_factory=list)
+    # When its next step is due, and until when it is busy with the last one.
     step_ms: int | None = None
     free_ms: int = 0
     # Hosts hear only those on their own side of a partition.
@@ -61,6 +64,11 @@ class Host:
 
 
 class World:
+    """A newly founded network of hosts, and the queue of timed events that drives them.
+
+    Time jumps from one event to the next, and every key and every delay follows from the seed.
+    """
+
     def __init__(
         self,
         seed: int,
@@ -74,7 +82,7 @@ class World:
         self.iteration_ms = STEP_MS
         # Each sees all that any role does.
         self.observers: list[Callable[[Host, Effect], None]] = []
-        # Whether a packet from one host to another is lost, whatever the weather.
+        # Whether a packet from one host to another is lost, whatever the `conditions`.
         self.is_blocked: Callable[[Host, Host, bytes], bool] = lambda source, target, packet: False
         self._queue: list[tuple[int, int, Callable[[], None]]] = []
         self._order = count()

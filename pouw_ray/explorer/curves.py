@@ -1,4 +1,4 @@
-"""Learning curves, from the rolls that MESSAGE_HISTORY transactions put on the chain."""
+"""Learning curves, from the task states that MESSAGE_HISTORY transactions put on the chain."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ def draw_curves(task: TaskRecord, activity: Sequence[BlockActivity], name: Name)
     recorded: dict[bytes, int] = {}
     for height, task_state in ((trace.height, trace.task_state) for trace in activity if trace.task_state):
         for member in task_state.members:
-            # A roll repeats the last loss of a miner who has stopped.
+            # A task state repeats the last loss of a miner who has stopped.
             if member.recorded not in (0, recorded.get(member.node)):
                 losses[member.node].append((height, member.recent_loss))
             recorded[member.node] = member.recorded

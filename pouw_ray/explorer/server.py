@@ -18,7 +18,7 @@ _OWN_HOST = re.compile(r"(localhost|127\.0\.0\.1|\[::1\])(:\d{1,5})?", re.IGNORE
 
 
 class Explorer(ThreadingTCPServer):
-    """A thread for each connection, because browsers open some that they leave idle."""
+    """The explorer's web server. It has a thread for each connection, since browsers leave some idle."""
 
     allow_reuse_address = True
     daemon_threads = True
@@ -42,7 +42,7 @@ class Explorer(ThreadingTCPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    """Its base class refuses every method that is not defined here."""
+    """Answers one request. Its base class refuses every method but GET, the only one defined here."""
 
     server: Explorer
     timeout = 30

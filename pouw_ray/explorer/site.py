@@ -27,16 +27,19 @@ Values = dict[str, Any]
 
 
 class NotFoundError(Exception):
-    """The message says what was asked for."""
+    """A request names a page, block or task that does not exist. The message is shown on the 404 page."""
 
 
 def make_site_policy() -> str:
+    """The Content-Security-Policy: the report's own, plus the one script that keeps a page up to date."""
     script = name_by_hash(read_asset(_PACKAGE, "live.js"))
     own = "connect-src 'self'; form-action 'self'; frame-ancestors 'none'"
     return f"{make_policy()}; script-src {script}; {own}"
 
 
 class ExplorerPages:
+    """Turns a request's path into a page of HTML, with what it reads from one chain."""
+
     def __init__(self, chain: Chain) -> None:
         self._chain, self._query, self._genesis = chain, chain._reader.query, chain._reader.genesis
 

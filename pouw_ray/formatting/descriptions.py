@@ -21,6 +21,7 @@ DEFAULT_WALLET = "default"
 
 
 def name_agent(wallet: str) -> str:
+    """The name of the node that acts for a wallet."""
     return "client-0" if wallet == DEFAULT_WALLET else f"client-{wallet}"
 
 
@@ -29,6 +30,8 @@ def name_wallet(agent: str) -> str:
 
 
 class NodeNamer:
+    """Finds the name, such as `miner-0` or a wallet's, that a home has for a public key."""
+
     def __init__(self, nodes: Mapping[str, bytes], home: Home) -> None:
         wallets = {
             name: home.read_key_file(name) for name in home.list_keyed() if find_role(name) == "client"
@@ -102,7 +105,10 @@ def describe_ticket(namer: NodeNamer, ticket: Ticket, height: int) -> dict[str, 
 
 
 def describe_payouts(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
-    """From what was paid and not from the rules of payment, so that it holds under any version of them."""
+    """Each payout, split into earnings and returned stake.
+
+    It starts from what was paid and not from the rules of payment, so it holds under any version of them.
+    """
     stakes = Counter[bytes]()
     for seat in task.seats:
         stakes[seat.node] += seat.stake_atoms - compute_forfeit(seat)

@@ -19,6 +19,8 @@ _STOP_SECONDS = 30
 
 
 class DaemonInfo(msgspec.Struct, frozen=True):
+    """A home's `network.json`: where the Ray of its detached network is, and how to get in."""
+
     address: str
     # For a Ray of its own. The start time tells the process from a later one with the same number.
     pid: int | None = None
@@ -35,6 +37,7 @@ class DaemonInfo(msgspec.Struct, frozen=True):
 
 
 def read_link(home: Home) -> DaemonInfo | None:
+    """The home's note, unless it has none or the process that it names has ended."""
     try:
         link = msgspec.json.decode((home.path / "network.json").read_bytes(), type=DaemonInfo)
     except (OSError, msgspec.DecodeError):

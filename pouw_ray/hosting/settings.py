@@ -31,7 +31,10 @@ def choose_params(charter: Charter | None, preset: str | None, changes: Mapping[
 
 
 def list_members(home: Home, charter: Charter | None, counts: Mapping[str, int]) -> list[str]:
-    """A home's nodes hold tickets, and lose stake if they stay away. So a network never shrinks."""
+    """The names of the nodes to start: those asked for, and those that the home has already.
+
+    A network never shrinks, because its nodes hold tickets, and lose stake if they stay away.
+    """
     for role, count in counts.items():
         if not isinstance(count, int) or not _FEWEST[role] <= count <= MAX_MINERS:
             raise InputError(f"a network takes {_FEWEST[role]} to {MAX_MINERS} {role}s, not {count!r}")

@@ -1,7 +1,11 @@
-"""An embedded Ray's workers are forks of one process that has done their imports.
+"""Starting an embedded Ray's workers quickly, as forks of one process that has done their imports.
 
-A worker would otherwise spend most of a second on them, and a replica two more on torch. Forks also share
-those pages. Ray starts `request.py` in place of each worker, and that asks `server.py` for a fork.
+A worker would otherwise spend most of a second on those, and a replica two more on torch. Forks also share
+the memory that the imports take.
+
+This file starts and tracks that process, the fork server. Ray is told to run `request.py` in place of each
+worker. That asks `server.py` for a fork, which takes over its arguments, environment and streams. If no fork
+comes, `request.py` becomes an ordinary worker, so nothing but speed depends on this package.
 """
 
 import os
@@ -44,7 +48,10 @@ def start_server(folder: Path) -> "subprocess.Popen[bytes]":
 
 
 def list_forks(server: "subprocess.Popen[bytes]") -> list[psutil.Process]:
-    """They stay in its session even if it dies. Until it is waited for, no stranger can get its id."""
+    """The server's forks, found by their process session, in which they stay even if the server dies.
+
+    The session's ID is the server's own, which no other process can get until the server is waited for.
+    """
     forks = []
     for pid in psutil.pids():
         with suppress(OSError, psutil.Error):

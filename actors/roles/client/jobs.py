@@ -13,7 +13,10 @@ from chain.work import Model
 
 
 class JobRecord(Record, frozen=True):
-    """A task as its client knows it. Its key is known at once, and its ID once it is paid for."""
+    """A job: one task that the owner has ordered, as its agent stores it.
+
+    The job's key never changes. Its task ID is that of `payment`, and so changes if it is paid for again.
+    """
 
     key: bytes
     order: PayForTask
@@ -43,8 +46,11 @@ class TrainingSummary(Record, frozen=True):
 
 
 class JobStatus(Record, frozen=True):
+    """How far a job has come, as its agent reports it to the owner."""
+
     key: bytes
     task_id: bytes | None
+    # Not paid for yet; paid for; closed, with its result still to be fetched; or finished, well or not.
     state: Literal["waiting", "posted", "delivering", "over"]
     error: str
     task: TaskRecord | None

@@ -36,6 +36,8 @@ _NO_UPGRADE = "too few verifiers are running to approve the upgrade to this rele
 
 
 class Client(Participant[ClientSession]):
+    """The agent of one wallet. Its owner's orders arrive as calls of the public methods below."""
+
     session_class: type[ClientSession] = ClientSession
 
     def __init__(self, setup: RoleSetup) -> None:
@@ -218,6 +220,7 @@ class Client(Participant[ClientSession]):
         self._save(replace(job, order=order, payment=None, raised=None))
 
     def _pay(self, view: wire.View, job: JobRecord) -> None:
+        """For a job whose task is not on the chain: pay for it, or keep sending the payment."""
         held = {outpoint for outpoint, _ in view.coins}
         if job.payment is not None:
             if held.issuperset(job.payment.body.inputs):
@@ -245,7 +248,11 @@ class Client(Participant[ClientSession]):
             self._save(replace(job, error="the wallet holds less than the task's fee"))
 
     def _has_workers(self, view: wire.View, order: PayForTask) -> bool:
-        """A ticket bought after a task cannot serve it. So post one task at a time, once enough are live."""
+        """Whether a task that is posted now can fill its seats.
+
+        A ticket that is not live by the task's block cannot serve it, so enough must be live already. Tasks
+        are posted one at a time, or two would count on the same tickets.
+        """
         is_posting = any(job.payment and self._find_task(job) is None for job in self._open_jobs.values())
         if is_posting or view.upgrade_seats:
             return False

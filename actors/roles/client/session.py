@@ -17,6 +17,11 @@ from chain.task.spec.data import DataSplit
 
 
 class ClientSession:
+    """The agent's part in one task that has its workers.
+
+    It checks and stores each slot, and then the model.
+    """
+
     def __init__(self, context: Context, task: TaskRecord, job_key: bytes) -> None:
         self.context, self.task, self.id, self._job_key = context, task, task.terms.session, job_key
         self.training = TRAININGS.get(context.store, self.id) or TrainingSummary()
@@ -61,7 +66,11 @@ class ClientSession:
                 self._has_model = True
 
     def reveal(self, asker: bytes) -> None:
-        """The test part goes to evaluators only, and they are drawn once the history is closed."""
+        """Send the training part to a supervisor, or the test part to an evaluator, and nothing to others.
+
+        Evaluators are drawn only once the history has ended, so no miner can train on the test part (the
+        paper's "Data preparation").
+        """
         task, context = self.task, self.context
         is_evaluator = task.evaluation is not None and asker in task.evaluation.members
         if not is_evaluator and asker not in task.list_seated("supervisor"):

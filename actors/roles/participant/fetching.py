@@ -24,6 +24,7 @@ def list_all_supervisors(task: TaskRecord) -> list[bytes]:
 
 
 def pick_supervisors(context: Context, task: TaskRecord, turn: int, count: int = 1) -> list[bytes]:
+    """Whom to ask. Nodes begin at different supervisors to spread the load, and move on with each `turn`."""
     others = [node for node in list_all_supervisors(task) if node != context.node]
     first = as_number(context.node) + turn
     return [others[(first + place) % len(others)] for place in range(count)]
@@ -46,7 +47,10 @@ def compute_patience_ms(task: TaskRecord) -> int:
 
 
 class DataFetcher:
-    """Whatever arrives is checked against the hashes on the chain."""
+    """Gets a task's training data from its supervisors, as whole copies or as shards.
+
+    It is checked against the hashes on the chain, so no supervisor can pass off false data.
+    """
 
     def __init__(self, context: Context, task: TaskRecord) -> None:
         self._context = context
@@ -80,7 +84,10 @@ class DataFetcher:
 
 
 class SlotFetcher:
-    """Hands slots to `take` in order. It asks one supervisor for as long as that one has answers."""
+    """Gets a task's sealed slots from its supervisors, and hands them to `take` in order.
+
+    It stays with one supervisor for as long as that one has answers.
+    """
 
     def __init__(self, context: Context, take: Callable[[Slot], None], find_next: Callable[[], int]) -> None:
         self._context, self._take, self._find_next = context, take, find_next

@@ -14,6 +14,11 @@ _SILENT_FOLLOWS = 3
 
 
 class ChainLink:
+    """Keeps the latest view from one replica, and sends this node's transactions to it.
+
+    It takes that replica's word for the ledger, and turns to another if that one falls silent or behind.
+    """
+
     def __init__(self, context: Context, is_miner: bool) -> None:
         self._context, self.is_miner = context, is_miner
         self._replicas = context.setup.replicas
@@ -61,12 +66,16 @@ class ChainLink:
             context.send([self._replicas[(place + attempt // 4) % len(self._replicas)]], wire.WantTip())
 
     def post(self, payload: Payload, outputs: tuple[Output, ...] = ()) -> None:
-        """Call this for as long as the chain lacks it. It is sent again at a fitting pace."""
+        """Sign and send a transaction without inputs, such as a duty.
+
+        Call this for as long as the chain lacks it. Repeats are paced here.
+        """
         body = TransactionBody(payload, outputs=outputs)
         if attempt := self._context.throttle(body, self.repost_ms):
             self.submit([self._context.sign(body)], attempt)
 
     def submit(self, transactions: Sequence[Transaction], attempt: int = 1) -> None:
+        """Send to this node's own replica, or on a retry to all, in case that one is at fault."""
         self._context.send(
             [self.replica] if attempt == 1 else self._replicas, wire.Submit(tuple(transactions))
         )

@@ -10,6 +10,12 @@ from chain.ledger.types.transactions import ConsiderPause, ConsiderResume, Pause
 
 
 class Liveness:
+    """Tracks when a worker last heard from the others in one task, and answers their probes.
+
+    It relays pings for the paper's "Offline detection". When most workers are out of reach, it votes to pause
+    the task instead ("DOS attacks"), so that nobody loses a stake to a fault of the network.
+    """
+
     def __init__(self, context: Context, link: ChainLink, session: bytes) -> None:
         self._context, self._link, self._session = context, link, session
         self._heard_ms: dict[bytes, int] = {}

@@ -45,7 +45,10 @@ class Retention:
 
 
 class Session(Protocol):
-    """A role's part in one task."""
+    """A role's part in one task, from when it has workers until the role has nothing left to do for it.
+
+    `follow` sees the views of the chain, `receive` the task's messages, and `act` runs at every step.
+    """
 
     task: TaskRecord
 
@@ -62,6 +65,9 @@ S = TypeVar("S", bound=Session)
 
 
 class Participant(Role, Generic[S]):
+    """The base of every role that follows a replica. It has a wallet, and a session for each of its tasks."""
+
+    # The kind of ticket that this role buys. A client buys none.
     ticket_role: ClassVar[selection.TicketRole | None] = None
 
     def __init__(self, setup: RoleSetup) -> None:
@@ -120,7 +126,11 @@ class Participant(Role, Generic[S]):
                 self._charge(view, task)
 
     def _follow_task(self, view: wire.View, task: TaskRecord) -> None:
-        """A fork may take a task back for a while. Its session goes on, unless the task is seated anew."""
+        """Open, update or close this node's session for a task.
+
+        A fork may take a task's seats back for a while. The session goes on meanwhile, so that its work is
+        not lost, and is dropped only if the task closes or is seated differently.
+        """
         session_id = task.assignment.session if task.assignment else None
         if session_id is None and task.phase != "closed":
             return
@@ -148,7 +158,10 @@ class Participant(Role, Generic[S]):
         self.context.evict_packets(session_id)
 
     def _charge(self, view: wire.View, task: TaskRecord) -> None:
-        """It falls to the evaluators. But the rules fix every amount, so any party may step in."""
+        """Post CHARGE_FOR_TASK.
+
+        The evaluators go first, but any party may step in: the rules fix the amounts.
+        """
         is_overdue = self.context.throttle(("charge", task.id), self.link.repost_ms) > 1
         if self.context.node in task.agreeing or not task.agreeing or is_overdue:
             self.link.post(ChargeForTask(task.id), compute_payouts(self.context.params, task))

@@ -19,6 +19,8 @@ TICKETS_HELD = 8
 
 
 class TicketHolder:
+    """Buys one role's tickets for a node, and posts JOIN_TASK whenever a draw selects one of them."""
+
     def __init__(self, context: Context, link: ChainLink, wallet: NodeWallet, role: TicketRole) -> None:
         self._context, self._link, self._wallet, self._role = context, link, wallet, role
         self._prove = lru_cache(maxsize=256)(context.keys.prove_vrf)
@@ -52,7 +54,11 @@ class TicketHolder:
     def _list_seeds(
         self, view: View, task: TaskRecord, draw: Draw, own: DrawSeed
     ) -> list[tuple[DrawSeed, OrphanProof | None]]:
-        """The oldest definition block, on whichever branch. If that fails to fill the seats, ours too."""
+        """The seeds to apply on, each with its proof if the chain needs one.
+
+        The oldest task definition block comes first, on whichever branch it is (the paper's "Shortening task
+        wait time"). If its first round leaves seats empty, the active chain's own is tried too.
+        """
         seeds: dict[DrawSeed, OrphanProof | None] = dict.fromkeys([own, *(a.seed for a in draw.applications)])
         for task_id, proof in view.orphans:
             if task_id == task.id:

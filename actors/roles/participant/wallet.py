@@ -49,6 +49,8 @@ def _is_beyond(view: View, outpoint: OutPoint) -> bool:
 
 
 class NodeWallet:
+    """A node's payments. It sets aside the coins of each one, and sends it again until the chain has it."""
+
     def __init__(self, context: Context, link: ChainLink) -> None:
         self._context, self._link = context, link
         self.pending = {transaction.id: transaction for transaction in _PENDING.values(context.store)}
@@ -66,7 +68,10 @@ class NodeWallet:
         outputs: tuple[Output, ...] = (),
         fee_atoms: int = FEE_ATOMS,
     ) -> Transaction | None:
-        """None if the spendable coins are not enough."""
+        """Make and send a payment, or return None if the spendable coins are not enough.
+
+        `locked_atoms` is what the payload itself takes, such as a stake or a task's fee.
+        """
         is_sound = fee_atoms >= 0 and all(output.atoms > 0 for output in outputs)
         require(is_sound, Reason.BAD_AMOUNT, "an amount must be positive, and a fee not negative")
         atoms = locked_atoms + sum(output.atoms for output in outputs) + fee_atoms

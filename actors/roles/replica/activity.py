@@ -37,14 +37,17 @@ class BlockActivity(Record, frozen=True):
 
 
 def find_first_height(store: ReadableStore, task: TaskRecord) -> int | None:
-    """Of its definition block. The ledger forgets it for a task that closed without ever having workers."""
+    """The height of a task's definition block. It is unknown for one that closed without having workers."""
     if task.assignment:
         return HEIGHTS.get(store, task.assignment.seed)
     return task.draw.seed.height if task.draw and task.draw.seed else None
 
 
 def read_activity(store: ReadableStore, task: TaskRecord) -> list[BlockActivity]:
-    """Oldest first. Of a long task, an even sample; of the standing task, the latest blocks."""
+    """The blocks that concern a task, oldest first.
+
+    For a long task they are an even sample, and for the standing task only the latest.
+    """
     tip = read_head(store).tip.height
     first = max(tip - MAX_ACTIVITY_BLOCKS + 1, 1) if task.is_standing else find_first_height(store, task)
     if first is None:

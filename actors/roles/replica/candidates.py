@@ -15,11 +15,18 @@ from chain.storage import Overlay, ReadableStore
 
 
 def find_verified_block(transaction: Transaction) -> bytes | None:
+    """The hash of the block whose verification this transaction is part of, if it is part of one."""
     payload = transaction.body.payload
     return payload.block if isinstance(payload, CollectVerifications | RevealPrecursor) else None
 
 
 class PendingBlock:
+    """A block that is valid by the ledger's rules, with the approvals that it has gathered so far.
+
+    Making one applies the block, and raises `Invalid` if that fails. The replica follows it only once a
+    majority of its verifiers has approved, since only they know whether its training was real.
+    """
+
     def __init__(
         self, rulebook: Rulebook, genesis: Genesis, parent_state: ReadableStore, block: Block
     ) -> None:

@@ -18,6 +18,7 @@ from chain.storage import Change, Overlay, ReadableStore, Table
 GENESIS = Table(b"G", Genesis)
 # Read them with `read_block`, which knows each version's layout.
 BLOCKS = Table(b"B", VerifiedBlock)
+# Each block's undo data, and its height, by its hash.
 CHANGES = Table(b"D", tuple[Change, ...])
 HEIGHTS = Table(b"I", int)
 FINAL_HEIGHT = Table(b"F", int)
@@ -25,7 +26,10 @@ FINAL_HEIGHT = Table(b"F", int)
 
 @dataclass(frozen=True)
 class Reorganisation:
-    """Both oldest first. When a block simply extends the tip, nothing is undone."""
+    """The way from one tip to another: the blocks to undo and those to apply, both oldest first.
+
+    When a block simply extends the tip, nothing is undone.
+    """
 
     undone: list[VerifiedBlock]
     applied: list[VerifiedBlock]
@@ -51,6 +55,11 @@ def read_active_block(
 
 
 class ChainStore:
+    """A replica's blocks, on all branches, and the ledger's state at the best tip.
+
+    Only that one state is stored. Any other is reached by undoing and redoing the blocks' recorded changes.
+    """
+
     def __init__(self, rulebook: Rulebook, genesis: Genesis, store: Overlay) -> None:
         self._rulebook, self._store = rulebook, store
         if HEAD.get(store, b"") is None:
@@ -102,6 +111,7 @@ class ChainStore:
                 raise Invalid(Reason.UNKNOWN_PARENT)
             branch.append(stored)
             block_hash = stored.block.parent
+        # However much work such a fork has (the paper's "Long-range attacks").
         require(fork_height >= self.final_height, Reason.BELOW_CHECKPOINT)
         return Reorganisation(list(self.list_active(fork_height + 1)), branch[::-1])
 
@@ -136,6 +146,7 @@ class ChainStore:
         return Reorganisation(path.undone, [*path.applied, verified])
 
     def _finalise(self, height: int) -> None:
+        """Drop the undo data up to a checkpoint, since those blocks can never be undone."""
         for block_hash in filter(None, map(self.find_active_hash, range(self.final_height + 1, height + 1))):
             CHANGES.delete(self._store, block_hash)
         if height > self.final_height:

@@ -45,11 +45,15 @@ _PURSE_KEY_BYTES = len(COINS.prefix) + 33
 
 @dataclass(frozen=True)
 class Follower:
+    """One role's subscription to this replica: what it asked for, and when that lapses."""
+
     request: Follow
     until_ms: int
 
 
 class Followers:
+    """The roles that follow this replica. Each gets a view at every new tip, and miners get templates too."""
+
     def __init__(self, context: Context, chain: ChainStore, mempool: Mempool) -> None:
         self._context, self._chain, self._mempool = context, chain, mempool
         self._followers: dict[bytes, Follower] = {}
@@ -82,7 +86,7 @@ class Followers:
             self.is_template_stale |= self._upgrade.transaction is not None
 
     def note_side_block(self, block: Block) -> None:
-        """A task keeps a definition block that is off the active chain, if workers can prove it."""
+        """Keep proofs of the tasks in a block off the active chain, so that their draws can use it."""
         leaves = list_leaves(block.transactions)
         for index, transaction in enumerate(block.transactions):
             if isinstance(transaction.body.payload, PayForTask):
@@ -106,7 +110,10 @@ class Followers:
             self._send_template()
 
     def _send_views(self) -> None:
-        """A block's writes are shared out once, so that no follower's view looks through all of them."""
+        """Send every follower its view.
+
+        The step's writes to coins are first sorted by owner, so that no view has to search all of them.
+        """
         purses = {COINS.prefix + node: Overlay(self._context.setup.store) for node in self._followers}
         for key, value in self._context.store.writes.items():
             if purse := purses.get(key[:_PURSE_KEY_BYTES]):
@@ -202,7 +209,10 @@ class Followers:
         self.is_template_stale, self._next_template_ms = False, context.now_ms + 20 + len(transactions) // 4
 
     def _waits_for_block(self, transaction: Transaction) -> bool:
-        """What blocks themselves give rise to does not count, or the network would never rest."""
+        """Whether a transaction is a reason to mine.
+
+        Those that mining itself gives rise to are not, or an idle network would never rest.
+        """
         payload = transaction.body.payload
         if isinstance(payload, MessageHistory):
             return payload.task != self._context.genesis.standing.task

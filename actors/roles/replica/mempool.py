@@ -21,14 +21,20 @@ _MAX_FAMILY = 25
 
 
 class MempoolEntry(NamedTuple):
+    """A waiting transaction, with its size in bytes and its claim to a place in a block."""
+
     transaction: Transaction
     size: int
-    # Atoms of fee for each byte.
+    # Atoms of fee for each byte. A duty's is infinite.
     priority: float
 
 
 def _is_duty(transaction: Transaction) -> bool:
-    """The rules bound the number of those without inputs, but for re-posting, which can go on for ever."""
+    """Whether a transaction goes first without a fee.
+
+    That is safe for those without inputs, since the rules bound their number. The exception is posting a task
+    again, which a client could do for ever.
+    """
     return not transaction.body.inputs and not isinstance(transaction.body.payload, PayForTask)
 
 
@@ -39,6 +45,11 @@ def count_room_bytes(params: Params) -> int:
 
 
 class Mempool:
+    """The transactions that wait for a block.
+
+    Each is applied to a scratch ledger as it arrives, so of two that conflict the first stays.
+    """
+
     def __init__(self, rulebook: Rulebook, genesis: Genesis, tip_state: ReadableStore) -> None:
         self._rulebook, self._genesis, self._tip_state = rulebook, genesis, tip_state
         self._block_bytes = count_room_bytes(rulebook.current.amend_params(genesis.params))
@@ -84,7 +95,7 @@ class Mempool:
         self.size_bytes += size
 
     def _take_best(self, budget_bytes: int) -> list[Transaction]:
-        """In the order of their arrival, which is one in which they apply."""
+        """The best entries that fit. They keep their order of arrival, so each follows what it spends."""
         chosen: set[bytes] = set()
         for entry in sorted(self.entries.values(), key=lambda entry: -entry.priority):
             family = self._gather_family(entry, chosen, budget_bytes)

@@ -22,7 +22,10 @@ from chain.storage import ReadableStore
 
 
 class Balance(Record, frozen=True):
+    """What one node owns, by whether it can be spent now."""
+
     spendable_atoms: int
+    # Block rewards that are still too young to spend.
     immature_atoms: int
     # In tickets, seats and the fees of open tasks.
     staked_atoms: int

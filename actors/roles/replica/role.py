@@ -30,6 +30,8 @@ _REMEMBERED_BLOCKS = 8
 
 
 class Replica(Role):
+    """The role that validates blocks and transactions, relays them, and serves the other roles."""
+
     def __init__(self, setup: RoleSetup) -> None:
         super().__init__(setup)
         self.chain = ChainStore(setup.rulebook, setup.genesis, self.context.store)
@@ -114,6 +116,7 @@ class Replica(Role):
             logger.info("rejected block %s at height %d: %s", block.hash.hex()[:12], block.height, error)
             if error.reason is Reason.UNKNOWN_PARENT and is_peer:
                 self._ask_for_blocks(sender)
+            # Try a report of the miner. The mempool refuses it unless the block's work is provably false.
             self._receive_transactions(
                 sender, [self.context.sign(TransactionBody(ReportBlock(claim)))], is_peer=False
             )

@@ -22,6 +22,8 @@ from chain.storage import Change, ReadableStore
 
 @dataclass(frozen=True)
 class ChainReport:
+    """What `verify_chain` found in a valid chain. `transactions` counts them by type."""
+
     height: int
     tip: bytes
     state_hash: bytes
@@ -30,7 +32,10 @@ class ChainReport:
 
 
 class _RebuiltState:
-    """Each table apart, so that what a block scans does not grow with the coins or with the chain."""
+    """The ledger's state in memory, as the blocks are applied again.
+
+    Each table is kept apart, so that scanning a small one does not slow down as the coins and blocks grow.
+    """
 
     def __init__(self, genesis: Genesis) -> None:
         self._tables: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)

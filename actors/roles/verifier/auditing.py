@@ -39,6 +39,12 @@ class ReplayProgress:
 
 
 class AuditSession:
+    """An auditor's part in one task: it reports on audits and inquiries to the supervisors.
+
+    For an audit the miner sends the evidence. The data and the history are fetched only once an inquiry
+    opens.
+    """
+
     def __init__(self, context: Context, task: TaskRecord, replay: Replayer) -> None:
         self.context, self.task, self.id, self._replay = context, task, task.terms.session, replay
         self._seal: Seal | None = None
@@ -78,6 +84,7 @@ class AuditSession:
         picks = pick_audits(
             self.context.params, assignment, BatchSchedule(assignment, message.body.run), evidence.slot
         )
+        # Only what the beacon picked for this auditor, or a miner could keep it busy with replays.
         require(picks.get(SlotEntry.of(message)) == self.context.node, Reason.NOT_ASKED)
         is_new = self.context.throttle(("audit", message.id), self.context.params.audit_timeout_ms)
         require(is_new, Reason.DUPLICATE)
@@ -106,7 +113,10 @@ class AuditSession:
                 self._inquire(self._data.data, inquiry)
 
     def _inquire(self, data: TrainingData, inquiry: Inquiry) -> None:
-        """The miner supplies nothing: its every state follows from the history and the data."""
+        """Replay the next piece of a miner's run, or report the finding once there is one.
+
+        The miner supplies nothing: its every state follows from the history and the data.
+        """
         context, task_state = self.context, self._archive.task_state
         if self._run is None or self._run.number != task_state.run:
             self._run, self._progress = (

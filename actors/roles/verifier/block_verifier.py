@@ -1,4 +1,4 @@
-"""Verifying blocks: the paper's checks, cheapest first, then commit and reveal."""
+"""Verifying blocks, as in the paper's "Verification": the checks, cheapest first, then commit and reveal."""
 
 import logging
 from collections import Counter
@@ -27,13 +27,19 @@ _MAX_CASES = 32
 
 @dataclass
 class CandidateCheck:
+    """A block that this verifier has heard of, and how far it has come with it."""
+
     candidate: wire.Candidate
+    # After the replay, one of these two is set.
     precursor: bytes | None = None
     rejection: Reason | None = None
+    # The ID of the one COLLECT_VERIFICATIONS that this verifier reveals for.
     collection: bytes | None = None
 
 
 class BlockVerifier:
+    """Replays the blocks that a verifier is drawn for, sends each miner its digest, and then reveals."""
+
     def __init__(self, context: Context, link: ChainLink, replay: Replayer) -> None:
         self.context, self.link, self._replay = context, link, replay
         self.cases: dict[bytes, CandidateCheck] = {}
@@ -109,7 +115,10 @@ class BlockVerifier:
             self.link.submit([collection, reveal], attempt)
 
     def follow(self, view: wire.View) -> None:
-        """One who was too late for a block's collection still shows up, or it would be called absent."""
+        """Reveal for blocks whose precursor is already public, if this verifier has not answered yet.
+
+        Without a collected digest that earns nothing, but it saves the fine for being absent.
+        """
         for verification in view.verifications:
             if (
                 verification.collection

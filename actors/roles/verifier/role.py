@@ -31,6 +31,8 @@ def _open_run(assignment: Assignment, scaling: Scaling, number: int) -> Training
 
 
 class Verifier(Participant[AuditSession]):
+    """The role that replays iterations, for blocks and for audits, and votes on checkpoints and upgrades."""
+
     ticket_role = "verifier"
     block_verifier_class: type[BlockVerifier] = BlockVerifier
 
@@ -45,6 +47,7 @@ class Verifier(Participant[AuditSession]):
     def open_session(self, task: TaskRecord) -> AuditSession | None:
         if self.context.node not in task.terms.auditors:
             return None
+        # Load the back end now, so that the first audit does not wait for it.
         _choose_backend(task.terms.definition)
         return AuditSession(self.context, task, self.replay)
 

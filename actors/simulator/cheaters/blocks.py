@@ -25,6 +25,8 @@ _BLOCKS_PER_SLOT = 8
 
 
 class _GrindingBlockProducer(BlockProducer):
+    """Searches far past the nonces that an iteration earns."""
+
     def find_nonce(
         self, trainer: Trainer, slot: SlotSummary, entry: SlotEntry, chosen: ZeroNonceHeader
     ) -> Header | None:
@@ -45,6 +47,8 @@ class NonceGrinder(Miner):
 
 
 class _GrindingTrainer(Trainer):
+    """Varies each message's start time, in search of a low block hash under the previous slot's beacon."""
+
     # The latest beacon, and the blocks that it has committed to.
     outlook: tuple[Seal, Mapping[bytes, ZeroNonceBlock]] | None = None
 
@@ -68,6 +72,8 @@ class _GrindingTrainer(Trainer):
 
 
 class _GrindingSession(MinerSession):
+    """Shows its trainer each new beacon."""
+
     def answer_audits(self, trainer: Trainer, summary: SlotSummary) -> None:
         super().answer_audits(trainer, summary)
         if isinstance(trainer, _GrindingTrainer):
@@ -82,6 +88,8 @@ class MessageGrinder(CustomisedMiner):
 
 
 class _SpammingBlockProducer(BlockProducer):
+    """Sends the replicas several blocks for each slot, without looking at the target."""
+
     def draw(self, trainer: Trainer, slot: SlotSummary, entries: list[SlotEntry]) -> None:
         if trainer.assignment.is_standing:
             super().draw(trainer, slot, entries)

@@ -5,6 +5,8 @@ from actors.roles.client.session import ClientSession
 
 
 class _WithholdingSession(ClientSession):
+    """Serves the training data, and falls silent once evaluators are drawn."""
+
     def reveal(self, asker: bytes) -> None:
         if self.task.evaluation is None:
             super().reveal(asker)

@@ -12,6 +12,8 @@ TWIN_ITERATION = 12
 
 
 class _TwoFacedSession(MinerSession):
+    """For one iteration, also sends one peer a twin message with an empty map."""
+
     def publish(self, message: ItRes) -> None:
         body = message.signed.body
         if body.number == TWIN_ITERATION:

@@ -12,7 +12,7 @@ from chain.task.audit.evidence import Evidence
 
 
 def _copy(link: ChainLink, message: wire.Message, kinds: tuple[type, ...]) -> None:
-    """A miner's block template shows the mempool."""
+    """Post others' transactions of these kinds as this node's own. Miners' templates show the mempool."""
     for transaction in message.transactions if isinstance(message, wire.Template) else ():
         if isinstance(transaction.body.payload, kinds):
             link.post(transaction.body.payload)
@@ -35,6 +35,8 @@ class LazyVerifier(Verifier):
 
 
 class _IdleSession(EvaluatorSession):
+    """An evaluator's session that does none of its work."""
+
     def act(self) -> None:
         """It tests no model."""
 

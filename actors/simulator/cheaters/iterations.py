@@ -62,6 +62,8 @@ class Forger(Trainer):
 
 
 class _NoiseTrainer(Forger):
+    """Announces a random map in place of every iteration."""
+
     def iterate(
         self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
     ) -> IterationResult:
@@ -100,6 +102,8 @@ LATE_START = 18
 
 
 class _LateNoiseTrainer(Forger):
+    """Trains for `LATE_START` iterations, and announces random maps after that."""
+
     def iterate(
         self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
     ) -> IterationResult:
@@ -115,6 +119,8 @@ class LateFreeRider(ShyMiner):
 
 
 class _EchoTrainer(Forger):
+    """Announces the latest map of a peer in place of every iteration."""
+
     def iterate(
         self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
     ) -> IterationResult:
@@ -128,6 +134,8 @@ class Echo(ShyMiner):
 
 
 class _PoisonTrainer(Forger):
+    """Announces one fixed map, which names every weight, in place of every iteration."""
+
     def iterate(
         self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
     ) -> IterationResult:
@@ -146,6 +154,8 @@ class Poisoner(ShyMiner):
 
 
 class _SubtlePoisonTrainer(Forger):
+    """Trains, and flips the sign of every fiftieth entry of the map."""
+
     def iterate(
         self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
     ) -> IterationResult:
@@ -165,6 +175,8 @@ FAKED_ITERATION = 2
 
 
 class _LoadingTrainer(Forger):
+    """Trains, but once overwrites a part of its residual with large values."""
+
     def iterate(
         self, task_state: TaskState, step: int, batch: Rows, spans: tuple[MessageSpan, ...]
     ) -> IterationResult:
@@ -184,6 +196,8 @@ class OneFakeIteration(ShyMiner):
 
 
 class _SteeringTrainer(Forger):
+    """Announces whichever entries bring the shared tally closer to that of its own model."""
+
     @cached_property
     def _gap(self) -> NDArray[np.int32]:
         """From the shared tally to that of a model which it has trained by itself."""

@@ -9,7 +9,7 @@ from chain.ledger.types.task_record import TaskRecord
 
 
 class CustomisedMiner(Miner):
-    """The role behind most cheating miners, those that scripts write with `pouw_ray.CustomisedMiner` too.
+    """The role behind most cheating miners, those that scripts write with `pouw_ray.CheatingMiner` too.
 
     It is honest in the standing task. That task has only two miners, and the chain needs its blocks.
     """

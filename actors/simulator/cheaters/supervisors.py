@@ -17,6 +17,8 @@ from chain.task.history.recording import SlotDraft, compose_slot
 
 
 class _TwoFacedAgreement(SlotAgreement):
+    """As leader, proposes two versions of a slot to different supervisors, and votes for both."""
+
     def propose(self, draft: SlotDraft, ballots: Ballots = ()) -> None:
         if self.history.assignment.is_standing or len(draft.body.messages) < 2:
             super().propose(draft, ballots)
@@ -35,10 +37,14 @@ class _TwoFacedAgreement(SlotAgreement):
 
 
 class _TwoFacedRecorder(Recorder):
+    """A recorder that agrees on slots through `_TwoFacedAgreement`."""
+
     agreement_class = _TwoFacedAgreement
 
 
 class _LyingSession(SupervisorSession):
+    """A supervisor's session that records through `_TwoFacedRecorder`."""
+
     recorder_class = _TwoFacedRecorder
 
 
@@ -49,6 +55,8 @@ class LyingLeader(Supervisor):
 
 
 class _BadDealing(DkgParticipant):
+    """Puts one false share into its deal, and answers no complaint."""
+
     def make_deal(self, dkg_round: DkgRound) -> Deal:
         deal, keys = super().make_deal(dkg_round), self.context.keys
         rank, victim = next(pair for pair in enumerate(dkg_round.members) if pair[1] != keys.node)
@@ -61,6 +69,8 @@ class _BadDealing(DkgParticipant):
 
 
 class _BadDealerSession(SupervisorSession):
+    """A supervisor's session that deals through `_BadDealing`."""
+
     dkg_participant_class = _BadDealing
 
 
@@ -71,6 +81,8 @@ class BadDealer(Supervisor):
 
 
 class _Accusing(DkgParticipant):
+    """Complains of every other dealer, and goes on with the DKG only once all have answered."""
+
     def follow(self, task: TaskRecord) -> None:
         dkg_round, node = task.dkg_round, self.context.node
         if dkg_round and node in dkg_round.members and node in dict(dkg_round.deals):
@@ -84,6 +96,8 @@ class _Accusing(DkgParticipant):
 
 
 class _AccuserSession(SupervisorSession):
+    """A supervisor's session that takes part in the DKG through `_Accusing`."""
+
     dkg_participant_class = _Accusing
 
 

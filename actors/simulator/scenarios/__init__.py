@@ -1,4 +1,14 @@
-"""The scenarios by name."""
+"""The named runs of `pouw simulate`: each stages one attack or fault, and says what must come of it.
+
+Start at `scenario.py`, which says what a scenario is, and then read `MINER_CRASH` in `faults.py`.
+
+- In `faults.py` everyone is honest, and machines or the network fail.
+- In `false_work.py` miners fake their training, and in `false_blocks.py` the attack is on blocks.
+- In `false_witness.py` supervisors, evaluators or the client lie.
+- `upgrades.py` changes the rules in the middle of a task.
+
+`expectations.py` has the checks that several of them share. `SCENARIOS` below lists them all by name.
+"""
 
 from actors.simulator.scenarios import false_blocks, false_witness, false_work, faults, upgrades
 from actors.simulator.scenarios.scenario import Scenario
