@@ -6,11 +6,13 @@ import pytest
 from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH, encode
+from chain.crypto.hashes import as_number
 from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
+from chain.ledger.rules.difficulty import compute_work, find_wanted_gap_ms
 from chain.ledger.transition import apply_block, check_not_from_future, is_better_chain, rank_sibling
 from chain.ledger.types import transactions as tx
-from chain.ledger.types.block import compute_merkle_root
+from chain.ledger.types.block import compute_merkle_root, peek_block_version
 from chain.ledger.versions import CURRENT_RULES
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, MINERS, STRANGER
@@ -107,6 +109,13 @@ def test_work_for_one_task_is_none_for_another():
     assert chain.rejection(relabelled) is Reason.WRONG_SESSION
 
 
+def test_a_block_from_a_clients_task_gives_its_child_the_longer_interval():
+    chain, task = steps.bring_task_to("training")
+    assert find_wanted_gap_ms(chain.params, chain.head.tip) == 1_000
+    chain.mine(task=task)
+    assert find_wanted_gap_ms(chain.params, chain.head.tip) == 1_500
+
+
 def test_a_task_mines_only_while_it_trains():
     chain, task = steps.bring_task_to("training")
     chain.mine(steps.record(chain, task, ending="trained"), task=task)
@@ -168,6 +177,18 @@ def test_blocks_per_miner():
 def test_a_newer_block_is_refused_by_name(chain):
     with pytest.raises(Invalid, match="the block is of version 99, and the rules in force of 2"):
         apply_block(chain.rulebook, chain.genesis, chain.state, chain.next_block(header={"version": 99}))
+
+
+def test_a_stored_blocks_version_is_read_before_the_rest(chain):
+    assert peek_block_version(encode(chain.blocks[0])) == CURRENT_RULES.version
+    assert find_reason(peek_block_version, b"junk") is Reason.MALFORMED
+
+
+def test_the_head_keeps_the_sum_of_all_work_but_only_the_recent_blocks():
+    chain = Chain(miner_block_limit=2)
+    blocks = [chain.mine() for _ in range(10)]
+    assert as_number(chain.head.work) == sum(compute_work(it.header.zero_nonce.bits) for it in blocks)
+    assert [index_entry.height for index_entry in chain.head.recent] == list(range(3, 11))
 
 
 def test_most_work_beats_most_blocks(chain):

@@ -63,6 +63,12 @@ def test_inputs(chain):
     assert chain.rejection(spend(chain, [own, own], [2 * HELD])) is Reason.DUPLICATE_INPUT
 
 
+@pytest.mark.parametrize(("excess", "reason"), [(0, None), (1, Reason.OVERSPENT)])
+def test_inputs_add_up(chain, excess, reason):
+    two_coins = [outpoint for outpoint, _ in chain.coins(ALICE)[:2]]
+    assert chain.rejection(spend(chain, two_coins, [2 * HELD + excess])) is reason
+
+
 def test_a_transfer_moves_coins_once(chain):
     transfer = chain.transfer(ALICE, BOB, 7, fee=3)
     assert chain.rejection(transfer, transfer) is Reason.DOUBLE_SPEND
@@ -116,3 +122,4 @@ def test_a_refused_attempt_leaves_no_trace(chain):
     assert find_reason(ledger.apply_atomically, apply_transaction, unpaid) is Reason.OVERSPENT
     assert (ledger.state.writes, ledger.tickets_bought, ledger.fee_atoms) == ({}, 0, 0)
     assert ledger.apply_atomically(apply_transaction, purchase) == 0
+    assert find_reason(ledger.apply_atomically, apply_transaction, purchase) is Reason.DOUBLE_SPEND

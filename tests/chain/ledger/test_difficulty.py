@@ -48,6 +48,22 @@ def test_easing_stops_at_the_easiest_target():
     assert compute_bits(LOCAL, BlockIndexEntry(b"", 1, 0, HARD, b"", HARD), 2**62) == LOCAL.easiest_bits
 
 
+def test_the_next_target_is_the_windows_mean_scaled_by_its_pace():
+    """The window is the last 4 gaps. Each goes with the target after it and the kind of block before it."""
+    blocks = [(0, 99, False), (100, 99, True), (600, 1, False), (1_600, 2, False), (2_600, 3, False)]
+    recent = [
+        BlockIndexEntry(b"", 0, time_ms, compact_target(target << 200), b"", 0, is_from_client_task)
+        for time_ms, target, is_from_client_task in [*blocks, (3_475, 10, False)]
+    ]
+    # The mean target is 4, and the gaps took 3,375 ms of the 4,500 that were wanted.
+    assert expand_bits(compute_next_bits(LOCAL, recent)) == 3 << 200
+
+
+@pytest.mark.parametrize(("span", "target"), [(1, 1), (3_999, 3), (4_000, 4), (4_001, 4), (99_000, 4)])
+def test_the_hardest_target_never_reaches_zero_and_eases_fourfold_at_most(span, target):
+    assert expand_bits(retarget(compact_target(1), span, 1_000, HARD)) == target
+
+
 def test_an_idle_night_counts_as_four_intervals(chain):
     def after(last_gap_ms):
         times = (0, 1_000, 2_000, 3_000, 3_000 + last_gap_ms)

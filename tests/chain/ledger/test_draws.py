@@ -78,6 +78,29 @@ def test_the_lowest_outputs_win_and_the_others_keep_their_tickets():
     assert chain.rejection(next(it for it in joins if it.signer == ranked[-1])) is Reason.WRONG_PHASE
 
 
+def test_the_first_round_waits_for_a_silent_holder_from_the_opening_of_the_draw():
+    chain = Chain()
+    chain.mine(*steps.buy_all(chain, miners=MINERS[:4]))
+    task = steps.post(chain)
+    end_ms = chain.head.clock_ms + 3_000
+    chain.mine()
+    steps.seat(chain, task, WORKERS)
+    chain.run_clock_to(end_ms - 1)
+    assert chain.task(task).phase == "recruiting"
+    chain.mine(gap_ms=1)
+    assert chain.task(task).phase == "keying"
+
+
+def test_a_worker_never_audits_its_own_task():
+    chain = Chain()
+    chain.mine(*steps.buy_all(chain))
+    chain.mine(buy(chain, MINERS[0], "verifier"), buy(chain, MINERS[3], "verifier"))
+    task = steps.post(chain)
+    ticket = next(it for it in chain.tickets(MINERS[0]) if it.role == "miner")
+    chain.mine(join(chain, task, MINERS[0], ticket=ticket), *(join(chain, task, it) for it in WORKERS[1:]))
+    assert {KEYS[node] for node in chain.task(task).terms.auditors} - set(VERIFIERS) == {MINERS[3]}
+
+
 def test_applications():
     chain = Chain()
     chain.mine(*steps.buy_all(chain, count=2), buy(chain, CLIENT, "miner"))
@@ -117,22 +140,36 @@ def test_a_selected_holder_who_stays_away_loses_a_tenth_of_one_ticket():
     assert steps.charge(chain, task) == {CLIENT: FEE}
 
 
-def test_a_holder_whose_ticket_may_not_have_been_selected_loses_nothing():
-    chain = Chain(draw_expiry_ms=8_000)
+@pytest.mark.parametrize(("expiry_ms", "tickets"), [(23_999, 1), (24_000, 0)])
+def test_a_holder_is_blamed_only_if_its_selection_was_certain_for_half_of_the_draw(expiry_ms, tickets):
+    """A ticket for the wrong hardware is certain from round 4 on, and a round takes 3 seconds."""
+    chain = Chain(draw_expiry_ms=expiry_ms)
     chain.mine(buy(chain, MINERS[2], "miner", 1, CPU))
     task = steps.post(chain, steps.order(hardware="gpu"))
-    chain.run_clock_to(chain.head.clock_ms + 8_000)
-    assert (chain.task(task).outcome, len(chain.tickets(MINERS[2]))) == ("expired", 1)
+    chain.run_clock_to(chain.head.clock_ms + expiry_ms)
+    assert (chain.task(task).outcome, len(chain.tickets(MINERS[2]))) == ("expired", tickets)
 
 
-def test_a_holder_is_not_blamed_for_a_ticket_that_another_draw_held():
+def test_a_holder_is_not_blamed_if_its_role_had_enough_applicants():
+    chain = Chain(draw_expiry_ms=8_000)
+    chain.mine(*steps.buy_all(chain, miners=MINERS[:4]))
+    task = steps.post(chain)
+    steps.seat(chain, task, [*MINERS[:3], *SUPERVISORS[:2]])
+    chain.run_clock_to(chain.task(task).draw.opened_ms + 8_000)
+    assert [len(chain.tickets(silent)) for silent in (MINERS[3], SUPERVISORS[2])] == [1, 0]
+
+
+@pytest.mark.parametrize(("free_ms", "tickets"), [(3_999, 1), (4_000, 0)])
+def test_a_holder_is_not_blamed_for_a_ticket_that_another_draw_held_past_half_time(free_ms, tickets):
     chain, first = steps.bring_task_to("recruiting", draw_expiry_ms=8_000)
-    second = steps.post(chain)
+    opened_ms = chain.head.clock_ms
     steps.seat(chain, first, WORKERS[:1])
-    chain.run_clock_to(chain.task(first).draw.opened_ms + 8_000)
-    chain.mine()
-    assert chain.task(second).outcome == "expired"
-    assert [len(chain.tickets(miner)) for miner in MINERS[:2]] == [1, 0]
+    chain.run_clock_to(opened_ms + free_ms - 1_000)
+    second = steps.post(chain)
+    chain.run_clock_to(opened_ms + 8_000)
+    assert len(chain.tickets(MINERS[0])) == 1
+    chain.run_clock_to(opened_ms + 8_000 + free_ms)
+    assert (chain.task(second).outcome, len(chain.tickets(MINERS[0]))) == ("expired", tickets)
 
 
 def orphan_a_task(gap_ms=999, **params):
@@ -187,6 +224,7 @@ def test_an_orphan_younger_than_the_definition_block_is_refused():
         ({"header": {"bits": 0x207FFFFF}}, Reason.WRONG_TARGET),
         ({"header": {"parent": ZERO_HASH}}, Reason.UNKNOWN_PARENT),
         ({"header": {"height": 0}}, Reason.UNKNOWN_PARENT),
+        ({"header": {"height": 99}}, Reason.UNKNOWN_PARENT),
         ({"header": {"merkle_root": ZERO_HASH}}, Reason.BAD_MERKLE_ROOT),
         ({"gap_ms": 0}, Reason.TIME_TOO_EARLY),
     ],
@@ -229,3 +267,10 @@ def test_an_orphan_from_below_a_checkpoint_is_refused():
     assert chain.rejection(late) is None
     chain.mine(*(chain.sign(it, tx.CheckpointVote(2, chain.head.checkpoint_poll.block)) for it in VERIFIERS))
     assert chain.rejection(late) is Reason.BELOW_CHECKPOINT
+
+
+def test_an_orphan_may_be_a_child_of_the_checkpoint():
+    chain, _, task, orphan = orphan_a_task(checkpoint_blocks=1, checkpoint_depth_blocks=1)
+    chain.mine(*(chain.sign(it, tx.CheckpointVote(1, orphan.header.zero_nonce.parent)) for it in VERIFIERS))
+    assert chain.head.checkpoint_height == 1
+    assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, orphan)) is None

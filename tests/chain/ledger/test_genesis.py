@@ -4,7 +4,7 @@ from msgspec.structs import astuple, replace
 from chain.codec import encode
 from chain.errors import Invalid, Reason
 from chain.ledger.genesis import check_genesis, decode_genesis, locate_genesis_coin
-from chain.params import LOCAL, PAPER, PRESETS
+from chain.params import COIN, LOCAL, MAX_ATOMS, PAPER, PRESETS
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import found_network
 from tests.chain.ledger.kit import Chain, find_reason
@@ -44,6 +44,9 @@ def test_a_task_runs_to_its_payment_under_the_papers_constants():
         ({"checkpoint_quorum": 12}, None),
         ({"checkpoint_quorum": 13}, Reason.BAD_GENESIS),
         ({"easiest_bits": 0}, Reason.BAD_GENESIS),
+        ({"easiest_bits": 0x01000000}, Reason.BAD_GENESIS),
+        ({"easiest_bits": 0x01010000}, None),
+        ({"easiest_bits": 0x20000100}, Reason.BAD_GENESIS),
         ({"easiest_bits": 0x21010000}, Reason.BAD_GENESIS),
         ({"subsidy_atoms": 10**13}, Reason.BAD_GENESIS),
         ({"block_interval_ms": 0}, Reason.MALFORMED),
@@ -53,6 +56,13 @@ def test_a_task_runs_to_its_payment_under_the_papers_constants():
 )
 def test_constants_that_would_break_the_rules(change, reason):
     assert find_reason(found_network, replace(LOCAL, **change)) is reason
+
+
+@pytest.mark.parametrize(("excess", "reason"), [(0, None), (1, Reason.BAD_GENESIS)])
+def test_the_first_coins_and_all_subsidies_fit_the_largest_amount(excess, reason):
+    genesis = found_network(LOCAL)
+    coin = replace(genesis.coins[0], atoms=MAX_ATOMS - 21_000_000 * COIN + excess)
+    assert find_reason(check_genesis, replace(genesis, coins=(coin,))) is reason
 
 
 def test_a_network_needs_a_verifier():
@@ -65,6 +75,7 @@ def test_a_newer_genesis_block_is_refused_by_name_whatever_its_fields():
         Invalid, match="the genesis block has format version 2, and this release reads up to 1"
     ):
         decode_genesis(newer)
+    assert find_reason(decode_genesis, newer) is Reason.NEWER_VERSION
 
 
 def test_there_may_be_more_genesis_coins_than_a_transaction_has_outputs():

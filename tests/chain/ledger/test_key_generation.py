@@ -60,6 +60,7 @@ def test_training_starts_when_all_confirm_the_same_key(dkg_round):
     chain.mine(last)
     assert chain.task(task).phase == "training"
     assert chain.task(task).committees[0].group_key == first.body.payload.group_key
+    assert chain.rejection(last) is Reason.WRONG_PHASE
 
 
 def test_complaints_and_answers(dkg_round):
@@ -85,11 +86,20 @@ def test_an_unanswered_complaint_costs_the_dealer_its_stake_and_its_seat(dkg_rou
     assert list_penalties(chain, task) == {}
     chain.mine(gap_ms=1)
     assert list_penalties(chain, task) == {DEALER: (100, "bad_dkg_share")}
+    assert chain.task(task).failed_ceremonies == 1
     assert chain.rejection(steps.join(chain, task, DEALER)) is Reason.DUPLICATE
     steps.seat(chain, task, [RESERVE])
     assert chain.rejection(old_deal) is Reason.WRONG_PHASE
     steps.run_dkg(chain, task)
     assert chain.task(task).committees[0].members == tuple(list_ids([VICTIM, THIRD, RESERVE]))
+
+
+def test_an_answer_settles_only_its_own_complaint(dkg_round):
+    chain, task = dkg_round
+    chain.mine(*steps.list_deals(chain, task))
+    chain.mine(complain(chain, task), complain(chain, task, THIRD), answer(chain, task))
+    chain.run_clock_to(chain.task(task).dkg_round.deadline_ms)
+    assert list_penalties(chain, task) == {DEALER: (100, "bad_dkg_share")}
 
 
 def test_a_false_complainer_who_then_stays_silent_is_the_one_blamed(dkg_round):

@@ -13,5 +13,6 @@ def test_the_search_finds_the_lowest_hash_that_meets_the_target_and_none_past_th
     headers = [replace(first, nonce=add_to_nonce(first.nonce, index)) for index in range(1_000)]
     lucky = next(index for index, header in enumerate(headers) if meets_target(header))
     assert try_nonces(first, lucky) is None
+    assert try_nonces(first, 0) is None
     assert try_nonces(first, lucky + 1) == headers[lucky]
     assert try_nonces(first, len(headers)) == min(headers, key=lambda header: header.hash)

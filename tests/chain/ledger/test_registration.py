@@ -3,6 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
+from actors.roles.founding import define_standing_task
 from chain.codec import ZERO_HASH
 from chain.errors import Reason
 from chain.ledger.types import transactions as tx
@@ -33,6 +34,13 @@ ORDERS = {
 @pytest.mark.parametrize(("posted", "reason"), ORDERS.values(), ids=ORDERS)
 def test_orders(chain, posted, reason):
     assert chain.rejection(chain.pay(CLIENT, posted, posted.fee_atoms)) is reason
+
+
+@pytest.mark.parametrize(("bytes_short", "reason"), [(0, None), (1, Reason.TOO_MANY_MINERS)])
+def test_more_data_allows_one_more_miner(bytes_short, reason):
+    definition = define_standing_task()
+    chain = Chain(data_bytes_per_miner=definition.data.rows * definition.row_bytes + bytes_short)
+    assert chain.rejection(chain.pay(CLIENT, order(2 * COIN, miners=9), 2 * COIN)) is reason
 
 
 def test_the_fee_is_paid_in_full(chain):
@@ -90,6 +98,7 @@ def test_a_task_without_workers_expires_with_a_refund(chain):
     assert chain.rejection(steps.make_charge(chain, task)) is Reason.WRONG_PHASE
     chain.mine(gap_ms=1)
     assert chain.task(task).outcome == "expired"
+    assert chain.rejection(revoke(chain, task)) is Reason.WRONG_PHASE
     assert steps.charge(chain, task) == {CLIENT: FEE}
 
 

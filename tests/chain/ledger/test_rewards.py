@@ -42,6 +42,12 @@ def test_the_standing_task_pays_its_roles_from_subsidy_and_fees(chain):
     assert paid == {MINERS[0]: 48 * COIN, **dict.fromkeys([*VERIFIERS, *SUPERVISORS[:3]], 2 * COIN)}
 
 
+def test_the_fees_of_a_block_add_up_and_are_not_minted(chain):
+    supply = chain.head.supply_atoms
+    block = chain.mine(*(chain.transfer(ALICE, BOB, 1, fee=5 * COIN, coin=coin) for coin in (0, 1)))
+    assert (sum(list_paid(block).values()), chain.head.supply_atoms - supply) == (60 * COIN, 50 * COIN)
+
+
 def test_fees_alone_pay_them_once_the_subsidy_ends():
     chain = Chain(subsidy_atoms=0)
     assert list_paid(chain.mine()) == {}
@@ -131,6 +137,19 @@ def test_an_approval_that_the_next_miner_leaves_out_is_paid_when_it_lands(rulebo
     assert chain.rejection(late) is not None
 
 
+@pytest.mark.parametrize(("halving_height", "paid"), [(3, SHARE // 2), (4, SHARE)])
+def test_a_late_approval_gets_the_share_of_the_block_that_left_it_out(halving_height, paid):
+    chain = Chain(halving_blocks=halving_height)
+    chain.mine(*(steps.buy(chain, verifier, "verifier") for verifier in VERIFIERS))
+    chain.mine()
+    *chain.approval, late = chain.approval
+    assert chain.mine().height == 3
+    verifier = KEYS[late.signer]
+    before = chain.balance(verifier)
+    in_coinbase = list_paid(chain.mine(late))[verifier]
+    assert chain.balance(verifier) - before - in_coinbase == paid
+
+
 @pytest.mark.parametrize("some", [{"reveals": slice(1)}, {"digests": slice(2), "reveals": slice(1, 3)}])
 def test_no_block_builds_on_a_minority_of_approvals(chain, some):
     chain.approval = chain.verification(chain.head.tip.hash, **some)
@@ -144,12 +163,14 @@ def collect(chain, digests, signer=MINERS[0]):
 def test_collections(chain):
     honest = chain.approval[0]
     first, second, _ = honest.body.payload.digests
+    of_another_block = sign(KEYS[second.signer], chain.network, replace(second.body, block=ZERO_HASH))
     for collection, reason in [
         (collect(chain, [first, second]), None),
         (collect(chain, [first]), Reason.TOO_FEW_APPROVALS),
         (collect(chain, [first, first]), Reason.DUPLICATE),
         (collect(chain, [first, second], MINERS[1]), Reason.NOT_A_MEMBER),
         (collect(chain, [first, sign(BOB, chain.network, second.body)]), Reason.NOT_ASKED),
+        (collect(chain, [first, of_another_block]), Reason.NOT_ASKED),
         (collect(chain, [first, replace(second, signature=first.signature)]), Reason.BAD_SIGNATURE),
         (chain.sign(MINERS[0], replace(honest.body.payload, block=ZERO_HASH)), Reason.UNKNOWN_BLOCK),
     ]:
@@ -200,6 +221,36 @@ def test_an_absent_verifier_loses_a_tenth_of_its_ticket(reveals_late):
     assert len(chain.tickets(absentee)) == reveals_late
     assert (9 * COIN in [coin.atoms for _, coin in chain.coins(absentee)]) is not reveals_late
     assert sum(list_paid(chain.mine()).values()) == (50 if reveals_late else 51) * COIN
+
+
+@pytest.mark.parametrize(("blocks", "wait_ms"), [(3, 1), (1, 3_000)])
+def test_a_verifier_is_absent_only_after_both_the_blocks_and_the_time_have_passed(blocks, wait_ms):
+    chain = Chain(late_reveal_blocks=blocks, late_reveal_ms=wait_ms)
+    chain.mine(*(steps.buy(chain, verifier, "verifier") for verifier in VERIFIERS))
+    chain.mine()
+    *chain.approval, late = chain.approval
+    chain.mine_to(chain.height + 3)
+    assert chain.rejection(late) is None
+    chain.mine(gap_ms=1)
+    assert (chain.rejection(late), chain.tickets(KEYS[late.signer])) == (Reason.UNKNOWN_BLOCK, [])
+
+
+def test_a_verifier_who_misses_two_blocks_forfeits_one_ticket_once():
+    chain = Chain(late_reveal_blocks=2, late_reveal_ms=1)
+    chain.mine(*(steps.buy(chain, verifier, "verifier") for verifier in VERIFIERS))
+    forfeits = []
+    for height in range(2, 8):
+        chain.mine()
+        forfeits.append(chain.head.forfeit_atoms)
+        if height <= 3:
+            chain.approval = [it for it in chain.approval if it.signer != VERIFIERS[0].node]
+    assert forfeits == [0, 0, 0, COIN, 0, 0]
+
+
+def test_nobody_waits_for_a_stand_in_who_has_no_stake(chain):
+    *chain.approval, late = chain.approval
+    chain.mine()
+    assert chain.rejection(late) is Reason.UNKNOWN_BLOCK
 
 
 def open_poll(**params):

@@ -83,6 +83,12 @@ def test_a_diverged_task_pays_for_the_part_that_was_trained(finish):
     assert list_gains(chain, task, [*MINERS[:2], CLIENT]) == [350_000_000, 175_000_000, 90 * COIN + 3]
 
 
+def test_iterations_beyond_the_plan_earn_no_more_than_the_fee(finish):
+    chain, task = finish((2_200, 1_100, 1_100), ending="diverged")
+    steps.evaluate(chain, task, [Conclusion("diverged")] * 3)
+    assert list_gains(chain, task, [MINERS[0], CLIENT]) == [35 * COIN, 3]
+
+
 def test_a_dissenter_keeps_its_stake_but_earns_nothing(finish):
     chain, task = finish()
     steps.evaluate(chain, task, [DISCORD[0], DISCORD[1], DISCORD[1]])
@@ -141,6 +147,28 @@ def test_a_silent_evaluator_loses_a_tenth_and_cannot_commit_after_reveals_open(f
     assert list_gains(chain, task, JUDGES) == [5 * COIN + COIN // 8, 5 * COIN + COIN // 8, -COIN]
 
 
+def test_commitments_close_after_two_steps(finish):
+    chain, task = finish()
+    steps.seat(chain, task, JUDGES)
+    chain.run_clock_to(chain.head.clock_ms + 7_999)
+    assert chain.rejection(commit(chain, task, JUDGES[0])) is None
+    chain.mine(gap_ms=1)
+    assert chain.rejection(commit(chain, task, JUDGES[0])) is Reason.WRONG_PHASE
+
+
+def test_an_evaluator_has_one_step_to_reveal_and_then_loses_a_tenth(finish):
+    chain, task = finish()
+    steps.seat(chain, task, JUDGES)
+    chain.mine(*(commit(chain, task, judge) for judge in JUDGES))
+    deadline_ms = chain.head.clock_ms + 4_000
+    chain.mine(*(reveal(chain, task, judge) for judge in JUDGES[:2]))
+    chain.run_clock_to(deadline_ms - 1)
+    assert chain.rejection(reveal(chain, task, JUDGES[2])) is None
+    chain.mine(gap_ms=1)
+    assert chain.rejection(reveal(chain, task, JUDGES[2])) is Reason.WRONG_PHASE
+    assert list_gains(chain, task, JUDGES[2:]) == [-COIN]
+
+
 @pytest.mark.parametrize(("present", "outcome"), [(1, "unevaluated"), (2, "")])
 def test_two_thirds_of_the_evaluators_are_enough_in_a_late_round(finish, present, outcome):
     chain, task = finish()
@@ -148,6 +176,15 @@ def test_two_thirds_of_the_evaluators_are_enough_in_a_late_round(finish, present
     chain.run_clock_to(chain.head.clock_ms + 11_000)
     assert chain.task(task).outcome == outcome
     assert len(chain.task(task).list_seated("evaluator")) == (0 if outcome else 2)
+
+
+def test_the_last_evaluator_is_awaited_for_two_rounds(finish):
+    chain, task = finish()
+    steps.seat(chain, task, JUDGES[:2])
+    chain.run_clock_to(chain.task(task).draw.opened_ms + 5_999)
+    assert chain.task(task).list_seated("evaluator") == []
+    chain.mine(gap_ms=1)
+    assert len(chain.task(task).list_seated("evaluator")) == 2
 
 
 def test_the_charge_is_exact_and_made_once_by_anyone(finish):

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from chain.crypto.signed import sign
 from chain.errors import Reason
+from chain.ledger.rules.tasks.training import count_vacancies
 from chain.ledger.types import transactions as tx
 from chain.task.history.task_state import LivenessRecord
 from tests.chain.ledger import steps
@@ -14,7 +15,8 @@ from tests.chain.ledger.steps import FEE, STAKE, WORKERS, record
 
 @pytest.fixture(scope="module")
 def started():
-    return steps.bring_task_to("training", stall_timeout_ms=12_000, step_timeout_ms=6_000, max_pauses=2)
+    timeouts = {"stall_timeout_ms": 12_000, "pause_timeout_ms": 20_000, "step_timeout_ms": 6_000}
+    return steps.bring_task_to("training", draw_expiry_ms=8_000, max_pauses=2, **timeouts)
 
 
 @pytest.fixture
@@ -82,7 +84,16 @@ def test_a_convicted_miner_mines_no_more_and_is_replaced(training):
     steps.seat(chain, task, [MINERS[3]])
     assert chain.task(task).list_seated("miner") == list_ids([*MINERS[:2], MINERS[3]])
     assert chain.rejection(recruit(chain, task, "miner")) is Reason.DUPLICATE
+    assert chain.rejection(recruit(chain, task, "miner", 1)) is Reason.NOT_ASKED
     assert chain.rejection(chain.next_block(task=task, miner=MINERS[3])) is None
+
+
+@pytest.mark.parametrize(("percent", "vacancies"), [(66, 0), (67, 1)])
+def test_miners_are_recruited_once_too_small_a_share_is_left(training, percent, vacancies):
+    chain, task = training
+    two_of_three = chain.task(task).penalise(MINERS[0].node, 100, "absence")
+    params = replace(chain.params, recruit_below_percent=percent)
+    assert count_vacancies(params, two_of_three, "miner") == vacancies
 
 
 def test_a_new_supervisor_brings_a_new_committee(training):
@@ -91,11 +102,23 @@ def test_a_new_supervisor_brings_a_new_committee(training):
     chain.mine(record(chain, task, liveness_records=gone), steps.buy(chain, SUPERVISORS[3], "supervisor"))
     chain.mine(recruit(chain, task, "supervisor"))
     steps.seat(chain, task, [SUPERVISORS[3]])
+    assert chain.rejection(recruit(chain, task, "miner", 1)) is Reason.DUPLICATE
     steps.run_dkg(chain, task)
     old, new = chain.task(task).committees
     assert new.members == tuple(list_ids([*SUPERVISORS[:2], SUPERVISORS[3]]))
     assert new.group_key != old.group_key
     assert chain.rejection(chain.next_block(task=task)) is None
+
+
+def test_training_goes_on_when_too_few_recruits_apply(training):
+    chain, task = training
+    chain.mine(record(chain, task, offences=("", "absence", "absence")), steps.buy(chain, MINERS[3], "miner"))
+    chain.mine(recruit(chain, task, "miner"))
+    steps.seat(chain, task, [MINERS[3]])
+    chain.run_clock_to(chain.task(task).draw.opened_ms + 8_000)
+    assert (chain.task(task).phase, len(chain.tickets(MINERS[3]))) == ("training", 1)
+    assert chain.rejection(recruit(chain, task, "miner")) is Reason.DUPLICATE
+    assert chain.rejection(recruit(chain, task, "miner", 1)) is None
 
 
 def test_the_end_of_training_returns_a_waiting_recruits_ticket(training):
@@ -160,6 +183,23 @@ def test_a_pause_takes_a_majority_and_holds_off_the_stall(training):
     assert chain.rejection(pause) is chain.rejection(wishes[0]) is Reason.WRONG_PHASE
 
 
+def test_a_pause_that_nobody_ends_stalls_the_task(training):
+    chain, task = training
+    deadline_ms = chain.head.clock_ms + 20_000
+    chain.mine(*consider(chain, task, WORKERS), switch(chain, task))
+    chain.run_clock_to(deadline_ms - 1)
+    assert chain.task(task).phase == "training"
+    chain.mine(gap_ms=1)
+    assert chain.task(task).outcome == "stalled"
+
+
+def test_the_end_of_training_ends_a_pause(training):
+    chain, task = training
+    chain.mine(*consider(chain, task, WORKERS), switch(chain, task))
+    chain.mine(record(chain, task, ending="trained"))
+    assert (chain.task(task).phase, chain.task(task).is_paused) == ("evaluating", False)
+
+
 def test_a_wish_lapses_and_cannot_be_posted_again(training):
     chain, task = training
     wishes, lapse_ms = consider(chain, task, WORKERS[:4]), chain.head.clock_ms + 6_000
@@ -169,6 +209,12 @@ def test_a_wish_lapses_and_cannot_be_posted_again(training):
     chain.mine(gap_ms=1)
     assert chain.rejection(switch(chain, task)) is Reason.TOO_FEW_VOTES
     assert chain.rejection(wishes[0]) is Reason.STALE_MOTION
+
+
+def test_a_wish_cannot_be_dated_ahead_to_last_longer(training):
+    chain, task = training
+    ahead = chain.sign(MINERS[0], tx.ConsiderPause(task, 0, chain.head.clock_ms + 1))
+    assert chain.rejection(ahead) is Reason.STALE_MOTION
 
 
 def test_a_convicts_wish_no_longer_counts(training):

@@ -5,8 +5,9 @@ from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH, encode
 from chain.errors import Reason, UpgradeNeededError, require
+from chain.ledger.rules.upgrade import check_upgrade
 from chain.ledger.rules.work_proof import check_work_proof
-from chain.ledger.state.tables import OPEN_TASKS, read_rules_version, read_task_version
+from chain.ledger.state.tables import OPEN_TASKS, UPGRADES, height_key, read_rules_version, read_task_version
 from chain.ledger.transition import apply_block
 from chain.ledger.types import transactions as tx
 from chain.ledger.versions import CURRENT_RULES, RULEBOOK
@@ -48,6 +49,7 @@ def test_a_new_network_upgrades_in_its_first_block():
     block = chain.mine()
     assert isinstance(block.transactions[1].body.payload, tx.Upgrade)
     assert block.version == read_rules_version(chain.state) == CURRENT_RULES.version
+    assert UPGRADES.get(chain.state, height_key(1)) == block.transactions[1].body.payload
     assert not any(isinstance(it.body.payload, tx.Upgrade) for it in chain.mine().transactions)
 
 
@@ -93,6 +95,8 @@ def test_an_upgrade_stands_right_after_the_coinbase_and_moves_no_coins(old):
     assert old.rejection(with_second(replace(true, signature=bytes(65)))) is Reason.BAD_SIGNATURE
     minting = old.sign(BOB, old.make_upgrade(), outputs=[tx.Output(BOB.node, 1)])
     assert old.rejection(with_second(minting)) is Reason.DUTY_MOVES_COINS
+    spending = old.sign(ALICE, old.make_upgrade(), [old.coins(ALICE)[0][0]])
+    assert old.rejection(with_second(spending)) is Reason.DUTY_MOVES_COINS
     assert old.rejection(old.next_block(edit_body=lambda body: body[:1])) is Reason.WRONG_RULES
     assert old.rejection(old.next_block(edit_body=lambda it: [it[0], *it[2:], it[1]])) is Reason.WRONG_RULES
     assert old.rejection(old.next_block(true)) is Reason.MISPLACED_UPGRADE
@@ -108,6 +112,15 @@ def test_rules_never_go_back(old):
     back = old.sign(BOB, old.make_upgrade(version=1))
     block = old.next_block(header={"version": 1}, edit_body=lambda body: [body[0], back, *body[1:]])
     assert old.rejection(block) is Reason.WRONG_RULES
+
+
+def test_the_rules_in_force_cannot_be_approved_again(chain):
+    """That would end every open task."""
+    assert find_reason(check_upgrade, chain.open_ledger(), chain.make_upgrade()) is Reason.WRONG_RULES
+
+
+def test_a_version_that_never_existed_asks_for_no_newer_release():
+    assert find_reason(RULEBOOK.find, 0) is Reason.WRONG_RULES
 
 
 def test_unknown_rules_stop_a_node_only_if_a_quorum_approved_them(old):
