@@ -31,7 +31,7 @@ T = TypeVar("T")
 _READING = threading.RLock()
 
 
-class Reader(Protocol):
+class LedgerReader(Protocol):
     """Where a `Chain` gets its answers: a running network's replicas, or the stores in a home."""
 
     home: Home
@@ -100,7 +100,7 @@ class Chain:
     Everything that it returns is ready for JSON, with amounts in coins.
     """
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: LedgerReader) -> None:
         self._reader = reader
 
     @staticmethod

@@ -107,7 +107,7 @@ class Network:
 
         with ExitStack() as cleanup:
             try:
-                session = (
+                connection = (
                     RayConnection(link.address, token=link.token)
                     if link
                     else RayConnection(address or "auto")
@@ -116,7 +116,7 @@ class Network:
                 if link is None:
                     raise
                 raise NotRunning(f"the Ray that {home} last ran on, at {link.address}, is gone") from None
-            cleanup.callback(session.close)
+            cleanup.callback(connection.close)
             deployment = Deployment.find()
             is_anothers = (
                 link
@@ -126,9 +126,9 @@ class Network:
             )
             if deployment is None or is_anothers:
                 raise NotRunning(
-                    f"no network is running at {session.address}; start one with `pouw network up`"
+                    f"no network is running at {connection.address}; start one with `pouw network up`"
                 )
-            return cls(deployment, session.address, cleanup.pop_all())
+            return cls(deployment, connection.address, cleanup.pop_all())
 
     def submit(
         self,

@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 # Ray can destroy and form again only a group of this name.
 _GROUP = "default"
 _TIMEOUT = timedelta(seconds=4)
-_TASK_STATE_CALL_SECONDS = 1.0
+_ROLL_CALL_SECONDS = 1.0
 # Most rounds fit in one frame. Larger ones take a second allgather for the rest.
 _FRAME_BYTES = 16_384
 _ROUND_BYTES = 8 << 20
@@ -99,7 +99,7 @@ class ReplicaGroup:
 
     def _run(self) -> None:
         while True:
-            self._wake.wait(_TASK_STATE_CALL_SECONDS if self._is_complete() else _TASK_STATE_CALL_SECONDS / 5)
+            self._wake.wait(_ROLL_CALL_SECONDS if self._is_complete() else _ROLL_CALL_SECONDS / 5)
             self._wake.clear()
             try:
                 self._work()
@@ -159,7 +159,7 @@ class ReplicaGroup:
             if self._roll_call
             else []
         )
-        if waited < _TASK_STATE_CALL_SECONDS and (not answered or len(answered) < len(self._roll_call)):
+        if waited < _ROLL_CALL_SECONDS and (not answered or len(answered) < len(self._roll_call)):
             return
         answers = {self._node: self.answer_roll_call()}
         answers.update((node, _read_answer(ref)) for node, ref in self._roll_call.items() if ref in answered)
@@ -172,7 +172,7 @@ class ReplicaGroup:
         self._roll_call = {}
         if len(live) > 1 and live[0] == self._node and not is_settled:
             self._host(live)
-        elif waited >= _TASK_STATE_CALL_SECONDS:
+        elif waited >= _ROLL_CALL_SECONDS:
             self._call_roll()
 
     def _call_roll(self) -> None:

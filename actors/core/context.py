@@ -105,7 +105,7 @@ class Context:
         self._attempts: dict[Hashable, tuple[int, int]] = {}
         self._cached: dict[bytes, int] = {}
 
-    def take_output(self) -> StepResult:
+    def take_result(self) -> StepResult:
         output = StepResult(self.store.writes, self._effects, self._wake_ms)
         self.store.writes, self._effects, self._wake_ms = {}, [], _NEVER_MS
         return output

@@ -33,7 +33,7 @@ class Role(ABC):
             except Invalid as error:
                 logger.debug("%s dropped a message: %s", type(self).__name__, error)
         self.act()
-        return self.context.take_output()
+        return self.context.take_result()
 
     def command(self, now_ms: int, order: Callable[[], T]) -> tuple[T, StepResult]:
         """A step that begins with an order from the role's own operator."""

@@ -88,14 +88,14 @@ def _serve(actors: int) -> None:
 
     stopped = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopped.set())
-    session = RayConnection(None, actors, os.environ["RAY_AUTH_TOKEN"])
+    connection = RayConnection(None, actors, os.environ["RAY_AUTH_TOKEN"])
     try:
         # Ray has put in a handler of its own.
         signal.signal(signal.SIGTERM, lambda *_: stopped.set())
-        print(session.address, flush=True)
+        print(connection.address, flush=True)
         stopped.wait()
     finally:
-        session.close()
+        connection.close()
 
 
 if __name__ == "__main__":

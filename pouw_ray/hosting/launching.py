@@ -51,24 +51,26 @@ def bring_up(
             on_failure.callback(daemon.stop_daemon, link)
             # At once, so that `pouw network down` finds this Ray even if this process is killed.
             daemon.write_link(home, link)
-        session = RayConnection(link.address if link else address, len(names), link.token if link else None)
-        cleanup.callback(session.close)
+        connection = RayConnection(
+            link.address if link else address, len(names), link.token if link else None
+        )
+        cleanup.callback(connection.close)
         if other := Deployment.find():
             raise InputError(
                 f"the network of {other.home.path} is running on this Ray already; connect to it"
             )
-        if is_scratch and not session.is_embedded:
+        if is_scratch and not connection.is_embedded:
             cleanup.callback(erase_elsewhere, home)
         is_new = home.read_charter() is None
         deployment = launch(home, names, params, overrides, detached)
-        if not session.is_embedded:
+        if not connection.is_embedded:
             (on_failure if detached else cleanup).callback(deployment.stop)
         if detached and link is None:
-            daemon.write_link(home, daemon.DaemonInfo(session.address))
+            daemon.write_link(home, daemon.DaemonInfo(connection.address))
         if not is_new:
             _fund_newcomers(deployment)
         on_failure.pop_all()
-    return deployment, session.address
+    return deployment, connection.address
 
 
 def make_scratch_home(cleanup: ExitStack) -> Path:

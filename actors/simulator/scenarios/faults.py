@@ -126,7 +126,7 @@ def _make_chaos(simulation: Simulation) -> None:
                 simulation.restart(name)
         simulation.wait(random.randint(0, 1_500))
     world.conditions = NetworkConditions()
-    simulation.event_log.note("the weather clears")
+    simulation.event_log.note("the network recovers")
 
 
 HONEST = Scenario("Nobody cheats, and nothing fails.", ScenarioSetting(), _judge_honest)

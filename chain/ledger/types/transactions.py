@@ -155,7 +155,7 @@ class RecruitWorkerNode(Record, frozen=True, tag="RECRUIT_WORKER_NODE"):
     task: Hash
     role: TicketRole
     # How many recruitments the task has had before, so that this cannot be posted twice.
-    draws: U32
+    recruitments: U32
 
 
 class ConsiderPause(Record, frozen=True, tag="CONSIDER_PAUSE"):

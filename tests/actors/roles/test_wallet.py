@@ -55,7 +55,7 @@ class Owner:
         self.wallet.follow(self.view)
         if holds_tickets:
             self.holder.follow(self.view)
-        output = self.context.take_output()
+        output = self.context.take_result()
         self.disk.commit(output.writes)
         messages = [wire.unpack(self.chain.network, effect.packet)[1] for effect in output.effects]
         return list(dict.fromkeys(it for message in messages for it in message.transactions))

@@ -69,7 +69,8 @@ def process_recruit(ledger: Ledger, supervisor: bytes, posted: RecruitWorkerNode
     task = ledger.load_task(posted.task, "training")
     require(supervisor in task.list_seated("supervisor"), Reason.NOT_A_MEMBER)
     require(
-        task.draw is None and task.dkg_round is None and posted.draws == task.recruitments, Reason.DUPLICATE
+        task.draw is None and task.dkg_round is None and posted.recruitments == task.recruitments,
+        Reason.DUPLICATE,
     )
     vacancies = count_vacancies(ledger.params, task, posted.role)
     require(vacancies > 0, Reason.NOT_ASKED, "no seat is vacant")
