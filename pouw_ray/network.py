@@ -34,11 +34,15 @@ if TYPE_CHECKING:
 
 
 class NotRunning(InputError):  # noqa: N818
-    pass
+    """There is no network to connect to. Some commands catch this, and carry on without one."""
 
 
 class Network:
-    """Use `start` or `connect`, best in a `with` block. A process is connected to one network at a time."""
+    """A running network, to which you submit tasks.
+
+    Get one from `start` or `connect`, best in a `with` block. A process is connected to one network at a
+    time.
+    """
 
     def __init__(
         self, deployment: "Deployment", address: str, cleanup: ExitStack, miners: int | None = None
@@ -103,7 +107,7 @@ class Network:
 
         with ExitStack() as cleanup:
             try:
-                session = (
+                connection = (
                     RayConnection(link.address, token=link.token)
                     if link
                     else RayConnection(address or "auto")
@@ -112,7 +116,7 @@ class Network:
                 if link is None:
                     raise
                 raise NotRunning(f"the Ray that {home} last ran on, at {link.address}, is gone") from None
-            cleanup.callback(session.close)
+            cleanup.callback(connection.close)
             deployment = Deployment.find()
             is_anothers = (
                 link
@@ -122,9 +126,9 @@ class Network:
             )
             if deployment is None or is_anothers:
                 raise NotRunning(
-                    f"no network is running at {session.address}; start one with `pouw network up`"
+                    f"no network is running at {connection.address}; start one with `pouw network up`"
                 )
-            return cls(deployment, session.address, cleanup.pop_all())
+            return cls(deployment, connection.address, cleanup.pop_all())
 
     def submit(
         self,
@@ -208,6 +212,7 @@ class Network:
 
     @translated()
     def status(self) -> dict[str, Any]:
+        """Where the chain stands, and the health of each node, as a dict that is ready for JSON."""
         nodes = self._deployment.read_nodes()
         health = self._deployment.check_health(nodes)
         described = [

@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 # Ray can destroy and form again only a group of this name.
 _GROUP = "default"
 _TIMEOUT = timedelta(seconds=4)
-_TASK_STATE_CALL_SECONDS = 1.0
+_ROLL_CALL_SECONDS = 1.0
 # Most rounds fit in one frame. Larger ones take a second allgather for the rest.
 _FRAME_BYTES = 16_384
 _ROUND_BYTES = 8 << 20
@@ -36,6 +36,9 @@ _ROUND_BYTES = 8 << 20
 
 @dataclass(frozen=True)
 class Invitation:
+    """A call to join a new group: who is in it, and the address at which they meet."""
+
+    # A random name for this group, which tells it from earlier ones of the same members.
     generation: str
     members: tuple[bytes, ...]
     host: str
@@ -43,6 +46,11 @@ class Invitation:
 
 
 class ReplicaGroup:
+    """One replica's membership of the collective group, kept up by a thread of its own.
+
+    In a *round*, every member hands in its waiting packets, and gets those of all the others.
+    """
+
     def __init__(self, node: bytes, deliver: Callable[..., None]) -> None:
         self._node, self._deliver = node, deliver
         self._directory = Directory()
@@ -78,6 +86,7 @@ class ReplicaGroup:
         self._wake.set()
 
     def ring(self, generation: str, round_number: int) -> None:
+        """Another member has begun this round, and waits for this one to join in."""
         self._rung = {generation: max(round_number, self._rung.get(generation, 0))}
         self._wake.set()
 
@@ -90,7 +99,7 @@ class ReplicaGroup:
 
     def _run(self) -> None:
         while True:
-            self._wake.wait(_TASK_STATE_CALL_SECONDS if self._is_complete() else _TASK_STATE_CALL_SECONDS / 5)
+            self._wake.wait(_ROLL_CALL_SECONDS if self._is_complete() else _ROLL_CALL_SECONDS / 5)
             self._wake.clear()
             try:
                 self._work()
@@ -150,7 +159,7 @@ class ReplicaGroup:
             if self._roll_call
             else []
         )
-        if waited < _TASK_STATE_CALL_SECONDS and (not answered or len(answered) < len(self._roll_call)):
+        if waited < _ROLL_CALL_SECONDS and (not answered or len(answered) < len(self._roll_call)):
             return
         answers = {self._node: self.answer_roll_call()}
         answers.update((node, _read_answer(ref)) for node, ref in self._roll_call.items() if ref in answered)
@@ -163,7 +172,7 @@ class ReplicaGroup:
         self._roll_call = {}
         if len(live) > 1 and live[0] == self._node and not is_settled:
             self._host(live)
-        elif waited >= _TASK_STATE_CALL_SECONDS:
+        elif waited >= _ROLL_CALL_SECONDS:
             self._call_roll()
 
     def _call_roll(self) -> None:

@@ -20,6 +20,8 @@ _STOP_SECONDS = 30
 
 
 class DaemonInfo(msgspec.Struct, frozen=True):
+    """A home's `network.json`: where the Ray of its detached network is, and how to get in."""
+
     address: str
     # For a Ray of its own. The start time tells the process from a later one with the same number.
     pid: int | None = None
@@ -36,6 +38,7 @@ class DaemonInfo(msgspec.Struct, frozen=True):
 
 
 def read_link(home: Home) -> DaemonInfo | None:
+    """The home's note, unless it has none or the process that it names has ended."""
     try:
         link = msgspec.json.decode((home.path / "network.json").read_bytes(), type=DaemonInfo)
     except (OSError, msgspec.DecodeError):
@@ -86,14 +89,14 @@ def _serve(actors: int) -> None:
 
     stopped = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopped.set())
-    session = RayConnection(None, actors, os.environ["RAY_AUTH_TOKEN"])
+    connection = RayConnection(None, actors, os.environ["RAY_AUTH_TOKEN"])
     try:
         # Ray has put in a handler of its own.
         signal.signal(signal.SIGTERM, lambda *_: stopped.set())
-        print(session.address, flush=True)
+        print(connection.address, flush=True)
         stopped.wait()
     finally:
-        session.close()
+        connection.close()
 
 
 if __name__ == "__main__":

@@ -12,6 +12,12 @@ from chain.task.spec.time_limits import scale_time_limits
 
 
 class Liveness:
+    """Tracks when a worker last heard from the others in one task, and answers their probes.
+
+    It relays pings for the paper's "Offline detection". When most workers are out of reach, it votes to pause
+    the task instead ("DOS attacks"), so that nobody loses a stake to a fault of the network.
+    """
+
     def __init__(self, context: Context, link: ChainLink, assignment: Assignment) -> None:
         self._context, self._link, self._session = context, link, assignment.session
         # How long a worker of this task may be silent. It says nothing while it computes.
