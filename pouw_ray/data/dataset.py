@@ -17,11 +17,11 @@ from pouw_ray.data.layout import Kind, Layout
 from pouw_ray.data.matching import list_expected_names
 from pouw_ray.data.options import Names, as_names, make_options
 from pouw_ray.data.raw import RawData
-from pouw_ray.data.raw.opening import holds_text, is_plain_text, is_raw_input, read_raw, take_texts
+from pouw_ray.data.raw.opening import is_for_text, is_json_of_texts, is_plain_text, read_raw, take_texts
 from pouw_ray.data.raw.tables import interpret_texts
 from pouw_ray.data.reading import TableReading, interpret, read_again
 from pouw_ray.data.sources import open_source, take_arrays, take_frame
-from pouw_ray.data.survey import NamedColumns, NoFeaturesError
+from pouw_ray.data.survey import NamedColumns
 from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
@@ -146,10 +146,10 @@ class Dataset:
         try:
             source = open_source(path, labels, wishes.target, options)
             table = source.features if isinstance(source.features, RawTable) else None
-            return cls._of(interpret(source, wishes, options, kind), source.labels_path, read_text)
+            if table is None or not is_json_of_texts(path, table):
+                return cls._of(interpret(source, wishes, options, kind), source.labels_path, read_text)
         except InputError as error:
-            may_be_text = isinstance(error, NoFeaturesError) or is_raw_input(path)
-            if not (may_be_text and table and holds_text(table)) and not is_plain_text(path, wishes, options):
+            if not is_plain_text(path, wishes, options) and not (table and is_for_text(table, wishes, error)):
                 raise
         return cls._of_raw(read_text())
 
@@ -172,8 +172,8 @@ class Dataset:
         if not columns and text is not True:
             try:
                 return cls._of(interpret(source, wishes, options, kind))
-            except NoFeaturesError:
-                if not holds_text(source.features):
+            except InputError as error:
+                if not is_for_text(source.features, wishes, error):
                     raise
         return cls._of_raw(interpret_texts(source.features, columns, wishes, options, kind))
 

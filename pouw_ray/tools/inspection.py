@@ -1,6 +1,7 @@
 """`pouw inspect`: what was understood of a data set, column by column."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rich.text import Text
 
 from pouw_ray.data import Dataset
 from pouw_ray.data.cells import printable
+from pouw_ray.data.raw import Chats, Completions, Images, RawData, Texts
 
 Description = dict[str, Any]
 
@@ -22,6 +24,8 @@ _LONGEST_TEXT = 40
 
 def describe(dataset: Dataset) -> Description:
     """Plain values, ready for JSON. Columns are in the order of the file; images count as one."""
+    if dataset.raw is not None:
+        return _describe_raw(dataset.raw)
     layout = dataset.layout
     return {
         "summary": dataset.summary,
@@ -53,9 +57,55 @@ def render(description: Mapping[str, Any]) -> RenderableType:
     return Group(summary, table, *(Text(f"Note: {printable(note)}") for note in notes))
 
 
+def _describe_raw(data: RawData) -> Description:
+    """Texts and images have no shape until a model is chosen."""
+    layout, columns = data.layout, _describe_contents(data)
+    if data.targets is not None:
+        columns.append(_head(None, layout.target, "target") | _describe_targets(layout.labels, data.targets))
+    return {
+        "summary": data.summary,
+        "rows": len(data),
+        "kind": layout.objective,
+        "input_shape": None,
+        "target": layout.target,
+        "labels": None if layout.labels is None else list(layout.labels),
+        "columns": columns,
+        "notes": [*data.notes, "this data is for a pretrained model, which `pouw train` takes as --model"],
+    }
+
+
+def _describe_contents(data: RawData) -> list[Description]:
+    names, target = data.layout.columns, data.layout.target
+    if isinstance(data, Texts):
+        columns = zip(names, zip(*data.texts, strict=True), strict=True)
+        return [_describe_texts(name, "feature", texts) for name, texts in columns]
+    if isinstance(data, Completions):
+        prompts = _describe_texts(", ".join(names), "feature", data.prompts)
+        return [prompts, _describe_texts(target, "target", data.answers)]
+    if isinstance(data, Chats):
+        by_role: dict[tuple[str, str], list[str]] = {}
+        for turn in (turn for chat in data.chats for turn in chat):
+            by_role.setdefault((turn.role, "target" if turn.is_answer else "feature"), []).append(
+                turn.content
+            )
+        return [_describe_texts(name, role, texts) for (name, role), texts in by_role.items()]
+    if isinstance(data, Images):
+        formats = Counter(path.suffix[1:].lower() for path in data.paths)
+        return [_head(None, None, "feature") | {"type": "image", "counts": dict(formats)}]
+    return [_describe_texts(None, "target", [data.show(0)])]
+
+
+def _describe_texts(name: str | None, role: str, texts: Sequence[str]) -> Description:
+    lengths = _describe_numbers(np.array([len(text) for text in texts]))
+    more = {"type": "text", "missing": texts.count(""), "example": _shorten(texts[0])}
+    return _head(None, name, role) | lengths | more
+
+
 def _describe_columns(dataset: Dataset) -> list[Description]:
     layout, features = dataset.layout, dataset.rows.features
-    target = _head(layout.target_position, layout.target, "target") | _describe_targets(dataset)
+    target = _head(layout.target_position, layout.target, "target") | _describe_targets(
+        layout.labels, dataset.rows.targets
+    )
     if len(layout.input_shape) > 1:
         return [_head(None, None, "feature") | _describe_numbers(features) | {"type": "image"}, target]
     columns = [
@@ -78,8 +128,7 @@ def _head(position: int | None, name: str | None, role: str) -> Description:
     return {"number": None if position is None else position + 1, "name": name, "role": role}
 
 
-def _describe_targets(dataset: Dataset) -> Description:
-    labels, targets = dataset.layout.labels, dataset.rows.targets
+def _describe_targets(labels: tuple[str, ...] | None, targets: NDArray[Any]) -> Description:
     if labels is None:
         return _describe_numbers(targets)
     counts = np.bincount(targets, minlength=len(labels)).tolist()
@@ -105,6 +154,9 @@ def _describe_categories(indicators: NDArray[Any], categories: tuple[str, ...]) 
 
 
 def _spell_values(column: Mapping[str, Any]) -> str:
+    if column["type"] == "text":
+        lengths = " to ".join(dict.fromkeys(f"{column[end]:,.0f}" for end in ("min", "max")))
+        return f"{lengths} characters: {column['example']}"
     if column.get("mean") is not None:
         return f"{column['min']:.7g} to {column['max']:.7g}, mean {column['mean']:.6g}"
     counts = sorted(column.get("counts", {}).items(), key=lambda item: -item[1])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
-from pouw_ray.data.cells import fold, is_date, list_names
+from pouw_ray.data.cells import as_number, fold, is_date, list_names
 from pouw_ray.data.column import Column
 from pouw_ray.data.column_types import infer_encoding, is_id_name
 from pouw_ray.data.options import ReadingOptions
@@ -37,6 +37,7 @@ _PROMPTS = ("instruction", "prompt", "question", "query", "problem", "input", "i
 _ANSWERS = ("completion", "response", "output", "answer", "solution", "outputs", "targets")
 _CHATS = ("messages", "conversations", "conversation")
 _CELLS_JUDGED = 1000
+_FEWEST_WORDS_IN_A_SENTENCE = 3
 # Chinese, Japanese and Thai are written without spaces, so there each character counts as a word.
 _WORD = re.compile(r"[\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff]|\S*[^\W\d_]\S*")
 
@@ -78,6 +79,20 @@ class ColumnChoice:
         text = named[0] if named else max(wordy, key=self._measure_variety)
         self.notes.append(f"the text is {self._list([text])}; --text names another column, or two for a pair")
         return [text]
+
+    def list_sentence_columns(self) -> list[int]:
+        return [at for at, words in self._words.items() if words >= _FEWEST_WORDS_IN_A_SENTENCE]
+
+    @property
+    def has_named_text(self) -> bool:
+        position = self._find([*_TEXTS, *(first for first, _ in _PAIRS)])
+        return position is not None and self._words[position] > 0
+
+    @property
+    def has_answers(self) -> bool:
+        position = self._find(_PROMPTS) if self._find(_ANSWERS) is not None else self._find(_CHATS)
+        # A prompt need have no word in it, as "2 + 2 =" has none.
+        return position is not None and any(as_number(cell) is None for cell in self._samples[position])
 
     def _find_named_texts(self, names: Sequence[str]) -> list[int]:
         texts = [self._table.choose(name, "--text") for name in names]
@@ -182,14 +197,6 @@ class ColumnChoice:
     def _words(self) -> dict[int, float]:
         """The mean number of words in a cell of each column."""
         return {at: sum(map(count_words, cells)) / max(len(cells), 1) for at, cells in self._samples.items()}
-
-    @property
-    def has_sentences(self) -> bool:
-        return any(words >= 3 for words in self._words.values()) or self._find(_TEXTS) is not None
-
-    @property
-    def has_answers(self) -> bool:
-        return self._find(_CHATS) is not None or None not in (self._find(_PROMPTS), self._find(_ANSWERS))
 
 
 def count_words(cell: str) -> int:

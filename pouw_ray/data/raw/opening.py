@@ -22,7 +22,7 @@ from pouw_ray.data.raw.folders import is_image_name, read_folder, read_query_ima
 from pouw_ray.data.raw.kinds import Images, RawData, RawLayout, Texts
 from pouw_ray.data.raw.prose import is_prose, read_prose, read_text, unify_line_ends
 from pouw_ray.data.raw.tables import interpret_texts, read_examples, read_questions
-from pouw_ray.data.survey import NamedColumns
+from pouw_ray.data.survey import NamedColumns, NoFeaturesError
 from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
@@ -57,10 +57,22 @@ def read_raw(
     return interpret_texts(table, text, wishes, options, kind)
 
 
-def holds_text(table: RawTable) -> bool:
-    """Whether a table has sentences, prompts or chats in it."""
+def is_for_text(table: RawTable, wishes: NamedColumns, error: InputError) -> bool:
+    """Whether a table failed as numbers and categories because it holds text, and not for a mistake in it."""
     choice = ColumnChoice(table, NamedColumns(), ReadingOptions())
-    return choice.has_sentences or choice.has_answers
+    texts = choice.list_sentence_columns()
+    if choice.has_answers or isinstance(error, NoFeaturesError):
+        return choice.has_answers or choice.has_named_text or bool(texts)
+    # The last column was taken for the target.
+    return wishes.target is None and len(table.columns) - 1 in texts and choice.has_named_text
+
+
+def is_json_of_texts(path: Path, table: RawTable) -> bool:
+    """Records with a text or a prompt are read for that, whatever else they hold."""
+    if not is_json(read_start(path), path):
+        return False
+    choice = ColumnChoice(table, NamedColumns(), ReadingOptions())
+    return choice.has_answers or choice.has_named_text
 
 
 def is_plain_text(path: Path, wishes: NamedColumns, options: ReadingOptions) -> bool:
@@ -90,8 +102,11 @@ def read_raw_queries(path: Path, layout: RawLayout, options: ReadingOptions | No
     content = read_content(path, MAX_DATA_BYTES)
     if not _is_about_tables(options) and is_prose(content, path):
         lines = [line for line in read_text(content, path, options).split("\n") if line.strip()]
-        data = take_raw_queries(lines, layout, str(path))
-        return replace_fields(data, notes=("each line that is not empty is one text",))
+        # A table of one column may begin with its name.
+        if lines[0].strip() not in layout.columns:
+            data = take_raw_queries(lines, layout, str(path))
+            return replace_fields(data, notes=("each line that is not empty is one text",))
+        options = replace(options, delimiter="\t")
     table = _parse_table(content, path, options, _list_names(layout))
     is_named = any(table.find(name) is not None for name in layout.columns)
     if options.header is None and not is_named and _has_false_header(table, layout.labels or ()):

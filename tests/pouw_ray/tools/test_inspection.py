@@ -42,3 +42,24 @@ def test_users_text_stays_text(write):
     text = show(Dataset.read(write("[/bold]:smile:,\x1b[2Jy\n1,[red]a\u202e\n2,\x1b]0;b\x07\n")))
     assert all(part in text for part in ("[/bold]:smile:", r"\x1b[2Jy", r"[red]a\u202e"))
     assert text.replace("\n", "").isprintable()
+
+
+def test_texts_are_described_by_their_lengths():
+    text = show(Dataset.from_texts(["a lost card", "a fee"], ["cards", "fees"]))
+    assert all(part in text for part in ("5 to 11 characters: a lost card", "cards (1), fees (1)", "--model"))
+
+
+def test_chats_are_described_by_role(write):
+    messages = [{"role": "user", "content": "hi"}, {"role": "assistant", "content": "hello"}]
+    columns = describe(Dataset.read(write(json.dumps({"messages": messages}))))["columns"]
+    assert [(c["name"], c["role"], c["max"]) for c in columns] == [
+        ("user", "feature", 2),
+        ("assistant", "target", 5),
+    ]
+
+
+def test_a_folder_is_described_by_its_formats_and_classes(tmp_path):
+    for name in ("cats/1.png", "dogs/1.jpg"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).touch()
+    assert all(part in show(Dataset.read(tmp_path)) for part in ("png (1), jpg (1)", "cats (1), dogs (1)"))
