@@ -13,6 +13,7 @@ from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 _FIRST_KEY = re.compile(r'\s*(\[\s*)?\{\s*"(\\.|[^"\\\r\n])*"\s*:')
+_OPENING = re.compile(r"^[ \t]*(\{|\[[ \t]*[\"{\]])", re.MULTILINE)
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _ADVICE = 'give one record on each line, such as {"text": "...", "label": "..."}'
 
@@ -20,7 +21,7 @@ _ADVICE = 'give one record on each line, such as {"text": "...", "label": "..."}
 def is_json(content: bytes, path: Path) -> bool:
     """The name counts only so that a file whose first record is wrong gets the message for JSON."""
     start, is_named = peek_text(content), bool({".json", ".jsonl", ".ndjson"} & set(path.suffixes))
-    return _FIRST_KEY.match(start) is not None or (is_named and start.lstrip().startswith(("{", "[")))
+    return _FIRST_KEY.match(start) is not None or (is_named and _OPENING.search(start) is not None)
 
 
 def read_json(content: bytes, path: Path, encoding: str | None) -> RawTable:

@@ -4,16 +4,17 @@ import json
 import re
 from typing import Any
 
+from pouw_ray.data.cells import fold, list_names, quoted
 from pouw_ray.data.raw.kinds import Turn
 from pouw_ray.errors import InputError
 
-_ROLES = {
-    "human": "user",
-    "gpt": "assistant",
-    "bot": "assistant",
-    "model": "assistant",
-    "developer": "system",
+_SPELLINGS = {
+    "system": ("developer",),
+    "user": ("human", "prompter"),
+    "assistant": ("gpt", "bot", "model", "ai"),
+    "tool": ("function", "observation"),
 }
+_ROLES = {name: role for role, others in _SPELLINGS.items() for name in (role, *others)}
 _LIST_OF_RECORDS = re.compile(r'\s*\[\s*\{\s*"')
 _ADVICE = 'give a list of messages, such as [{"role": "user", "content": "..."}, ...]'
 
@@ -45,6 +46,9 @@ def _read_turn(message: Any, place: str) -> Turn:
         raise InputError(
             f"{place} lacks {'text as its content' if isinstance(role, str) else 'a role'}; {_ADVICE}"
         )
-    role = _ROLES.get(role.strip().lower(), role.strip().lower())
+    # An answer under a misspelled role would silently not be learnt.
+    if fold(role) not in _ROLES:
+        raise InputError(f"{place}: the role {quoted(role)} is unknown; use {list_names(list(_SPELLINGS))}")
+    role = _ROLES[fold(role)]
     # A weight of 0 is OpenAI's mark for an answer that is only context.
     return Turn(role, content, role == "assistant" and bool(content.strip()) and fields.get("weight") != 0)

@@ -4,9 +4,12 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
+from msgspec.structs import replace
+
 from pouw_ray.data.cells import as_number, fold, is_date, list_names
 from pouw_ray.data.column import Column
 from pouw_ray.data.column_types import infer_encoding, is_id_name
+from pouw_ray.data.decimals import find_decimal_mark
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.raw.chats import holds_messages
 from pouw_ray.data.raw.kinds import Format, RawLayout
@@ -70,7 +73,7 @@ class ColumnChoice:
             self.notes.append(f"the texts are the pair in {self._list(pair)}; --text names others")
             return pair
         named = [names[name] for name in _TEXTS if name in names and words[names[name]]]
-        wordy = [at for at in self._free if words[at] and at != self._find(_SURE_TARGETS)]
+        wordy = [at for at in self._free if self._may_be_text(at)]
         if not named and not wordy:
             raise InputError(
                 f"{self._table.source} has no column of text; name one with --text, or for a table of "
@@ -111,13 +114,22 @@ class ColumnChoice:
             self.notes.append(f"the target is {self._list([target])}; --target names another")
         return target
 
+    def _may_be_text(self, position: int) -> bool:
+        """A few short values that repeat are classes, and IDs are no text either."""
+        cells, words = self._samples[position], self._words[position]
+        is_id = self._table.names is not None and is_id_name(self._table.names[position])
+        if is_id or not words or position == self._find(_SURE_TARGETS):
+            return False
+        return words >= _FEWEST_WORDS_IN_A_SENTENCE or 2 * len(set(cells)) > len(cells)
+
     def _may_be_target(self, position: int) -> bool:
         name = self._table.names[position] if self._table.names else ""
         try:
-            column = Column(self._table, position, self._options)
+            mark = self._options.decimal or find_decimal_mark(self._table, [position])
+            column = Column(self._table, position, replace(self._options, decimal=mark))
             return not is_id_name(name) and not isinstance(infer_encoding(column, name), str)
         except InputError:
-            # Numbers with a stray word. If they become the target, the word is reported there.
+            # Numbers with a stray word or a doubtful mark. If they become the target, that is reported there.
             return bool(self._samples[position])
 
     def _find_chats(self) -> RawLayout | None:
@@ -169,9 +181,7 @@ class ColumnChoice:
 
     def _measure_variety(self, position: int) -> float:
         """The words in different cells. Long names of classes repeat, and so count for less than texts."""
-        cells = self._samples[position]
-        is_id = self._table.names is not None and is_id_name(self._table.names[position])
-        return 0 if is_id else self._words[position] * len(set(cells))
+        return self._words[position] * len(set(self._samples[position]))
 
     @cached_property
     def _names(self) -> dict[str, int]:

@@ -1,7 +1,6 @@
 """Write a conversation as the model's chat template says, and find the assistant's answers in it."""
 
 from collections.abc import Sequence
-from datetime import date
 from typing import Any
 
 from jinja2 import TemplateError
@@ -20,7 +19,9 @@ _PLAIN_TEMPLATE = (
     "{% if add_generation_prompt %}Assistant:{% endif %}"
 )
 # Some templates write today's date into every chat. An audit on another day must get the same tokens.
-_TODAY = date(2025, 1, 1)
+_DATE = {"%Y": "2025", "%y": "25", "%m": "01", "%B": "January", "%b": "Jan", "%d": "01", "%-d": "1"}
+_DATE_FILTERS = "".join(f" | replace('{code}', '{value}')" for code, value in _DATE.items())
+_FIXED_DATE = "{% macro strftime_now(format) %}{{ format" + _DATE_FILTERS + " }}{% endmacro %}"
 
 
 def make_plain_template(tokenizer: Any) -> str:
@@ -98,12 +99,12 @@ class ChatWriter:
 
     def _write(self, turns: Sequence[Turn], place: str, is_open: bool = False) -> str:
         try:
+            template = self._tokenizer.get_chat_template(self._template)
             text: str = self._tokenizer.apply_chat_template(
                 [{"role": turn.role, "content": turn.content} for turn in turns],
-                chat_template=self._template,
+                chat_template=_FIXED_DATE + template if "strftime_now" in template else template,
                 tokenize=False,
                 add_generation_prompt=is_open,
-                strftime_now=_TODAY.strftime,
             )
         except (TemplateError, ValueError, IndexError) as error:
             reason = printable(str(error)[:200])

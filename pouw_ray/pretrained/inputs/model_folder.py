@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -80,12 +81,22 @@ def open_image_processor(model_folder: Path) -> Any:
         raise InputError(
             f"{model_folder} has no {_IMAGE_FILES[0]}; save one there with processor.save_pretrained"
         )
-    return _load(import_extra().AutoImageProcessor, model_folder, "image processor", backend="pil")
+    # For an older model, transformers advises installing torchvision, which would change nothing here.
+    logger = logging.getLogger("transformers.utils.import_utils")
+    logger.addFilter(_is_not_about_torchvision)
+    try:
+        return _load(import_extra().AutoImageProcessor, model_folder, "image processor", backend="pil")
+    finally:
+        logger.removeFilter(_is_not_about_torchvision)
 
 
 def hash_files(folder: Path) -> dict[str, str]:
     paths = [folder / name for name in sorted(_IMAGE_FILES if takes_images(folder) else _TOKENIZER_FILES)]
     return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths if path.is_file()}
+
+
+def _is_not_about_torchvision(record: logging.LogRecord) -> bool:
+    return "torchvision" not in record.getMessage()
 
 
 def _load(auto_class: Any, folder: Path, what: str, **options: Any) -> Any:

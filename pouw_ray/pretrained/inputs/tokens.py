@@ -57,7 +57,7 @@ class Width:
 
     def note_cuts(self, lengths: Sequence[int], width: int, noun: str) -> tuple[str, ...]:
         count = sum(length > width for length in lengths)
-        cure = "the model's limit" if width == self.limit else "see --max-length"
+        cure = "the most that the model takes" if width == self.limit else "see --max-length"
         verb = "was" if count == 1 else "were"
         note = f"{count:,} of {len(lengths):,} {noun} {verb} cut to {width:,} tokens ({cure})"
         return (f"{note}; the longest has {max(lengths):,}",) if count else ()

@@ -75,7 +75,7 @@ def test_a_mistake_among_numbers_is_not_hidden_by_a_column_of_text(save):
 
 
 def test_texts_have_no_rows_without_a_model(save):
-    dataset = Dataset.read(save("a.csv", {"label": LABELS, "text": TEXTS}))
+    dataset = Dataset.read(save("a.csv", {"text": TEXTS, "label": LABELS}))
     for name in ("rows", "layout"):
         with pytest.raises(InputError, match="12 texts in 'text'.*--model"):
             getattr(dataset, name)
@@ -85,6 +85,21 @@ def test_rows_without_a_text_or_a_target_are_left_out_together(save):
     dataset = Dataset.read(save("a.csv", "text,y\nNA,1\n ,0\nno target,\nlast one,0\n"), text="text")
     assert (dataset.raw.texts, dataset.raw.targets.tolist()) == ([("NA",), ("last one",)], [1, 0])
     assert "left out 1 row whose text is empty, first at line 3" in dataset.notes
+
+
+def test_a_text_in_the_last_column_is_not_the_target(save):
+    path = save("a.csv", {"label": LABELS * 2, "text": [f"this is text {n}" for n in range(24)]})
+    assert Dataset.read(path).summary == "24 texts in 'text'; classification of 'label' into 2 classes"
+
+
+def test_a_target_with_decimal_commas_is_found(save):
+    path = save("a.csv", "say;price\n" + "".join(f"{text};{n},5\n" for n, text in enumerate(TEXTS)))
+    assert Dataset.read(path, text=True).raw.targets.tolist() == [n + 0.5 for n in range(12)]
+
+
+def test_classes_are_not_taken_for_the_text(save):
+    with pytest.raises(InputError, match="no column of text"):
+        Dataset.read(save("a.csv", {"size": range(12), "team": LABELS}), text=True)
 
 
 def test_a_first_row_is_not_lost_as_a_header(save):
@@ -141,12 +156,18 @@ def test_chats_are_read_in_both_spellings(save):
         ("[1, 2]", "line 3: this is not a record"),
         ('{"text": "hi"}', "line 3: there are no messages"),
         ('{"messages": [{"content": "hi"}]}', "line 3, message 1 lacks a role"),
+        ('{"messages": [{"role": "asistant", "content": "hi"}]}', "line 3, .* 'asistant' is unknown"),
         ('{"messages": "\\ud83d"}', "line 3: .* half of a character"),
     ],
 )
 def test_a_bad_line_is_named(save, line, message):
     with pytest.raises(InputError, match=message):
         Dataset.read(save("a.jsonl", f"{json.dumps({'messages': HELLO})}\n\n{line}\n"))
+
+
+def test_a_comment_before_the_records_is_a_bad_line(save):
+    with pytest.raises(InputError, match="line 1: this is not JSON"):
+        Dataset.read(save("a.jsonl", '# exported\n{"text": "a", "label": 1}\n'))
 
 
 def test_json_lines_of_numbers_are_an_ordinary_table(save, reread):
