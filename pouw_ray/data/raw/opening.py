@@ -20,7 +20,7 @@ from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.raw.columns import ColumnChoice, count_words
 from pouw_ray.data.raw.folders import is_image_name, read_folder, read_query_images
 from pouw_ray.data.raw.kinds import Images, RawData, RawLayout, Texts
-from pouw_ray.data.raw.prose import is_prose, read_prose, read_text, unify_line_ends
+from pouw_ray.data.raw.prose import is_prose, may_be_prose, read_prose, read_text, unify_line_ends
 from pouw_ray.data.raw.tables import interpret_texts, read_examples, read_questions
 from pouw_ray.data.survey import NamedColumns, NoFeaturesError
 from pouw_ray.data.table import RawTable
@@ -47,7 +47,7 @@ def read_raw(
             )
         return read_folder(path)
     content = read_content(path, MAX_DATA_BYTES)
-    if not is_table and kind is None and is_prose(content, path):
+    if not is_table and kind is None and may_be_prose(content, path):
         return read_prose(content, path, options)
     table = _parse_table(content, path, options, [*text, *filter(None, [wishes.target])])
     if options.header is None and not any(map(str.isalpha, "".join(text))) and _has_false_header(table):
@@ -100,7 +100,7 @@ def read_raw_queries(path: Path, layout: RawLayout, options: ReadingOptions | No
     options = options or ReadingOptions()
     layout = replace(layout, options=replace(options, missing=(*layout.options.missing, *options.missing)))
     content = read_content(path, MAX_DATA_BYTES)
-    if not _is_about_tables(options) and is_prose(content, path):
+    if not _is_about_tables(options) and may_be_prose(content, path):
         lines = [line for line in read_text(content, path, options).split("\n") if line.strip()]
         # A table of one column may begin with its name.
         if lines[0].strip() not in layout.columns:

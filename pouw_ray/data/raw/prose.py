@@ -19,14 +19,18 @@ _FEWEST_LINES_JUDGED = 4
 
 
 def is_prose(content: bytes, path: Path) -> bool:
-    """Whether a file's start is mostly letters, in lines that no delimiter cuts into columns."""
+    """Whether a file is plain text even if no model is named. Mostly digits are more likely a table."""
+    start = peek_text(content)
+    return may_be_prose(content, path) and sum(map(str.isalpha, start)) > sum(map(str.isdigit, start))
+
+
+def may_be_prose(content: bytes, path: Path) -> bool:
+    """Whether a file starts with lines that no delimiter cuts into columns."""
     if Path(path.name.lower().removesuffix(".gz")).suffix in _TABLE_SUFFIXES:
         return False
     if is_binary(content) or is_json(content, path):
         return False
     start = unify_line_ends(peek_text(content))
-    if sum(map(str.isalpha, start)) <= sum(map(str.isdigit, start)):
-        return False
     return not any(_is_cut_by(mark, start if mark == "\t" else _QUOTED.sub("_", start)) for mark in "\t,;|")
 
 

@@ -115,6 +115,10 @@ def test_a_txt_with_tabs_is_a_table_even_with_stray_quotes(save):
     assert (is_raw_input(path), data.show(0), len(data)) == (False, f'"Oh" {TEXTS[0]}', 12)
 
 
+def test_a_txt_of_sums_is_plain_text_for_a_model(save):
+    assert Dataset.read(save("a.txt", "12+3=15\n" * 9), text=True).raw.text == "12+3=15\n" * 9
+
+
 def test_a_txt_of_numbers_is_a_table(save):
     assert Dataset.read(save("a.txt", "1 2 0\n3 4 1\n5 6 0\n7 8 1\n")).rows.features.shape == (4, 2)
 
