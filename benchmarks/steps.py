@@ -29,19 +29,22 @@ from benchmarks.simulated import train_simulated
 from chain.crypto import signed
 from chain.task.history import slots
 from chain.task.history.messages import ItRes
+from chain.work.graph.executor import Executor
 from chain.work.model.backend_choice import choose_backend
-from chain.work.model.executor import LayerExecutor
+from chain.work.model.layer_runner import LayerRunner
 from chain.work.numerics.quantized import MatrixLayout
 from chain.work.training.engine import Engine
+from chain.work.training.layer_engine import LayerEngine
 
 _STANDING_BATCH_BYTES = 20_000
+_STANDING_PARAMETERS = 5_000
 _ENGINE_STEPS: dict[str, tuple[type, str]] = {
-    "look-ahead and rounding of the weights": (Engine, "_set_weights"),
-    "forward": (LayerExecutor, "forward"),
-    "loss and metrics": (Engine, "_score"),
-    "backward": (LayerExecutor, "backward"),
+    "look-ahead and rounding of the weights": (LayerRunner, "round_ahead"),
+    "forward": (LayerRunner, "forward"),
+    "loss and metrics": (LayerRunner, "score"),
+    "backward": (Executor, "backward"),
     # With plain SGD this holds the weights' gradients too, which are drained as they are multiplied out.
-    "optimiser, residual and map": (Engine, "_update_residual"),
+    "optimiser, residual and map": (LayerEngine, "_drain"),
     "hashes": (Engine, "_hash"),
     "whole iteration": (Engine, "iterate"),
     "validation, once an epoch": (Engine, "validate"),
@@ -79,6 +82,13 @@ def _forget_checks() -> None:
     slots._is_beacon.cache_clear()
 
 
+def _is_client_model(it: Engine | LayerRunner | Executor, *rest: Any) -> bool:
+    """An executor has no config, but the standing task's model is far smaller than any of the benchmarks'."""
+    if isinstance(it, Executor):
+        return len(it.weights) > _STANDING_PARAMETERS
+    return it.config.input_shape == (1, 28, 28)
+
+
 def _is_client_work(_: BlockProducer, trainer: Trainer, *rest: Any) -> bool:
     return not trainer.assignment.is_standing
 
@@ -102,7 +112,7 @@ def _is_peers_message(session: MinerSession, messages: Sequence[ItRes]) -> bool:
 def _watch_roles() -> Stopwatch:
     watch = Stopwatch()
     for label, (owner, method) in _ENGINE_STEPS.items():
-        watch.watch(label, owner, method, lambda it, *_: it.config.input_shape == (1, 28, 28))
+        watch.watch(label, owner, method, _is_client_model)
     watch.watch("signing and logging", Trainer, "announce", lambda it, *_: not it.assignment.is_standing)
     watch.watch("checking the messages in a peer's packet", MinerSession, "_take_messages", _is_peers_message)
     watch.watch("nonces", BlockProducer, "find_nonce", _is_client_work)

@@ -5,14 +5,14 @@ the order of their terms, so here every long sum adds integers, and everything e
 time. docs/arithmetic.md has the rules. Start reading at `training/engine.py`, the paper's Algorithm 1.
 
 - `numerics`: the exact building blocks, message maps, and a miner's state.
-- `backends`: the operations. `reference.py` defines them in NumPy, and the other back ends only go faster.
-- `layers`: each layer's forward and backward pass, written with those operations.
-- `config`: what a task asks for: layers, loss, optimiser and schedule.
-- `model`: running a config's layers over a batch, and the finished model.
+- `backends`: the kernels. `reference.py` defines them in NumPy, and the other back ends only go faster.
+- `graph`: models as graphs of operations, and the executor, which runs every model forward and backward.
+- `layers`: the operations of layer lists, which are the first arithmetic.
+- `config`: what a task asks for: model, loss, optimiser and schedule.
+- `model`: running a task's model over raw rows, and the finished model.
 - `training`: the iteration, and the pilot run that chooses tau.
 
-To add a layer, write a subclass of `BaseLayer` and name it in `layers/__init__.py`. To add an operation,
-write a method of `Backend` in `backends/reference.py`, and a known answer for it in `backends/self_test.py`.
+To add an operation, write one subclass of `Operation` in `graph/operations/`. docs/contributing.md says how.
 """
 
 from chain.work.backends import Backend, report_backends
@@ -28,7 +28,7 @@ from chain.work.config.training_config import (
     metric_names,
 )
 from chain.work.graph.checking import MAX_GRAPH_BYTES, GraphCosts, check_graph
-from chain.work.graph.executor import GraphExecutor, ReadWeight
+from chain.work.graph.executor import GraphExecutor, ReadWeight, read_no_weight
 from chain.work.graph.format import GRAPH_VERSION, Graph, GraphInput, GraphWeight
 from chain.work.graph.operations import OPERATIONS
 from chain.work.graph.operations.base import DataType, Operation, TensorType
@@ -38,10 +38,9 @@ from chain.work.graph.precision import PrecisionChoice, choose_precision
 from chain.work.graph.sizes import LENGTH, ROWS, Polynomial, Shape, Size, count_elements
 from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, GraphModel, Layer, Relu, WeightGroup
 from chain.work.model.backend_choice import choose_backend, choose_backend_for, get_backend
-from chain.work.model.executor import check_rows
-from chain.work.model.graph_runner import read_no_weight
 from chain.work.model.inference import evaluate, make_base_model, predict
 from chain.work.model.model import Model, named_tensors
+from chain.work.model.row_checks import check_rows
 from chain.work.model.scaling import Scaling, fit_scaling
 from chain.work.numerics.divergence import explain_divergence
 from chain.work.numerics.message_map import (

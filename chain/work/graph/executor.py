@@ -1,8 +1,13 @@
-"""Runs a graph: forward through its nodes, recording a tape, and backward along the tape."""
+"""The executor: forward through a model's steps, recording a tape, and backward along the tape.
+
+Every model runs here. `GraphExecutor` takes its steps from a `Graph`, and `model/lowering.py` makes those of
+a layer list. Values are numbered as in a graph: the features, then the weights, then each step's output.
+"""
 
 import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,45 +17,149 @@ from chain.errors import Invalid, Reason, require
 from chain.work.backends import Backend
 from chain.work.graph.checking import check_graph
 from chain.work.graph.format import Graph, GraphInput, GraphWeight
-from chain.work.graph.operations.base import Batch, Call, Operation
+from chain.work.graph.operations.base import Arrays, Batch, Call, Operation
 from chain.work.graph.plan import plan_graph
 from chain.work.numerics.arrays import Array
+from chain.work.numerics.quantized import Factors
 
 # From a weight's hash to its bytes, in any buffer. The executor never writes to it.
 ReadWeight = Callable[[bytes], Any]
-# The calls whose outputs need a gradient, in the order in which they ran.
-Tape = list[Call]
 
 
-class _Step(NamedTuple):
-    value: int
-    node: Operation
+class Differentiable(Protocol):
+    """What the executor asks of an operation. `Operation` says what the two passes may do.
+
+    `backward` gives each input its *share* of gradient, as an array. For a value that nothing else reads, two
+    unfinished forms save a pass over memory:
+
+    - `Factors`, the operands of a product, which whoever receives them multiplies out;
+    - for a weight, a function that writes the share into the array that it is given.
+    """
+
+    def forward(self, call: Call, inputs: Arrays) -> Array: ...
+
+    def backward(self, call: Call, gradient: Array) -> Arrays: ...
+
+
+class Step(NamedTuple):
+    """An operation in its place in a model."""
+
+    operation: Differentiable
+    # The numbers of the values that it reads, and of those among them that no later step reads.
+    inputs: tuple[int, ...]
+    last_reads: Sequence[int]
+    # Tells its randomness from that of the other steps.
+    index: int
     # For each input, whether it needs a gradient, and its number if it is a frozen weight.
     needs: tuple[bool, ...]
     frozen: tuple[int | None, ...]
-    last_reads: list[int]
 
 
-class GraphExecutor:
-    """A graph with its weights on one back end.
+# The steps whose outputs need a gradient, in the order in which they ran, each with its output's number.
+Tape = list[tuple[int, Step, Call]]
 
-    `weights` is the flat float32 vector of the trained weights, which the caller may change between passes,
-    and `gradient` has the same layout. Either pass may raise `Diverged`, or give values that are not finite.
+
+class Executor:
+    """A model's trained weights on one back end, and the two passes over them.
+
+    `weights` is one flat float32 vector, which the caller may write to between passes, and `gradient` has the
+    same layout. Either pass may raise `Diverged`, or give values that are not finite: overflow gives the same
+    infinities everywhere, and the caller looks for them in the results.
     """
 
+    def __init__(self, backend: Backend, shapes: Sequence[tuple[int, ...] | None]) -> None:
+        """`shapes` has each weight's in order, or None for a frozen one, which `run` must be given."""
+        count = sum(math.prod(shape) for shape in shapes if shape is not None)
+        self.backend = backend
+        self.weights, self.gradient = backend.zeros((count,), "float32"), backend.zeros((count,), "float32")
+        # Views of the two vectors, by the number of the value.
+        self.trained: dict[int, Array] = {}
+        self._gradients: dict[int, Array] = {}
+        self._weight_count, start = len(shapes), 0
+        for value, shape in enumerate(shapes, 1):
+            if shape is not None:
+                span = slice(start, start := start + math.prod(shape))
+                self.trained[value] = self.weights[span].reshape(shape)
+                self._gradients[value] = self.gradient[span].reshape(shape)
+        self._first_values = [self.trained.get(value) for value in range(1 + len(shapes))]
+
+    @np.errstate(all="ignore")
+    def run(
+        self, steps: Sequence[Step], batch: Batch, features: Array, given: Mapping[int, Array]
+    ) -> tuple[Array, Tape]:
+        """The last step's output, and the tape for `backward`, which in inference is empty.
+
+        `given` has the frozen weights, and any trained ones that the steps take in another form.
+        """
+        values = [features, *self._first_values[1:]]
+        for value, weight in given.items():
+            values[value] = weight
+        tape: Tape = []
+        for step in steps:
+            operation, inputs, last_reads, index, needs, frozen = step
+            call = Call(batch, index, (False,) * len(needs) if batch.noise_key is None else needs, frozen)
+            if True in call.needs:
+                tape.append((len(values), step, call))
+            values.append(operation.forward(call, [values[each] for each in inputs]))
+            for each in last_reads:
+                values[each] = None
+        return values[-1], tape
+
+    @np.errstate(all="ignore")
+    def backward(self, tape: Tape, output_gradient: Array, leaves_factors: bool = False) -> list[Factors]:
+        """Fills `gradient`, and uses the tape up, so that what a step saved is freed once it is done.
+
+        Float addition depends on its order, so the order is part of the format: a value's shares of gradient
+        add up from its last reader to its first, and within one reader from the first input to the last.
+
+        With `leaves_factors`, weights' shares that come as factors are not multiplied out into `gradient`.
+        They are returned, in the order of their steps.
+        """
+        if not tape:
+            raise ValueError("the tape is from inference, or has been used")
+        gradients, unwritten, left = {tape[-1][0]: output_gradient}, dict(self._gradients), []
+        while tape:
+            output, step, call = tape.pop()
+            shares = step.operation.backward(call, gradients.pop(output))
+            for value, is_needed, share in zip(step.inputs, call.needs, shares, strict=False):
+                if not is_needed:
+                    continue
+                if value > self._weight_count:
+                    gradients[value] = gradients[value] + share if value in gradients else share
+                elif value not in unwritten:
+                    self._gradients[value] += share.reshape(self._gradients[value].shape)
+                elif leaves_factors and isinstance(share, tuple):
+                    left.append(share)
+                    del unwritten[value]
+                else:
+                    self._write(share, unwritten.pop(value))
+        for gradient in unwritten.values():
+            gradient[...] = 0.0
+        return left[::-1]
+
+    def _write(self, share: Any, out: Array) -> None:
+        if callable(share):
+            share(out)
+        elif isinstance(share, tuple):
+            self.backend.product(share[0], share[1], out=out)
+        else:
+            out[...] = share.reshape(out.shape)
+
+
+class GraphExecutor(Executor):
+    """The executor of a `Graph`. It checks the graph, and starts from the weights that the graph names."""
+
     def __init__(self, graph: Graph, read_weight: ReadWeight, backend: Backend) -> None:
-        self.backend, self.costs = backend, check_graph(graph)
-        self.graph, self._steps, self._spans = graph, _list_steps(graph), graph.trained_spans()
-        self._frozen: list[Array] = []
+        self.graph, self.costs, self._steps = graph, check_graph(graph), _list_steps(graph)
+        super().__init__(backend, [each.shape if each.is_trained else None for each in graph.weights])
+        self._frozen: dict[int, Array] = {}
         self._cache: dict[tuple[int, object], Any] = {}
-        trained = np.empty(self.costs.trained_count, np.float32)
-        for place, weight in enumerate(graph.weights):
-            values = read_values(weight, read_weight)
+        for value, weight in enumerate(graph.weights, 1):
+            values = backend.upload(read_values(weight, read_weight))
             if weight.is_trained:
-                trained[self._spans[place]] = values.reshape(-1)
-            self._frozen.append(None if weight.is_trained else backend.upload(values))
-        self.weights = backend.upload(trained)
-        self.gradient = backend.zeros(trained.shape, "float32")
+                self.trained[value][...] = values
+            else:
+                self._frozen[value] = values
 
     def with_nodes(self, nodes: tuple[Operation, ...]) -> Self:
         """An executor of other nodes, which shares this one's weights and gradient."""
@@ -64,52 +173,12 @@ class GraphExecutor:
         rows, length = _measure(self.graph.input, features)
         batch = Batch(self.backend, rows, length, noise_key, self._cache)
         entered = self.backend.upload(features.astype(self.graph.input.tensor_type.dtype, copy=False))
-        values = [entered, *self._frozen]
-        for place, span in self._spans.items():
-            values[1 + place] = self.weights[span].reshape(self.graph.weights[place].shape)
-        tape: Tape = []
-        # Overflow gives the same infinities everywhere, and the caller looks for them in the results.
-        with np.errstate(all="ignore"):
-            for value, node, needs, frozen, last_reads in self._steps:
-                call = Call(batch, value, (False,) * len(needs) if noise_key is None else needs, frozen)
-                values.append(node.forward(call, [values[each] for each in node.inputs]))
-                if True in call.needs:
-                    tape.append(call)
-                for each in last_reads:
-                    values[each] = None
-        return values[-1], tape
+        return self.run(self._steps, batch, entered, self._frozen)
 
-    def backward(self, tape: Tape, output_gradient: Array) -> None:
-        """Fills `gradient`, and uses the tape up.
 
-        Float addition depends on its order, so the order is part of the format: a value's shares of gradient
-        add up from its last reader to its first, and within one reader from the first input to the last.
-        """
-        if not tape:
-            raise ValueError("the tape is from inference, or has been used")
-        first_node = self.graph.first_node
-        gradients = {tape[-1].index: output_gradient}
-        unwritten = set(self._spans)
-        with np.errstate(all="ignore"):
-            while tape:
-                call = tape.pop()
-                node = self.graph.nodes[call.index - first_node]
-                shares = node.backward(call, gradients.pop(call.index))
-                for value, is_needed, share in zip(node.inputs, call.needs, shares, strict=False):
-                    if is_needed and value < first_node:
-                        self._add_to_weight(value - 1, share, unwritten)
-                    elif is_needed:
-                        gradients[value] = gradients[value] + share if value in gradients else share
-        for place in unwritten:
-            self.gradient[self._spans[place]] = 0.0
-
-    def _add_to_weight(self, place: int, share: Array, unwritten: set[int]) -> None:
-        total = self.gradient[self._spans[place]].reshape(share.shape)
-        if place in unwritten:
-            unwritten.remove(place)
-            total[...] = share
-        else:
-            total += share
+def read_no_weight(weight_hash: bytes) -> bytes:
+    """The `ReadWeight` of a caller who has no weights, which is enough for a layer list."""
+    raise KeyError(weight_hash)
 
 
 def read_values(weight: GraphWeight, read_weight: ReadWeight) -> NDArray[Any]:
@@ -123,16 +192,17 @@ def read_values(weight: GraphWeight, read_weight: ReadWeight) -> NDArray[Any]:
     return np.require(values, weight.dtype, ["ALIGNED"])
 
 
-def _list_steps(graph: Graph) -> list[_Step]:
+def _list_steps(graph: Graph) -> list[Step]:
     types, last_reads = plan_graph(graph)
     frozen = {value for value, weight in enumerate(graph.weights, 1) if not weight.is_trained}
     return [
-        _Step(
-            value,
+        Step(
             node,
+            node.inputs,
+            last_reads[value - graph.first_node],
+            value,
             tuple(types[value].needs_gradient and types[each].needs_gradient for each in node.inputs),
             tuple(each if each in frozen else None for each in node.inputs),
-            last_reads[value - graph.first_node],
         )
         for value, node in enumerate(graph.nodes, graph.first_node)
     ]

@@ -1,11 +1,11 @@
-"""Every kind of layer that a model may contain.
+"""Every kind of layer that a layer list may contain: the operations of the first arithmetic.
 
-A layer is a frozen record of its options, which goes on the chain in a task's definition. It holds no
-weights: each pass hands it a `LayerPass` with those. Start at `base.py`, which says what a layer provides.
-The kinds are in `linear.py`, `activations.py`, `spatial.py` and `regularizers.py`.
+A layer is a frozen record of its options, which goes on the chain in a task's definition. Its class has its
+shape rule, its forward pass and its gradient, and the executor hands it its weights as inputs. Start at
+`base.py`. The kinds are in `linear.py`, `activations.py`, `spatial.py` and `regularizers.py`.
 
-A new kind is one subclass of `BaseLayer` with a new tag, named in the union below. If it is written with the
-back end's operations, it runs on every back end. docs/arithmetic.md lists the tests that must name it.
+The first arithmetic is released, so this set is closed. New operations go into `graph/operations/`, and
+`graph_model.py` is how a graph takes the place of the list.
 """
 
 from typing import get_args

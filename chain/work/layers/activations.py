@@ -1,14 +1,13 @@
 """The activation functions, which act on one value at a time."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from msgspec import Meta
 
-from chain.work.layers.base import BaseLayer, LayerPass, Shape
+from chain.work.graph.operations.base import Arrays, Call
+from chain.work.layers.base import BaseLayer, Shape
+from chain.work.numerics.arrays import Array
 from chain.work.numerics.functions import sigmoid, tanh
-
-if TYPE_CHECKING:
-    from chain.work.numerics.arrays import Array
 
 
 class Relu(BaseLayer, frozen=True, tag="relu"):
@@ -17,12 +16,13 @@ class Relu(BaseLayer, frozen=True, tag="relu"):
     torch_names: ClassVar[tuple[str, ...]] = ("ReLU",)
     slope: ClassVar[float] = 0.0
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        layer_pass.saved = layer_pass.backend.gate(x, x, 0.0)
-        return layer_pass.saved
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        call.saved = call.backend.gate(x, x, 0.0)
+        return call.saved
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        return layer_pass.backend.gate(gradient, layer_pass.saved, 0.0)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [call.backend.gate(gradient, call.saved, 0.0)]
 
 
 class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
@@ -32,12 +32,13 @@ class LeakyRelu(BaseLayer, frozen=True, tag="leaky_relu"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("LeakyReLU",)
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        layer_pass.saved = layer_pass.backend.gate(x, x, self.slope)
-        return layer_pass.saved
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        call.saved = call.backend.gate(x, x, self.slope)
+        return call.saved
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        return layer_pass.backend.gate(gradient, layer_pass.saved, self.slope)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [call.backend.gate(gradient, call.saved, self.slope)]
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.LeakyReLU(self.slope)
@@ -52,12 +53,13 @@ class Sigmoid(BaseLayer, frozen=True, tag="sigmoid"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Sigmoid",)
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        layer_pass.saved = sigmoid(layer_pass.backend, x)
-        return layer_pass.saved
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        call.saved = sigmoid(call.backend, x)
+        return call.saved
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        return gradient * (layer_pass.saved * (1.0 - layer_pass.saved))
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [gradient * (call.saved * (1.0 - call.saved))]
 
 
 class Tanh(BaseLayer, frozen=True, tag="tanh"):
@@ -65,9 +67,10 @@ class Tanh(BaseLayer, frozen=True, tag="tanh"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Tanh",)
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        layer_pass.saved = tanh(layer_pass.backend, x)
-        return layer_pass.saved
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        call.saved = tanh(call.backend, x)
+        return call.saved
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        return gradient * (1.0 - layer_pass.saved * layer_pass.saved)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [gradient * (1.0 - call.saved * call.saved)]

@@ -1,24 +1,28 @@
-"""The layers that multiply by a matrix of weights."""
+"""The layers that multiply by a matrix of weights.
+
+Their input and their matrix arrive quantized. The gradient of a product's operand is itself a product, and
+goes back as its two factors, so that whoever receives it can multiply it out in one pass with its own work.
+"""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, ClassVar, Self
 
 from msgspec import Meta
 
 from chain.errors import Reason, require
+from chain.work.graph.operations.base import Arrays, Call
 from chain.work.layers.base import (
     BaseLayer,
-    LayerPass,
     Parameter,
     Shape,
     describe_shape,
     require_image,
     square_option,
 )
-
-if TYPE_CHECKING:
-    from chain.work.numerics.arrays import Array
-    from chain.work.numerics.quantized import QuantizedTensor
+from chain.work.numerics.arrays import Array
+from chain.work.numerics.quantized import Factors, QuantizedTensor
 
 
 class Dense(BaseLayer, frozen=True, tag="dense"):
@@ -37,12 +41,14 @@ class Dense(BaseLayer, frozen=True, tag="dense"):
         weight = Parameter("weight", (self.units, shape[0]), fans=(shape[0], self.units))
         return weight, Parameter("bias", (self.units,))
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        return _multiply(layer_pass, layer_pass.round_input(x))
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        x, matrix, bias = inputs
+        call.saved = x, matrix
+        return call.backend.product(matrix, x, bias)
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        weight, columns = layer_pass.saved
-        return _multiply_back(layer_pass, weight, columns, gradient)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        x, matrix = call.saved
+        return _share_out(call, x, matrix, call.backend.round_gradient(gradient, matrix.levels))
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Linear(shape[0], self.units)
@@ -82,19 +88,21 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         weight = Parameter("weight", (self.filters, shape[0], self.kernel, self.kernel), fans)
         return weight, Parameter("bias", (self.filters,))
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        image = layer_pass.round_input(x)
-        patches = layer_pass.backend.unfold(image.integers, self.kernel, self.stride, self.padding)
-        y = _multiply(layer_pass, image.holding(patches.reshape(x.shape[0] * self.kernel**2, -1)))
-        layer_pass.saved = *layer_pass.saved, tuple(x.shape), tuple(patches.shape)
-        return y.reshape(self.filters, *patches.shape[3:])
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        image, matrix, bias = inputs
+        patches = call.backend.unfold(image.integers, self.kernel, self.stride, self.padding)
+        columns = image.holding(patches.reshape(matrix.integers.shape[1], -1))
+        call.saved = columns, matrix, tuple(image.integers.shape), tuple(patches.shape)
+        return call.backend.product(matrix, columns, bias).reshape(self.filters, *patches.shape[3:])
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        weight, patches, input_shape, patches_shape = layer_pass.saved
-        spread = _multiply_back(layer_pass, weight, patches, gradient.reshape(self.filters, -1))
-        if spread is None:
-            return None
-        return layer_pass.backend.fold(spread.reshape(patches_shape), input_shape, self.stride, self.padding)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        backend, (columns, matrix, image_shape, patches_shape) = call.backend, call.saved
+        rounded = backend.round_gradient(gradient.reshape(self.filters, -1), matrix.levels)
+        factors, *weight_shares = _share_out(call, columns, matrix, rounded)
+        if not call.needs[0]:
+            return None, *weight_shares
+        patches = backend.product(*factors).reshape(patches_shape)
+        return backend.fold(patches, image_shape, self.stride, self.padding), *weight_shares
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Conv2d(shape[0], self.filters, self.kernel, self.stride, self.padding)
@@ -110,38 +118,44 @@ class Conv2d(BaseLayer, frozen=True, tag="conv2d"):
         return cls(module.out_channels, kernel, square_option(module, "stride"), padding)
 
 
-def _multiply(layer_pass: LayerPass, columns: "QuantizedTensor") -> "Array":
-    """The weights, [outputs, inputs], times `columns`, [inputs, count], plus the bias.
+@dataclass(frozen=True)
+class Quantize:
+    """Rounds the input of a dense or convolutional layer. Its gradient passes as if nothing were rounded."""
 
-    If a fused ReLU follows, it is applied too, and the result is returned quantized.
-    """
-    backend, (values, bias), after = layer_pass.backend, layer_pass.weights, layer_pass.after
-    if layer_pass.matrix is None:
-        layer_pass.matrix = backend.quantize(values.reshape(len(bias), -1), layer_pass.levels)
-    layer_pass.saved = layer_pass.matrix, columns
-    if after is None:
-        return backend.product(layer_pass.matrix, columns, bias)
-    after.activations, peak = backend.gated_product(layer_pass.matrix, columns, bias, after.slope)
-    return backend.quantize(after.activations, layer_pass.levels, peak)
+    levels: int
+    # Outside training each row has its own step, so that its result does not depend on the other rows.
+    each_row: bool
+
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        quantize = call.backend.round_each_row if self.each_row else call.backend.quantize
+        return quantize(inputs[0], self.levels)
+
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [call.backend.product(*gradient) if isinstance(gradient, tuple) else gradient]
 
 
-def _multiply_back(
-    layer_pass: LayerPass, weight: "QuantizedTensor", columns: "QuantizedTensor", gradient: "Array"
-) -> "Array":
-    """The backward pass of `_multiply`. Across a fused ReLU, the gradient travels already quantized."""
-    backend, before = layer_pass.backend, layer_pass.before
-    rounded = backend.round_gradient(gradient, layer_pass.levels) if layer_pass.after is None else gradient
-    weight_gradient, bias_gradient = layer_pass.gradients
-    if layer_pass.leaves_factors:
-        layer_pass.factors = rounded, columns.transposed()
-    else:
-        backend.product(rounded, columns.transposed(), out=weight_gradient.reshape(len(bias_gradient), -1))
-    backend.sum_operand(rounded, out=bias_gradient)
-    if before is None:
-        return backend.product(weight.transposed(), rounded) if layer_pass.needs_input_gradient else None
-    gated, peak = backend.gated_product(weight.transposed(), rounded, None, before.slope, before.activations)
-    before.activations = None
-    return backend.round_gradient(gated, layer_pass.levels, peak)
+@dataclass(frozen=True)
+class FusedDense:
+    """A dense layer, a ReLU or leaky ReLU, and the next dense layer's `Quantize`, in fewer passes."""
+
+    slope: float
+
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        x, matrix, bias = inputs
+        activations, peak = call.backend.gated_product(matrix, x, bias, self.slope)
+        call.saved = x, matrix, activations
+        return call.backend.quantize(activations, matrix.levels, peak)
+
+    def backward(self, call: Call, gradient: Factors) -> Arrays:
+        x, matrix, activations = call.saved
+        gated, peak = call.backend.gated_product(*gradient, None, self.slope, activations)
+        return _share_out(call, x, matrix, call.backend.round_gradient(gated, matrix.levels, peak))
+
+
+def _share_out(call: Call, x: QuantizedTensor, matrix: QuantizedTensor, gradient: QuantizedTensor) -> Arrays:
+    """From the gradient of `matrix @ x + bias` to the shares of x, the matrix and the bias."""
+    x_share = (matrix.transposed(), gradient) if call.needs[0] else None
+    return x_share, (gradient, x.transposed()), partial(call.backend.sum_operand, gradient)
 
 
 def _require_bias(module: Any) -> None:

@@ -1,19 +1,49 @@
 """The layers that act differently in training and in a finished model."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
 from chain.crypto.hashes import hash_of
-from chain.work.layers.base import BaseLayer, ChannelStatistics, LayerPass, Parameter, Shape
+from chain.work.backends import Backend
+from chain.work.graph.operations.base import Arrays, Call
+from chain.work.layers.base import BaseLayer, Parameter, Shape
+from chain.work.numerics.arrays import Array
 from chain.work.numerics.noise import random_words
 
-if TYPE_CHECKING:
-    from chain.work.numerics.arrays import Array
-
 BATCH_NORM_EPSILON = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelStatistics:
+    """A batch norm's mean and variance for each channel, taken over `count` values."""
+
+    mean: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    count: int = 1
+
+    @classmethod
+    def measure(cls, backend: Backend, x: Array) -> "ChannelStatistics":
+        channels = x.reshape(x.shape[0], -1)
+        sums, squares = backend.channel_sums(channels, channels)
+        count = channels.shape[1]
+        mean = sums / count
+        return cls(mean, np.maximum(squares / count - mean * mean, 0.0), count)
+
+    @classmethod
+    def pool(cls, batches: Sequence["ChannelStatistics"]) -> "ChannelStatistics":
+        """Combine several batches' statistics into one, adding them in the order given."""
+        count = sum(batch.count for batch in batches)
+        mean, variance = np.zeros((2, len(batches[0].mean)))
+        for batch in batches:
+            mean += batch.mean * (batch.count / count)
+        for batch in batches:
+            variance += (batch.variance + (batch.mean - mean) * (batch.mean - mean)) * (batch.count / count)
+        return cls(mean, variance, count)
 
 
 class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
@@ -34,32 +64,27 @@ class BatchNorm(BaseLayer, frozen=True, tag="batch_norm"):
     def parameters(self, shape: Shape) -> tuple[Parameter, ...]:
         return Parameter("weight", shape[:1], fill=1.0), Parameter("bias", shape[:1])
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        backend = layer_pass.backend
-        channels = x.reshape(x.shape[0], -1)
-        if layer_pass.statistics is None:
-            count = channels.shape[1]
-            sums, squares = backend.channel_sums(channels, channels)
-            mean = sums / count
-            layer_pass.statistics = ChannelStatistics(
-                mean, np.maximum(squares / count - mean * mean, 0.0), count
-            )
-        weight, bias = (backend.download(values).astype(np.float64) for values in layer_pass.weights)
-        gain = weight / _deviation(layer_pass.statistics)
-        layer_pass.saved = channels, gain, layer_pass.statistics
-        return backend.affine(channels, gain, bias - gain * layer_pass.statistics.mean).reshape(x.shape)
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        return self.normalize(call, inputs, ChannelStatistics.measure(call.backend, inputs[0]))
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        backend = layer_pass.backend
-        channels, gain, statistics = layer_pass.saved
+    @staticmethod
+    def normalize(call: Call, inputs: Arrays, statistics: ChannelStatistics) -> Array:
+        backend, (x, *weights) = call.backend, inputs
+        weight, bias = (backend.download(values).astype(np.float64) for values in weights)
+        channels, gain = x.reshape(x.shape[0], -1), weight / _deviation(statistics)
+        call.saved = channels, gain, statistics
+        return backend.affine(channels, gain, bias - gain * statistics.mean).reshape(x.shape)
+
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        backend = call.backend
+        channels, gain, statistics = call.saved
         flat = gradient.reshape(channels.shape)
         bias_gradient, products = backend.channel_sums(flat, channels)
         weight_gradient = (products - bias_gradient * statistics.mean) / _deviation(statistics)
-        layer_pass.gradients[0][...] = backend.upload_floats(weight_gradient)
-        layer_pass.gradients[1][...] = backend.upload_floats(bias_gradient)
         slope = -gain * weight_gradient / (_deviation(statistics) * statistics.count)
         shift = -gain * bias_gradient / statistics.count - slope * statistics.mean
-        return backend.affine_pair(flat, gain, channels, slope, shift).reshape(gradient.shape)
+        spread = backend.affine_pair(flat, gain, channels, slope, shift).reshape(gradient.shape)
+        return spread, backend.upload_floats(weight_gradient), backend.upload_floats(bias_gradient)
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return (nn.BatchNorm1d if len(shape) == 1 else nn.BatchNorm2d)(shape[0])
@@ -79,16 +104,18 @@ class Dropout(BaseLayer, frozen=True, tag="dropout"):
 
     torch_names: ClassVar[tuple[str, ...]] = ("Dropout",)
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        if layer_pass.noise_key is None:
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        if call.batch.noise_key is None:
             return x
         dropped = round(self.rate * 65536)
-        is_kept = random_words(hash_of("dropout", *layer_pass.noise_key), tuple(x.shape)) >= dropped
-        layer_pass.saved = layer_pass.backend.upload(is_kept * np.float32(65536 / (65536 - dropped)))
-        return x * layer_pass.saved
+        key = hash_of("dropout", *call.batch.noise_key, call.index)
+        is_kept = random_words(key, tuple(x.shape)) >= dropped
+        call.saved = call.backend.upload(is_kept * np.float32(65536 / (65536 - dropped)))
+        return x * call.saved
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        return gradient * layer_pass.saved
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [gradient * call.saved]
 
     def to_torch(self, nn: Any, shape: Shape) -> Any:
         return nn.Dropout(self.rate)

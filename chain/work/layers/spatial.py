@@ -1,15 +1,14 @@
 """Layers that change an image's shape and have no weights."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from msgspec import Meta
 
 from chain.errors import Reason, require
-from chain.work.layers.base import BaseLayer, LayerPass, Shape, describe_shape, require_image, square_option
-
-if TYPE_CHECKING:
-    from chain.work.numerics.arrays import Array
+from chain.work.graph.operations.base import Arrays, Call
+from chain.work.layers.base import BaseLayer, Shape, describe_shape, require_image, square_option
+from chain.work.numerics.arrays import Array
 
 
 class Flatten(BaseLayer, frozen=True, tag="flatten"):
@@ -21,12 +20,13 @@ class Flatten(BaseLayer, frozen=True, tag="flatten"):
     def output_shape(self, shape: Shape) -> Shape:
         return (math.prod(shape),)
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        layer_pass.saved = x.shape
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        call.saved = x.shape
         return x.reshape(-1, x.shape[-1])
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        return gradient.reshape(layer_pass.saved)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        return [gradient.reshape(call.saved)]
 
 
 class Pool(BaseLayer, frozen=True):
@@ -65,14 +65,15 @@ class MaxPool(Pool, frozen=True, tag="max_pool"):
         "return_indices": False,
     }
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        y, winners = layer_pass.backend.max_pool(x, self.size)
-        layer_pass.saved = winners, tuple(x.shape)
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        y, winners = call.backend.max_pool(x, self.size)
+        call.saved = winners, tuple(x.shape)
         return y
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        winners, shape = layer_pass.saved
-        return layer_pass.backend.max_unpool(gradient, winners, shape, self.size)
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        winners, shape = call.saved
+        return [call.backend.max_unpool(gradient, winners, shape, self.size)]
 
 
 class AvgPool(Pool, frozen=True, tag="avg_pool"):
@@ -81,16 +82,17 @@ class AvgPool(Pool, frozen=True, tag="avg_pool"):
     torch_names: ClassVar[tuple[str, ...]] = ("AvgPool2d",)
     torch_options: ClassVar[dict[str, object]] = {"padding": 0, "ceil_mode": False, "divisor_override": None}
 
-    def forward(self, layer_pass: LayerPass, x: "Array") -> "Array":
-        layer_pass.saved = tuple(x.shape)
-        total, *others = layer_pass.backend.windows(x, self.size, self.size)
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        (x,) = inputs
+        call.saved = tuple(x.shape)
+        total, *others = call.backend.windows(x, self.size, self.size)
         for pixels in others:
             total = total + pixels
         return total * (1 / self.size**2)
 
-    def backward(self, layer_pass: LayerPass, gradient: "Array") -> "Array":
-        spread = layer_pass.backend.zeros(layer_pass.saved, "float32")
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        spread = call.backend.zeros(call.saved, "float32")
         share = gradient * (1 / self.size**2)
-        for pixels in layer_pass.backend.windows(spread, self.size, self.size):
+        for pixels in call.backend.windows(spread, self.size, self.size):
             pixels[...] = share
-        return spread
+        return [spread]

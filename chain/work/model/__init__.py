@@ -1,9 +1,11 @@
-"""Running a training config's layers over a batch, and the model that comes out at the end.
+"""Running a task's model over raw rows, and the finished model that comes out at the end.
 
-Start at `executor.py`, which keeps all weights in one flat vector, runs the layers forward while it records a
-tape, and runs the tape backward for the gradient. Around it:
+The executor, in `graph/executor.py`, knows only steps and values. A *runner* puts a task around it: it feeds
+in rows and scores the outputs. Start at `runner.py`.
 
-- `scaling.py` brings raw features and targets near 1, and `losses.py` scores the outputs.
+- `layer_runner.py` runs a layer list, which `lowering.py` turns into steps. `graph_runner.py` runs a graph.
+- `row_checks.py` refuses rows that do not fit, `scaling.py` brings the others near 1, and `losses.py` scores.
+- `parameters.py` lays the weights out in one flat vector.
 - `model.py` is the finished model that a client receives, and `inference.py` predicts and evaluates with it.
 - `backend_choice.py` picks the back end that suits a model's size.
 """

@@ -1,6 +1,6 @@
-"""A graph with its task's loss: cutting padding off batches, scoring outputs, and running many rows."""
+"""Running a graph: cutting padding off batches, scoring tokens, and keeping rows apart in inference."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,65 +12,60 @@ from chain.work.config.training_config import TrainingConfig
 from chain.work.graph.executor import GraphExecutor, ReadWeight
 from chain.work.layers import GraphModel
 from chain.work.model.losses import score_outputs
+from chain.work.model.runner import Runner
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
-from chain.work.numerics.metrics import compute_accuracy, exact_mean
+from chain.work.numerics.metrics import Metrics, compute_accuracy, exact_mean
 from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.softmax import guess_classes
 
 
-def read_no_weight(weight_hash: bytes) -> bytes:
-    """The `ReadWeight` of a caller who has no weights, which is enough for a layer list."""
-    raise KeyError(weight_hash)
-
-
-class GraphRunner:
-    """Runs one task's graph. Callers set `executor.weights`, and read `executor.gradient` after training."""
+class GraphRunner(Runner):
+    executor: GraphExecutor
 
     def __init__(
         self, config: TrainingConfig, model: GraphModel, scaling: Scaling, backend: Backend, read: ReadWeight
     ) -> None:
-        self._config, self._scaling, self._backend = config, scaling, backend
-        self._input = model.checked_graph.input
-        self.executor = GraphExecutor(model.checked_graph, read, backend)
+        super().__init__(config, scaling, GraphExecutor(model.checked_graph, read, backend))
+        self.model, self._input = model, model.checked_graph.input
 
     def backpropagate(self, rows: Rows, noise_key: bytes) -> tuple[float, float]:
         """Compute the gradient of the rows' mean loss. Returns that loss and the accuracy."""
-        backend, features = self._backend, self._cut_padding(rows.features)
+        backend, features = self.backend, self._cut_padding(rows.features)
         output, tape = self.executor.forward(features, noise_key)
-        if self._config.loss == "next_token":
-            self._require_bounded(output)
+        if self.config.loss == "next_token":
+            self.require_bounded(output)
             losses, gradient = self._score_tokens(output, features)
             gradient *= 1.0 / max(len(losses), 1)
             self.executor.backward(tape, gradient)
             return exact_mean(losses), 0.0
         outputs = self._standardise(output)
-        score = score_outputs(self._config, self._scaling, outputs, rows.targets)
-        gradient = (score.gradient.T / np.float32(self._scaling.target_scale)).copy()
+        score = score_outputs(self.config, self.scaling, outputs, rows.targets)
+        gradient = (score.gradient.T / np.float32(self.scaling.target_scale)).copy()
         self.executor.backward(tape, backend.upload(gradient))
-        accuracy = compute_accuracy(guess_classes(outputs), rows.targets) if self._config.classes else 0.0
+        accuracy = compute_accuracy(guess_classes(outputs), rows.targets) if self.config.classes else 0.0
         return exact_mean(score.losses), accuracy
 
-    def compute_outputs(self, features: NDArray[Any]) -> NDArray[np.float32]:
-        """[width, rows], as a layer list gives them: logits, or a regression's standardised values.
-
-        For `next_token` they are the logits of the token after each row's last.
-        """
-        width = self._config.shapes[-1][-1]
+    def compute_outputs(self, batches: Sequence[NDArray[Any]]) -> NDArray[np.float32]:
+        """For `next_token`, the logits of the token after each row's last."""
+        features, width = np.concatenate(batches), self.config.shapes[-1][-1]
         outputs = np.zeros((width, len(features)), np.float32)
         for places, output in self._infer(features):
-            if self._config.loss == "next_token":
+            if self.config.loss == "next_token":
                 last = np.maximum(measure_lengths(features[places]), 1) - 1
-                outputs[:, places] = self._backend.download(output)[np.arange(len(places)), last].T
+                outputs[:, places] = self.backend.download(output)[np.arange(len(places)), last].T
             else:
                 outputs[:, places] = self._standardise(output)
         return outputs
 
-    def compute_token_loss(self, features: NDArray[Any]) -> float:
-        """In nats for each token that is to be predicted."""
+    def measure(self, batches: Sequence[Rows]) -> Metrics:
+        """The loss of `next_token` is in nats for each token that is to be predicted."""
+        if self.config.loss != "next_token":
+            return super().measure(batches)
+        features = np.concatenate([batch.features for batch in batches])
         losses = [self._score_tokens(out, features[places])[0] for places, out in self._infer(features)]
-        return exact_mean(np.concatenate(losses))
+        return {"loss": exact_mean(np.concatenate(losses))}
 
     def _infer(self, features: NDArray[Any]) -> Iterator[tuple[NDArray[np.intp], Array]]:
         """Some rows' places and their outputs, until all have run.
@@ -89,34 +84,30 @@ class GraphRunner:
         """A ruined model must still get a score that all evaluators agree on, so its outputs count as 0."""
         try:
             output = self.executor.forward(features, None)[0]
-            if self._config.loss == "next_token":
-                self._require_bounded(output)
+            if self.config.loss == "next_token":
+                self.require_bounded(output)
             else:
                 self._standardise(output)
         except Diverged:
-            positions = features.shape[-1:] if self._config.loss == "next_token" else ()
-            output = self._backend.zeros((len(features), *positions, self._config.shapes[-1][-1]), "float32")
-            output += self._scaling.target_offset
+            positions = features.shape[-1:] if self.config.loss == "next_token" else ()
+            output = self.backend.zeros((len(features), *positions, self.config.shapes[-1][-1]), "float32")
+            output += self.scaling.target_offset
         return output
 
     def _find_lengths(self, features: NDArray[Any]) -> NDArray[np.intp]:
-        if not self._config.has_tokens:
+        if not self.config.has_tokens:
             return np.zeros(len(features), np.intp)
         return np.maximum(measure_lengths(features), self._input.min_length)
 
     def _cut_padding(self, features: NDArray[Any]) -> NDArray[Any]:
-        if not self._config.has_tokens:
+        if not self.config.has_tokens:
             return features
         return np.ascontiguousarray(features[..., : max(int(self._find_lengths(features).max()), 1)])
 
-    def _require_bounded(self, output: Array) -> None:
-        if not self._backend.peak(output) <= VALUE_LIMIT:
-            raise Diverged(OVERFLOW)
-
     def _standardise(self, output: Array) -> NDArray[np.float32]:
         """From the graph's [rows, width] to [width, rows]. A graph predicts in the target's own units."""
-        values = self._backend.download(output).T.astype(np.float64)
-        outputs = (values - self._scaling.target_offset) / self._scaling.target_scale
+        values = self.backend.download(output).T.astype(np.float64)
+        outputs = (values - self.scaling.target_offset) / self.scaling.target_scale
         if not abs(outputs).max() <= VALUE_LIMIT:
             raise Diverged(OVERFLOW)
         return np.ascontiguousarray(outputs, np.float32)
@@ -127,6 +118,6 @@ class GraphRunner:
         targets = np.full((rows, length), IGNORED_TARGET, np.int64)
         # The logits at one position predict the token at the next.
         targets[:, :-1] = np.where(features[:, 2, 1:length] != 0, features[:, 0, 1:length], IGNORED_TARGET)
-        losses, gradient = self._backend.cross_entropy_rows(logits.reshape(-1, vocabulary), targets.ravel())
-        counted = self._backend.download(losses)[targets.ravel() != IGNORED_TARGET]
+        losses, gradient = self.backend.cross_entropy_rows(logits.reshape(-1, vocabulary), targets.ravel())
+        counted = self.backend.download(losses)[targets.ravel() != IGNORED_TARGET]
         return counted.astype(np.float64), gradient.reshape(rows, length, vocabulary)

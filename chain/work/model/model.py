@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from chain.codec import Record
 from chain.errors import Reason, require
 from chain.work.config.training_config import MAX_LAYERS, TrainingConfig
-from chain.work.layers.base import ChannelStatistics, Shape
-from chain.work.model.executor import place_parameters
+from chain.work.layers.base import Shape
+from chain.work.layers.regularizers import ChannelStatistics
+from chain.work.model.parameters import list_batch_norms, place_parameters
 from chain.work.model.scaling import Scaling
 
 
@@ -45,14 +46,9 @@ class Model(Record, frozen=True):
         statistics: Mapping[int, ChannelStatistics],
     ) -> "Model":
         values = [weights[place.span] for place in place_parameters(config)]
-        for index in _normalizing_layers(config):
+        for index in list_batch_norms(config):
             values += [statistics[index].mean, statistics[index].variance]
         return cls(config, scaling, tuple(map(NamedTensor, _tensor_shapes(config), map(_pack, values))))
-
-    @classmethod
-    def from_flat_weights(cls, config: TrainingConfig, scaling: Scaling, weights: NDArray[Any]) -> "Model":
-        """For a model that keeps no statistics of its own, such as a graph."""
-        return cls.assemble(config, scaling, weights, {})
 
     @classmethod
     def from_tensors(cls, config: TrainingConfig, tensors: Mapping[str, NDArray[Any]]) -> "Model":
@@ -92,7 +88,7 @@ class Model(Record, frozen=True):
 
     def statistics(self) -> dict[int, ChannelStatistics]:
         arrays, statistics = self._arrays(), {}
-        for index in _normalizing_layers(self.config):
+        for index in list_batch_norms(self.config):
             mean, variance = (arrays[name].astype(np.float64) for name in _statistics_names(index))
             statistics[index] = ChannelStatistics(mean, variance)
         return statistics
@@ -115,17 +111,13 @@ def named_tensors(model: Model) -> dict[str, NDArray[Any]]:
         "0.running_var": np.ones_like(factors),
         **model._arrays(),
     }
-    for position in (0, *(index + 1 for index in _normalizing_layers(model.config))):
+    for position in (0, *(index + 1 for index in list_batch_norms(model.config))):
         tensors[f"{position}.num_batches_tracked"] = np.zeros((), np.int64)
     if not model.config.classes:
         last = len(model.config.layers) + 1
         tensors[f"{last}.weight"] = np.array([[model.scaling.target_scale]], np.float32)
         tensors[f"{last}.bias"] = np.array([model.scaling.target_offset], np.float32)
     return {name: tensors[name].copy() for name in sorted(tensors, key=lambda name: int(name.split(".")[0]))}
-
-
-def _normalizing_layers(config: TrainingConfig) -> list[int]:
-    return [index for index, layer in enumerate(config.layers) if layer.keeps_statistics]
 
 
 def _statistics_names(index: int) -> tuple[str, str]:
@@ -136,7 +128,7 @@ def _tensor_shapes(config: TrainingConfig) -> dict[str, Shape]:
     shapes = {
         f"{each.layer + 1}.{each.parameter.name}": each.parameter.shape for each in place_parameters(config)
     }
-    for index in _normalizing_layers(config):
+    for index in list_batch_norms(config):
         shapes |= dict.fromkeys(_statistics_names(index), config.shapes[index][:1])
     return shapes
 

@@ -40,6 +40,10 @@ class Scaling(Record, frozen=True):
     def arrays(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         return np.frombuffer(self.offsets, "<f4"), np.frombuffer(self.factors, "<f4")
 
+    def restore_units(self, outputs: NDArray[np.float32]) -> Floats:
+        """From a regression's standardised outputs to the target's own units."""
+        return outputs.astype(np.float64) * self.target_scale + self.target_offset
+
     def check(self, config: TrainingConfig) -> None:
         fits = (
             len(self.offsets) == len(self.factors) == (0 if config.graph_model else 4 * config.input_shape[0])

@@ -3,20 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
-from chain.work.backends import Backend
+from chain.work.config.optimizers import AdamW
 from chain.work.config.training_config import TrainingConfig
+from chain.work.layers import WeightGroup
 from chain.work.model.backend_choice import choose_backend
-from chain.work.model.executor import check_rows
 from chain.work.model.model import Model
-from chain.work.model.scaling import Scaling
+from chain.work.model.row_checks import check_rows
+from chain.work.model.runner import Runner
+from chain.work.numerics.arrays import Array
 from chain.work.numerics.divergence import (
+    LOSS_EXPLODED,
     LOSS_LIMIT,
+    OVERFLOW,
+    RESIDUAL_LIMIT,
+    RESIDUAL_RUNAWAY,
+    VALUE_LIMIT,
     Diverged,
 )
 from chain.work.numerics.metrics import Metrics
@@ -70,6 +78,18 @@ class IterationResult:
     divergence: str
 
 
+class GroupSlice(NamedTuple):
+    """A stretch of the flat vector whose weights are all of one group."""
+
+    span: slice
+    group: WeightGroup
+
+
+def check_loss(loss: float) -> None:
+    if not loss <= LOSS_LIMIT:
+        raise Diverged(LOSS_EXPLODED)
+
+
 def warm_up(config: TrainingConfig) -> str:
     """Choose the back end, load the kernels that `config` needs, and give the back end's name."""
     return choose_backend(config).name
@@ -79,17 +99,18 @@ class Engine(ABC):
     """Runs the training iterations of one task.
 
     The miner's state is handed in, so one engine serves any number of states, though only one call at a time.
-    This class has the tally, the hashes and the stored state. `open_engine` picks the subclass that trains.
+    A subclass says how a batch becomes steps of the optimiser, and `open_engine` picks it.
+
+    A weight is `first value - its group's rate * tau * tally`. The residual and tau are in units of each
+    weight's own rate, so one threshold suits all groups.
     """
 
-    def __init__(
-        self, config: TrainingConfig, scaling: Scaling, seed: bytes, backend: Backend | None = None
-    ) -> None:
-        config.check()
-        scaling.check(config)
-        self.config, self.scaling, self.seed = config, scaling, seed
-        self.backend = backend or choose_backend(config)
-        self._count = config.parameter_count
+    def __init__(self, runner: Runner, seed: bytes, origin: Array, groups: Sequence[GroupSlice]) -> None:
+        """`origin` holds the first weights."""
+        self.config, self.scaling, self.backend = runner.config, runner.scaling, runner.backend
+        self.seed, self._runner, self._origin, self._groups = seed, runner, origin, groups
+        self._weights, self._gradient = runner.executor.weights, runner.executor.gradient
+        self._count = self.config.parameter_count
 
     def iterate(
         self, state: MinerState, batch: Rows, peer_maps: Sequence[bytes], step: IterationPosition
@@ -118,7 +139,9 @@ class Engine(ABC):
         for peer_map in peer_maps:
             self.backend.add_votes(state.tally, peer_map)
         try:
-            message_map, loss, accuracy = self._train(state, batch, step)
+            message_map, peak, loss, accuracy = self._train(state, batch, step)
+            if not peak <= RESIDUAL_LIMIT * self.config.tau:
+                raise Diverged(RESIDUAL_RUNAWAY)
         except Diverged as diverged:
             state.residual[...], state.averages[...], state.steps = 0.0, 0.0, 0
             return b"", LOSS_LIMIT, 0.0, diverged.code
@@ -126,20 +149,68 @@ class Engine(ABC):
         return message_map, loss, accuracy, ""
 
     @abstractmethod
-    def _train(self, state: MinerState, batch: Rows, step: IterationPosition) -> tuple[bytes, float, float]:
-        """Add the batch's steps to the residual and drain it. Returns the map, the loss and the accuracy."""
+    def _train(
+        self, state: MinerState, batch: Rows, step: IterationPosition
+    ) -> tuple[bytes, float, float, float]:
+        """Add the batch's steps to the residual, and drain it.
 
-    @abstractmethod
+        Returns the map, the residual's peak before it was drained, the loss and the accuracy.
+        """
+
+    def _find_direction(self, state: MinerState) -> Array:
+        """One optimiser step, for a learning rate of 1. It may overwrite the gradient."""
+        optimizer, gradient = self.config.optimizer, self._gradient
+        is_decoupled = isinstance(optimizer, AdamW)
+        if not is_decoupled:
+            self._add_decay(gradient)
+        state.steps += 1
+        direction = optimizer.direction(self.backend, gradient, state.averages, state.steps)
+        if not self.backend.is_finite(state.averages):
+            raise Diverged(OVERFLOW)
+        if is_decoupled:
+            self._add_decay(direction)
+        return direction
+
+    def _add_decay(self, values: Array) -> None:
+        decay = self.config.optimizer.weight_decay
+        for span, group in self._groups:
+            if decay and group.decays:
+                self.backend.blend(values[span], 1.0, self._weights[span], decay)
+
+    def _look_ahead(self, tally: Array, residual: Array) -> None:
+        """Set the weights to where they will be once the residual has been sent."""
+        for span, group in self._groups:
+            rate = self.config.optimizer.learning_rate * group.rate_factor
+            vote, weights = rate * self.config.tau, self._weights[span]
+            self.backend.look_ahead(self._origin[span], tally[span], vote, residual[span], rate, weights)
+
+    def _set_tally_weights(self, tally: Array) -> None:
+        """Set the weights from the tally alone. Even those of a ruined model are finite."""
+        backend, weights = self.backend, self._weights
+        self._look_ahead(tally, backend.zeros((self._count,), "float32"))
+        if not backend.peak(weights) <= VALUE_LIMIT:
+            weights[...] = backend.clip(backend.where(weights == weights, weights, 0.0), VALUE_LIMIT)
+
+    @np.errstate(all="ignore")
     def validate(self, state: MinerState, batches: Sequence[Rows]) -> Metrics:
-        """Score the model that the state's tally gives."""
+        """Score the model that the state's tally gives. A batch norm layer uses each batch's statistics."""
+        require(batches, Reason.BAD_FRAGMENT, "there are no rows")
+        for batch in batches:
+            check_rows(self.config, batch)
+        self._set_tally_weights(self.backend.tally_entries(state.tally))
+        return self._runner.measure(batches)
 
-    @abstractmethod
+    @np.errstate(all="ignore")
     def build_model(self, tally: NDArray[np.int32], training_batches: Sequence[Rows]) -> Model:
-        """Make the finished model from a tally."""
+        """Make the finished model from a tally.
 
-    def _check_tally(self, tally: NDArray[np.int32]) -> None:
+        The batches are read only for the statistics of batch norm layers, and then their order counts.
+        """
         fits = tally.shape == (self._count,) and tally.dtype == np.int32
         require(fits, Reason.BAD_STATE, "the tally does not fit the model")
+        self._set_tally_weights(self.backend.upload(tally.copy()))
+        statistics = self._runner.collect_statistics(training_batches)
+        return Model.assemble(self.config, self.scaling, self.backend.download(self._weights), statistics)
 
     def initial_state(self) -> MinerState:
         zeros, count = self.backend.zeros, self._count

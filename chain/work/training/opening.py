@@ -2,8 +2,10 @@
 
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
-from chain.work.graph.executor import ReadWeight
-from chain.work.model.graph_runner import read_no_weight
+from chain.work.graph.executor import ReadWeight, read_no_weight
+from chain.work.model.backend_choice import choose_backend
+from chain.work.model.graph_runner import GraphRunner
+from chain.work.model.layer_runner import LayerRunner
 from chain.work.model.scaling import Scaling
 from chain.work.training.engine import Engine
 from chain.work.training.graph_engine import GraphEngine
@@ -17,6 +19,9 @@ def open_engine(
     backend: Backend | None = None,
     read_weight: ReadWeight = read_no_weight,
 ) -> Engine:
+    config.check()
+    scaling.check(config)
+    backend = backend or choose_backend(config)
     if config.graph_model:
-        return GraphEngine(config, config.graph_model, scaling, seed, backend, read_weight)
-    return LayerEngine(config, scaling, seed, backend)
+        return GraphEngine(GraphRunner(config, config.graph_model, scaling, backend, read_weight), seed)
+    return LayerEngine(LayerRunner(config, scaling, backend), seed)

@@ -13,7 +13,7 @@ from chain.work.backends import Backend
 from chain.work.config.optimizers import Adam, Sgd
 from chain.work.config.training_config import metric_names
 from chain.work.layers import Dense
-from chain.work.model.executor import initial_weights
+from chain.work.model.parameters import initial_weights
 from chain.work.numerics.divergence import LOSS_EXPLODED, OVERFLOW, RESIDUAL_RUNAWAY
 from chain.work.numerics.message_map import check_message_map, pack_message_map, unpack_message_map
 from chain.work.numerics.rows import Rows

@@ -22,12 +22,13 @@ from chain.work.layers import (
     Sigmoid,
     Tanh,
 )
-from chain.work.layers.base import LayerPass
-from chain.work.model.executor import LayerExecutor, initial_weights, place_parameters
+from chain.work.model.layer_runner import LayerRunner
 from chain.work.model.losses import score_outputs
+from chain.work.model.parameters import initial_weights, place_parameters
 from chain.work.model.scaling import Scaling, fit_scaling
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS
 from tests.chain.work.examples import BINARY, IMAGE, REGRESSION, SEED, make_config, make_rows
+from tests.chain.work.one_by_one import run_layers
 
 SEEDS = range(8)
 # A few float32 operations, each off by at most 2^-24.
@@ -57,11 +58,9 @@ class Simulation:
 
     def ours(self, levels, noise_key=(0,)):
         """The output, the input's gradient, and the weights' gradients."""
-        weights = [each.ravel() for each in self.weights]
-        context = LayerPass(Backend(), levels, weights, [np.empty_like(each) for each in weights], noise_key)
-        y = self.layer.forward(context, np.moveaxis(self.x, 0, -1).copy())
-        x_gradient = self.layer.backward(context, np.moveaxis(self.gradient, 0, -1).copy())
-        return [np.moveaxis(y, -1, 0).ravel(), np.moveaxis(x_gradient, -1, 0).ravel(), *context.gradients]
+        x, gradient = (np.moveaxis(each, 0, -1).copy() for each in (self.x, self.gradient))
+        y, *gradients = run_layers([self.layer], [self.weights], x, levels, noise_key, lambda _: gradient)
+        return [np.moveaxis(y, -1, 0).ravel(), np.moveaxis(gradients[0], -1, 0).ravel(), *gradients[1:]]
 
     def autograd(self, change=lambda values: values):
         module = self.layer.to_torch(nn, self.shape).double()
@@ -173,20 +172,20 @@ def test_a_whole_network_agrees_with_autograd():
     config = make_config(*layers, input_shape=IMAGE, precision="high")
     rows = make_rows(config)
     scaling = fit_scaling(config, rows)
-    network = LayerExecutor(config, scaling, Backend())
-    network.weights[...] = initial_weights(config, SEED)
-    outputs, contexts = network.forward(rows.features, (0,))
-    network.backward(contexts, score_outputs(config, scaling, outputs, rows.targets).gradient)
+    network = LayerRunner(config, scaling, Backend())
+    network.executor.weights[...] = initial_weights(config, SEED)
+    outputs, tape = network.forward(rows.features, (0,), network.round_matrices())
+    network.executor.backward(tape, score_outputs(config, scaling, outputs, rows.targets).gradient)
     module = nn.Sequential(
         *(layer.to_torch(nn, shape) for layer, shape in zip(layers, config.shapes, strict=False))
     )
-    nn.utils.vector_to_parameters(torch.tensor(network.weights), module.parameters())
+    nn.utils.vector_to_parameters(torch.tensor(network.executor.weights), module.parameters())
     offsets, factors = scaling.arrays()
     logits = module(torch.tensor((rows.features - offsets[0]) * factors[0]))
     nn.functional.cross_entropy(logits, torch.tensor(rows.targets).long()).backward()
     theirs = torch.cat([each.grad.ravel() for each in module.parameters()]).numpy()
     assert place_parameters(config)[-1].span.stop == len(theirs)
-    assert abs(network.gradient - theirs).max() <= len(layers) * 2 / INT16_LEVELS * abs(theirs).max()
+    assert abs(network.executor.gradient - theirs).max() <= len(layers) * 2 / INT16_LEVELS * abs(theirs).max()
 
 
 @pytest.mark.parametrize(

@@ -11,14 +11,15 @@ import pytest
 from chain.work.backends import Backend, report_backends
 from chain.work.backends.int8 import products
 from chain.work.layers import Dense, Dropout, Flatten, LeakyRelu, Relu, Tanh
-from chain.work.layers.base import LayerPass
 from chain.work.model.backend_choice import get_backend
-from chain.work.model.executor import LayerExecutor, initial_weights
+from chain.work.model.layer_runner import LayerRunner
+from chain.work.model.parameters import initial_weights, place_parameters
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, INT32_TERMS
 from chain.work.numerics.divergence import VALUE_LIMIT, Diverged
 from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor
 from chain.work.numerics.state import compact_tally
 from tests.chain.work.examples import IMAGE, SEED, make_config, make_engine, make_rows
+from tests.chain.work.one_by_one import run_layers
 
 SIZES = [1, 2, 3, 5, 15, 16, 17, 63, 64, 65, 130]
 both_precisions = pytest.mark.parametrize("levels", [INT8_LEVELS, INT16_LEVELS])
@@ -204,19 +205,16 @@ def test_a_network_gives_what_its_layers_give_one_by_one(backend, layers):
     config = make_config(*layers, input_shape=IMAGE)
     scaling, features = make_engine(config, Backend()).scaling, make_rows(config, 21).features
     weights = initial_weights(config, SEED)
-    plain, contexts = LayerExecutor(config, scaling, Backend()), []
-    plain.weights[...] = weights
+    own = [[weights[at.span] for at in place_parameters(config) if at.layer == i] for i in range(len(layers))]
     x = Backend().scale_features(features, *scaling.arrays()).reshape(*IMAGE, -1)
-    for index, layer in enumerate(layers):
-        contexts.append(LayerPass(Backend(), INT8_LEVELS, *plain._views[index], (0, index)))
-        x = layer.forward(contexts[-1], x)
-    plain.backward(list(zip(layers, contexts, strict=True)), x)
+    y, _, *gradients = run_layers(layers, own, x, INT8_LEVELS, (0,), lambda y: y)
 
-    network = LayerExecutor(config, scaling, backend)
-    network.weights[...] = backend.upload(weights)
-    outputs, tape = network.forward(features, (0,))
-    network.backward(tape, outputs)
-    assert bits(backend, [outputs, network.gradient]) == bits(Backend(), [x, plain.gradient])
+    runner = LayerRunner(config, scaling, backend)
+    runner.executor.weights[...] = backend.upload(weights)
+    outputs, tape = runner.forward(features, (0,), runner.round_matrices())
+    runner.executor.backward(tape, outputs)
+    expected = bits(Backend(), [y, np.concatenate(gradients)])
+    assert bits(backend, [outputs, runner.executor.gradient]) == expected
 
 
 @pytest.mark.parametrize("is_at_end", [False, True])

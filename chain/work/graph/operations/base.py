@@ -71,8 +71,8 @@ class Batch(NamedTuple):
     backend: Backend
     rows: int
     length: int
-    # None in inference.
-    noise_key: bytes | None
+    # Names the pass's randomness. None in inference.
+    noise_key: Sequence[object] | None
     # What has been made from frozen weights, which outlives the pass.
     cache: dict[tuple[int, object], Any]
 
