@@ -49,7 +49,7 @@ class Step(NamedTuple):
     inputs: tuple[int, ...]
     last_reads: Sequence[int]
     # Tells its randomness from that of the other steps.
-    index: int
+    noise_index: int
     # For each input, whether it needs a gradient, and its number if it is a frozen weight.
     needs: tuple[bool, ...]
     frozen: tuple[int | None, ...]
@@ -63,8 +63,8 @@ class Executor:
     """A model's trained weights on one back end, and the two passes over them.
 
     `weights` is one flat float32 vector, which the caller may write to between passes, and `gradient` has the
-    same layout. Either pass may raise `Diverged`, or give values that are not finite: overflow gives the same
-    infinities everywhere, and the caller looks for them in the results.
+    same layout. A layer list's steps may raise `Diverged`. A graph's give values that are not finite instead:
+    overflow gives the same infinities everywhere, and the caller looks for them in the results.
     """
 
     def __init__(self, backend: Backend, shapes: Sequence[tuple[int, ...] | None]) -> None:
@@ -81,7 +81,7 @@ class Executor:
                 span = slice(start, start := start + math.prod(shape))
                 self.trained[value] = self.weights[span].reshape(shape)
                 self._gradients[value] = self.gradient[span].reshape(shape)
-        self._first_values = [self.trained.get(value) for value in range(1 + len(shapes))]
+        self._weight_values = [self.trained.get(value) for value in range(1, 1 + len(shapes))]
 
     @np.errstate(all="ignore")
     def run(
@@ -91,13 +91,13 @@ class Executor:
 
         `given` has the frozen weights, and any trained ones that the steps take in another form.
         """
-        values = [features, *self._first_values[1:]]
+        values = [features, *self._weight_values]
         for value, weight in given.items():
             values[value] = weight
-        tape: Tape = []
+        tape, is_training = Tape(), batch.noise_key is not None
         for step in steps:
-            operation, inputs, last_reads, index, needs, frozen = step
-            call = Call(batch, index, (False,) * len(needs) if batch.noise_key is None else needs, frozen)
+            operation, inputs, last_reads, noise_index, needs, frozen = step
+            call = Call(batch, noise_index, needs if is_training else (False,) * len(needs), frozen)
             if True in call.needs:
                 tape.append((len(values), step, call))
             values.append(operation.forward(call, [values[each] for each in inputs]))

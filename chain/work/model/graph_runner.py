@@ -1,5 +1,6 @@
 """Running a graph: cutting padding off batches, scoring tokens, and keeping rows apart in inference."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,16 +13,18 @@ from chain.work.config.training_config import TrainingConfig
 from chain.work.graph.executor import GraphExecutor, ReadWeight
 from chain.work.layers import GraphModel
 from chain.work.model.losses import score_outputs
-from chain.work.model.runner import Runner
+from chain.work.model.runner import Runner, require_bounded
 from chain.work.model.scaling import Scaling
-from chain.work.numerics.arrays import Array
-from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
+from chain.work.numerics.arrays import HOST, Array, ArrayPrimitives
+from chain.work.numerics.divergence import VALUE_LIMIT
 from chain.work.numerics.metrics import Metrics, compute_accuracy, exact_mean
 from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.softmax import guess_classes
 
 
 class GraphRunner(Runner):
+    """The runner of a graph, whose rows go in raw and whose outputs are in the target's own units."""
+
     executor: GraphExecutor
 
     def __init__(
@@ -35,12 +38,13 @@ class GraphRunner(Runner):
         backend, features = self.backend, self._cut_padding(rows.features)
         output, tape = self.executor.forward(features, noise_key)
         if self.config.loss == "next_token":
-            self.require_bounded(output)
+            require_bounded(backend, output)
             losses, gradient = self._score_tokens(output, features)
             gradient *= 1.0 / max(len(losses), 1)
             self.executor.backward(tape, gradient)
             return exact_mean(losses), 0.0
         outputs = self._standardise(output)
+        require_bounded(HOST, outputs)
         score = score_outputs(self.config, self.scaling, outputs, rows.targets)
         gradient = (score.gradient.T / np.float32(self.scaling.target_scale)).copy()
         self.executor.backward(tape, backend.upload(gradient))
@@ -57,14 +61,18 @@ class GraphRunner(Runner):
                 outputs[:, places] = self.backend.download(output)[np.arange(len(places)), last].T
             else:
                 outputs[:, places] = self._standardise(output)
-        return outputs
+        bounded: NDArray[np.float32] = _zero_if_wild(HOST, outputs)
+        return bounded
 
     def measure(self, batches: Sequence[Rows]) -> Metrics:
         """The loss of `next_token` is in nats for each token that is to be predicted."""
         if self.config.loss != "next_token":
             return super().measure(batches)
         features = np.concatenate([batch.features for batch in batches])
-        losses = [self._score_tokens(out, features[places])[0] for places, out in self._infer(features)]
+        losses = [
+            self._score_tokens(_zero_if_wild(self.backend, logits), features[places])[0]
+            for places, logits in self._infer(features)
+        ]
         return {"loss": exact_mean(np.concatenate(losses))}
 
     def _infer(self, features: NDArray[Any]) -> Iterator[tuple[NDArray[np.intp], Array]]:
@@ -78,21 +86,7 @@ class GraphRunner(Runner):
             alike = np.flatnonzero(lengths == length)
             for start in range(0, len(alike), self._input.max_rows):
                 places = alike[start : start + self._input.max_rows]
-                yield places, self._run_safely(self._cut_padding(features[places]))
-
-    def _run_safely(self, features: NDArray[Any]) -> Array:
-        """A ruined model must still get a score that all evaluators agree on, so its outputs count as 0."""
-        try:
-            output = self.executor.forward(features, None)[0]
-            if self.config.loss == "next_token":
-                self.require_bounded(output)
-            else:
-                self._standardise(output)
-        except Diverged:
-            positions = features.shape[-1:] if self.config.loss == "next_token" else ()
-            output = self.backend.zeros((len(features), *positions, self.config.shapes[-1][-1]), "float32")
-            output += self.scaling.target_offset
-        return output
+                yield places, self.executor.forward(self._cut_padding(features[places]), None)[0]
 
     def _find_lengths(self, features: NDArray[Any]) -> NDArray[np.intp]:
         if not self.config.has_tokens:
@@ -108,8 +102,6 @@ class GraphRunner(Runner):
         """From the graph's [rows, width] to [width, rows]. A graph predicts in the target's own units."""
         values = self.backend.download(output).T.astype(np.float64)
         outputs = (values - self.scaling.target_offset) / self.scaling.target_scale
-        if not abs(outputs).max() <= VALUE_LIMIT:
-            raise Diverged(OVERFLOW)
         return np.ascontiguousarray(outputs, np.float32)
 
     def _score_tokens(self, logits: Array, features: NDArray[Any]) -> tuple[NDArray[np.float64], Array]:
@@ -121,3 +113,13 @@ class GraphRunner(Runner):
         losses, gradient = self.backend.cross_entropy_rows(logits.reshape(-1, vocabulary), targets.ravel())
         counted = self.backend.download(losses)[targets.ravel() != IGNORED_TARGET]
         return counted.astype(np.float64), gradient.reshape(rows, length, vocabulary)
+
+
+def _zero_if_wild(arrays: ArrayPrimitives, outputs: Array) -> Array:
+    """An output out of range counts as 0, so that even a ruined model gets a score that all agree on.
+
+    The others stay as they are, or one wild row would change the predictions of the rows beside it.
+    """
+    if math.prod(outputs.shape) == 0 or arrays.peak(outputs) <= VALUE_LIMIT:
+        return outputs
+    return arrays.where(abs(outputs) <= VALUE_LIMIT, outputs, 0.0)

@@ -17,7 +17,7 @@ from chain.work.model.losses import score_outputs
 from chain.work.model.lowering import LEVELS, InferringBatchNorm, lower_for_inference, lower_for_training
 from chain.work.model.parameters import list_batch_norms, place_parameters
 from chain.work.model.row_checks import check_rows
-from chain.work.model.runner import Runner
+from chain.work.model.runner import Runner, require_bounded
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.metrics import exact_mean
@@ -34,6 +34,8 @@ Matrices = Mapping[int, QuantizedTensor]
 
 
 class LayerRunner(Runner):
+    """The runner of a layer list. The executor holds each weight as a matrix, or else as a vector."""
+
     def __init__(self, config: TrainingConfig, scaling: Scaling, backend: Backend) -> None:
         shapes: list[tuple[int, ...]] = []
         self._matrix_values, starts, matrix_shapes = list[int](), [], []
@@ -68,7 +70,7 @@ class LayerRunner(Runner):
 
     def score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """The mean loss, the accuracy, and the loss's gradient."""
-        self.require_bounded(outputs)
+        require_bounded(self.backend, outputs)
         if self.config.classes:
             return self.backend.score_classes(outputs, targets)
         score = score_outputs(self.config, self.scaling, self.backend.download(outputs), targets)

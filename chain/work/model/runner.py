@@ -13,7 +13,7 @@ from chain.work.layers.regularizers import ChannelStatistics
 from chain.work.model.losses import score_outputs
 from chain.work.model.model import Model
 from chain.work.model.scaling import Scaling
-from chain.work.numerics.arrays import Array
+from chain.work.numerics.arrays import Array, ArrayPrimitives
 from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
 from chain.work.numerics.metrics import (
     Metrics,
@@ -55,10 +55,12 @@ class Runner(ABC):
         f1 = compute_macro_f1(guesses, targets, config.classes)
         return {"accuracy": compute_accuracy(guesses, targets), "loss": loss, "f1": f1}
 
-    def require_bounded(self, outputs: Array) -> None:
-        if not self.backend.peak(outputs) <= VALUE_LIMIT:
-            raise Diverged(OVERFLOW)
-
     def collect_statistics(self, batches: Sequence[Rows]) -> dict[int, ChannelStatistics]:
         """What a finished model keeps of its training rows, beside its weights."""
         return {}
+
+
+def require_bounded(arrays: ArrayPrimitives, outputs: Array) -> None:
+    """In training, an output out of range ends the iteration."""
+    if not arrays.peak(outputs) <= VALUE_LIMIT:
+        raise Diverged(OVERFLOW)

@@ -130,7 +130,7 @@ def example(request):
 
 
 def train_in_torch(example, batches, optimizer, max_gradient_norm):
-    """Warm up over the first third, and take each step's rate at its middle. Also gives the batches' losses."""
+    """Warm up over the first third, taking a step's rate at its middle. Also gives the batches' losses."""
     module, kind = copy.deepcopy(example.module), type(optimizer)
     groups = [
         {
