@@ -23,7 +23,8 @@ OUT_OF_BOUNDS = [
     (make_config(*[Relu()] * 200, Dense(3)), "layers"),
 ]
 INCONSISTENT = [
-    (make_config(arithmetic=2), "arithmetic version 2"),
+    (make_config(arithmetic=3), "arithmetic version 3"),
+    (make_config(arithmetic=2), "needs a graph as the only layer"),
     (make_config(input_shape=(3, 4)), "neither flat nor"),
     (make_config(Dense(3), input_shape=IMAGE), r"layer 1 \(dense\).*2x9x8; put flatten"),
     (make_config(Dense(4), Conv2d(1, 1)), r"layer 2 \(conv2d\).*flat row of 4"),
