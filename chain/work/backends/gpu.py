@@ -55,6 +55,12 @@ class GpuBackend(Backend):
     def expand(self, x: Array, shape: Sequence[int]) -> Array:
         return x.expand(*shape)
 
+    def slide(self, x: Array, axis: int, size: int) -> Array:
+        return x.unfold(axis, size, 1)
+
+    def strides_of(self, x: Array) -> tuple[int, ...]:
+        return tuple(x.stride())
+
     def concatenate(self, parts: Sequence[Array], axis: int) -> Array:
         return torch.cat(tuple(parts), axis)
 

@@ -18,6 +18,14 @@ class Rearranging:
         """A view, which must not be written to."""
         return np.broadcast_to(x, shape)
 
+    def slide(self, x: Array, axis: int, size: int) -> Array:
+        """A view of every `size` neighbours along one axis, which lie along a new last axis."""
+        return np.lib.stride_tricks.sliding_window_view(x, size, axis)
+
+    def strides_of(self, x: Array) -> tuple[int, ...]:
+        """How x lies in memory. That may guide a loop's order, but must never change a result."""
+        return tuple(x.strides)
+
     def concatenate(self, parts: Sequence[Array], axis: int) -> Array:
         return np.concatenate(parts, axis)
 

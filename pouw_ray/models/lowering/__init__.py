@@ -6,10 +6,12 @@ then rewritten in the few operations that a graph has.
 - `lowered.py` has `lower`, which does it all. Start there.
 - `exporting.py` calls `torch.export`, and leaves the module as it found it.
 - `interpreter.py` walks the calls. It folds constants, and asks PyTorch to decompose what has no rule.
-- `rules/` says how to rewrite each ATen operator.
+- `rules/` says how to rewrite each ATen operator. `rules/fusing.py` finds formulas that one node can do.
 - `builder.py` collects the nodes, and `values.py` lets rules write them as ordinary arithmetic.
+- `statistics.py` prepares a module whose batch norms have never seen data.
 """
 
 from pouw_ray.models.lowering.lowered import LoweredModule, lower
+from pouw_ray.models.lowering.statistics import fit_batch_norms
 
-__all__ = ["LoweredModule", "lower"]
+__all__ = ["LoweredModule", "fit_batch_norms", "lower"]

@@ -3,54 +3,108 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from contextlib import AbstractContextManager, contextmanager, redirect_stderr
 from io import StringIO
+from traceback import walk_tb
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import fx, nn
 from torch.export import Dim, ExportedProgram
+from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
 from pouw_ray.errors import InputError
-
-_NORMS = (
-    nn.BatchNorm1d,
-    nn.BatchNorm2d,
-    nn.BatchNorm3d,
-    nn.SyncBatchNorm,
-    nn.InstanceNorm1d,
-    nn.InstanceNorm2d,
-)
+from pouw_ray.models.lowering.rules import find_rule
 
 
 def export_module(module: nn.Module, example: torch.Tensor, has_length: bool) -> ExportedProgram:
-    """The result writes in place only where nobody can see the old value afterwards."""
-    varying = {0: Dim.AUTO, example.ndim - 1: Dim.AUTO} if has_length else {0: Dim.AUTO}
-    try:
-        with _training(module), torch.enable_grad(), quiet():
-            program = torch.export.export(module, (example,), dynamic_shapes=(varying,), strict=False)
-            if _writes_through_alias(program):
-                program = program.run_decompositions({})
-    except InputError:
-        raise
-    # The module's own code runs here, and may raise anything.
-    except Exception as error:
-        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-        raise InputError(f"torch.export cannot record the model: {reason}") from error
+    """The result writes in place only where nobody can see the old value afterwards.
+
+    Dropout is on. Norms keep their running statistics fixed, since those are in no miner's state. One graph
+    serves for training and inference, so a layer that draws any other noise, as stochastic depth does, is
+    recorded as it runs in inference.
+    """
+    calm = {each for each in module.modules() if hasattr(each, "running_mean")}
+    program = _export(module, example, has_length, calm)
+    if noisy := _find_noisy(program, module):
+        program = _export(module, example, has_length, calm | noisy)
     return program
 
 
+def _export(
+    module: nn.Module, example: torch.Tensor, has_length: bool, calm: set[nn.Module]
+) -> ExportedProgram:
+    varying = {0: Dim.AUTO, example.ndim - 1: Dim.AUTO} if has_length else {0: Dim.AUTO}
+    try:
+        with _training(module, calm), _masks_unread(), torch.enable_grad(), quiet():
+            program = torch.export.export(module, (example,), dynamic_shapes=(varying,), strict=False)
+            return program.run_decompositions({}) if _writes_through_alias(program) else program
+    except InputError:
+        raise
+    except GuardOnDataDependentSymNode as error:
+        place = _find_place(error, module)
+        raise InputError(
+            f"the model branches on a tensor's values in {place}, and a graph cannot do that"
+        ) from error
+    # The module's own code runs here, and may raise anything.
+    except Exception as error:
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+        raise InputError(
+            f"torch.export cannot record the model, in {_find_place(error, module)}: {reason}"
+        ) from error
+
+
+def name_place(path: str, kind: str) -> str:
+    return f"{path} ({kind})" if path else "its own forward method"
+
+
+def _find_place(error: Exception, module: nn.Module) -> str:
+    """The innermost submodule that was running."""
+    places = {id(each): name_place(path, type(each).__name__) for path, each in module.named_modules()}
+    running = [id(module), *(id(frame.f_locals.get("self")) for frame, _ in walk_tb(error.__traceback__))]
+    return next(places[each] for each in reversed(running) if each in places)
+
+
+def innermost_module(node: fx.Node) -> tuple[str, str]:
+    """The path and the class's name of the submodule that made the call."""
+    path, kind = list((node.meta.get("nn_module_stack") or {"": ("", "")}).values())[-1]
+    return path, kind.rpartition(".")[2]
+
+
+def is_random(target: Any) -> bool:
+    return torch.Tag.nondeterministic_seeded in getattr(target, "tags", ())
+
+
+def _find_noisy(program: ExportedProgram, module: nn.Module) -> set[nn.Module]:
+    draws = [
+        node
+        for node in program.graph.nodes
+        if node.users and is_random(node.target) and not find_rule(node.target)
+    ]
+    paths = {innermost_module(node)[0] for node in draws}
+    return {each for path, each in module.named_modules(remove_duplicate=False) if path in paths}
+
+
 @contextmanager
-def _training(module: nn.Module) -> Iterator[None]:
-    """Dropout is on. Norms keep their running statistics fixed, since those are in no miner's state."""
+def _training(module: nn.Module, calm: set[nn.Module]) -> Iterator[None]:
     modes = {each: each.training for each in module.modules()}
     try:
         for each in modes:
-            each.training = not isinstance(each, _NORMS)
+            each.training = each not in calm
         yield
     finally:
         for each, was_training in modes.items():
             each.training = was_training
+
+
+def _masks_unread() -> AbstractContextManager[object]:
+    """PyTorch's transformers look at a mask's values to pick a faster kernel, and nobody can while tracing."""
+    return patch.object(
+        nn.modules.transformer,
+        "_detect_is_causal_mask",
+        lambda mask, is_causal=None, size=None: bool(is_causal),
+    )
 
 
 @contextmanager
@@ -78,7 +132,7 @@ def _writes_through_alias(program: ExportedProgram) -> bool:
     for node in program.graph.nodes:
         source = _aliased_input(node)
         aliases[node] = older = [] if source is None else aliases[source]
-        if older and _schema(node) and _schema(node).is_mutable:
+        if older and is_in_place(node):
             if older[0].name in saved:
                 raise InputError(
                     f"the model changes {saved[older[0].name]} as it runs, which a graph cannot do"
@@ -87,6 +141,10 @@ def _writes_through_alias(program: ExportedProgram) -> bool:
             found |= any(places[user] > places[node] for user in readers)
         older.append(node)
     return found
+
+
+def is_in_place(node: fx.Node) -> bool:
+    return bool(_schema(node) and _schema(node).is_mutable)
 
 
 def _schema(node: fx.Node) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import fx
 from torch._decomp import core_aten_decompositions, get_decompositions
+from torch.func import functionalize
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
@@ -15,8 +16,9 @@ from chain.errors import Invalid
 from chain.work import Polynomial, Size
 from pouw_ray.errors import InputError
 from pouw_ray.models.lowering.builder import GraphBuilder
-from pouw_ray.models.lowering.exporting import quiet
+from pouw_ray.models.lowering.exporting import innermost_module, is_in_place, is_random, name_place, quiet
 from pouw_ray.models.lowering.rules import Site, find_rule
+from pouw_ray.models.lowering.rules.indexing import last_marked
 from pouw_ray.models.lowering.values import UnsupportedError, Value, from_tensor, graph_dtype
 
 _SYMBOLIC = (torch.SymInt, torch.SymFloat, torch.SymBool)
@@ -35,6 +37,8 @@ class Interpreter:
 
     def run(self, module: Any, arguments: Sequence[Any]) -> Any:
         nodes = list(module.graph.nodes)
+        for node in nodes:
+            _shorten_last_marked(node)
         results = dict(zip((node for node in nodes if node.op == "placeholder"), arguments, strict=True))
         needed = _find_needed(nodes)
         for node in nodes:
@@ -69,20 +73,27 @@ class Interpreter:
             return outputs if args[0] else tree_map_only(Value, _stop_gradient, outputs)
         if target is torch.ops.higher_order.wrap_with_autocast:
             return self.run(args[4], args[5:])
+        if target is last_marked:
+            return last_marked(*map(self.to_value, args))
         if not hasattr(target, "_schema"):
             raise UnsupportedError
         target = _out_of_place(target)
         is_constant = not any(
             isinstance(each, Value | Polynomial) for each in tree_flatten((args, kwargs))[0]
         )
-        if is_constant and torch.Tag.nondeterministic_seeded not in target.tags:
+        if is_constant and not is_random(target):
             return target(*args, **kwargs)
+        expected = node.meta["val"]
+        if isinstance(expected, torch.Tensor) and 0 in map(self._size, expected.shape):
+            return torch.empty(0)
         return self._rewrite(node, target, args, kwargs)
 
     def _rewrite(self, node: fx.Node, target: Any, args: Any, kwargs: Any) -> Any:
         rule = find_rule(target)
         if rule is None:
             return self._decompose(node, target, args, kwargs)
+        if any(isinstance(each, torch.Tensor) and not each.numel() for each in args):
+            raise UnsupportedError("on an empty tensor")
         positional, options = tree_map_only(torch.Tensor, self._to_operand, _bind(target, args, kwargs))
         expected = node.meta["val"]
         parts = list(expected) if isinstance(expected, list | tuple) else [expected]
@@ -124,6 +135,9 @@ class Interpreter:
                 # One tensor given twice would be traced as one input.
                 inputs = tree_map_only(torch.Tensor, torch.Tensor.detach, [examples[each] for each in places])
                 parts = make_fx(call, _decompositions(), tracing_mode="symbolic")(*inputs)
+                if any(map(is_in_place, parts.graph.nodes)):
+                    # It may write through a view, as circular padding does.
+                    parts = make_fx(functionalize(parts), _decompositions(), tracing_mode="symbolic")(*inputs)
         except Exception as error:
             raise UnsupportedError from error
         if self._depth == _MAX_DEPTH or any(each.target is target for each in parts.graph.nodes):
@@ -156,6 +170,28 @@ class Interpreter:
 
 def _stop_gradient(value: Value) -> Value:
     return value.apply("stop_gradient").reshape(*value.shape)
+
+
+def _shorten_last_marked(node: Any) -> None:
+    """Finds `x[mask].view(rows, -1, width)[:, -1]`, by which some classifiers read each text's end mark.
+
+    The steps have sizes that depend on the data, but the result has not.
+    """
+    aten = torch.ops.aten
+    if node.target is not aten.select.int or node.args[1:] != (1, -1):
+        return
+    view = node.args[0]
+    if (
+        view.target not in (aten.view.default, aten.reshape.default)
+        or view.args[0].target is not aten.index.Tensor
+    ):
+        return
+    x, (mask, *others) = view.args[0].args
+    if mask is None or others or mask.meta["val"].dtype != torch.bool:
+        return
+    shape = x.meta["val"].shape
+    if (len(shape), mask.meta["val"].ndim) == (3, 2) and str(node.meta["val"].shape) == str(shape[::2]):
+        node.target, node.args = last_marked, (x, mask)
 
 
 def _find_needed(nodes: list[fx.Node]) -> set[fx.Node]:
@@ -200,8 +236,7 @@ def _decompositions() -> dict[Any, Any]:
 
 
 def _explain(node: fx.Node, error: Exception) -> str:
-    path, kind = list(node.meta.get("nn_module_stack", {"": ("", "")}).values())[-1]
-    place = f"{path} ({kind.rpartition('.')[2]})" if path else "its own forward method"
+    place = name_place(*innermost_module(node))
     name = getattr(node.target, "__name__", str(node.target)).partition(".")[0]
     detail = f": {error.detail}" if isinstance(error, Invalid) else f" {error}".rstrip()
     return f"the model calls {name} in {place}, and a graph cannot do that{detail}"

@@ -42,6 +42,16 @@ class Value:
         node: Operation | None = self.builder.nodes.get(self.number)
         return node if node is not None and node.kind() == kind else None
 
+    def inputs_of(self, kind: str) -> list["Value"]:
+        """What that node reads, or nothing if it is of another kind."""
+        node = self.made_by(kind)
+        return [value_of(self.builder, each) for each in node.inputs] if node else []
+
+    def as_float(self) -> float | None:
+        """The number, if this is one constant float."""
+        node = self.made_by("constant")
+        return node.value if node and isinstance(node.value, float) else None
+
     def apply(self, kind: str, *others: "Value", **attributes: object) -> "Value":
         inputs = tuple(each.number for each in (self, *others))
         return value_of(self.builder, self.builder.add_node(kind, inputs, **attributes))

@@ -5,12 +5,21 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import TYPE_CHECKING
 
-from chain.work.graph.operations import elementwise, movement, products, reductions, sources, windows
+from chain.work.graph.operations import (
+    convolutions,
+    elementwise,
+    movement,
+    norms,
+    products,
+    reductions,
+    sources,
+    windows,
+)
 from chain.work.graph.operations.base import Operation
 
 
 def _tagged_classes() -> Iterator[type[Operation]]:
-    for module in (sources, elementwise, movement, reductions, products, windows):
+    for module in (sources, elementwise, movement, reductions, norms, products, windows, convolutions):
         for each in vars(module).values():
             if isinstance(each, type) and issubclass(each, Operation) and each.__struct_config__.tag:
                 yield each

@@ -205,11 +205,19 @@ class Function(Operation, frozen=True, tag="function"):
         return pass_over(output.elements, 2, inputs[0].kept_elements)
 
     def forward(self, call: Call, inputs: Arrays) -> Array:
-        call.saved = inputs[0]
-        return call.backend.unary(self.name, inputs[0])
+        backend, (x,) = call.backend, inputs
+        # Convolutions leave channels last in memory. Going through x as it lies saves transposing it twice.
+        strides = backend.strides_of(x)
+        order = sorted(range(x.ndim), key=lambda axis: -strides[axis])
+        x, back = backend.permute(x, order), [order.index(axis) for axis in range(x.ndim)]
+        call.saved = x, order, back
+        return backend.permute(backend.unary(self.name, x), back)
 
     def backward(self, call: Call, gradient: Array) -> Arrays:
-        return (call.backend.unary_gradient(self.name, call.saved, gradient),)
+        backend, (x, order, back) = call.backend, call.saved
+        return (
+            backend.permute(backend.unary_gradient(self.name, x, backend.permute(gradient, order)), back),
+        )
 
 
 class Dropout(Operation, frozen=True, tag="dropout"):

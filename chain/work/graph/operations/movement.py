@@ -1,11 +1,13 @@
 """Operations that move elements about and compute nothing."""
 
+import math
 from itertools import accumulate, pairwise
 from typing import Annotated
 
 from msgspec import Meta
 
 from chain.codec import U32
+from chain.work.backends import Backend
 from chain.work.graph.operations.base import (
     CALL_COST,
     MAX_AXES,
@@ -162,12 +164,11 @@ class Take(Operation, frozen=True, tag="take"):
         table, indices = inputs
         # A table that is a view is copied, and one that is trained gets a whole table of gradients.
         whole = table.elements if table.needs_gradient else table.kept_elements
-        return pass_over(output.elements + indices.elements * 2 + whole, kept=indices.elements)
+        return pass_over(output.elements + indices.elements * 4 + whole, kept=indices.elements)
 
     def forward(self, call: Call, inputs: Arrays) -> Array:
         backend, (table, indices) = call.backend, inputs
-        flat, last = indices.reshape(-1), len(table) - 1
-        flat = backend.where(flat < 0, 0, backend.where(flat > last, last, flat))
+        flat = _clamp(backend, indices.reshape(-1), len(table))
         call.saved = table.shape, flat
         return table[flat].reshape(*indices.shape, *table.shape[1:])
 
@@ -177,6 +178,38 @@ class Take(Operation, frozen=True, tag="take"):
         if self.padding_row is not None:
             rows[self.padding_row] = 0.0
         return rows.reshape(shape), None
+
+
+class Gather(Operation, frozen=True, tag="gather"):
+    """From [..., n] and indices [..., m], the elements [..., m]. Indices are clamped as in `take`."""
+
+    arity = (2, 2)
+
+    def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
+        x, indices = inputs
+        expect(indices.dtype == "int32", "its indices must be int32")
+        expect(x.shape[:-1] == indices.shape[:-1], "its leading axes differ")
+        return TensorType(x.dtype, indices.shape)
+
+    def cost(self, inputs: Types, output: TensorType) -> Cost:
+        return pass_over(inputs[0].elements + output.elements * 3, kept=output.elements)
+
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        backend, (x, indices) = call.backend, inputs
+        places = _clamp(backend, indices.reshape(-1, indices.shape[-1]), x.shape[-1])
+        flat = (places + backend.positions(len(places))[:, None] * x.shape[-1]).reshape(-1)
+        call.saved = x.shape, flat
+        return x.reshape(-1)[flat].reshape(indices.shape)
+
+    def backward(self, call: Call, gradient: Array) -> Arrays:
+        shape, flat = call.saved
+        return call.backend.scatter_add_rows(math.prod(shape), flat, gradient.reshape(-1, 1)).reshape(
+            shape
+        ), None
+
+
+def _clamp(backend: Backend, indices: Array, count: int) -> Array:
+    return backend.where(indices < 0, 0, backend.where(indices >= count, count - 1, indices))
 
 
 def _along(axis: int, part: slice) -> tuple[slice, ...]:

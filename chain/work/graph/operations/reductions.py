@@ -1,9 +1,5 @@
 """Operations along the last axis. For any other axis, a graph permutes first."""
 
-from typing import Annotated
-
-from msgspec import Meta
-
 from chain.work.graph.operations.base import (
     Arrays,
     Call,
@@ -86,38 +82,6 @@ class Softmax(Operation, frozen=True, tag="softmax"):
 
     def backward(self, call: Call, gradient: Array) -> Arrays:
         return (call.backend.softmax_gradient(call.saved, as_matrix(gradient)).reshape(gradient.shape),)
-
-
-class LayerNorm(Operation, frozen=True, tag="layer_norm"):
-    """Takes [..., n], then perhaps a weight [n], and then perhaps a bias [n]."""
-
-    epsilon: Annotated[float, Meta(ge=0, le=1)]
-
-    arity = (1, 3)
-
-    def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
-        x, *affine = inputs
-        expect_floats(inputs)
-        expect(all(each.shape == x.shape[-1:] for each in affine), "its weights must match the last axis")
-        return TensorType("float32", x.shape)
-
-    def cost(self, inputs: Types, output: TensorType) -> Cost:
-        rows = TensorType("float32", output.shape[:-1]).elements
-        return pass_over(output.elements, 3, output.elements + rows + output.shape[-1])
-
-    def forward(self, call: Call, inputs: Arrays) -> Array:
-        x, (weight, bias) = inputs[0], (*inputs, None, None)[1:3]
-        y, normalized, inverse_std = call.backend.layer_norm(as_matrix(x), weight, bias, self.epsilon)
-        call.saved = normalized, inverse_std, weight
-        return y.reshape(x.shape)
-
-    def backward(self, call: Call, gradient: Array) -> Arrays:
-        backend, rows, needs = call.backend, as_matrix(gradient), (*call.needs, False, False)
-        return (
-            backend.layer_norm_gradient(rows, *call.saved).reshape(gradient.shape) if needs[0] else None,
-            backend.sum_first(rows * call.saved[0]) if needs[1] else None,
-            backend.sum_first(rows) if needs[2] else None,
-        )
 
 
 def as_matrix(x: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from chain.codec import Record
+from chain.work.backends import Backend
 from chain.work.graph.operations.base import (
     CALL_COST,
     ELEMENT_COST,
@@ -23,7 +24,6 @@ from chain.work.graph.operations.base import (
     expect_floats,
     expect_tensor,
 )
-from chain.work.graph.operations.products import prepared_elements, product_cost
 from chain.work.graph.sizes import Bounds, Shape, Size, count_elements
 from chain.work.numerics.arrays import Array
 
@@ -55,6 +55,11 @@ class Sweep(Record, frozen=True):
         expect(self.stride == 1, "along an axis that varies with the batch, the stride must be 1")
         return room
 
+    def slide(self, backend: Backend, padded: Array, axis: int) -> Array:
+        """A view in which `axis` counts the stops, and a new last axis the places in the window."""
+        every = backend.slide(padded, axis, (self.size - 1) * self.dilation + 1)
+        return every[(*[slice(None)] * axis, slice(None, None, self.stride))][..., :: self.dilation]
+
     def places(self, padded: int) -> list[slice]:
         """For each place in the window, the pixels that it visits."""
         room = padded - (self.size - 1) * self.dilation
@@ -69,6 +74,10 @@ class Windowed(Operation, frozen=True):
     @property
     def area(self) -> int:
         return self.down.size * self.across.size
+
+    @property
+    def is_padded(self) -> bool:
+        return self.down.padded(0) != 0 or self.across.padded(0) != 0
 
     def padded_shape(self, shape: Shape) -> Shape:
         rows, channels, height, width = shape
@@ -98,7 +107,7 @@ class Windowed(Operation, frozen=True):
         return padded, call.backend.permute(inside, CHANNELS_FIRST)
 
     def pad(self, call: Call, image: Array, fill: float = 0.0) -> Array:
-        if self.down.padded(0) == self.across.padded(0) == 0:
+        if not self.is_padded:
             return call.backend.permute(image, CHANNELS_LAST)
         padded, inside = self.blank(call, image.shape)
         if fill:
@@ -116,6 +125,8 @@ class Windowed(Operation, frozen=True):
         backend, (padded, inside) = call.backend, self.blank(call, shape)
         for pixels, share in zip(self.windows(padded), shares, strict=True):
             pixels[...] += share.reshape(pixels.shape)
+        if not self.is_padded:
+            return inside
         # A view would keep the padding in memory, which the graph's peak does not allow for.
         return backend.permute(backend.copy(backend.permute(inside, CHANNELS_LAST)), CHANNELS_FIRST)
 
@@ -153,87 +164,3 @@ class SumPool(Windowed, frozen=True, tag="sum_pool"):
 
     def backward(self, call: Call, gradient: Array) -> Arrays:
         return (self.fold(call, call.saved, [call.backend.permute(gradient, CHANNELS_LAST)] * self.area),)
-
-
-class Convolution(Windowed, frozen=True, tag="convolution"):
-    """Takes images and filters [new channels, channels / groups, window height, window width].
-
-    Each window is laid out as one row of a matrix, and each group's matrix is multiplied by its filters.
-    """
-
-    groups: Annotated[int, Meta(ge=1, le=1 << 16)]
-    wide: bool
-
-    arity = (2, 2)
-    precision_fields = ("wide",)
-
-    def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
-        rows, channels, height, width = super().infer(bounds, inputs).shape
-        count, *each_filter = inputs[1].shape
-        is_shared = all(isinstance(each, int) and each % self.groups == 0 for each in (count, channels))
-        expect(is_shared, "its groups must share the channels equally")
-        window = [bounds.at_largest(channels) // self.groups, self.down.size, self.across.size]
-        expect(each_filter == window, "its filters do not match its window")
-        return TensorType("float32", (rows, count, height, width))
-
-    def cost(self, inputs: Types, output: TensorType) -> Cost:
-        image, filters = inputs
-        count = filters.shape[0]
-        assert isinstance(count, int)
-        m, k = count_elements((output.shape[0], *output.shape[2:])), count_elements(filters.shape[1:])
-        gradients = image.needs_gradient + filters.needs_gradient
-        product = product_cost(self.groups, m, k, count // self.groups, self.wide, gradients)
-        sliding = super().cost(inputs, output)
-        return Cost(
-            product.forward + sliding.forward,
-            product.backward + sliding.backward * gradients,
-            kept=image.kept_elements * filters.needs_gradient + filters.kept_elements,
-            scratch=product.scratch * 2 + sliding.scratch,
-            cached=prepared_elements(filters, k, count),
-        )
-
-    def forward(self, call: Call, inputs: Arrays) -> Array:
-        backend, (image, filters) = call.backend, inputs
-        call.saved = image if call.needs[1] else None, filters, image.shape
-        y = backend.matmul(self._patches(call, image), self._matrices(call, filters, flip=True), self.wide)
-        height, width = self.down.stops(image.shape[2]), self.across.stops(image.shape[3])
-        return backend.permute(y.swapaxes(0, 1).reshape(len(image), height, width, -1), CHANNELS_FIRST)
-
-    def backward(self, call: Call, gradient: Array) -> Arrays:
-        backend, (image, filters, shape) = call.backend, call.saved
-        count, depth, height, width = filters.shape
-        # [groups, windows, filters of a group]
-        gradient = backend.permute(gradient, CHANNELS_LAST).reshape(-1, self.groups, count // self.groups)
-        gradient, results = gradient.swapaxes(0, 1), [None, None]
-        if call.needs[0]:
-            patches = backend.matmul(gradient, self._matrices(call, filters, flip=False), self.wide)
-            places = backend.permute(patches.reshape(self.groups, -1, self.area, depth), (2, 1, 0, 3))
-            results[0] = self.fold(call, shape, places)
-        if call.needs[1]:
-            matrices = backend.matmul(gradient.mT, self._patches(call, image), self.wide)
-            results[1] = backend.permute(matrices.reshape(count, height, width, depth), CHANNELS_FIRST)
-        return results
-
-    def _patches(self, call: Call, image: Array) -> Array:
-        """[groups, windows, places * channels of a group]. It is made twice, as it is too large to keep."""
-        windows, depth = self.windows(self.pad(call, image)), image.shape[1] // self.groups
-        if self.area == 1:
-            return windows[0].reshape(-1, self.groups, depth).swapaxes(0, 1)
-        grid = windows[0].shape[:3]
-        patches = call.backend.zeros((self.groups, *grid, self.area, depth), "float32")
-        by_place = call.backend.permute(patches, (4, 1, 2, 3, 0, 5))
-        for place, pixels in enumerate(windows):
-            by_place[place] = pixels.reshape(*grid, self.groups, depth)
-        return patches.reshape(self.groups, -1, self.area * depth)
-
-    def _matrices(self, call: Call, filters: Array, flip: bool) -> Array:
-        """[groups, filters of a group, places * channels of a group], or with the last two axes flipped."""
-
-        def arrange() -> Array:
-            matrices = call.backend.permute(filters, CHANNELS_LAST)
-            matrices = matrices.reshape(self.groups, len(filters) // self.groups, -1)
-            return matrices.mT if flip else matrices
-
-        if self.groups > 1:
-            return arrange()
-        return call.right_operand(1, ("filters", flip), self.wide, lambda: arrange()[0])

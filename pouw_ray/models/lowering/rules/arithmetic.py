@@ -2,10 +2,10 @@
 
 import math
 from functools import partial
-from typing import Any
 
+from pouw_ray.models.lowering.rules.fusing import fuse_product
 from pouw_ray.models.lowering.rules.registry import Site, rule
-from pouw_ray.models.lowering.values import Number, UnsupportedError, Value, constant, promote, value_of
+from pouw_ray.models.lowering.values import Number, UnsupportedError, Value, constant, promote
 
 Operand = Value | Number
 # Up to here, a whole power is a few multiplications.
@@ -35,25 +35,10 @@ def subtract_from(site: Site, a: Operand, b: Operand, alpha: Number = 1) -> Valu
 
 @rule("mul")
 def multiply(site: Site, a: Operand, b: Operand) -> Value:
-    if not isinstance(a, Value):
-        a, b = promote(site.builder, a, b)
-    return (isinstance(b, Value) and (_as_gelu(a, b) or _as_gelu(b, a))) or a * b
-
-
-def _as_gelu(half: Value, rest: Value) -> Value | None:
-    """Many models spell GELU's tanh form out, in eight passes over memory where one node does.
-
-    Equal nodes get equal numbers, so this writes the formula out again and sees whether it is the same value.
-    """
-    if not (half.made_by("multiply") and rest.made_by("add") and half.dtype == "float32"):
-        return None
-    for number in half.made_by("multiply").inputs:
-        x = value_of(half.builder, number)
-        if (x * 0.5).number == half.number:
-            inner = (x + _whole_power(x, 3) * 0.044715) * math.sqrt(2 / math.pi)
-            if (inner.function("tanh") + 1.0).number == rest.number:
-                return x.function("gelu_tanh")
-    return None
+    left, right = promote(site.builder, a, b)
+    if b == 1:
+        return left
+    return (fuse_product(left, right) if left.dtype == "float32" else None) or left * right
 
 
 @rule("div true_divide")
@@ -93,6 +78,13 @@ def floor(site: Site, x: Value) -> Value:
 @rule("ceil")
 def ceiling(site: Site, x: Value) -> Value:
     return floor(site, x * -1) * -1
+
+
+@rule("round.default")
+def round_to_even(site: Site, x: Value) -> Value:
+    # A float32 of this size has no fraction, so adding it rounds.
+    large, x = sign(site, x) * float(1 << 23), x.apply("stop_gradient")
+    return absolute(site, x).compare("lt", 1 << 23).choose(x + large - large, x)
 
 
 @rule("neg")
@@ -184,43 +176,28 @@ def is_nan(site: Site, x: Value) -> Value:
     return x.compare("ne", x)
 
 
-@rule("gelu")
-def gelu(site: Site, x: Value) -> Value:
-    return x.function("gelu_tanh" if site.options["approximate"] == "tanh" else "gelu")
-
-
 @rule("log1p")
 def log_of_one_plus(site: Site, x: Value) -> Value:
     return (x + 1.0).function("log")
 
 
+for _base in (2, 10):
+    rule(f"log{_base}")(partial(lambda base, site, x: x.function("log") / math.log(base), _base))
+
+
+@rule("sinh")
+def sinh(site: Site, x: Value) -> Value:
+    return (x.function("exp") - (x * -1).function("exp")) * 0.5
+
+
+@rule("cosh")
+def cosh(site: Site, x: Value) -> Value:
+    return (x.function("exp") + (x * -1).function("exp")) * 0.5
+
+
 @rule("expm1")
 def exp_minus_one(site: Site, x: Value) -> Value:
     return x.function("exp") - 1.0
-
-
-@rule("softplus")
-def softplus(site: Site, x: Value, beta: float, threshold: float) -> Value:
-    # PyTorch's decompositions of this and of ELU overflow in the branch not taken, and their gradient is NaN.
-    is_large = (x * beta).compare("gt", threshold)
-    return is_large.choose(x, log_of_one_plus(site, is_large.choose(0.0, x * beta).function("exp")) / beta)
-
-
-@rule("elu")
-def elu(site: Site, x: Value, alpha: float, scale: float, input_scale: float) -> Value:
-    is_positive = x.compare("gt", 0)
-    curve = exp_minus_one(site, is_positive.choose(0.0, x * input_scale)) * alpha
-    return is_positive.choose(x, curve) * scale
-
-
-@rule("celu")
-def celu(site: Site, x: Value, alpha: float) -> Value:
-    return elu(site, x, alpha, 1, 1 / alpha)
-
-
-@rule("mish")
-def mish(site: Site, x: Value) -> Value:
-    return x * softplus(site, x, 1, 20).function("tanh")
 
 
 @rule("where.self where.Scalar where.ScalarSelf where.ScalarOther")
@@ -251,23 +228,6 @@ def clamp(site: Site, x: Value, low: Operand | None, high: Operand | None) -> Va
     return x if high is None else minimum(site, x, high)
 
 
-@rule("hardtanh")
-def hardtanh(site: Site, x: Value, low: float, high: float) -> Value:
-    """Unlike `clamp`, it has no gradient at the bounds themselves."""
-    return x.compare("le", low).choose(low, x.compare("ge", high).choose(high, x))
-
-
 @rule("detach")
 def detach(site: Site, x: Value) -> Value:
     return x.apply("stop_gradient") if x.dtype == "float32" else x
-
-
-@rule("dropout native_dropout")
-def dropout(site: Site, x: Value, rate: float, is_training: Any) -> Value:
-    return x.apply("dropout", rate=float(rate)) if rate and is_training is not False else x
-
-
-@rule("feature_dropout")
-def drop_channels(site: Site, x: Value, rate: float, is_training: bool) -> Value:
-    ones = constant(site.builder, 1.0, "float32").expand(*x.shape[:2], *[1] * (x.ndim - 2))
-    return x * dropout(site, ones, rate, is_training)

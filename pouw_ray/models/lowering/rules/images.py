@@ -8,9 +8,11 @@ import torch
 from torch.nn import functional
 
 from chain.work import Size, Sweep
+from pouw_ray.models.lowering.rules.indexing import flip
 from pouw_ray.models.lowering.rules.layers import linear
 from pouw_ray.models.lowering.rules.reductions import largest, mean
 from pouw_ray.models.lowering.rules.registry import Site, rule
+from pouw_ray.models.lowering.rules.shapes import pad
 from pouw_ray.models.lowering.values import UnsupportedError, Value, constant, from_tensor
 
 Numbers = Sequence[int]
@@ -40,15 +42,36 @@ def convolve(site: Site, x: Value, filters: Value, bias: Value | None, *settings
     axes = len(sizes)
     images, filters = _as_images(x, axes), _as_images(filters, axes)
     sweeps = _sweeps(axes, sizes, stride, dilation, before, after)
-    y = images.apply("convolution", filters, **sweeps, groups=groups, wide=True)
+    if 1 < groups == images.shape[1] == filters.shape[0]:
+        y = images.apply("depthwise_convolution", filters, **sweeps)
+    else:
+        y = images.apply("convolution", filters, **sweeps, groups=groups, wide=True)
     return y if bias is None else y + bias.reshape(*bias.shape, 1, 1)
+
+
+@rule("conv_transpose1d conv_transpose2d")
+def convolve_transposed(site: Site, x: Value, filters: Value, bias: Value | None, *settings: Any) -> Value:
+    """A plain convolution with mirrored filters, over the pixels set `stride` apart among zeros."""
+    stride, padding, _, groups, dilation = settings
+    shape: Any = filters.shape
+    inputs, outputs, *sizes = shape
+    for axis in range(-len(sizes), 0):
+        step, gap, margin = (each[axis % len(each)] for each in (stride, dilation, padding))
+        x, reach = x.swap(axis, -1), (sizes[axis] - 1) * gap
+        x = pad(site, x.reshape(*x.shape, 1), [0, step - 1], 0).reshape(*x.shape[:-1], x.shape[-1] * step)
+        x = pad(site, x, [reach - margin, site.shape[axis] + margin - x.shape[-1]], 0).swap(axis, -1)
+    filters = filters.reshape(groups, inputs // groups, outputs, *sizes).swap(1, 2)
+    filters = flip(
+        site, filters.reshape(groups * outputs, inputs // groups, *sizes), range(2, filters.ndim - 1)
+    )
+    return convolve(site, x, filters, bias, [1], [0], dilation, groups)
 
 
 @rule("convolution")
 def convolve_any(site: Site, x: Value, filters: Value, bias: Value | None, *settings: Any) -> Value:
-    stride, padding, dilation, is_transposed, _, groups = settings
+    stride, padding, dilation, is_transposed, extra, groups = settings
     if is_transposed:
-        raise UnsupportedError
+        return convolve_transposed(site, x, filters, bias, stride, padding, extra, groups, dilation)
     return convolve(site, x, filters, bias, stride, padding, dilation, groups)
 
 
@@ -93,12 +116,18 @@ def _adaptive_max_pool(axes: int, site: Site, x: Value, counts: Numbers) -> Valu
     extents: Any = x.shape[-axes:]
     if all(count == 1 for count in counts):
         return largest(site, x, range(-axes, 0))
-    if any(
-        not isinstance(extent, int) or extent % count for extent, count in zip(extents, counts, strict=True)
-    ):
-        raise UnsupportedError("unless the output's size divides the input's")
-    size = [extent // count for extent, count in zip(extents, counts, strict=True)]
-    return _max_pool(axes, site, x, size, size, [0], [1], False)
+    if not all(isinstance(extent, int) for extent in extents):
+        raise UnsupportedError("along an axis that varies with the batch")
+    for axis, extent, count in zip(range(-axes, 0), extents, counts, strict=True):
+        starts, stops = (
+            torch.arange(count) * extent // count,
+            -(torch.arange(1, count + 1) * -extent // count),
+        )
+        # A window that is shorter than the others repeats its last pixel.
+        places = (starts[:, None] + torch.arange(int((stops - starts).max()))).minimum(stops[:, None] - 1)
+        windows = x.swap(0, axis).apply("take", from_tensor(site.builder, places))
+        x = largest(site, windows, 1).reshape(count, *windows.shape[2:]).swap(0, axis)
+    return x
 
 
 def _adaptive_average_pool(axes: int, site: Site, x: Value, counts: Numbers) -> Value:

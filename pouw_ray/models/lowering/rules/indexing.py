@@ -1,11 +1,15 @@
-"""Rules for operators that look elements up. All of them become `take`, which reads rows of a table."""
+"""Rules for operators that look elements up. Most become `take`, which reads rows of a table."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-from chain.work import count_elements
+from chain.work import Size, count_elements
+from pouw_ray.models.lowering.rules.reductions import largest, total
 from pouw_ray.models.lowering.rules.registry import Site, rule
 from pouw_ray.models.lowering.values import UnsupportedError, Value, count_up
+
+_BAG_MEAN, _BAG_MAX = 1, 2
 
 
 @rule("embedding")
@@ -15,6 +19,31 @@ def embedding(
     if by_frequency:
         raise UnsupportedError("with scale_grad_by_freq")
     return table.apply("take", indices, padding_row=padding_row if padding_row >= 0 else None)
+
+
+@rule("embedding_bag")
+def embedding_bag(site: Site, table: Value, indices: Value, offsets: Value, *settings: Any) -> Value:
+    by_frequency, mode, _, weights = settings[:4]
+    padding_row = (*settings, None)[5]
+    bags, size = _measure_bags(site, indices, offsets)
+    indices = indices.reshape(bags, size)
+    rows = embedding(site, table, indices, -1, by_frequency)
+    rows = rows if weights is None else rows * weights.reshape(bags, size, 1)
+    counts = indices.reshape(bags, size, 1).compare("ne", -1 if padding_row is None else padding_row)
+    count = total(site, counts, 1)
+    if mode == _BAG_MAX:
+        return count.choose(largest(site, counts.choose(rows, -math.inf), 1), 0.0)
+    sums = total(site, counts.choose(rows, 0.0), 1)
+    return sums / count.choose(count, 1) if mode == _BAG_MEAN else sums
+
+
+def _measure_bags(site: Site, indices: Value, offsets: Value) -> tuple[Size, Size]:
+    """How many there are, and their size. PyTorch turns a matrix of indices into offsets a row apart."""
+    factors = [each.made_by("constant") for each in offsets.inputs_of("multiply")]
+    bags, size = offsets.shape[0], next((node.value for node in factors if node), 1)
+    if offsets != count_up(site.builder, bags) * size or indices.shape != (bags * size,):
+        raise UnsupportedError("with offsets; give it a matrix of indices, filled out with its padding_idx")
+    return bags, size
 
 
 @rule("index_select")
@@ -31,12 +60,27 @@ def flip(site: Site, x: Value, axes: Sequence[int]) -> Value:
 
 @rule("gather")
 def gather(site: Site, x: Value, axis: int, indices: Value) -> Value:
-    grid = [
-        count_up(site.builder, extent).reshape(extent, *[1] * (x.ndim - 1 - each))
-        for each, extent in enumerate(indices.shape)
-    ]
-    grid[axis] = indices
-    return _look_up(x, grid)
+    x, indices = x.swap(axis, -1), indices.swap(axis, -1)
+    for each, extent in enumerate(indices.shape[:-1]):
+        x = x.slice(each, 0, extent)
+    return x.apply("gather", indices).swap(axis, -1)
+
+
+@rule("unfold")
+def unfold(site: Site, x: Value, axis: int, size: int, step: int) -> Value:
+    axis %= x.ndim
+    count = site.shape[axis]
+    places = count_up(site.builder, count).reshape(count, 1) * step + count_up(site.builder, size)
+    found = index(site, x, [*[None] * axis, places])
+    return found.permute([*range(axis + 1), *range(axis + 2, found.ndim), axis + 1])
+
+
+@rule("diagonal")
+def diagonal(site: Site, x: Value, offset: int, first: int, second: int) -> Value:
+    axes, places = [first % x.ndim, second % x.ndim], count_up(site.builder, site.shape[-1])
+    x = x.permute([*axes, *(axis for axis in range(x.ndim) if axis not in axes)])
+    found = _look_up(x, [places + max(-offset, 0), places + max(offset, 0)])
+    return found.permute([*range(1, found.ndim), 0])
 
 
 @rule("index.Tensor _unsafe_index")
@@ -67,6 +111,13 @@ def put_where(site: Site, x: Value, indices: Sequence[Value | None], new: Value,
 @rule("one_hot")
 def one_hot(site: Site, x: Value, classes: int) -> Value:
     return x.reshape(*x.shape, 1).compare("eq", count_up(site.builder, site.shape[-1]))
+
+
+def last_marked(x: Value, mask: Value) -> Value:
+    """From [rows, length, width], each row's last place at which the mask [rows, length] is true."""
+    rows, length = mask.shape
+    places = (mask * count_up(x.builder, length)).apply("argmax").flatten()
+    return _look_up(x, [count_up(x.builder, rows), places])
 
 
 def _look_up(x: Value, indices: Sequence[Value]) -> Value:

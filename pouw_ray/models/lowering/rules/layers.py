@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from chain.work import Shape, count_elements
+from pouw_ray.models.lowering.rules.fusing import fuse_attention
 from pouw_ray.models.lowering.rules.reductions import mean
 from pouw_ray.models.lowering.rules.registry import Site, rule
-from pouw_ray.models.lowering.values import UnsupportedError, Value, count_up, value_of
+from pouw_ray.models.lowering.values import UnsupportedError, Value, constant, count_up, value_of
 
 
 @rule("linear")
@@ -28,7 +29,15 @@ def matmul(site: Site, a: Value, b: Value) -> Value:
     a = a if a.ndim > 1 else a.reshape(1, *a.shape)
     leading = _broadcast(a.shape[:-2], b.shape[:-2])
     a, b = (each.cast("float32").expand(*leading, *each.shape[-2:]) for each in (a, b))
-    return a.apply("matmul", b, wide=True)
+    return fuse_attention(a, b) or a.apply("matmul", b, wide=True)
+
+
+@rule("bilinear")
+def bilinear(site: Site, a: Value, b: Value, weight: Value, bias: Value | None) -> Value:
+    outputs, a_size, b_size = weight.shape
+    halves = linear(site, b, weight.reshape(outputs * a_size, b_size)).reshape(*site.shape, a_size)
+    y = (halves * a.reshape(*a.shape[:-1], 1, a_size)).apply("sum").reshape(*site.shape)
+    return y if bias is None else y + bias
 
 
 def _broadcast(*shapes: Shape) -> Shape:
@@ -100,9 +109,9 @@ def layer_norm(
 def rms_norm(
     site: Site, x: Value, shape: Sequence[Any], weight: Value | None, epsilon: float | None
 ) -> Value:
-    squares = mean(site, x * x, range(-len(shape), 0))
-    y = x * (squares + (2.0**-23 if epsilon is None else epsilon)).function("rsqrt")
-    return y if weight is None else y * weight
+    rows = x.reshape(*x.shape[: x.ndim - len(shape)], count_elements(tuple(shape)))
+    weights = [] if weight is None else [weight.flatten()]
+    return rows.apply("rms_norm", *weights, epsilon=2.0**-23 if epsilon is None else float(epsilon))
 
 
 @rule("group_norm")
@@ -122,9 +131,9 @@ def batch_norm(site: Site, x: Value, weight: Value | None, bias: Value | None, *
         others = [0, *range(2, x.ndim)]
         x = x - mean(site, x, others)
         return _scale_channels(x * (mean(site, x * x, others) + epsilon).function("rsqrt"), weight, bias)
-    gain = (variance + epsilon).function("rsqrt")
-    gain = gain if weight is None else gain * weight
-    return _scale_channels(x, gain, centre * gain * -1 if bias is None else bias - centre * gain)
+    weight = weight or constant(site.builder, 1.0, "float32").expand(x.shape[1])
+    bias = bias or constant(site.builder, 0.0, "float32").expand(x.shape[1])
+    return x.apply("batch_norm", centre, variance, weight, bias, epsilon=float(epsilon))
 
 
 @rule("_native_batch_norm_legit_no_training")

@@ -85,13 +85,7 @@ def _place_of_extreme(sign: int, site: Site, x: Value, axes: Axes = None, *_: An
 
 def _extreme(sign: int, site: Site, x: Value, axes: Axes = None, *_: Any) -> Value:
     """Of equal elements, the first gets the whole gradient."""
-
-    def pick(rows: Value) -> Value:
-        places = _place_of_extreme(sign, site, rows, -1).flatten()
-        starts = count_up(site.builder, places.shape[0]) * rows.shape[-1]
-        return rows.flatten().apply("take", starts + places)
-
-    return _reduce(x, axes, pick)
+    return _reduce(x, axes, lambda rows: rows.apply("gather", _place_of_extreme(sign, site, rows, -1)))
 
 
 def _extreme_and_place(sign: int, site: Site, x: Value, axis: int, *_: Any) -> list[Value]:
@@ -110,9 +104,28 @@ def largest(site: Site, x: Value, axes: Axes) -> Value:
 
 @rule("cumsum")
 def cumulative_sum(site: Site, x: Value, axis: int) -> Value:
-    if x.dtype == "float32":
-        raise UnsupportedError("on floats")
-    return x.cast("int32").swap(axis, -1).apply("cumulative_sum").swap(axis, -1)
+    x = x.swap(axis, -1)
+    if x.dtype != "float32":
+        return x.cast("int32").apply("cumulative_sum").swap(axis, -1)
+    # Only whole sums of floats have a defined order, so each place gets a sum of its own.
+    places = count_up(site.builder, x.shape[-1])
+    is_before = places.compare("le", places.reshape(x.shape[-1], 1))
+    terms = is_before.choose(x.reshape(*x.shape[:-1], 1, x.shape[-1]), 0.0)
+    return terms.apply("sum").reshape(*x.shape).swap(axis, -1)
+
+
+@rule("prod")
+def product(site: Site, x: Value, axes: Axes = None, *_: Any) -> Value:
+    def by_halves(rows: Value) -> Value:
+        count = rows.shape[-1]
+        if not isinstance(count, int):
+            raise UnsupportedError("along an axis that varies with the batch")
+        if count == 1:
+            return rows
+        pairs = by_halves(rows.slice(-1, 0, count // 2) * rows.slice(-1, count // 2, count // 2))
+        return pairs * rows.slice(-1, count - 1, 1) if count % 2 else pairs
+
+    return _reduce(x, axes, by_halves)
 
 
 @rule("softmax _softmax _safe_softmax")

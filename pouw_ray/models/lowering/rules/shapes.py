@@ -24,6 +24,16 @@ def expand(site: Site, x: Value, *_: Any) -> Value:
     return x.expand(*site.shape)
 
 
+@rule("repeat")
+def repeat(site: Site, x: Value, times: Sequence[Size]) -> Value:
+    x = x.reshape(*[1] * (len(times) - x.ndim), *x.shape)
+    for axis, count in enumerate(times):
+        before, after = x.shape[:axis], x.shape[axis:]
+        x = x.reshape(*before, 1, *after).expand(*before, count, *after)
+        x = x.reshape(*before, count * after[0], *after[1:])
+    return x
+
+
 @rule("copy.default fill")
 def overwrite(site: Site, old: Value, new: Value | Number, *_: Any) -> Value:
     return (new if isinstance(new, Value) else constant(site.builder, new, site.dtype)).expand(*site.shape)

@@ -129,6 +129,8 @@ def make_image_classifier(family, **options):
 def _make(head, family, settings, options):
     torch.manual_seed(0)
     config = transformers.AutoConfig.for_model(family, **settings, num_labels=3, use_cache=False)
+    if family == "deit":
+        return shake(transformers.DeiTForImageClassification(config))
     return shake(getattr(transformers, f"AutoModelFor{head}").from_config(config, **options))
 
 

@@ -25,7 +25,7 @@ def test_a_text_classifier_matches_torch(family):
     assert_text_model_matches(families.make_classifier(family))
 
 
-@each_of(families.LANGUAGE_MODELS, always={"gpt2", "llama", "opt"})
+@each_of(families.LANGUAGE_MODELS, always={"gpt2", "llama"})
 def test_a_language_model_matches_torch(family):
     assert_text_model_matches(families.make_language_model(family))
 

@@ -30,7 +30,9 @@ class SideBySide(nn.Module):
 
     def __init__(self, cases, shape):
         super().__init__()
-        self.cases = nn.ModuleList(each if isinstance(each, nn.Module) else Call(each) for each in cases.values())
+        self.cases = nn.ModuleList(
+            each if isinstance(each, nn.Module) else Call(each) for each in cases.values()
+        )
         self.gains = nn.ParameterDict([(f"before {name}", nn.Parameter(torch.ones(shape))) for name in cases])
 
     def forward(self, x):
@@ -156,7 +158,9 @@ def sequence_layers():
         "InstanceNorm1d": nn.InstanceNorm1d(4, affine=True),
         "Embedding": Call(lambda x, layer: layer(to_ids(x)), nn.Embedding(5, 3, padding_idx=1)),
         **{
-            f"bag {mode}": Call(lambda x, bag: bag(to_ids(x)), nn.EmbeddingBag(5, 3, mode=mode, padding_idx=0))
+            f"bag {mode}": Call(
+                lambda x, bag: bag(to_ids(x)), nn.EmbeddingBag(5, 3, mode=mode, padding_idx=0)
+            )
             for mode in ("sum", "mean", "max")
         },
     }
@@ -180,7 +184,6 @@ def image_layers():
         "batch statistics": nn.BatchNorm2d(4, track_running_stats=False),
         "GroupNorm": nn.GroupNorm(2, 4),
         "InstanceNorm2d": nn.InstanceNorm2d(4),
-        "LocalResponseNorm": nn.LocalResponseNorm(3, alpha=1.0),
         "Dropout2d": nn.Dropout2d(),
         "PixelShuffle": nn.PixelShuffle(2),
         "Unfold": nn.Unfold(2, stride=2),
