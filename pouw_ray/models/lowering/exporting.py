@@ -99,7 +99,7 @@ def _training(module: nn.Module, calm: set[nn.Module]) -> Iterator[None]:
 
 
 def _masks_unread() -> AbstractContextManager[object]:
-    """PyTorch's transformers look at a mask's values to pick a faster kernel, and nobody can while tracing."""
+    """PyTorch's transformers read a mask's values to pick a faster kernel, and tracing has no values."""
     return patch.object(
         nn.modules.transformer,
         "_detect_is_causal_mask",

@@ -34,7 +34,7 @@ def fit_batch_norms(module: nn.Module, features: NDArray[Any]) -> None:
 
 
 def _is_new_norm(module: Any) -> bool:
-    """Some published models do not save their count of batches, so this looks at the statistics themselves."""
+    """Some published models do not save their count of batches, so this looks at the statistics."""
     if not isinstance(module, _BATCH_NORMS) or module.running_mean is None or module.running_var is None:
         return False
     return not module.running_mean.any() and bool((module.running_var == 1).all())

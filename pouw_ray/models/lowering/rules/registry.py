@@ -1,8 +1,8 @@
 """The table of rules.
 
 A rule takes a `Site` and then the operator's positional arguments, with tensors as `Value`s, and an empty
-tensor in a list as None. It returns a `Value`, or a list of them. The caller reshapes and casts the result to what
-PyTorch's would be.
+tensor in a list as None. It returns a `Value`, or a list of them. The caller reshapes and casts the result to
+what PyTorch's would be.
 """
 
 from collections.abc import Callable

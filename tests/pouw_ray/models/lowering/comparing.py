@@ -4,9 +4,21 @@ import copy
 
 import numpy as np
 import torch
+from torch import nn
 
 from chain.work import Backend, GraphExecutor
 from tests.chain.work.graph.unrounded import UnroundedBackend
+
+
+class Call(nn.Module):
+    """Calls `function(x, *parts)`."""
+
+    def __init__(self, function, *parts):
+        super().__init__()
+        self.function, self.parts = function, nn.ModuleList(parts)
+
+    def forward(self, x):
+        return self.function(x, *self.parts)
 
 
 def open_executor(lowered, backend=None):

@@ -10,19 +10,8 @@ from torch import nn
 from torch.nn import functional as f
 
 from pouw_ray.models.lowering import lower
-from tests.pouw_ray.models.lowering.comparing import assert_matches_torch
+from tests.pouw_ray.models.lowering.comparing import Call, assert_matches_torch
 from tests.pouw_ray.models.lowering.families import shake
-
-
-class Call(nn.Module):
-    """Calls `function(x, *parts)`."""
-
-    def __init__(self, function, *parts):
-        super().__init__()
-        self.function, self.parts = function, nn.ModuleList(parts)
-
-    def forward(self, x):
-        return self.function(x, *self.parts)
 
 
 class SideBySide(nn.Module):
