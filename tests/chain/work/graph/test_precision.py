@@ -12,7 +12,7 @@ def chain_of_products(count, fragile=()):
     for place in range(count):
         matrix = add.trained(32, 32)
         if place in fragile:
-            offset = add("multiply", add.frozen(1, 32), add("constant", value=100.0))
+            offset = add("multiply", add.frozen(1, 32), add("constant", value=3000.0))
             products = [add("linear", each, matrix, wide=True) for each in (add("add", x, offset), offset)]
             y = add("subtract", *products)
         else:
