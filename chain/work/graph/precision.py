@@ -111,4 +111,4 @@ def _narrowed(nodes: tuple[Operation, ...], narrow: Collection[Product]) -> tupl
 def _cosine(a: NDArray[np.floating[Any]], b: NDArray[np.floating[Any]]) -> float:
     a, b = a.astype(np.float64), b.astype(np.float64)
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num((a * b).sum() / np.sqrt((a * a).sum() * (b * b).sum())))
+        return float(np.nan_to_num(a @ b / np.sqrt((a @ a) * (b @ b))))

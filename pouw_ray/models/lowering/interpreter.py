@@ -11,12 +11,14 @@ from torch._decomp import core_aten_decompositions, get_decompositions
 from torch.func import functionalize
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
+from torch.utils._sympy.functions import FloorDiv
 
 from chain.errors import Invalid
 from chain.work import Polynomial, Size
 from pouw_ray.errors import InputError
 from pouw_ray.models.lowering.builder import GraphBuilder
 from pouw_ray.models.lowering.exporting import innermost_module, is_in_place, is_random, name_place, quiet
+from pouw_ray.models.lowering.idioms import shorten_last_marked
 from pouw_ray.models.lowering.rules import Site, find_rule
 from pouw_ray.models.lowering.rules.indexing import last_marked
 from pouw_ray.models.lowering.values import UnsupportedError, Value, from_tensor, graph_dtype
@@ -38,7 +40,7 @@ class Interpreter:
     def run(self, module: Any, arguments: Sequence[Any]) -> Any:
         nodes = list(module.graph.nodes)
         for node in nodes:
-            _shorten_last_marked(node)
+            shorten_last_marked(node)
         results = dict(zip((node for node in nodes if node.op == "placeholder"), arguments, strict=True))
         needed = _find_needed(nodes)
         for node in nodes:
@@ -153,6 +155,10 @@ class Interpreter:
         if isinstance(size, int):
             return size
         expression = size.node.expr
+        if isinstance(expression, FloorDiv):
+            # The length of arange(0, n * step, step) comes as ((n + 1) * step - 1) // step.
+            quotient = ((expression.args[0] + 1) / expression.args[1]).cancel()
+            expression = quotient - 1 if quotient.is_integer else expression
         if isinstance(size, torch.SymInt) and expression.free_symbols <= self._symbols.keys():
             polynomial = expression.as_poly(*self._symbols)
             if polynomial is not None and all(each.is_Integer for each in polynomial.coeffs()):
@@ -170,28 +176,6 @@ class Interpreter:
 
 def _stop_gradient(value: Value) -> Value:
     return value.apply("stop_gradient").reshape(*value.shape)
-
-
-def _shorten_last_marked(node: Any) -> None:
-    """Finds `x[mask].view(rows, -1, width)[:, -1]`, by which some classifiers read each text's end mark.
-
-    The steps have sizes that depend on the data, but the result has not.
-    """
-    aten = torch.ops.aten
-    if node.target is not aten.select.int or node.args[1:] != (1, -1):
-        return
-    view = node.args[0]
-    if (
-        view.target not in (aten.view.default, aten.reshape.default)
-        or view.args[0].target is not aten.index.Tensor
-    ):
-        return
-    x, (mask, *others) = view.args[0].args
-    if mask is None or others or mask.meta["val"].dtype != torch.bool:
-        return
-    shape = x.meta["val"].shape
-    if (len(shape), mask.meta["val"].ndim) == (3, 2) and str(node.meta["val"].shape) == str(shape[::2]):
-        node.target, node.args = last_marked, (x, mask)
 
 
 def _find_needed(nodes: list[fx.Node]) -> set[fx.Node]:

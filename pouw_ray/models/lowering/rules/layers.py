@@ -70,7 +70,8 @@ def attention(
         # Attention broadcasts the mask by itself.
         if spread := mask.made_by("expand"):
             mask = value_of(site.builder, spread.inputs[0])
-        operands.append(mask.choose(0.0, -math.inf) if mask.dtype == "bool" else mask)
+        if mask.number != constant(site.builder, True, "bool").number:
+            operands.append(mask.choose(0.0, -math.inf) if mask.dtype == "bool" else mask)
     scale, depth = site.options["scale"], queries.shape[-1]
     if scale is None:
         if not isinstance(depth, int):

@@ -214,6 +214,7 @@ def recurrent_layers():
 TABLES = activations, arithmetic, reductions, movements, sequence_layers, attention_layers, recurrent_layers
 
 
+@pytest.mark.filterwarnings("ignore:LSTM with projections")
 @pytest.mark.parametrize("table", [*TABLES, image_layers])
 def test_layers_and_functions_match_torch(table):
     torch.manual_seed(0)
