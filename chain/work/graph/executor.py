@@ -83,7 +83,6 @@ class Executor:
                 self._gradients[value] = self.gradient[span].reshape(shape)
         self._weight_values = [self.trained.get(value) for value in range(1, 1 + len(shapes))]
 
-    @np.errstate(all="ignore")
     def run(
         self, steps: Sequence[Step], batch: Batch, features: Array, given: Mapping[int, Array]
     ) -> tuple[Array, Tape]:
@@ -94,7 +93,8 @@ class Executor:
         values = [features, *self._weight_values]
         for value, weight in given.items():
             values[value] = weight
-        tape, is_training = Tape(), batch.noise_key is not None
+        tape: Tape = []
+        is_training = batch.noise_key is not None
         for step in steps:
             operation, inputs, last_reads, noise_index, needs, frozen = step
             call = Call(batch, noise_index, needs if is_training else (False,) * len(needs), frozen)
@@ -105,7 +105,6 @@ class Executor:
                 values[each] = None
         return values[-1], tape
 
-    @np.errstate(all="ignore")
     def backward(self, tape: Tape, output_gradient: Array, leaves_factors: bool = False) -> list[Factors]:
         """Fills `gradient`, and uses the tape up, so that what a step saved is freed once it is done.
 
@@ -168,12 +167,17 @@ class GraphExecutor(Executor):
         other.costs, other._steps = check_graph(other.graph), _list_steps(other.graph)
         return other
 
+    @np.errstate(all="ignore")
     def forward(self, features: NDArray[Any], noise_key: bytes | None) -> tuple[Array, Tape]:
         """The output, and the tape for `backward`. Without a key it is inference: no dropout, and no tape."""
         rows, length = _measure(self.graph.input, features)
         batch = Batch(self.backend, rows, length, noise_key, self._cache)
         entered = self.backend.upload(features.astype(self.graph.input.tensor_type.dtype, copy=False))
         return self.run(self._steps, batch, entered, self._frozen)
+
+    @np.errstate(all="ignore")
+    def backward(self, tape: Tape, output_gradient: Array, leaves_factors: bool = False) -> list[Factors]:
+        return super().backward(tape, output_gradient, leaves_factors)
 
 
 def read_no_weight(weight_hash: bytes) -> bytes:

@@ -147,8 +147,10 @@ class FusedDense:
         return call.backend.quantize(activations, matrix.levels, peak)
 
     def backward(self, call: Call, gradient: Factors) -> Arrays:
-        x, matrix, activations = call.saved
+        (x, matrix, activations), call.saved = call.saved, None
         gated, peak = call.backend.gated_product(*gradient, None, self.slope, activations)
+        # Rounding can then reuse memory that is still in the processor's cache.
+        del activations
         return _share_out(call, x, matrix, call.backend.round_gradient(gated, matrix.levels, peak))
 
 

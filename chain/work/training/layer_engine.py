@@ -31,8 +31,8 @@ class LayerEngine(Engine):
         loss, accuracy, gradient = runner.score(outputs, batch.targets)
         check_loss(loss)
         factors = runner.executor.backward(tape, gradient, self._is_plain_descent)
-        # The quantized matrices are done with, and draining may use their memory.
-        del matrices
+        # Draining can then reuse their memory.
+        del matrices, outputs, gradient
         return *self._drain(state, factors, step), loss, accuracy
 
     def _drain(
