@@ -5,8 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-import msgspec
-
 from actors.cluster.errors import ClusterError
 from actors.roles.catalogue import find_role
 from actors.roles.client.jobs import JobStatus
@@ -26,7 +24,7 @@ from pouw_ray.formatting.descriptions import NodeNamer, name_wallet
 from pouw_ray.formatting.money import to_atoms, to_coins
 from pouw_ray.result.report.page import ReportExtras
 from pouw_ray.result.result import Result, assemble_result
-from pouw_ray.task.submission import JobMemo
+from pouw_ray.task.submission import decode_memo
 from pouw_ray.wallet import POLL_SECONDS
 
 if TYPE_CHECKING:
@@ -153,11 +151,17 @@ class Job:
             raise TaskFailed(f"the task gave no model: {self._explain(task) if task else job.error}")
         slots = self._read(Client.read_slots, task.terms.session)
         namer = NodeNamer(deployment.read_nodes(), deployment.home)
-        memo = msgspec.json.decode(job.memo, type=JobMemo)
+        memo = decode_memo(job.memo)
         rules = RULEBOOK.find(self._read(Client.read_rules_version, self._key))
         return assemble_result(
             deployment.genesis, rules, namer, task, slots, model, memo, self._fetch_extras(task)
         )
+
+    def _read_weight(self, weight_hash: bytes) -> Any:
+        """From the agent's own files if they are on this machine, which saves a copy."""
+        with suppress(KeyError, OSError):
+            return self._deployment.home.open_weights().read(weight_hash)
+        return self._read(Client.read_weight, weight_hash)
 
     def _fetch_extras(self, task: TaskRecord) -> ReportExtras:
         """A report can do without them, and says so."""
@@ -167,7 +171,7 @@ class Job:
             fragments = self._deployment.call(self._agent, Client.read_test_fragments, self._key)
         with suppress(ClusterError, Invalid):
             activity = self._deployment.query(queries.query_activity, task.id)
-        return ReportExtras(fragments, activity)
+        return ReportExtras(fragments, activity, self._read_weight)
 
     def _explain(self, task: TaskRecord) -> str:
         if task.outcome != "diverged":

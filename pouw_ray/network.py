@@ -1,7 +1,7 @@
 """A running network, as its operator and its clients see it."""
 
 import atexit
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
@@ -26,6 +26,7 @@ from pouw_ray.job import Job
 from pouw_ray.ledger import Chain
 from pouw_ray.research.arguments import resolve_roles
 from pouw_ray.task import Task
+from pouw_ray.task.order import Circumstances
 from pouw_ray.task.submission import Submission, prepare
 from pouw_ray.wallet import Wallet
 
@@ -140,11 +141,24 @@ class Network:
         seed: int = 0,
         wallet: Wallet | None = None,
     ) -> Job:
-        """Pay for a task. `seed` shuffles the rows; the split and the first weights come from the chain."""
-        miners = miners if miners is not None else self._miners or self._count("miner")
-        return self._post(
-            prepare(self._deployment.genesis.params, dataset, task, miners, seed, supervisors), wallet
-        )
+        """Pay for a task. `seed` shuffles the rows, and draws the new weights of a pretrained model.
+
+        Without `miners`, a layer list takes all that the network has, and a pretrained model as many as suit it.
+        """
+        return self._post(self._prepare(dataset, task, miners, supervisors, seed), wallet)
+
+    def _prepare(
+        self,
+        dataset: Dataset,
+        task: Task | None,
+        miners: int | None,
+        supervisors: int,
+        seed: int,
+        on_progress: Callable[[str, int, int], object] = lambda activity, done, total: None,
+    ) -> Submission:
+        is_local = self.address.startswith("127.")
+        where = Circumstances(self._miners or self._count("miner"), is_local, on_progress=on_progress)
+        return prepare(self._deployment.genesis.params, dataset, task, miners, seed, supervisors, where)
 
     @translated()
     def _post(self, submission: Submission, wallet: Wallet | None = None) -> Job:
@@ -154,6 +168,9 @@ class Network:
                     f"the task asks for {wanted} {role}s, but the network has {self._count(role)}"
                 )
         agent = name_agent(wallet.name if wallet else DEFAULT_WALLET)
+        blobs = submission.defined.blobs
+        for digest in self._deployment.call(agent, Client.list_missing_weights, tuple(blobs)):
+            self._deployment.call(agent, Client.add_weight, blobs[digest])
         key = self._deployment.call(
             agent, Client.submit, submission.order, submission.fragments, submission.memo
         )

@@ -52,6 +52,7 @@ from chain.work.numerics.message_map import (
     unpack_message_map,
 )
 from chain.work.numerics.metrics import MetricName, higher_is_better
+from chain.work.numerics.noise import random_uniform
 from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.state import MinerState, StateBytes, StateHashes
 from chain.work.training.engine import Engine, IterationPosition, IterationResult, warm_up
@@ -137,6 +138,7 @@ __all__ = [
     "open_engine",
     "pack_message_map",
     "predict",
+    "random_uniform",
     "read_no_weight",
     "report_backends",
     "unpack_message_map",

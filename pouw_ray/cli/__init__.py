@@ -8,6 +8,7 @@ from its flags to its output, start with `train.py`.
 - `options.py` declares the flags that commands share, and `data_flags.py` those that read a data file.
 - `inputs.py` turns arguments into a folder, a network, a wallet or a chain.
 - `output.py` prints tables or JSON on stdout, and `progress.py` shows a running task on stderr.
+  `plan.py` prints a dry run.
 
 Each command imports what it needs when it runs, so that `--help` is quick.
 """
@@ -31,8 +32,8 @@ app = typer.Typer(
     context_settings={"max_content_width": 120},
     rich_markup_mode=None,
 )
-_COMMANDS: list[Callable[..., None]] = [train.demo, train.train, local.predict, local.audit, local.inspect]
-_COMMANDS += [local.simulate, local.doctor, explorer.explorer, local.roi]
+_COMMANDS: list[Callable[..., None]] = [train.demo, train.train, local.predict, local.export, local.audit]
+_COMMANDS += [local.inspect, local.simulate, local.doctor, explorer.explorer, local.roi]
 for command in _COMMANDS:
     app.command()(command)
 for group in (network, task, wallet, chain):

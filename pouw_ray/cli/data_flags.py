@@ -25,6 +25,10 @@ class DataFlags:
         str | None, Option(metavar="COLUMN", help="The column to predict. By default the last.")
     ] = None
     labels: opt.Labels = None
+    text: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="The column of text for a pretrained model. Give it twice for a pair."),
+    ] = None
     kind: Annotated[
         str | None, Option(help="classification or regression. By default the target decides.")
     ] = None
@@ -60,9 +64,9 @@ class DataFlags:
 
 _ALL = [field.name for field in fields(DataFlags)]
 # These say what the columns mean. The others say only how the file is written.
-_ABOUT_COLUMNS = ("target", "labels", "kind", "ignore", "categorical")
+_ABOUT_COLUMNS = ("target", "labels", "text", "kind", "ignore", "categorical")
 # `--help` lists these where the command has its `flags`, and the rarer ones after the command's own.
-_COMMON = ("target", "labels")
+_COMMON = ("target", "labels", "text")
 
 
 def with_data_flags(command: Command) -> Command:
@@ -87,6 +91,8 @@ def _splice(command: Command, names: Sequence[str]) -> Command:
     parameters, place = list(own.values()), list(own).index("flags")
     parameters[place : place + 1] = [declared[name] for name in names if name in _COMMON]
     parameters += [declared[name] for name in names if name not in _COMMON]
+    # Typer passes all by name, and so a flag may follow an argument whatever their defaults.
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

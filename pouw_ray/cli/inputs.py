@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pouw_ray.ledger import Chain
     from pouw_ray.network import Network
     from pouw_ray.result.result import Result
+    from pouw_ray.task import Task
     from pouw_ray.wallet import Wallet
 
 
@@ -62,6 +63,13 @@ def read_params(home: Path | None) -> "Params":
 
     with translated():
         return choose_params(Home(home).read_charter() if home else None, None, None)
+
+
+def read_task(path: Path | None, model: str | None, lora: int | None, max_length: int | None) -> "Task":
+    """The flags win over the file."""
+    from pouw_ray.task import Task
+
+    return (Task.read(path) if path else Task())._change_model(model, lora, max_length)
 
 
 def open_network(

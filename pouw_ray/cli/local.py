@@ -3,31 +3,66 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags, with_format_flags
 from pouw_ray.cli.inputs import parse_settings
-from pouw_ray.cli.output import format_value, make_list, make_table, report
+from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
+from pouw_ray.cli.plan import name_model
 from pouw_ray.errors import InputError, PouwError
 
 _SIMULATE_JSON_KEYS = ("scenario", "seed", "ok", "trace_hash", "timeline", "outcome", "broken")
 
 
 @with_format_flags
-def predict(result: opt.ResultFolder, data: opt.Data, flags: DataFlags) -> None:
+def predict(
+    result: opt.ResultFolder,
+    data: Annotated[Path | None, Argument(help=opt.DATA_HELP, show_default=False)] = None,
+    *,
+    flags: DataFlags,
+    prompt: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="A text to continue or classify, in place of DATA. May be repeated."),
+    ] = None,
+    max_new_tokens: Annotated[
+        int, Option(min=1, help="The most that a language model adds to a prompt.")
+    ] = 64,
+    model: opt.BaseModel = None,
+) -> None:
     """Write the model's predictions for a file, as CSV on stdout."""
     from pouw_ray.tools.predict import write_predictions
 
-    write_predictions(result, data, sys.stdout, **flags.given)
+    if (data is None) == (prompt is None):
+        raise InputError("give either DATA or --prompt")
+    queries = data or prompt or []
+    write_predictions(
+        result, queries, sys.stdout, base_model=model, max_new_tokens=max_new_tokens, **flags.given
+    )
+
+
+def export(
+    result: opt.ResultFolder,
+    folder: Annotated[Path, Argument(help="Where the model goes.", show_default=False)],
+    adapter: Annotated[
+        bool, Option("--adapter", help="Write only the adapters, as peft loads them.")
+    ] = False,
+    model: opt.BaseModel = None,
+) -> None:
+    """Write a fine-tuned model as a folder that transformers loads."""
+    from pouw_ray.result.result import Result
+
+    Result.load(result, model=model).export(folder, adapter=adapter)
+    tell(f"wrote the {'adapter' if adapter else 'model'} to {folder}")
 
 
 def audit(
     result: opt.ResultFolder,
     data: opt.Data,
     labels: opt.Labels = None,
+    model: opt.BaseModel = None,
     home: Annotated[
         Path | None, Option(metavar="DIR", help="Also compare with the chain in this home.")
     ] = None,
@@ -43,7 +78,12 @@ def audit(
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         row = progress.add_task("replaying", total=None)
         found = audit_result(
-            result, data, labels, home, lambda done, total: progress.update(row, completed=done, total=total)
+            result,
+            data,
+            labels,
+            home,
+            lambda done, total: progress.update(row, completed=done, total=total),
+            model,
         )
     convictions = [
         f"{miner['address']} was removed for {miner['offence']}; "
@@ -51,8 +91,22 @@ def audit(
         for miner in found["convictions"]
     ]
     figures = {"Task": found["task_id"], "History": found["history"], "Test": found["test_metrics"]}
+    if "weights" in found:
+        figures |= {"Model": name_model(found), "First weights": _describe_origins(found["weights"])}
     verdict = f"The audit passed: {found['replayed']:,} iterations replay, and yield the model bit for bit."
     report(as_json, found, make_list(figures), *convictions, verdict)
+
+
+def _describe_origins(weights: dict[str, Any]) -> str:
+    own = weights["own"]
+    names = ", ".join(own[:3]) + ", ..." * (len(own) > 3)
+    counts = {
+        "match the published model": weights["published"],
+        "follow from the seed": len(weights["seeded"]),
+        f"are the client's own ({names})": len(own),
+        "are constants of the graph": weights["constants"],
+    }
+    return "; ".join(f"{count:,} {what}" for what, count in counts.items() if count)
 
 
 @with_data_flags

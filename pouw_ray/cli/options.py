@@ -7,7 +7,9 @@ from typer import Argument, Option
 
 DEFAULT_HOME = Path("~/.pouw-ray")
 
-Data = Annotated[Path, Argument(help="A CSV, TSV, Parquet, xlsx, NPZ or IDX file.", show_default=False)]
+DATA_HELP = "A CSV, TSV, Parquet, xlsx, NPZ, IDX, JSON Lines or text file, or a folder of images."
+
+Data = Annotated[Path, Argument(help=DATA_HELP, show_default=False)]
 ResultFolder = Annotated[
     Path, Argument(metavar="RESULT", help="The --out folder of a task.", show_default=False)
 ]
@@ -25,8 +27,33 @@ TaskFile = Annotated[
     Path | None,
     Option("--task", metavar="FILE", help="A YAML or JSON task file. By default the data decides."),
 ]
-Seed = Annotated[int, Option(help="Shuffles the rows. The split and the first weights come from the chain.")]
+Seed = Annotated[int, Option(help="Shuffles the rows, and draws a pretrained model's new weights.")]
 WalletName = Annotated[str, Option("--wallet", metavar="NAME", help="The wallet that pays.")]
 Labels = Annotated[
     Path | None, Option(metavar="FILE", help="The labels, if they are in a file of their own.")
+]
+Model = Annotated[
+    str | None,
+    Option(
+        metavar="NAME_OR_FOLDER",
+        help="A pretrained model to fine-tune: its name on the Hugging Face hub, or its folder.",
+    ),
+]
+BaseModel = Annotated[
+    str | None,
+    Option(
+        "--model",
+        metavar="NAME_OR_FOLDER",
+        help="Where the base weights are. By default, where the result says.",
+    ),
+]
+Lora = Annotated[
+    int | None,
+    Option(
+        metavar="RANK",
+        help="Train adapters of this rank, or with 0 the model itself. By default its size decides.",
+    ),
+]
+MaxLength = Annotated[
+    int | None, Option(metavar="TOKENS", help="Cut longer texts to this length. By default the data decides.")
 ]

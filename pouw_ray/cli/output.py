@@ -42,6 +42,12 @@ def format_value(value: object) -> str:
     )
 
 
+def format_duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+
+
 def make_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
     rows = list(rows)
     table = Table(box=None, pad_edge=False, header_style="bold")

@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from pouw_ray.cli.output import format_value, tell
+from pouw_ray.cli.output import format_duration, format_value, tell
 
 _QUIET_SECONDS = 2.0
+# A pace that has been watched for less says little.
+_PACE_SECONDS = 5.0
 _PHASES = {
     "waiting": "waiting for tickets",
     "posted": "posting the task",
@@ -29,6 +31,48 @@ def describe_progress(status: dict[str, Any]) -> str:
     return "  ".join([*parts, f"height {format_value(status['height'])}"])
 
 
+class TimeLeft:
+    """From the pace since the first iteration that was seen, which after a restart is not the task's first."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+        self._done, self._text = 0, ""
+
+    def describe(self, status: dict[str, Any], now: float) -> str:
+        done, planned = status["iterations"], status["planned_iterations"]
+        if status["phase"] != "training" or not done or not planned or done >= planned:
+            return ""
+        if self._first is None or done < self._done:
+            self._first = now, done
+        seconds, iterations = now - self._first[0], done - self._first[1]
+        if done != self._done and iterations and seconds >= _PACE_SECONDS:
+            self._text = (
+                f"  {done / planned:.0%}, {format_duration((planned - done) * seconds / iterations)} left"
+            )
+        self._done = done
+        return self._text
+
+
+@contextmanager
+def show_preparation() -> Iterator[Callable[[str, int, int], None]]:
+    """What the client does with a pretrained model before it pays. Until then, a download has the terminal."""
+    console, seen = Console(stderr=True), set()
+    columns = SpinnerColumn(), TextColumn("[bold]{task.description}"), BarColumn(12), TimeElapsedColumn()
+    progress = Progress(*columns, console=console, transient=True, refresh_per_second=5)
+    row = progress.add_task("", total=None)
+    with ExitStack() as display:
+
+        def update(activity: str, done: int, total: int) -> None:
+            if not console.is_terminal and activity not in seen:
+                tell(activity)
+            elif console.is_terminal and not seen:
+                display.enter_context(progress)
+            seen.add(activity)
+            progress.update(row, description=activity, completed=done, total=total + 1 if total else None)
+
+        yield update
+
+
 @contextmanager
 def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
     console = Console(stderr=True)
@@ -44,7 +88,7 @@ def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
     with Progress(
         *columns, TimeElapsedColumn(), console=console, transient=True, refresh_per_second=5
     ) as progress:
-        row = progress.add_task("starting", total=None, detail="")
+        row, time_left = progress.add_task("starting", total=None, detail=""), TimeLeft()
 
         def update(status: dict[str, Any]) -> None:
             planned = status["planned_iterations"]
@@ -54,7 +98,7 @@ def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
                 # One short of the end, since a finished bar would stop the clock and the spinner.
                 total=planned and planned + 1,
                 completed=status["iterations"],
-                detail=describe_progress(status),
+                detail=describe_progress(status) + time_left.describe(status, time.monotonic()),
             )
 
         yield update
@@ -63,9 +107,11 @@ def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 class _Lines:
     def __init__(self) -> None:
         self._phase, self._detail, self._shown_at = "", "", 0.0
+        self._time_left = TimeLeft()
 
     def update(self, status: dict[str, Any]) -> None:
         phase, detail = _PHASES.get(status["phase"], status["phase"]), describe_progress(status)
+        detail += self._time_left.describe(status, time.monotonic())
         is_due = detail != self._detail and time.monotonic() > self._shown_at + _QUIET_SECONDS
         if phase != self._phase or is_due:
             self._phase, self._detail, self._shown_at = phase, detail, time.monotonic()

@@ -11,7 +11,7 @@ from typer import Argument, Option, Typer
 
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
-from pouw_ray.cli.inputs import check_folder, open_network, open_wallet
+from pouw_ray.cli.inputs import check_folder, open_network, open_wallet, read_task
 from pouw_ray.cli.output import make_list, make_table, report
 from pouw_ray.cli.train import deliver, introduce
 from pouw_ray.errors import PouwError
@@ -35,8 +35,13 @@ _POSTING_SECONDS = 30
 def submit(
     data: opt.Data,
     flags: DataFlags,
+    model: opt.Model = None,
+    lora: opt.Lora = None,
+    max_length: opt.MaxLength = None,
     task: opt.TaskFile = None,
-    miners: Annotated[int | None, Option(help="By default, all that the network has.")] = None,
+    miners: Annotated[
+        int | None, Option(help="By default, all that the network has, or what suits a pretrained model.")
+    ] = None,
     supervisors: int = 3,
     seed: opt.Seed = 0,
     wallet: opt.WalletName = "default",
@@ -45,14 +50,16 @@ def submit(
     as_json: opt.AsJson = False,
 ) -> None:
     """Pay for a task, and leave it to the network."""
+    from pouw_ray.cli.progress import show_preparation
     from pouw_ray.network import Network
-    from pouw_ray.task import Task
 
-    wanted, dataset = Task.read(task) if task else None, flags.read(data)
+    wanted, dataset = read_task(task, model, lora, max_length), flags.read(data)
     with Network.connect(address, home=home) as network:
         payer = open_wallet(network, wallet)
-        job = network.submit(dataset, wanted, miners=miners, supervisors=supervisors, seed=seed, wallet=payer)
-        introduce(dataset)
+        with show_preparation() as on_progress:
+            submission = network._prepare(dataset, wanted, miners, supervisors, seed, on_progress)
+        job = network._post(submission, payer)
+        introduce(submission)
         deadline = time.monotonic() + _POSTING_SECONDS
         while (found := job.status())["phase"] == "waiting" and time.monotonic() < deadline:
             time.sleep(0.1)

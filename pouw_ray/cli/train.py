@@ -7,13 +7,15 @@ from typer import Option
 
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
-from pouw_ray.cli.inputs import check_folder, open_network, read_params, save_result
+from pouw_ray.cli.inputs import check_folder, open_network, read_params, read_task, save_result
 from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
+from pouw_ray.cli.plan import name_model, show_plan
 
 if TYPE_CHECKING:
     from pouw_ray.data import Dataset
     from pouw_ray.job import Job
     from pouw_ray.task import Task
+    from pouw_ray.task.submission import Submission
 
 _DEFAULT_MINERS = 3
 
@@ -23,52 +25,72 @@ def demo(out: opt.Out = None, home: opt.OptionalHome = None, as_json: opt.AsJson
     from pouw_ray.data import Dataset
     from pouw_ray.task import Task
 
-    _run(Dataset.digits(), Task.demo(), _DEFAULT_MINERS, 0, home, None, out, as_json)
+    check_folder(out)
+    _run(_prepare(Dataset.digits(), Task.demo(), None, 0, home, False), home, None, out, as_json)
 
 
 @with_data_flags
 def train(
     data: opt.Data,
     flags: DataFlags,
+    model: opt.Model = None,
+    lora: opt.Lora = None,
+    max_length: opt.MaxLength = None,
     task: opt.TaskFile = None,
-    miners: Annotated[int, Option(help="How many miners train together.")] = _DEFAULT_MINERS,
+    miners: Annotated[
+        int | None,
+        Option(help="How many miners train together. By default 3, or what suits a pretrained model."),
+    ] = None,
     seed: opt.Seed = 0,
     home: opt.OptionalHome = None,
     address: opt.Address = None,
     out: opt.Out = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the plan, with its time, memory and fee, and pay nothing.")
+    ] = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Pay the network to train a model on your data, and wait for it."""
-    from pouw_ray.task import Task
+    wanted, dataset = read_task(task, model, lora, max_length), flags.read(data)
+    check_folder(out)
+    submission = _prepare(dataset, wanted, miners, seed, home, checks_memory=address is None and not dry_run)
+    if dry_run:
+        introduce(submission)
+        show_plan(read_params(home), submission, as_json)
+    else:
+        _run(submission, home, address, out, as_json)
 
-    wanted = Task.read(task) if task else None
-    _run(flags.read(data), wanted, miners, seed, home, address, out, as_json)
+
+def _prepare(
+    dataset: "Dataset", task: "Task", miners: int | None, seed: int, home: Path | None, checks_memory: bool
+) -> "Submission":
+    from actors.runtime.home import Home
+    from pouw_ray.cli.progress import show_preparation
+    from pouw_ray.hosting.daemon import read_link
+    from pouw_ray.task.order import Circumstances
+    from pouw_ray.task.submission import prepare
+
+    params, link = read_params(home), read_link(Home(home)) if home else None
+    # A link with no process is to a cluster, whose memory is not this machine's.
+    checks_memory = checks_memory and (link is None or link.pid is not None)
+    with show_preparation() as on_progress:
+        where = Circumstances(_DEFAULT_MINERS, checks_memory, link is None, on_progress)
+        return prepare(params, dataset, task, miners, seed, where=where)
 
 
 def _run(
-    dataset: "Dataset",
-    task: "Task | None",
-    miners: int,
-    seed: int,
-    home: Path | None,
-    address: str | None,
-    out: Path | None,
-    as_json: bool,
+    submission: "Submission", home: Path | None, address: str | None, out: Path | None, as_json: bool
 ) -> None:
-    from pouw_ray.task.submission import prepare
-
-    check_folder(out)
-    submission = prepare(read_params(home), dataset, task, miners, seed)
-    with open_network(home, address, miners, may_found=True) as network:
-        introduce(dataset)
+    with open_network(home, address, submission.miners, may_found=True) as network:
+        introduce(submission)
         job = network._post(submission)
         if home or address:
             tell(f"if this is interrupted, fetch the model with `pouw task result {job.id[:12]}`")
         deliver(job, out, as_json)
 
 
-def introduce(dataset: "Dataset") -> None:
-    for line in (dataset.summary, *dataset.notes):
+def introduce(submission: "Submission") -> None:
+    for line in submission.defined.notes:
         tell(line)
 
 
@@ -79,6 +101,8 @@ def deliver(job: "Job", out: Path | None, as_json: bool) -> None:
         result = job.result(on_status=on_status)
     folder, it = save_result(result, out), result.to_dict()
     figures = {
+        **({"Model": name_model(it)} if "lora" in it else {}),
+        **({"Before": it["base_metrics"]} if it.get("base_metrics") else {}),
         "Test": it["test_metrics"],
         "Training": f"{it['iterations']:,} iterations, {it['epochs']} epochs, {it['train_seconds']:.1f} s",
         "Traffic": f"{it['update_bytes'] / it['dense_bytes']:.2%} of what dense gradients would take",

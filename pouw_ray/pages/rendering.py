@@ -28,7 +28,7 @@ def name_by_hash(asset: str) -> str:
 def make_policy() -> str:
     """The Content-Security-Policy of a page on which nothing may load or run.
 
-    The one image allowed is the empty icon that keeps a browser from asking for one.
+    Images must be in the page itself: a report's examples, and an empty icon so that a browser asks for none.
     """
     style = name_by_hash(read_asset(_SHARED, "style.css"))
     return f"default-src 'none'; style-src {style}; img-src data:; base-uri 'none'"

@@ -11,14 +11,16 @@ from typing import Any
 from actors.simulator.run import run_scenario
 from actors.simulator.scenarios import SCENARIOS
 from actors.simulator.scenarios.scenario import Scenario
-from actors.simulator.setting import define_task
+from actors.simulator.setting import ScenarioSetting, define_task
 from actors.simulator.simulation import Simulation
 from chain.errors import Invalid
 from chain.ledger.rules.tasks.registration import MIN_MINERS
 from chain.task.spec.definition import MAX_EPOCHS, MAX_MINERS, check_definition
+from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.research.arguments import change_params, resolve_roles
 from pouw_ray.research.findings import describe_run
+from pouw_ray.task import Task
 
 _MAX_SEED = 2**63 - 1
 
@@ -31,6 +33,8 @@ def simulate(
     miners: int | None = None,
     epochs: int | None = None,
     params: Mapping[str, Any] | None = None,
+    dataset: Dataset | None = None,
+    task: Task | None = None,
 ) -> dict[str, Any]:
     """Run one small task through the real roles, in this process, on a simulated clock, network and disk.
 
@@ -43,6 +47,8 @@ def simulate(
         miners: How many train. By default 3, named `miner-0` to `miner-2`.
         epochs: By default 4.
         params: Changes to the network's constants, as in `{"audit_one_in": 8}`.
+        dataset: With `task`, what to train in place of the usual perceptron. It may be a pretrained model.
+        task: It gives the epochs, and by default the miners.
 
     Returns:
         A dict that `json.dumps` takes. `ok` says whether every invariant and expectation held, and `broken`
@@ -52,17 +58,17 @@ def simulate(
     if not isinstance(scenario, str) or scenario not in SCENARIOS:
         raise InputError(f"name one of these scenarios: {', '.join(SCENARIOS)}")
     seed, chosen = _check_integer("seed", seed, 0, _MAX_SEED), SCENARIOS[scenario]
-    if (
-        any(change not in (None, {}) for change in (roles, params))
-        or miners is not None
-        or epochs is not None
-    ):
+    if any(change not in (None, {}) for change in (roles, params, miners, epochs, dataset, task)):
         if scenario != "honest":
             raise InputError(
                 f"the scenario {scenario!r} fixes its own roles, miners, epochs and params; "
                 "to choose them, leave the scenario out"
             )
-        chosen = _change_scenario(chosen, roles, miners, epochs, params)
+        if dataset is None and task is None:
+            setting = _resize_task(chosen.setting, miners, epochs)
+        else:
+            setting = _take_task(chosen.setting, dataset, task, miners, epochs)
+        chosen = _change_scenario(setting, roles, params)
     try:
         with _hush_warnings():
             simulation = run_scenario(chosen, seed)
@@ -74,24 +80,40 @@ def simulate(
     return {"scenario": scenario, "seed": seed} | describe_run(simulation)
 
 
-def _change_scenario(
-    honest: Scenario,
-    roles: Mapping[str, str | type] | None,
+def _take_task(
+    honest: ScenarioSetting,
+    dataset: Dataset | None,
+    task: Task | None,
     miners: int | None,
     epochs: int | None,
-    params: Mapping[str, Any] | None,
-) -> Scenario:
-    usual = honest.setting.definition
+) -> ScenarioSetting:
+    if not isinstance(dataset, Dataset) or not isinstance(task, Task | None):
+        raise InputError("simulate takes a Dataset as dataset, and with it perhaps a Task as task")
+    if epochs is not None:
+        raise InputError("a task of your own gives its epochs under stop; leave epochs out")
+    defined = (task or Task()).define(dataset, miners, 0)
+    return replace(honest, definition=defined.definition, fragments=defined.fragments, weights=defined.blobs)
+
+
+def _resize_task(honest: ScenarioSetting, miners: int | None, epochs: int | None) -> ScenarioSetting:
+    usual = honest.definition
     miners = usual.miners if miners is None else _check_integer("miners", miners, MIN_MINERS, MAX_MINERS)
     epochs = usual.stop.epochs if epochs is None else _check_integer("epochs", epochs, 1, MAX_EPOCHS)
-    definition, constants = define_task(miners, epochs), change_params(honest.setting.params, params)
+    definition = define_task(miners, epochs)
     try:
         check_definition(definition)
     except Invalid:
         raise InputError(f"the simulated task has too few batches for {miners} miners; use fewer") from None
+    return replace(honest, definition=definition)
+
+
+def _change_scenario(
+    setting: ScenarioSetting, roles: Mapping[str, str | type] | None, params: Mapping[str, Any] | None
+) -> Scenario:
+    constants = change_params(setting.params, params)
     # The simulator starts a node for each evaluator that a task takes.
     _check_integer("evaluators", constants.evaluators, 1, MAX_MINERS)
-    setting = replace(honest.setting, definition=definition, params=constants)
+    setting = replace(setting, params=constants)
     setting = replace(setting, cheaters=resolve_roles(setting.node_counts.list_names(), roles))
     return Scenario("A script's own run.", setting, judge=lambda simulation: None, script=_wait_for_training)
 

@@ -7,5 +7,6 @@ Start at `result.py`, the public class. Beside the model's own file, the folder 
 - report.html, which the `report` package draws.
 
 `audit.py` is the full audit, `pouw audit`. From the data and the history alone, it replays every iteration
-and rebuilds the model.
+and rebuilds the model. For a pretrained model, `audit_origins.py` first checks the base weights and the rows.
+`delivered.py` reads the model's file, which has one form for a layer list and another for a graph.
 """

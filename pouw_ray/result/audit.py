@@ -1,5 +1,6 @@
 """`pouw audit`: from the data and the history alone, rebuild the model and replay every iteration."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,21 +14,20 @@ from chain.ledger.state.ledger import Rules
 from chain.ledger.types.history_file import HistoryFile
 from chain.task.spec.data import DataSplit, TrainingData, cut_fragments
 from chain.task.spec.definition import check_definition
-from chain.work import Rows
-from pouw_ray.data import Dataset, Layout
-from pouw_ray.errors import PouwError
+from chain.work import ReadWeight, Rows, read_no_weight
+from pouw_ray.data import Dataset
+from pouw_ray.errors import InputError
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import NodeNamer
 from pouw_ray.ledger import open_home
-from pouw_ray.models.model_file import MODEL_FILE_NAME, encode_model_file, read_model_file
+from pouw_ray.models.model_file import MODEL_FILE_NAME
+from pouw_ray.pretrained.tuned import TunedModel
+from pouw_ray.result.audit_failure import AuditFailed, expect
+from pouw_ray.result.audit_origins import check_first_weights, read_rows_again
+from pouw_ray.result.delivered import measure_base_model, read_delivered
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history
 from pouw_ray.result.result import SUMMARY_FILE_NAME, describe_settlement, read_part, read_summary
 from pouw_ray.result.summary import summarise
-
-
-class AuditFailed(PouwError):  # noqa: N818
-    def __init__(self, finding: str) -> None:
-        super().__init__(f"the audit failed: {finding}")
 
 
 @contextmanager
@@ -38,17 +38,13 @@ def _blaming(name: str) -> Iterator[None]:
         raise AuditFailed(f"{name}: {error}") from None
 
 
-def _expect(condition: bool, finding: str) -> None:
-    if not condition:
-        raise AuditFailed(finding)
-
-
 def audit_result(
     folder: Path,
     data_path: Path,
     labels: Path | None = None,
     home: Path | None = None,
     on_progress: Callable[[int, int], object] = lambda done, total: None,
+    base_model: str | None = None,
 ) -> dict[str, Any]:
     """Cheap checks come first. With a `home`, the result must also be the one that its chain paid for."""
     summary, history, model_bytes = (
@@ -58,14 +54,23 @@ def audit_result(
     )
     with _blaming(HISTORY_FILE_NAME):
         rules, history_file = decode_history(history)
-    _expect(
+    expect(
         hash_bulk(model_bytes).hex() == summary.get("model_file_hash"),
         f"{MODEL_FILE_NAME} is not the file that was delivered",
     )
-    layout = read_model_file(folder / MODEL_FILE_NAME)[1]
-    data, test = _open_data(
-        history_file, _read_dataset(data_path, layout, labels, summary.get("labels_path"))
-    )
+    delivered = read_delivered(folder)
+    labels = labels or _find_labels(data_path, summary.get("labels_path"))
+    if isinstance(delivered, TunedModel):
+        is_same = delivered.model.config == history_file.assignment.definition.config
+        expect(is_same, f"{MODEL_FILE_NAME} is not the model that the history yields")
+        read_weight, origins = check_first_weights(delivered, summary, base_model)
+        rows = read_rows_again(delivered, data_path, labels)
+    elif base_model is not None:
+        raise InputError("this result started from no pretrained model; leave --model out")
+    else:
+        read_weight, origins = read_no_weight, {}
+        rows = Dataset.read_like(data_path, delivered.layout, labels).rows
+    data, test = _open_data(history_file, rows, read_weight)
     with _blaming(HISTORY_FILE_NAME):
         genesis, assignment = history_file.genesis, history_file.assignment
         archive = rules.history.check(
@@ -76,21 +81,26 @@ def audit_result(
             data,
             history_file.slots,
         )
-    _expect(archive.task_state.ending == "trained", "the history does not end in a trained model")
+    expect(archive.task_state.ending == "trained", "the history does not end in a trained model")
     conclusion, model = rules.history.conclude(archive, data, test)
-    _expect(
-        encode_model_file(model, layout) == model_bytes,
+    expect(
+        dataclasses.replace(delivered, model=model).encode() == model_bytes,
         f"{MODEL_FILE_NAME} is not the model that the history yields",
     )
-    _expect(
+    expect(
         conclusion == history_file.conclusion, "the evaluators' conclusion does not follow from the history"
     )
     for key, value in summarise(history_file).items():
-        _expect(summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} does not follow from the history")
-    _expect(
+        expect(summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} does not follow from the history")
+    expect(
         hash_bulk(history).hex() == summary.get("history_file_hash"),
         f"{HISTORY_FILE_NAME} is not the file that was delivered",
     )
+    if summary.get("base_metrics") is not None:
+        is_true = origins and summary["base_metrics"] == measure_base_model(
+            assignment.definition, model, test, read_weight
+        )
+        expect(bool(is_true), f"'base_metrics' in {SUMMARY_FILE_NAME} are not those of the base model")
     if home is not None:
         _compare_with_chain(rules, history_file, summary, home)
     counter, total = itertools.count(1), archive.task_state.recorded
@@ -110,26 +120,27 @@ def audit_result(
         "model_hash": conclusion.model_hash.hex(),
         "test_metrics": summary["test_metrics"],
         "convictions": [miner for miner in summary["miners"] if miner["offence"]],
+        **origins,
     }
 
 
-def _read_dataset(path: Path, layout: Layout, labels: Path | None, recorded: object) -> Dataset:
+def _find_labels(data_path: Path, recorded: object) -> Path | None:
     """Labels that were in a file of their own are looked for beside the data, then where they were."""
-    if labels is None and isinstance(recorded, str):
-        labels = next(
-            (it for it in (path.with_name(Path(recorded).name), Path(recorded)) if it.is_file()), None
-        )
-    return Dataset.read_like(path, layout, labels)
+    if not isinstance(recorded, str):
+        return None
+    return next(
+        (it for it in (data_path.with_name(Path(recorded).name), Path(recorded)) if it.is_file()), None
+    )
 
 
-def _open_data(history_file: HistoryFile, dataset: Dataset) -> tuple[TrainingData, Rows]:
+def _open_data(history_file: HistoryFile, rows: Rows, read_weight: ReadWeight) -> tuple[TrainingData, Rows]:
     definition = history_file.assignment.definition
-    declaration, fragments = cut_fragments(dataset.rows, history_file.shuffle_seed)
-    _expect(declaration == definition.data, "the data is not the data that the task declared")
+    declaration, fragments = cut_fragments(rows, history_file.shuffle_seed)
+    expect(declaration == definition.data, "the data is not the data that the task declared")
     with _blaming(HISTORY_FILE_NAME):
         check_definition(definition)
         split = DataSplit(definition, history_file.assignment.seed)
-        data = TrainingData(definition, split, [fragments[index] for index in split.training])
+        data = TrainingData(definition, split, [fragments[index] for index in split.training], read_weight)
         return data, split.open_fragments(split.test, [fragments[index] for index in split.test])
 
 
@@ -146,13 +157,13 @@ def _compare_with_chain(rules: Rules, history_file: HistoryFile, summary: dict[s
         history_file.conclusion,
         history_file.slots[-1].header,
     )
-    _expect(on_chain == claimed, f"the chain in {home} paid for another history")
+    expect(on_chain == claimed, f"the chain in {home} paid for another history")
     is_named_truly = reader.query(queries.query_task_version, task.id) == rules.version
-    _expect(
+    expect(
         is_named_truly, f"the chain in {home} ran this task under other rules than {HISTORY_FILE_NAME} names"
     )
     settlement = describe_settlement(NodeNamer(reader.read_nodes(), reader.home), task)
     for key, value in settlement.items():
-        _expect(
+        expect(
             summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} is not what the chain in {home} says"
         )

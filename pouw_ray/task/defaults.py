@@ -43,8 +43,10 @@ def choose_loss(classes: int, layers: tuple[Layer, ...]) -> LossName:
     return "binary_cross_entropy" if classes == 2 and layers[-1:] == (Dense(1),) else "cross_entropy"
 
 
-def choose_metrics(classes: int) -> tuple[MetricName, ...]:
-    return ("accuracy", "loss") if classes else ("rmse", "mae")
+def choose_metrics(config: TrainingConfig) -> tuple[MetricName, ...]:
+    if config.loss == "next_token":
+        return ("loss",)
+    return ("accuracy", "loss") if config.classes else ("rmse", "mae")
 
 
 def choose_batch_size(training_rows: int, validation: Holdout | KFold, miners: int) -> int:
@@ -64,7 +66,6 @@ def choose_epochs(batches: int) -> int:
     return min(max(math.ceil(_ITERATIONS_WANTED / batches), _FEWEST_EPOCHS), _MOST_EPOCHS)
 
 
-def estimate_seconds(config: TrainingConfig, batch_size: int, iterations_per_miner: float) -> int:
+def estimate_iteration_seconds(config: TrainingConfig, batch_size: int) -> float:
     values = batch_size * (config.parameter_count + 100 * config.activation_count)
-    seconds = iterations_per_miner * (_ITERATION_SECONDS + _SECONDS_PER_VALUE * values)
-    return min(math.ceil(seconds), (1 << 32) - 1)
+    return _ITERATION_SECONDS + _SECONDS_PER_VALUE * values

@@ -1,18 +1,16 @@
 """Join a task's settings with its data, into what the client posts and serves."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import NamedTuple
 
-from msgspec import Meta
 from msgspec.structs import replace
 
-from chain.codec import U63, decode, encode
+from chain.codec import decode, encode
 from chain.crypto.hashes import hash_of
-from chain.errors import Invalid
 from chain.task.spec.data import cut_fragments
 from chain.task.spec.definition import (
-    MAX_MINERS,
     PPM,
     DataDeclaration,
     KFold,
@@ -21,10 +19,9 @@ from chain.task.spec.definition import (
     check_definition,
 )
 from chain.work import Constant, TrainingConfig
-from pouw_ray.data import Dataset
-from pouw_ray.errors import InputError
+from pouw_ray.data import Dataset, Layout
+from pouw_ray.pretrained.provenance import Provenance
 from pouw_ray.task import defaults
-from pouw_ray.task.section import convert
 from pouw_ray.task.settings import Settings
 
 # Stands in for `tau: auto` while everything cheap is checked.
@@ -39,24 +36,50 @@ class DefinedTask:
     fragments: tuple[bytes, ...] = field(repr=False)
     # The seed that shuffled the rows. With the same rows it gives the same fragments, as a full audit needs.
     shuffle_seed: bytes
+    layout: Layout = field(repr=False)
+    # How the data was understood, and then what was assumed or cut, a line each.
+    notes: tuple[str, ...]
+    # Only a graph has these two. The second holds its weights and its attachments, by hash.
+    provenance: Provenance | None = field(default=None, repr=False)
+    blobs: Mapping[bytes, bytes] = field(default_factory=dict, repr=False)
 
 
-def make_order(settings: Settings, dataset: Dataset, miners: int, seed: int) -> DefinedTask:
-    miners = convert(miners, Annotated[int, Meta(ge=2, le=MAX_MINERS)], "the number of miners")
-    seed = convert(seed, U63, "the seed")
+@dataclass(frozen=True)
+class Circumstances:
+    """Where a task is to run, as far as that bears on defining it."""
+
+    # A layer list takes them all unless it is told a number, and a pretrained model as many as suit it.
+    available_miners: int = 3
+    # Whether the workers run on this machine, and whether they have yet to start.
+    checks_memory: bool = False
+    starts_network: bool = False
+    # Told what is being done, and how many of how many parts are finished. A total of 0 is unknown.
+    on_progress: Callable[[str, int, int], object] = lambda activity, done, total: None
+
+
+class Pace(NamedTuple):
+    """How the training is divided up."""
+
+    miners: int
+    # The rows of an iteration.
+    batch_size: int
+    epochs: int
+    # Of the optimiser, over all miners.
+    steps: int
+    step_seconds: float
+
+
+def define_layer_list(settings: Settings, dataset: Dataset, miners: int, seed: int) -> DefinedTask:
     shuffle_seed = hash_of("shuffle", seed)
-    try:
-        config = _make_config(settings, dataset)
-        config.check()
-        data, fragments = cut_fragments(dataset.rows, shuffle_seed)
-        definition = _checked(_make_definition(settings, config, data, miners))
-        if settings.top.tau == "auto":
-            definition = _checked(_with_chosen_tau(definition, dataset, seed))
-    except Invalid as error:
-        problem = error.detail or str(error)
-        problem = settings.layers.in_users_terms(problem) if settings.layers else problem
-        raise InputError(f"{settings.source}: {problem}") from None
-    return DefinedTask(definition, fragments, shuffle_seed)
+    rows, config = dataset.rows, _make_config(settings, dataset)
+    config.check()
+    data, fragments = cut_fragments(rows, shuffle_seed)
+    definition = check_decoded(
+        make_definition(settings, config, data, _choose_pace(settings, config, data, miners))
+    )
+    if settings.top.tau == "auto":
+        definition = check_decoded(_with_chosen_tau(definition, dataset, seed))
+    return DefinedTask(definition, fragments, shuffle_seed, dataset.layout, (dataset.summary, *dataset.notes))
 
 
 def _make_config(settings: Settings, dataset: Dataset) -> TrainingConfig:
@@ -78,27 +101,34 @@ def _make_config(settings: Settings, dataset: Dataset) -> TrainingConfig:
     )
 
 
-def _make_definition(
-    settings: Settings, config: TrainingConfig, data: DataDeclaration, miners: int
-) -> TaskDefinition:
+def _choose_pace(settings: Settings, config: TrainingConfig, data: DataDeclaration, miners: int) -> Pace:
     top, stop, validation = settings.top, settings.stop, settings.validation
     training_rows = math.ceil(data.rows * (1 - top.test_fraction))
     batch_size = top.batch_size or defaults.choose_batch_size(training_rows, validation, miners)
     batches = math.ceil(training_rows / batch_size)
     epochs = stop.epochs or defaults.choose_epochs(batches)
     iterations = batches * epochs * (validation.folds if isinstance(validation, KFold) else 1)
-    estimate = defaults.estimate_seconds(config, batch_size, iterations / miners)
+    return Pace(
+        miners, batch_size, epochs, iterations, defaults.estimate_iteration_seconds(config, batch_size)
+    )
+
+
+def make_definition(
+    settings: Settings, config: TrainingConfig, data: DataDeclaration, pace: Pace
+) -> TaskDefinition:
+    top, stop = settings.top, settings.stop
+    estimate = min(math.ceil(pace.steps / pace.miners * pace.step_seconds), (1 << 32) - 1)
     return TaskDefinition(
         name=top.name,
         config=config,
         data=data,
-        batch_size=batch_size,
-        stop=StopRule(epochs, stop.patience, stop.target),
+        batch_size=pace.batch_size,
+        stop=StopRule(pace.epochs, stop.patience, stop.target),
         test_fraction_ppm=round(top.test_fraction * PPM),
-        validation=validation,
+        validation=settings.validation,
         assignment=top.assignment,
-        metrics=tuple(dict.fromkeys(top.metrics or defaults.choose_metrics(config.classes))),
-        miners=miners,
+        metrics=tuple(dict.fromkeys(top.metrics or defaults.choose_metrics(config))),
+        miners=pace.miners,
         hardware=top.hardware,
         expected_seconds=estimate if top.expected_seconds is None else top.expected_seconds,
         storage=top.storage,
@@ -114,7 +144,7 @@ def _with_chosen_tau(definition: TaskDefinition, dataset: Dataset, seed: int) ->
     return replace(definition, config=replace(config, tau=float(tau)))
 
 
-def _checked(definition: TaskDefinition) -> TaskDefinition:
+def check_decoded(definition: TaskDefinition) -> TaskDefinition:
     """The definition as the chain will read it."""
     decoded = decode(TaskDefinition, encode(definition))
     check_definition(decoded)

@@ -9,9 +9,19 @@ from typing import Any
 
 import msgspec
 
-from chain.work import ACTIVATIONS, LAYERS, MAX_LAYERS, OPTIMIZERS, SCHEDULES
+from chain.work import ACTIVATIONS, LAYERS, MAX_LAYERS
 from pouw_ray.task.layers import TAKE_AN_ACTIVATION
-from pouw_ray.task.settings import SCHEMA_KEY, VALIDATIONS, ModelKeys, StopKeys, TopKeys
+from pouw_ray.task.settings import (
+    ALL_OPTIMIZERS,
+    ALL_SCHEDULES,
+    SCHEMA_KEY,
+    VALIDATIONS,
+    LoraKeys,
+    ModelKeys,
+    Rank,
+    StopKeys,
+    TopKeys,
+)
 
 Schema = dict[str, Any]
 Registry = Mapping[str, type[msgspec.Struct]]
@@ -21,10 +31,11 @@ _NULL = {"type": "null"}
 
 def make_schema() -> Schema:
     layers = {"type": ["array", "null"], "items": _describe_layer(), "minItems": 1, "maxItems": MAX_LAYERS}
+    lora = {"anyOf": [msgspec.json.schema(Rank), _describe_keys(LoraKeys, {})]}
     sections = {
-        "model": _describe_keys(ModelKeys, {"layers": layers}),
-        "optimizer": _describe_choice(OPTIMIZERS),
-        "schedule": _describe_choice(SCHEDULES),
+        "model": _describe_keys(ModelKeys, {"layers": layers, "lora": lora}),
+        "optimizer": _describe_choice(ALL_OPTIMIZERS),
+        "schedule": _describe_choice(ALL_SCHEDULES),
         "stop": _describe_keys(StopKeys, {}),
         "validation": _describe_choice(VALIDATIONS),
         SCHEMA_KEY: {"type": "string"},

@@ -1,7 +1,8 @@
 """The keys of a task, checked as far as they can be without its data. None leaves a choice to the data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -18,18 +19,27 @@ from chain.task.spec.definition import (
 from chain.work import (
     OPTIMIZERS,
     SCHEDULES,
+    AdamW,
     Initializer,
     LossName,
     MetricName,
     Optimizer,
     Precision,
     RateSchedule,
+    WarmupLinear,
 )
+from pouw_ray.errors import InputError
 from pouw_ray.task.layers import LayerList, parse_layers
-from pouw_ray.task.section import Section, build_typed
+from pouw_ray.task.section import Section, build_typed, convert
+
+if TYPE_CHECKING:
+    import torch
 
 Share = Annotated[float, Meta(ge=1 / PPM, le=1 - 1 / PPM)]
 Epochs = Annotated[int, Meta(ge=1, le=MAX_EPOCHS)]
+Rank = Annotated[int, Meta(ge=0, le=1024)]
+ALL_OPTIMIZERS: dict[str, type[Optimizer]] = {**OPTIMIZERS, "adamw": AdamW}
+ALL_SCHEDULES: dict[str, type[RateSchedule]] = {**SCHEDULES, "warmup_linear": WarmupLinear}
 _SECTIONS = ("model", "optimizer", "schedule", "stop", "validation")
 # By this key, editors find the schema of a JSON file.
 SCHEMA_KEY = "$schema"
@@ -42,6 +52,9 @@ class TopKeys(Struct, frozen=True):
     tau: Annotated[float, Meta(ge=1e-12, le=1e12)] | Literal["auto"] = "auto"
     precision: Precision = "standard"
     batch_size: Annotated[int, Meta(ge=1, le=MAX_BATCH_SIZE)] | None = None
+    batches_per_iteration: Annotated[int, Meta(ge=1, le=1024)] | None = None
+    # 0 for no clipping.
+    max_gradient_norm: Annotated[float, Meta(ge=0, le=1e6)] | None = None
     test_fraction: Share = 0.2
     assignment: BatchAssignment = "interleaved"
     metrics: Annotated[tuple[MetricName, ...], Meta(min_length=1)] | None = None
@@ -58,6 +71,18 @@ class ModelKeys(Struct, frozen=True):
     layers: Annotated[tuple[Any, ...], Meta(min_length=1)] | None = None
     loss: LossName | None = None
     initializer: Initializer = "xavier"
+    pretrained: Annotated[str, Meta(min_length=1, max_length=4096)] | None = None
+    revision: Annotated[str, Meta(min_length=1, max_length=255)] | None = None
+    max_length: Annotated[int, Meta(ge=2, le=1 << 15)] | None = None
+    head_learning_rate: Annotated[float, Meta(ge=1e-12, le=1e12)] | None = None
+
+
+class LoraKeys(Struct, frozen=True):
+    """The keys under `model.lora`. A number in their place is the rank, and 0 trains the model in full."""
+
+    rank: Rank | None = None
+    alpha: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    targets: Annotated[tuple[str, ...], Meta(min_length=1)] | None = None
 
 
 class StopKeys(Struct, frozen=True):
@@ -102,13 +127,44 @@ class Settings:
     schedule: RateSchedule | None
     stop: StopKeys
     validation: Holdout | KFold
+    lora: LoraKeys | None
+    # A user's own model, with its weights.
+    module: "torch.nn.Module | None"
+    has_name: bool
+    has_learning_rate: bool
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        return self.module is not None or self.model.pretrained is not None
+
+    def check_keys_suit_model(self) -> None:
+        """Not a part of parsing, since a flag may yet name the model."""
+        model = self.model
+        only_published = {"revision": model.revision, "max_length": model.max_length}
+        only_graphs = {
+            "lora": self.lora,
+            "head_learning_rate": model.head_learning_rate,
+            "batches_per_iteration": self.top.batches_per_iteration,
+            "max_gradient_norm": self.top.max_gradient_norm,
+            "adamw": self.optimizer if isinstance(self.optimizer, AdamW) else None,
+            "warmup_linear": self.schedule if isinstance(self.schedule, WarmupLinear) else None,
+        }
+        unsuited = ({} if model.pretrained else only_published) | ({} if self.is_fine_tuning else only_graphs)
+        for key, value in unsuited.items():
+            if value is not None:
+                raise InputError(
+                    f"{self.source}: {key} is for a pretrained model; name one with --model, or remove it"
+                )
 
 
-def parse_settings(document: object, source: str) -> Settings:
+def parse_settings(document: object, source: str, module: "torch.nn.Module | None" = None) -> Settings:
     section = Section(document, source)
     top = section.build(TopKeys, [*_SECTIONS, SCHEMA_KEY])
     given = {key: value for key, value in section.values.items() if value is not None}
-    model = Section(given.get("model"), f"{source}: model").build(ModelKeys)
+    model_section = Section(given.get("model"), f"{source}: model")
+    model = model_section.build(ModelKeys, ["lora"])
+    if sum(each is not None for each in (model.layers, model.pretrained, module)) > 1:
+        raise InputError(f"{source}: a pretrained model has its own layers; remove layers from model")
     optimizer, schedule = given.get("optimizer"), given.get("schedule")
     validation = build_typed(given.get("validation", "holdout"), VALIDATIONS, f"{source}: validation")
     return Settings(
@@ -116,8 +172,20 @@ def parse_settings(document: object, source: str) -> Settings:
         top=top,
         model=model,
         layers=None if model.layers is None else parse_layers(model.layers, source),
-        optimizer=None if optimizer is None else build_typed(optimizer, OPTIMIZERS, f"{source}: optimizer"),
-        schedule=None if schedule is None else build_typed(schedule, SCHEDULES, f"{source}: schedule"),
+        optimizer=None
+        if optimizer is None
+        else build_typed(optimizer, ALL_OPTIMIZERS, f"{source}: optimizer"),
+        schedule=None if schedule is None else build_typed(schedule, ALL_SCHEDULES, f"{source}: schedule"),
         stop=Section(given.get("stop"), f"{source}: stop").build(StopKeys),
         validation=validation.as_record(),
+        lora=_parse_lora(model_section.values.get("lora"), f"{source}: model: lora"),
+        module=module,
+        has_name="name" in given,
+        has_learning_rate=isinstance(optimizer, Mapping) and optimizer.get("learning_rate") is not None,
     )
+
+
+def _parse_lora(value: object, heading: str) -> LoraKeys | None:
+    if isinstance(value, Mapping):
+        return Section(value, heading).build(LoraKeys)
+    return None if value is None else LoraKeys(convert(value, Rank, heading))

@@ -13,7 +13,9 @@ from pouw_ray.data import Dataset, Layout
 from pouw_ray.errors import InputError
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.money import to_atoms
-from pouw_ray.task import Task
+from pouw_ray.pretrained.provenance import Provenance
+from pouw_ray.task import DefinedTask, Task
+from pouw_ray.task.order import Circumstances
 
 DEFAULT_FEE_ATOMS = 100 * COIN
 
@@ -26,26 +28,46 @@ class JobMemo(msgspec.Struct, frozen=True):
     labels_path: str | None
 
 
+class GraphJobMemo(JobMemo, frozen=True):
+    """The memo of a graph. Its attachments lie with the agent's weights, since every status reads the memo."""
+
+    provenance: Provenance
+
+
+def decode_memo(data: bytes) -> JobMemo:
+    is_of_graph = "provenance" in msgspec.json.decode(data, type=dict[str, msgspec.Raw])
+    return msgspec.json.decode(data, type=GraphJobMemo if is_of_graph else JobMemo)
+
+
 @dataclass(frozen=True)
 class Submission:
-    miners: int
+    defined: DefinedTask
     order: PayForTask
-    fragments: tuple[bytes, ...]
     memo: bytes
+
+    @property
+    def miners(self) -> int:
+        return self.defined.definition.miners
+
+    @property
+    def fragments(self) -> tuple[bytes, ...]:
+        return self.defined.fragments
 
 
 def prepare(
     genesis_params: Params,
     dataset: Dataset,
     task: Task | None,
-    miners: int,
+    miners: int | None,
     seed: int,
     supervisors: int = MIN_SUPERVISORS,
+    where: Circumstances | None = None,
 ) -> Submission:
     if not isinstance(dataset, Dataset) or not isinstance(task, Task | None):
         raise InputError("submit takes a Dataset and a Task, such as Dataset.read(path) and Task.read(path)")
     task, params = task or Task(), CURRENT_RULES.amend_params(genesis_params)
-    defined = task.define(dataset, miners, seed)
+    defined = task.define(dataset, miners, seed, where)
+    miners = defined.definition.miners
     default_atoms = max(DEFAULT_FEE_ATOMS, miners * params.fee_atoms_per_miner, params.min_task_fee_atoms)
     fee_atoms = default_atoms if task.fee is None else to_atoms(task.fee)
     if fee_atoms < params.min_task_fee_atoms:
@@ -54,5 +76,7 @@ def prepare(
     with translated():
         check_order(CURRENT_RULES, params, order)
     labels_path = str(dataset.labels_path.absolute()) if dataset.labels_path else None
-    memo = JobMemo(dataset.layout, defined.shuffle_seed, labels_path)
-    return Submission(miners, order, defined.fragments, msgspec.json.encode(memo))
+    memo = JobMemo(defined.layout, defined.shuffle_seed, labels_path)
+    if defined.provenance:
+        memo = GraphJobMemo(defined.layout, defined.shuffle_seed, labels_path, defined.provenance)
+    return Submission(defined, order, msgspec.json.encode(memo))

@@ -3,24 +3,28 @@
 import warnings
 from collections.abc import Mapping
 from importlib.resources import as_file, files
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
+from msgspec import Meta
 from msgspec.structs import asdict
 
+from chain.codec import U63
 from chain.errors import Invalid
+from chain.task.spec.definition import MAX_MINERS
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.task.document import read_document
-from pouw_ray.task.order import DefinedTask, make_order
-from pouw_ray.task.section import Section
+from pouw_ray.task.order import Circumstances, DefinedTask, define_layer_list
+from pouw_ray.task.section import Section, convert
 from pouw_ray.task.settings import parse_settings
 
 if TYPE_CHECKING:
     import torch
 
 _NO_FILE = "the task"
+_MODEL_KEYS = ("lora", "revision", "max_length", "head_learning_rate")
 
 
 class Task:
@@ -30,6 +34,7 @@ class Task:
     """
 
     def __init__(self) -> None:
+        self._keys: dict[str, Any] = {}
         self._settings = parse_settings({}, _NO_FILE)
 
     @classmethod
@@ -64,6 +69,28 @@ class Task:
         return task
 
     @classmethod
+    def from_pretrained(cls, model: "str | PathLike[str] | torch.nn.Module", /, **keys: Any) -> Self:
+        """Fine-tune a model: a name on the Hugging Face hub, a folder, or a module with its weights.
+
+        `keys` are those of a task file. `lora`, `revision`, `max_length` and `head_learning_rate` may also be
+        given directly. A module trains the parameters that require a gradient, and is itself left unchanged.
+        """
+        section = Section(keys.get("model"), f"{_NO_FILE}: model").values
+        section |= {key: keys.pop(key) for key in _MODEL_KEYS if key in keys}
+        if "pretrained" in section:
+            raise InputError(f"{_NO_FILE}: the first argument gives the model; remove pretrained from model")
+        if isinstance(model, str | PathLike):
+            return cls._parse({**keys, "model": {**section, "pretrained": fspath(model)}}, _NO_FILE)
+
+        import torch
+
+        if not isinstance(model, torch.nn.Module):
+            raise InputError(
+                f"from_pretrained takes a name, a folder or a torch module, not a {type(model).__name__}"
+            )
+        return cls._parse({**keys, "model": section}, _NO_FILE, model)
+
+    @classmethod
     def demo(cls) -> Self:
         """A small perceptron for `Dataset.digits()`."""
         with as_file(files("pouw_ray.task") / "demo.yaml") as path:
@@ -74,12 +101,43 @@ class Task:
         """The coins that the task offers, if it says."""
         return self._settings.top.fee
 
-    def define(self, dataset: Dataset, miners: int, seed: int) -> DefinedTask:
+    def define(
+        self, dataset: Dataset, miners: int | None, seed: int, where: Circumstances | None = None
+    ) -> DefinedTask:
         """Settle every choice and cut the data into fragments. Raises InputError if it could not run."""
-        return make_order(self._settings, dataset, miners, seed)
+        settings, where = self._settings, where or Circumstances()
+        if miners is None and not settings.is_fine_tuning:
+            miners = where.available_miners
+        if miners is not None:
+            miners = convert(miners, Annotated[int, Meta(ge=2, le=MAX_MINERS)], "the number of miners")
+        seed = convert(seed, U63, "the seed")
+        settings.check_keys_suit_model()
+        try:
+            if miners is not None and not settings.is_fine_tuning:
+                return define_layer_list(settings, dataset, miners, seed)
+
+            # It loads torch, which a layer list should not wait for.
+            from pouw_ray.task.fine_tuning import define_fine_tuning
+
+            return define_fine_tuning(settings, dataset, miners, seed, where)
+        except Invalid as error:
+            problem = error.detail or str(error)
+            problem = settings.layers.in_users_terms(problem) if settings.layers else problem
+            raise InputError(f"{settings.source}: {problem}") from None
+
+    def _change_model(self, pretrained: str | None, lora: int | None, max_length: int | None) -> Self:
+        """With the flags of the command line in the place of the file's keys. None leaves a key as it is."""
+        model = dict(self._keys.get("model") or {})
+        if pretrained is not None and model.get("pretrained") not in (None, pretrained):
+            model.pop("revision", None)
+        rank = {**model["lora"], "rank": lora} if isinstance(model.get("lora"), Mapping) else lora
+        changes = {"pretrained": pretrained, "lora": None if lora is None else rank, "max_length": max_length}
+        model |= {key: value for key, value in changes.items() if value is not None}
+        return self._parse({**self._keys, "model": model}, self._settings.source)
 
     @classmethod
-    def _parse(cls, document: object, source: str) -> Self:
+    def _parse(cls, document: object, source: str, module: "torch.nn.Module | None" = None) -> Self:
         task = cls()
-        task._settings = parse_settings(document, source)
+        task._settings = parse_settings(document, source, module)
+        task._keys = Section(document, source).values
         return task

@@ -67,6 +67,10 @@ class Client(Participant[ClientSession]):
     def add_weight(self, data: bytes) -> None:
         self.context.weights.add(data)
 
+    def read_weight(self, weight_hash: bytes) -> bytes:
+        require(self.context.weights.has(weight_hash), Reason.WRONG_WEIGHT, "the agent has lost a weight")
+        return bytes(self.context.weights.read(weight_hash))
+
     def revoke(self, key: bytes) -> None:
         job = self.read_job(key)
         task = self._find_task(job)

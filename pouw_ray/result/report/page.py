@@ -13,15 +13,17 @@ from chain.ledger.types.history_file import HistoryFile
 from chain.task.history.events import AuditReport
 from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.spec.data import DataSplit
-from chain.work import Model, predict
-from pouw_ray.data import Layout
+from chain.work import ReadWeight, predict, read_no_weight
 from pouw_ray.formatting.money import format_address
 from pouw_ray.pages.incidents import Name, list_incidents
 from pouw_ray.pages.rendering import make_policy, render
 from pouw_ray.pages.timeline import draw_timeline
 from pouw_ray.pages.wording import node_name, order_naturally
+from pouw_ray.pretrained.tuned import TunedModel
+from pouw_ray.result.delivered import DeliveredModel
 from pouw_ray.result.report.confusion import count_confusion
 from pouw_ray.result.report.curves import draw_curves
+from pouw_ray.result.report.examples import list_examples
 from pouw_ray.result.report.residuals import draw_residuals
 
 REPORT_FILE_NAME = "report.html"
@@ -29,14 +31,15 @@ REPORT_FILE_NAME = "report.html"
 
 @dataclass(frozen=True)
 class ReportExtras:
-    """What a report shows that a result's other files do not hold. Either may be missing."""
+    """What a report shows that a result's other files do not hold. Each may be missing."""
 
     test_fragments: Sequence[bytes] = ()
     activity: Sequence[BlockActivity] = ()
+    read_weight: ReadWeight = read_no_weight
 
 
 def make_report(
-    summary: Mapping[str, Any], history_file: HistoryFile, model: Model, layout: Layout, extras: ReportExtras
+    summary: Mapping[str, Any], history_file: HistoryFile, delivered: DeliveredModel, extras: ReportExtras
 ) -> bytes:
     def name(node: bytes) -> str:
         address = format_address(node)
@@ -49,7 +52,8 @@ def make_report(
         "report.html",
         policy=make_policy(),
         result=summary,
-        layout=layout,
+        layout=delivered.layout,
+        is_language_model=delivered.model.config.loss == "next_token",
         rows=history_file.assignment.definition.data.rows,
         curves=draw_curves(history_file, name),
         timeline=draw_timeline(extras.activity, task_states, incidents),
@@ -57,8 +61,7 @@ def make_report(
         miners=_describe_miners(summary, history_file, name),
         activity=extras.activity,
         name=name,
-        **{"confusion": None, "residuals": []}
-        | _test_model(history_file, model, layout, extras.test_fragments),
+        **{"confusion": None, "residuals": [], "examples": []} | _test_model(history_file, delivered, extras),
     )
 
 
@@ -90,16 +93,20 @@ def _describe_miners(
 
 
 def _test_model(
-    history_file: HistoryFile, model: Model, layout: Layout, fragments: Sequence[bytes]
+    history_file: HistoryFile, delivered: DeliveredModel, extras: ReportExtras
 ) -> dict[str, object]:
-    if not fragments:
+    if not extras.test_fragments:
         return {}
     split = DataSplit(history_file.assignment.definition, history_file.assignment.seed)
-    rows = split.open_fragments(split.test, fragments)
-    outputs = predict(model, rows.features)
+    rows, layout = split.open_fragments(split.test, extras.test_fragments), delivered.layout
+    parts: dict[str, object] = {}
+    if isinstance(delivered, TunedModel):
+        parts["examples"] = list_examples(delivered, rows, extras.read_weight)
+    if delivered.model.config.loss == "next_token":
+        return parts
+    outputs = predict(delivered.model, rows.features, None, extras.read_weight)
     if layout.labels is None:
         target = (layout.target or "value")[:60]
-        return {"residuals": draw_residuals(rows.targets.astype(np.float64), outputs, target)}
-    return {
-        "confusion": count_confusion(layout.labels, rows.targets.tolist(), outputs.argmax(axis=1).tolist())
-    }
+        return parts | {"residuals": draw_residuals(rows.targets.astype(np.float64), outputs, target)}
+    guesses = outputs.argmax(axis=1).tolist()
+    return parts | {"confusion": count_confusion(layout.labels, rows.targets.tolist(), guesses)}

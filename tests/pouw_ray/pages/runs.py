@@ -29,7 +29,10 @@ class Run:
         submission = prepare(FAST_PARAMS, dataset, task, miners, seed=0)
         definition = decode(TaskDefinition, submission.order.definition)
         self.simulation = Simulation(
-            ScenarioSetting(definition, submission.fragments, cheaters=cheaters or {}), seed=1
+            ScenarioSetting(
+                definition, submission.fragments, submission.defined.blobs, cheaters=cheaters or {}
+            ),
+            seed=1,
         )
         self.folder, self.home, self.genesis = folder, Home(folder / "home"), self.simulation.world.genesis
         self.job = Job(self, *self.simulation.jobs[0])

@@ -1,0 +1,13 @@
+"""How an audit says that it has found a fault."""
+
+from pouw_ray.errors import PouwError
+
+
+class AuditFailed(PouwError):  # noqa: N818
+    def __init__(self, finding: str) -> None:
+        super().__init__(f"the audit failed: {finding}")
+
+
+def expect(condition: bool, finding: str) -> None:
+    if not condition:
+        raise AuditFailed(finding)
