@@ -12,7 +12,7 @@ ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: bench install demo test test-cluster test-models lint mutants wheel
+.PHONY: bench install demo test test-cluster test-models lint models mutants wheel
 
 install: $(INSTALLED)
 
@@ -27,6 +27,10 @@ ifeq ($(ARGS),)
 else
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
 endif
+
+# The one real model that the tests fine-tune. Without it, that test is skipped.
+models: $(INSTALLED)
+	$(BIN)/python -c 'from pouw_ray.pretrained.hub import find_model; find_model("sentence-transformers/all-MiniLM-L6-v2")'
 
 # Needs root, iproute2, openssh-server and rsync.
 test-cluster: $(INSTALLED)

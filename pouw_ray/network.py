@@ -143,7 +143,7 @@ class Network:
     ) -> Job:
         """Pay for a task. `seed` shuffles the rows, and draws the new weights of a pretrained model.
 
-        Without `miners`, a layer list takes all that the network has, and a pretrained model as many as suit it.
+        Without `miners`, a layer list takes all that there are, and a pretrained model as many as suit it.
         """
         return self._post(self._prepare(dataset, task, miners, supervisors, seed), wallet)
 

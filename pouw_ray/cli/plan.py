@@ -19,6 +19,7 @@ def show_plan(params: "Params", submission: "Submission", as_json: bool) -> None
         it["optimizer"],
         ", which is too little" * (it["memory_bytes"] > it["free_memory_bytes"]),
     )
+    needed, free = it["memory_bytes"] / 1e9, it["free_memory_bytes"] / 1e9
     figures = {
         "Model": ", ".join(it["layers"]) if it["layers"] else name_model(it),
         "Weights": f"{it['parameters']:,} trained, {it['frozen_parameters']:,} frozen",
@@ -29,7 +30,7 @@ def show_plan(params: "Params", submission: "Submission", as_json: bool) -> None
         "Epochs": it["epochs"],
         "Miners": it["miners"],
         "Time": f"about {format_duration(it['expected_seconds'])} on this machine",
-        "Memory": f"about {it['memory_bytes'] / 1e9:.1f} GB; {it['free_memory_bytes'] / 1e9:.1f} GB are free{shortage}",
+        "Memory": f"about {needed:.1f} GB; {free:.1f} GB are free{shortage}",
         "Fee": f"{it['fee']:g} coins",
     }
     report(as_json, it, make_list(figures), "", "This was a dry run, and nothing was paid.")

@@ -32,7 +32,7 @@ def describe_progress(status: dict[str, Any]) -> str:
 
 
 class TimeLeft:
-    """From the pace since the first iteration that was seen, which after a restart is not the task's first."""
+    """From the pace since the first iteration that was seen, which need not be the task's first."""
 
     def __init__(self) -> None:
         self._first: tuple[float, int] | None = None
@@ -55,7 +55,7 @@ class TimeLeft:
 
 @contextmanager
 def show_preparation() -> Iterator[Callable[[str, int, int], None]]:
-    """What the client does with a pretrained model before it pays. Until then, a download has the terminal."""
+    """Shows the work on a pretrained model. Until its first step, a download has the terminal."""
     console, seen = Console(stderr=True), set()
     columns = SpinnerColumn(), TextColumn("[bold]{task.description}"), BarColumn(12), TimeElapsedColumn()
     progress = Progress(*columns, console=console, transient=True, refresh_per_second=5)

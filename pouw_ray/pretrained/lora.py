@@ -94,7 +94,7 @@ def _is_adaptable(layer: nn.Module) -> bool:
 
 
 def _is_transposed(layer: nn.Module) -> bool:
-    """transformers' Conv1D is a linear layer. It goes by name, since a user's module needs no transformers."""
+    """transformers' Conv1D is a linear layer. It goes by name, so that a module needs no transformers."""
     return type(layer).__name__ == "Conv1D" and type(layer).__module__.startswith("transformers.")
 
 

@@ -1,4 +1,4 @@
-"""The record of where a graph and each of its weights came from. A result holds it, and an audit checks it."""
+"""Where a graph and each of its weights came from. A result holds it, and an audit checks it."""
 
 import math
 from pathlib import Path

@@ -56,7 +56,7 @@ def load_training(tuned: TunedModel, model: Any) -> Any:
         model.load_state_dict(_apply_training(tuned, model.state_dict(keep_vars=True)))
     except (KeyError, RuntimeError):
         raise InputError(
-            "this release of transformers names the model's layers differently; install the one that trained it"
+            "this release of transformers names the layers differently; install the one that trained it"
         ) from None
     return model
 

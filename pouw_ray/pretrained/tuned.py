@@ -1,4 +1,4 @@
-"""A fine-tuned model and its file: all that the training changed, and all that no published name can supply."""
+"""A fine-tuned model and its file: what training changed, and all that no published name can supply."""
 
 import json
 import tempfile

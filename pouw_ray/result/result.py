@@ -122,7 +122,7 @@ class Result:
         return dict(self.model.state_dict())
 
     def export(self, folder: str | PathLike[str], *, adapter: bool = False) -> None:
-        """Write a folder that transformers loads, or with `adapter` only the adapters, as peft loads them."""
+        """Write a folder that transformers loads, or with `adapter` only the adapters, for peft."""
         delivered, folder = self._delivered, Path(folder)
         published = delivered.find_base_model(self._base_model) if isinstance(delivered, TunedModel) else None
         if published is None or not isinstance(delivered, TunedModel):

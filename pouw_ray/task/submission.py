@@ -29,7 +29,7 @@ class JobMemo(msgspec.Struct, frozen=True):
 
 
 class GraphJobMemo(JobMemo, frozen=True):
-    """The memo of a graph. Its attachments lie with the agent's weights, since every status reads the memo."""
+    """The memo of a graph. Its attachments lie with the agent's weights, since each status reads this."""
 
     provenance: Provenance
 
