@@ -11,7 +11,16 @@ from tests.pouw_ray.processes import pouw, pouw_json
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 OFFLINE = {"environment": {"HF_HUB_OFFLINE": "1"}}
-OPENINGS = ["Hello,", "Please help:", "Sorry, but", "Good morning,", "Urgent:", "Hi there,", "Well,", "Once again"]
+OPENINGS = [
+    "Hello,",
+    "Please help:",
+    "Sorry, but",
+    "Good morning,",
+    "Urgent:",
+    "Hi there,",
+    "Well,",
+    "Once again",
+]
 TROUBLES = {
     "card": ["I lost my card", "my card was stolen", "my card has not arrived", "the card is broken"],
     "login": ["I forgot my password", "I cannot sign in", "my account is locked", "the login fails"],
@@ -39,7 +48,9 @@ def test_minilm_is_trained_audited_and_exported(tmp_path):
     with data.open("w", newline="") as file:
         csv.writer(file).writerows([("text", "topic"), *rows])
     (tmp_path / "task.yaml").write_text("stop: {epochs: 3}")
-    found = pouw_json("train", data, "--model", MODEL, "--task", tmp_path / "task.yaml", "--out", result, **OFFLINE)
+    found = pouw_json(
+        "train", data, "--model", MODEL, "--task", tmp_path / "task.yaml", "--out", result, **OFFLINE
+    )
     assert found["name"] == f"{MODEL}@{found['base_model']['revision']}"
     assert found["base_metrics"]["accuracy"] < 0.85 < found["test_metrics"]["accuracy"]
     assert (len(found["miners"]), found["slashed"]) == (2, [])
@@ -47,7 +58,9 @@ def test_minilm_is_trained_audited_and_exported(tmp_path):
     audit = pouw_json("audit", result, data, **OFFLINE)
     assert (audit["replayed"], audit["weights"]["own"]) == (found["iterations"], [])
 
-    [ours] = csv.DictReader(io.StringIO(pouw("predict", result, "--prompt", "I forgot my password", **OFFLINE).stdout))
+    [ours] = csv.DictReader(
+        io.StringIO(pouw("predict", result, "--prompt", "I forgot my password", **OFFLINE).stdout)
+    )
     pouw("export", result, tmp_path / "export", **OFFLINE)
     [theirs] = pipeline("text-classification", str(tmp_path / "export"))("I forgot my password")
     assert ours["prediction"] == theirs["label"] == "login"

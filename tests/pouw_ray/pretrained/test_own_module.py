@@ -39,7 +39,9 @@ def tags():
 def test_a_module_trains_and_takes_its_weights_back(tags, tmp_path, lora):
     (ids, labels), module = tags, Tagger()
     first, random_state = copy.deepcopy(module.state_dict()), torch.get_rng_state()
-    task = pouw.Task.from_pretrained(module, lora=lora, optimizer={"type": "adamw", "learning_rate": 0.05}, stop={"epochs": 5})
+    task = pouw.Task.from_pretrained(
+        module, lora=lora, optimizer={"type": "adamw", "learning_rate": 0.05}, stop={"epochs": 5}
+    )
     Run(tmp_path, pouw.Dataset.from_arrays(ids, labels), task, None).finish()
     torch.testing.assert_close(module.state_dict(), first, rtol=0, atol=0)
     assert module.training
@@ -68,7 +70,9 @@ def test_the_defaults_train_random_weights_in_the_simulator(keys):
     features = np.random.default_rng(0).normal(size=(600, 4)).astype(np.float32)
     dataset = pouw.Dataset.from_arrays(features, features[:, 0] - features[:, 1])
     module = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 1))
-    found = pouw.simulate(dataset=dataset, task=pouw.Task.from_pretrained(module, stop={"epochs": 12}, **keys))
+    found = pouw.simulate(
+        dataset=dataset, task=pouw.Task.from_pretrained(module, stop={"epochs": 12}, **keys)
+    )
     assert found["ok"]
     assert found["test_metrics"]["rmse"] < 0.5
 

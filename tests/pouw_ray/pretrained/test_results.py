@@ -83,8 +83,14 @@ def test_an_exported_classifier_agrees_with_predict(tuned, tmp_path):
     texts = [line.partition(",")[0] for line in it.data.read_text().splitlines()[1:13]]
     theirs = transformers.pipeline("text-classification", str(tmp_path))(texts)
     ours = predict_csv(it.folder, it.data)[:12]
-    assert [row["label"] for row in theirs] == [row["prediction"] for row in ours] == ["great", "awful", "late"] * 4
-    assert [row["score"] for row in theirs] == pytest.approx([float(row["confidence"]) for row in ours], abs=0.03)
+    assert (
+        [row["label"] for row in theirs]
+        == [row["prediction"] for row in ours]
+        == ["great", "awful", "late"] * 4
+    )
+    assert [row["score"] for row in theirs] == pytest.approx(
+        [float(row["confidence"]) for row in ours], abs=0.03
+    )
 
 
 def test_an_exported_regressor_predicts_in_the_targets_units(tuned, tmp_path):
@@ -110,7 +116,9 @@ def test_a_language_model_continues_a_prompt_as_its_export_does(tuned, tmp_path)
     write_predictions(it.folder, ["one two three"], out, max_new_tokens=3)
     assert out.getvalue() == " red green blue\n"
     it.result.export(tmp_path)
-    [written] = transformers.pipeline("text-generation", str(tmp_path))("one two three", max_new_tokens=3, do_sample=False)
+    [written] = transformers.pipeline("text-generation", str(tmp_path))(
+        "one two three", max_new_tokens=3, do_sample=False
+    )
     assert written["generated_text"] == "one two three red green blue"
 
 
@@ -123,7 +131,11 @@ def test_peft_loads_the_adapter(tuned, kind, tmp_path):
     it.result.export(tmp_path, adapter=True)
     merged = it.result.model
     base = type(merged).from_pretrained(it.base, config=merged.config, ignore_mismatched_sizes=True)
-    given = {"pixel_values": torch.ones(1, 3, 32, 32)} if kind == "viewer" else {"input_ids": torch.tensor([[5, 9, 7]])}
+    given = (
+        {"pixel_values": torch.ones(1, 3, 32, 32)}
+        if kind == "viewer"
+        else {"input_ids": torch.tensor([[5, 9, 7]])}
+    )
     before = base(**given).logits.detach()
     after = peft.PeftModel.from_pretrained(base, tmp_path).eval()(**given).logits
     assert not torch.allclose(after, before, atol=0.01)
@@ -165,7 +177,9 @@ def rewrite(it, copy, provenance, blobs=()):
     model = read_tuned_model(copy / "model.safetensors")
     data = replace_fields(model, provenance=provenance, blobs={**model.blobs, **dict(blobs)}).encode()
     (copy / "model.safetensors").write_bytes(data)
-    (copy / "result.json").write_text(json.dumps(it.result.to_dict() | {"model_file_hash": hash_bulk(data).hex()}))
+    (copy / "result.json").write_text(
+        json.dumps(it.result.to_dict() | {"model_file_hash": hash_bulk(data).hex()})
+    )
     return copy
 
 
@@ -179,7 +193,10 @@ def test_new_weights_must_follow_from_the_seed(tuned, tmp_path):
 def test_a_base_weight_cannot_pass_as_the_clients_own(tuned, tmp_path):
     it = tuned("classifier")
     provenance = read_tuned_model(it.folder / "model.safetensors").provenance
-    weights = tuple(replace(each, source=Own()) if each.source == Published(QUERY) else each for each in provenance.weights)
+    weights = tuple(
+        replace(each, source=Own()) if each.source == Published(QUERY) else each
+        for each in provenance.weights
+    )
     data = safetensors.torch.load_file(it.base / "model.safetensors")[QUERY].numpy().tobytes()
     copy = rewrite(it, tmp_path / "copy", replace(provenance, weights=weights), {hash_bulk(data): data})
     with pytest.raises(AuditFailed, match=f"{QUERY} is the client's own"):
@@ -189,7 +206,9 @@ def test_a_base_weight_cannot_pass_as_the_clients_own(tuned, tmp_path):
 def test_false_base_metrics_fail_the_audit(tuned, tmp_path):
     it = tuned("classifier")
     copy = shutil.copytree(it.folder, tmp_path / "copy")
-    (copy / "result.json").write_text(json.dumps(it.result.to_dict() | {"base_metrics": {"accuracy": 0.0, "loss": 9.0}}))
+    (copy / "result.json").write_text(
+        json.dumps(it.result.to_dict() | {"base_metrics": {"accuracy": 0.0, "loss": 9.0}})
+    )
     with pytest.raises(AuditFailed, match="'base_metrics'"):
         audit_result(copy, it.data)
 

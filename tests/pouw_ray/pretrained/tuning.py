@@ -22,7 +22,8 @@ def write_reviews(path, rows=200, targets=("great", "awful", "late")):
     """One word of each text gives its target away."""
     random, words = np.random.default_rng(0), ["good", "bad", "lost"]
     lines = [
-        f"{' '.join(random.choice(FILLER, 3 + row % 2))} {words[row % 3]},{targets[row % 3]}" for row in range(rows)
+        f"{' '.join(random.choice(FILLER, 3 + row % 2))} {words[row % 3]},{targets[row % 3]}"
+        for row in range(rows)
     ]
     path.write_text("\n".join(["text,mood", *lines]) + "\n")
     return path
@@ -65,12 +66,22 @@ class Tuning:
 
 
 def _fast(rate, epochs):
-    return {"optimizer": {"type": "adamw", "learning_rate": rate}, "stop": {"epochs": epochs}, "precision": "high"}
+    return {
+        "optimizer": {"type": "adamw", "learning_rate": rate},
+        "stop": {"epochs": epochs},
+        "precision": "high",
+    }
 
 
 _ONE_LAYER = {"num_hidden_layers": 1, "initializer_range": 0.2}
 _RECIPES = {
-    "classifier": (tiny.save_bert, _ONE_LAYER, write_reviews, "reviews.csv", _fast(0.01, 4) | {"lora": 4, "precision": "standard"}),
+    "classifier": (
+        tiny.save_bert,
+        _ONE_LAYER,
+        write_reviews,
+        "reviews.csv",
+        _fast(0.01, 4) | {"lora": 4, "precision": "standard"},
+    ),
     "regressor": (
         tiny.save_bert,
         _ONE_LAYER,

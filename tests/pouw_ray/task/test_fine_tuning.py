@@ -32,10 +32,12 @@ def reviews(tmp_path):
 
 
 def list_groups(defined):
-    """For each weight with a name: None if it is frozen, or whether it is of the head and whether it decays."""
+    """By name: None for a frozen weight, or whether it is of the head and whether it decays."""
     weights = defined.definition.config.graph_model.checked_graph.weights
     pairs = zip(weights, defined.provenance.weights, strict=True)
-    return {name: None if it.group is None else GROUPS[it.group] for it, origin in pairs for name in origin.names}
+    return {
+        name: None if it.group is None else GROUPS[it.group] for it, origin in pairs for name in origin.names
+    }
 
 
 def dry_run(*arguments):
@@ -48,18 +50,32 @@ def test_a_small_model_trains_in_full_but_for_its_words(bert, reviews):
     defined = Task.from_pretrained(bert).define(Dataset.read(reviews), None, 0)
     groups = list_groups(defined)
     assert groups["bert.embeddings.word_embeddings.weight"] is None
-    assert (groups["bert.pooler.dense.weight"], groups["bert.pooler.dense.bias"]) == ((False, True), (False, False))
+    assert (groups["bert.pooler.dense.weight"], groups["bert.pooler.dense.bias"]) == (
+        (False, True),
+        (False, False),
+    )
     assert (groups["classifier.weight"], groups["classifier.bias"]) == ((True, True), (True, False))
     assert (defined.definition.name, defined.definition.miners) == ("small-bert", 2)
-    assert not all(getattr(node, name) for node in defined.definition.config.graph_model.checked_graph.nodes for name in node.precision_fields)
+    assert not all(
+        getattr(node, name)
+        for node in defined.definition.config.graph_model.checked_graph.nodes
+        for name in node.precision_fields
+    )
 
 
 def test_a_large_model_gets_adapters_and_high_precision_is_wide(bert, reviews, monkeypatch):
     monkeypatch.setattr(defaults, "MOST_TRAINED_IN_FULL", 1000)
     defined = Task.from_pretrained(bert, precision="high").define(Dataset.read(reviews), None, 0)
     trained = {name for name, group in list_groups(defined).items() if group}
-    assert {name.rpartition(".")[2] for name in trained - {"classifier.weight", "classifier.bias"}} == {"lora_A", "lora_B"}
-    assert all(getattr(node, name) for node in defined.definition.config.graph_model.checked_graph.nodes for name in node.precision_fields)
+    assert {name.rpartition(".")[2] for name in trained - {"classifier.weight", "classifier.bias"}} == {
+        "lora_A",
+        "lora_B",
+    }
+    assert all(
+        getattr(node, name)
+        for node in defined.definition.config.graph_model.checked_graph.nodes
+        for name in node.precision_fields
+    )
 
 
 def test_a_tied_output_layer_stays_frozen(tmp_path):
@@ -71,11 +87,21 @@ def test_a_tied_output_layer_stays_frozen(tmp_path):
 def test_the_users_values_win_and_flags_win_over_the_file(bert, reviews, tmp_path):
     keys = {"name": "mine", "tau": 7.0, "batch_size": 5, "batches_per_iteration": 3, "max_gradient_norm": 2.0}
     model = {"pretrained": "other/model", "lora": {"rank": 2, "alpha": 6}, "head_learning_rate": 0.5}
-    document = keys | {"model": model, "optimizer": {"type": "adam", "learning_rate": 0.25}, "stop": {"epochs": 9}}
+    document = keys | {
+        "model": model,
+        "optimizer": {"type": "adam", "learning_rate": 0.25},
+        "stop": {"epochs": 9},
+    }
     (tmp_path / "task.json").write_text(json.dumps(document))
     flags = ["--model", bert, "--lora", 3, "--max-length", 6, "--miners", 4, "--text", "text", "--json"]
     plan = json.loads(dry_run(reviews, "--task", tmp_path / "task.json", *flags))
-    expected = keys | {"lora": {"rank": 3, "alpha": 6}, "head_learning_rate": 0.5, "epochs": 9, "miners": 4, "max_length": 6}
+    expected = keys | {
+        "lora": {"rank": 3, "alpha": 6},
+        "head_learning_rate": 0.5,
+        "epochs": 9,
+        "miners": 4,
+        "max_length": 6,
+    }
     assert {key: plan[key] for key in expected} == expected
     assert plan["optimizer"]["learning_rate"] == 0.25
 
@@ -126,7 +152,9 @@ def test_a_models_own_code_never_runs(bert, reviews, tmp_path):
 def test_too_little_memory_is_refused(bert, reviews, monkeypatch):
     monkeypatch.setattr(memory, "measure_free_memory", lambda: 1_000_000_000)
     where = Circumstances(checks_memory=True, starts_network=True)
-    with pytest.raises(InputError, match=r"needs about 1\.\d GB of memory, and 1.0 GB are free; lower batch_size"):
+    with pytest.raises(
+        InputError, match=r"needs about 1\.\d GB of memory, and 1.0 GB are free; lower batch_size"
+    ):
         Task.from_pretrained(bert).define(Dataset.read(reviews), None, 0, where)
 
 
@@ -139,7 +167,10 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch):
 
 def test_the_seed_always_gives_the_same_weights():
     """Stored results depend on these values."""
-    assert Seeded(1.0, 0.5).draw(7, "classifier.weight", (2,)).tolist() == SEEDED
+    assert Seeded(1.0, 0.5).draw(7, "classifier.weight", (2,)).tolist() == [
+        1.0116348266601562,
+        1.3773117065429688,
+    ]
 
 
 def test_the_time_left_follows_the_pace_that_was_seen():

@@ -3,12 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from chain.work.config.optimizers import OPTIMIZERS
-from chain.work.config.schedules import SCHEDULES
 from chain.work.layers import LAYERS
 from pouw_ray.data import Dataset
 from pouw_ray.task import Task
-from pouw_ray.task.settings import ModelKeys, StopKeys, TopKeys
+from pouw_ray.task.settings import ALL_OPTIMIZERS, ALL_SCHEDULES, ModelKeys, StopKeys, TopKeys
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "tasks.md").read_text()
 
@@ -23,7 +21,7 @@ def test_every_key_is_listed(prefix, keys):
     assert [key for key in keys.__struct_fields__ if f"| `{prefix}{key}` |" not in MANUAL] == []
 
 
-@pytest.mark.parametrize(("name", "kind"), [*LAYERS.items(), *OPTIMIZERS.items(), *SCHEDULES.items()])
+@pytest.mark.parametrize(("name", "kind"), [*LAYERS.items(), *ALL_OPTIMIZERS.items(), *ALL_SCHEDULES.items()])
 def test_every_option_is_listed(name, kind):
     [row] = re.findall(rf"^\|[^|]*`{name}`.*", MANUAL, re.MULTILINE)
     # All optimisers take weight_decay, which the text above their table says.

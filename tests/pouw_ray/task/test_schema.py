@@ -30,6 +30,8 @@ def test_the_published_schema_is_current():
         yaml.safe_load((PACKAGE / "demo.yaml").read_text()),
         {"$schema": "task.schema.json", "tau": "auto", "name": None, "stop": None, "optimizer": None},
         {"optimizer": "adam", "schedule": {"type": "step", "every": 2}, "validation": "k_fold"},
+        {"model": {"pretrained": "a/b", "lora": 0}, "optimizer": "adamw", "schedule": "warmup_linear"},
+        {"model": {"pretrained": "a/b", "lora": {"rank": 4, "targets": ["query"]}}},
         layers("relu", {"dropout": None}, {"conv2d": {"filters": 1, "kernel": 3, "activation": "tanh"}}),
     ],
 )
@@ -49,6 +51,7 @@ def test_the_schema_and_the_reader_accept_alike(document):
         {"optimizer": {"learning_rate": 1}},
         {"optimizer": {"type": "adam", "momentum": 0.9}},
         {"validation": {"type": "holdout", "folds": 3}},
+        {"model": {"lora": {"ranks": 4}}},
         layers(),
         layers("dense"),
         layers({"dense": None}),
