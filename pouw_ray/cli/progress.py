@@ -56,7 +56,7 @@ class TimeLeft:
 @contextmanager
 def show_preparation() -> Iterator[Callable[[str, int, int], None]]:
     """Shows the work on a pretrained model. Until its first step, a download has the terminal."""
-    console, seen = Console(stderr=True), set()
+    console, seen = Console(stderr=True), set[str]()
     columns = SpinnerColumn(), TextColumn("[bold]{task.description}"), BarColumn(12), TimeElapsedColumn()
     progress = Progress(*columns, console=console, transient=True, refresh_per_second=5)
     row = progress.add_task("", total=None)

@@ -113,7 +113,7 @@ class Result:
         return module
 
     def state_dict(self) -> dict[str, "torch.Tensor"]:
-        """All the weights, with adapters merged: for the module that was trained, or else those of `model`."""
+        """All the weights, with adapters merged: for the user's own module, or else those of `model`."""
         delivered = self._delivered
         if isinstance(delivered, TunedModel) and delivered.provenance.base_model is None:
             from pouw_ray.pretrained.torch_forms import make_module_state

@@ -18,10 +18,11 @@ class Tagger(nn.Module):
         super().__init__()
         self.embedding, self.frozen = nn.Embedding(6, 8), nn.Linear(8, 8).requires_grad_(False)
         self.norm, self.gain = nn.BatchNorm1d(8), nn.Parameter(torch.tensor(1.0))
-        self.spare, self.head = nn.Linear(2, 2), nn.Linear(8, 2)
+        self.hidden, self.spare, self.head = nn.Linear(8, 8), nn.Linear(2, 2), nn.Linear(8, 2)
 
     def forward(self, ids):
-        return self.head(self.norm(self.frozen(self.embedding(ids).mean(1)))) * self.gain
+        mean = self.embedding(ids).mean(1)
+        return self.head(self.norm(mean + self.frozen(mean) + self.hidden(mean))) * self.gain
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,7 @@ def seeded():
 @pytest.fixture
 def tags():
     ids = np.random.default_rng(0).integers(0, 6, (300, 3))
-    return ids, (ids.sum(axis=1) > 7).astype(int)
+    return ids, ((ids > 2).sum(axis=1) > 1).astype(int)
 
 
 @pytest.mark.parametrize("lora", [None, 2])
