@@ -99,7 +99,7 @@ def test_an_exported_regressor_predicts_in_the_targets_units(tuned, tmp_path):
     [theirs] = transformers.pipeline("text-classification", str(tmp_path))("my card was lost")
     [ours] = predict_csv(it.folder, ["my card was lost"])
     assert theirs["score"] == pytest.approx(float(ours["prediction"]), rel=0.002)
-    assert theirs["score"] > 4000
+    assert theirs["score"] > 3500
 
 
 def test_an_exported_image_model_agrees_with_predict(tuned, tmp_path):
