@@ -29,7 +29,7 @@ def choose_layers(model: nn.Module, spared: Collection[str], targets: Sequence[s
         name
         for name, layer in layers.items()
         if _is_adaptable(layer)
-        and uses[layer.weight] == 1  # type: ignore[index]
+        and uses[layer.weight] == 1
         and layer.weight.requires_grad
         and f"{name}.weight" not in spared
     ]
@@ -50,7 +50,7 @@ def add_adapters(
     model: nn.Module, names: Sequence[str], rank: int, alpha: float
 ) -> tuple[Adapters, dict[str, Seeded]]:
     """Also returns how to draw each new parameter. B starts at zero, so the model starts as it was."""
-    new, transposed = {}, []
+    new, transposed = dict[str, Seeded](), []
     for name in names:
         layer = model.get_submodule(name)
         outputs, *inputs = layer.get_parameter("weight").shape

@@ -36,7 +36,7 @@ def open_module(module: nn.Module, dataset: Dataset) -> Trainable:
             f"row {row} has a missing value, and a module gets its inputs as they are; fill it in"
         )
     linear = [name for name, layer in module.named_modules() if isinstance(layer, nn.Linear)]
-    head = {f"{name}.{part}" for name in linear[-1:] for part in ("weight", "bias")}
+    head = {f"{name}.{part}".lstrip(".") for name in linear[-1:] for part in ("weight", "bias")}
     return Trainable(
         _wrap(module, rows.features[:2]), rows, dataset.layout, head, (dataset.summary, *dataset.notes)
     )

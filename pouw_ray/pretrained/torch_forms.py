@@ -98,7 +98,7 @@ class GraphModule(nn.Module):
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         executor, outputs = self._executor, []
-        for part in rows.detach().split(executor.graph.input.max_rows):
+        for part in torch.split(rows.detach(), executor.graph.input.max_rows):
             with translated():
                 output = executor.forward(part.numpy().astype(executor.graph.input.dtype), None)[0]
             outputs.append(torch.tensor(executor.backend.download(output)))

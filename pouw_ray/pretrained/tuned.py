@@ -172,7 +172,7 @@ def _decode(metadata: _Metadata, tensors: dict[str, NDArray[Any]]) -> TunedModel
     weights = config.graph_model.checked_graph.weights if config.graph_model else ()
     pairs = zip(weights, provenance.weights, strict=True)
     flat = np.concatenate([tensors[origin.names[0]].ravel() for weight, origin in pairs if weight.is_trained])
-    model = Model.from_flat_weights(config, decode(Scaling, tensors[_SCALING].tobytes()), flat)
+    model = Model.assemble(config, decode(Scaling, tensors[_SCALING].tobytes()), flat, {})
     model.check()
     fits = len(flat) == config.parameter_count and len(metadata.layout.labels or ()) == config.classes
     require(fits, Reason.MALFORMED, "its weights or labels do not fit its graph")

@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+import threading
 from dataclasses import replace as replace_fields
 
 import numpy as np
@@ -15,11 +16,13 @@ from msgspec.structs import replace
 from chain.crypto.hashes import hash_bulk
 from chain.work.training.graph_engine import GraphEngine
 from pouw_ray import Chain, Dataset, InputError, Result, Task
+from pouw_ray.explorer.server import Explorer
 from pouw_ray.pretrained.provenance import Own, Published
 from pouw_ray.pretrained.tuned import read_tuned_model
 from pouw_ray.result.audit import AuditFailed, audit_result
 from pouw_ray.tools.predict import write_predictions
 from tests.pouw_ray.pages.runs import Run
+from tests.pouw_ray.pages.test_explorer import fetch
 from tests.pouw_ray.pretrained.tuning import predict_csv, tune
 
 KINDS = ["classifier", "regressor", "writer", "viewer"]
@@ -75,6 +78,18 @@ def test_no_description_of_the_task_holds_its_graph(tuned):
     it = tuned("classifier")
     for described in (it.result.to_dict(), it.run.job.status(), Chain.open(it.run.home.path).tasks()):
         assert len(json.dumps(described)) < 10_000
+
+
+@pytest.mark.parametrize("kind", ["classifier", "writer"])
+def test_the_explorer_shows_the_task(tuned, kind):
+    it = tuned(kind)
+    with Explorer(Chain.open(it.run.home.path), port=0) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        status, _, page = fetch(server.url, f"/tasks/{it.result.task_id}")
+        server.shutdown()
+    assert status == 200
+    assert f"{it.result.to_dict()['parameters']:,} parameters" in page
+    assert len(page) < 50_000
 
 
 def test_an_exported_classifier_agrees_with_predict(tuned, tmp_path):
