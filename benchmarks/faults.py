@@ -49,7 +49,7 @@ def run_task(network: pouw.Network, victim: str | None = None, fault: str = "") 
         replayed = audit_result(Path(folder), TRAIN_IMAGES)["replayed"]
     slashed = {node["name"]: node["offence"] for node in summary["slashed"]}
     found = {
-        "accuracy": score_t10k(result._model),
+        "accuracy": score_t10k(result._delivered.model),
         "seconds": seconds,
         "replayed": replayed,
         "slashed": slashed,

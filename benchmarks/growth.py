@@ -47,7 +47,10 @@ def run_on_ray(
     task = pouw.Task.from_dict(read_task("reference", **({"stop": {"epochs": _EPOCHS}} | changes)))
     result = network.submit(read_fashion(), task, miners=miners).result()
     it = result.to_dict()
-    found = {"samples_per_second": it["samples"] / it["train_seconds"], "accuracy": score_t10k(result._model)}
+    found = {
+        "samples_per_second": it["samples"] / it["train_seconds"],
+        "accuracy": score_t10k(result._delivered.model),
+    }
     if is_audited:
         with tempfile.TemporaryDirectory() as folder:
             result.save(folder)

@@ -12,7 +12,7 @@ from actors.roles.client.jobs import FRAGMENTS
 from actors.roles.client.role import Client
 from actors.roles.replica import queries
 from pouw_ray import Result
-from pouw_ray.models.model_file import read_model_file
+from pouw_ray.result.delivered import read_delivered
 from pouw_ray.result.history_file import decode_history
 from pouw_ray.result.report import page
 from tests.pouw_ray.pages.hostile import LABELS, TARGET, TASK_NAME
@@ -37,14 +37,12 @@ def open_report(browser, run, **options):
 def remake_report(run, change):
     """From a history in which each slot is changed into a list of slots."""
     folder = run.folder / "result"
-    history_file = decode_history((folder / "history.bin").read_bytes())
+    history_file = decode_history((folder / "history.bin").read_bytes())[1]
     history_file = replace(
         history_file, slots=tuple(new for slot in history_file.slots for new in change(slot))
     )
     extras = page.ReportExtras(activity=run.query(queries.query_activity, history_file.assignment.task))
-    return page.make_report(
-        read_summary(run), history_file, *read_model_file(folder / "model.safetensors"), extras
-    )
+    return page.make_report(read_summary(run), history_file, read_delivered(folder), extras)
 
 
 @pytest.mark.parametrize("name", ["cheated", "folded"])
