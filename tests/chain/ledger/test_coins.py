@@ -85,6 +85,12 @@ def test_a_coin_is_spent_in_the_block_that_makes_it_but_not_before(chain):
     assert (chain.balance(BOB), chain.balance(STRANGER)) == (0, 7)
 
 
+def test_a_wallet_finds_every_output_of_the_longest_transaction(chain):
+    payment = spend(chain, [chain.coins(ALICE)[0][0]], [1] * tx.MAX_OUTPUTS)
+    chain.mine(payment)
+    assert [outpoint.index for outpoint, _ in chain.coins(BOB)] == list(range(tx.MAX_OUTPUTS))
+
+
 def test_coinbase_maturity(chain):
     reward = spend(chain, [tx.OutPoint(chain.blocks[0].block.transactions[0].id, 0)], [1], MINERS[0])
     chain.mine_to(3)

@@ -121,6 +121,13 @@ def test_applications():
     assert chain.rejection(honest, join(chain, other_task, miner)) is Reason.UNKNOWN_TICKET
 
 
+def test_nobody_applies_in_the_block_that_gives_the_seed(chain):
+    chain.mine(buy(chain, MINERS[0], "miner"))
+    payment = chain.pay(CLIENT, steps.order(), FEE)
+    early = join(chain, payment.id, MINERS[0], seed=chain.head.tip.hash)
+    assert chain.rejection(payment, early) is Reason.WRONG_PHASE
+
+
 def test_a_proof_for_one_task_is_none_for_another_in_the_same_block():
     chain = Chain()
     chain.mine(*steps.buy_all(chain))
@@ -213,6 +220,12 @@ def test_an_orphan_younger_than_the_definition_block_is_refused():
     """It would let in tickets that were bought after the task."""
     chain, _, task, orphan = orphan_a_task(gap_ms=1_001)
     assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, orphan)) is Reason.WRONG_SEED
+
+
+def test_the_definition_block_is_no_orphan_of_itself():
+    chain, task = steps.bring_task_to("recruiting")
+    own = steps.prove_orphan(chain.blocks[-1].block, task)
+    assert chain.rejection(join(chain, task, MINERS[0], orphan=own)) is Reason.WRONG_SEED
 
 
 @pytest.mark.parametrize(

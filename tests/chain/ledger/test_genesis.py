@@ -4,6 +4,7 @@ from msgspec.structs import astuple, replace
 from chain.codec import encode
 from chain.errors import Invalid, Reason
 from chain.ledger.genesis import check_genesis, decode_genesis, locate_genesis_coin
+from chain.ledger.state.tables import BLOCK_INDEX, height_key
 from chain.params import COIN, LOCAL, MAX_ATOMS, PAPER, PRESETS
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import found_network
@@ -14,6 +15,12 @@ from tests.chain.ledger.kit import Chain, find_reason
 def test_each_preset_founds_a_network(params):
     genesis = found_network(params)
     assert decode_genesis(encode(genesis)).hash == genesis.hash
+
+
+def test_a_chain_begins_with_its_genesis_block_indexed_and_no_work_or_tickets():
+    chain = Chain()
+    assert BLOCK_INDEX.get(chain.state, height_key(0)) == chain.head.tip
+    assert (chain.head.work, chain.head.previous_ticket_pool) == (bytes(32), 0)
 
 
 def test_a_task_runs_to_its_payment_under_the_papers_constants():

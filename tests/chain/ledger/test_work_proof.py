@@ -24,6 +24,5 @@ def test_a_header_must_name_its_lucky_iteration(chain):
     """Otherwise that field would be a nonce with no limit."""
     block = chain.next_block()
     headers = (replace(block.header, message=hash_of("any message", attempt)) for attempt in count())
-    assert (
-        chain.rejection(replace(block, header=next(filter(meets_target, headers)))) is Reason.NOT_IN_HISTORY
-    )
+    winner = next(filter(meets_target, headers))
+    assert chain.rejection(replace(block, header=winner)) is Reason.NOT_IN_HISTORY
