@@ -6,7 +6,6 @@ import pytest
 from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH, encode
-from chain.crypto.hashes import as_number
 from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
 from chain.ledger.rules.difficulty import compute_work, find_wanted_gap_ms
@@ -187,7 +186,8 @@ def test_a_stored_blocks_version_is_read_before_the_rest(chain):
 def test_the_head_keeps_the_sum_of_all_work_but_only_the_recent_blocks():
     chain = Chain(miner_block_limit=2)
     blocks = [chain.mine() for _ in range(10)]
-    assert as_number(chain.head.work) == sum(compute_work(it.header.zero_nonce.bits) for it in blocks)
+    work = sum(compute_work(block.header.zero_nonce.bits) for block in blocks)
+    assert chain.head.work == work.to_bytes(32, "big")
     assert [index_entry.height for index_entry in chain.head.recent] == list(range(3, 11))
 
 

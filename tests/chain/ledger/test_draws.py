@@ -287,3 +287,13 @@ def test_an_orphan_may_be_a_child_of_the_checkpoint():
     chain.mine(*(chain.sign(it, tx.CheckpointVote(1, orphan.header.zero_nonce.parent)) for it in VERIFIERS))
     assert chain.head.checkpoint_height == 1
     assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, orphan)) is None
+
+
+def test_an_orphan_may_be_a_child_of_the_genesis_block():
+    """Its proof holds, though no ticket was live so early."""
+    chain = Chain()
+    payment = chain.pay(CLIENT, steps.order(), FEE)
+    orphan = steps.prove_orphan(chain.next_block(payment, gap_ms=500), payment.id)
+    chain.mine(buy(chain, MINERS[0], "miner"), payment)
+    application = join(chain, payment.id, MINERS[0], orphan.header.hash, orphan)
+    assert chain.rejection(application) is Reason.TICKET_NOT_LIVE

@@ -3,6 +3,7 @@ from itertools import accumulate
 import pytest
 from msgspec.structs import replace
 
+from chain.crypto.hashes import hash_of
 from chain.errors import Reason
 from chain.ledger.rules.tickets import compute_ticket_price
 from chain.ledger.types import transactions as tx
@@ -78,6 +79,15 @@ def test_an_expired_ticket_is_refunded_in_full():
     assert (len(chain.tickets(MINERS[3])), chain.balance(MINERS[3])) == (2, 9_980 * COIN)
     chain.mine()
     assert (len(chain.tickets(MINERS[3])), chain.balance(MINERS[3])) == (0, 10_000 * COIN)
+
+
+def test_a_refund_is_a_coin_named_after_its_ticket():
+    """Stored transactions spend it by that name."""
+    chain = Chain(ticket_expiry_blocks=1)
+    chain.mine(buy(chain, MINERS[3], "miner"))
+    (ticket,) = chain.tickets(MINERS[3])
+    chain.mine_to(3)
+    assert dict(chain.coins(MINERS[3]))[tx.OutPoint(hash_of("refund", ticket.id), 0)].atoms == STAKE
 
 
 @pytest.mark.parametrize(("task_height", "reason"), [(3, Reason.TICKET_NOT_LIVE), (4, None)])
