@@ -118,6 +118,7 @@ def test_a_duty_moves_no_coins():
     dealer = steps.WORKERS[3]
     assert chain.rejection(chain.sign(dealer, deal)) is None
     assert chain.rejection(chain.pay(dealer, deal, fee=1)) is Reason.DUTY_MOVES_COINS
+    assert chain.rejection(chain.sign(dealer, deal, [chain.coins(dealer)[0][0]])) is Reason.DUTY_MOVES_COINS
     assert chain.rejection(chain.sign(dealer, deal, [], [tx.Output(BOB.node, 1)])) is Reason.DUTY_MOVES_COINS
 
 

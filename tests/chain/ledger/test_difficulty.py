@@ -28,7 +28,13 @@ def test_retarget_vectors(case):
 
 @pytest.mark.parametrize(
     ("bits", "target"),
-    [(0x01120000, 0x12), (0x02008000, 0x80), (0x05009234, 0x92340000), (0x1D00FFFF, 0xFFFF << 208)],
+    [
+        (0x01120000, 0x12),
+        (0x017F0000, 0x7F),
+        (0x02008000, 0x80),
+        (0x05009234, 0x92340000),
+        (0x1D00FFFF, 0xFFFF << 208),
+    ],
 )
 def test_compact_form(bits, target):
     assert (expand_bits(bits), compact_target(target)) == (target, bits)

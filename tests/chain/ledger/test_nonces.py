@@ -16,3 +16,7 @@ def test_the_search_finds_the_lowest_hash_that_meets_the_target_and_none_past_th
     assert try_nonces(first, 0) is None
     assert try_nonces(first, lucky + 1) == headers[lucky]
     assert try_nonces(first, len(headers)) == min(headers, key=lambda header: header.hash)
+
+
+def test_nonces_wrap_around():
+    assert add_to_nonce(b"\xff" * 32, 1) == bytes(32)

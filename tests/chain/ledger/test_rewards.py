@@ -7,7 +7,7 @@ from chain.codec import ZERO_HASH
 from chain.crypto.signed import sign
 from chain.errors import Reason
 from chain.ledger.rules.coinbase import compute_full_subsidy
-from chain.ledger.rules.verifications import compute_digest
+from chain.ledger.rules.verifications import compute_digest, draw_verifiers
 from chain.ledger.state.tables import VERIFICATIONS
 from chain.ledger.types import transactions as tx
 from chain.ledger.versions import RULEBOOK
@@ -207,6 +207,13 @@ def test_ticket_holders_come_before_stand_ins_and_a_miner_never_reviews_itself(c
     first, *stand_ins = list_verifiers(chain)
     assert first is ALICE
     assert len(set(stand_ins) & set(VERIFIERS)) == 2
+
+
+def test_the_seed_picks_verifiers_among_the_tickets_that_were_live_at_its_height(chain):
+    chain.mine(*(steps.buy(chain, holder, "verifier") for holder in MINERS[1:4]))
+    ledger, seeds = chain.open_ledger(), [bytes([byte]) * 32 for byte in range(30)]
+    for height, drawn in [(chain.height, VERIFIERS), (chain.height + 1, MINERS[1:4])]:
+        assert {KEYS[draw_verifiers(ledger, seed, height, 1)[0].node] for seed in seeds} == set(drawn)
 
 
 @pytest.mark.parametrize("reveals_late", [False, True])

@@ -7,7 +7,7 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason
 from chain.ledger.rules.tickets import compute_ticket_price
 from chain.ledger.types import transactions as tx
-from chain.params import COIN, PAPER
+from chain.params import COIN, LOCAL, PAPER
 from tests.chain.crypto.vectors import for_each_vector
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, CLIENT, MINERS
@@ -46,6 +46,13 @@ def test_the_price_follows_the_pool_and_changes_only_between_windows():
     chain.mine()
     assert chain.head.ticket_price_atoms == STAKE * 8 * 8 // (4 * 4)
     assert chain.rejection(stale) is Reason.WRONG_TICKET_PRICE
+
+
+@pytest.mark.parametrize(
+    ("height", "previous_pool", "price"), [(32, 512, 4 * STAKE), (33, 512, STAKE), (32, 0, STAKE)]
+)
+def test_the_price_stays_within_a_window_and_after_an_empty_pool(height, previous_pool, price):
+    assert compute_ticket_price(LOCAL, height, STAKE, previous_pool, 1_024, 10**18) == price
 
 
 @pytest.mark.parametrize("price", [STAKE - 1, STAKE + 1])
