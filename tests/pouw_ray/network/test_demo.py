@@ -20,6 +20,7 @@ from chain.ledger.state.tables import COINS
 from pouw_ray.cli.inputs import save_result
 from pouw_ray.result.audit import audit_result
 from tests.pouw_ray.processes import DIGITS, pouw, pouw_json
+from tests.release.surface import find_lost_keys
 
 pytestmark = pytest.mark.ray
 
@@ -61,6 +62,7 @@ def test_it_learns_and_reports_what_it_did(demo):
     assert 0 < summary["update_bytes"] < summary["dense_bytes"] / 10
     assert summary["audits"] >= 2 * 3
     assert summary["slashed"] == []
+    assert find_lost_keys({"demo": summary}) == {}
     assert re.search(r"training: epoch \d+/25 .* height \d+", demo.stderr)
 
 
