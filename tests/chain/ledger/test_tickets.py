@@ -3,10 +3,11 @@ from itertools import accumulate
 import pytest
 from msgspec.structs import replace
 
+from chain.crypto.hashes import hash_of
 from chain.errors import Reason
 from chain.ledger.rules.tickets import compute_ticket_price
 from chain.ledger.types import transactions as tx
-from chain.params import COIN, PAPER
+from chain.params import COIN, LOCAL, PAPER
 from tests.chain.crypto.vectors import for_each_vector
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, CLIENT, MINERS
@@ -47,6 +48,13 @@ def test_the_price_follows_the_pool_and_changes_only_between_windows():
     assert chain.rejection(stale) is Reason.WRONG_TICKET_PRICE
 
 
+@pytest.mark.parametrize(
+    ("height", "previous_pool", "price"), [(32, 512, 4 * STAKE), (33, 512, STAKE), (32, 0, STAKE)]
+)
+def test_the_price_stays_within_a_window_and_after_an_empty_pool(height, previous_pool, price):
+    assert compute_ticket_price(LOCAL, height, STAKE, previous_pool, 1_024, 10**18) == price
+
+
 @pytest.mark.parametrize("price", [STAKE - 1, STAKE + 1])
 def test_the_price_is_exact(chain, price):
     assert chain.rejection(buy(chain, ALICE, "miner", price=price)) is Reason.WRONG_TICKET_PRICE
@@ -78,6 +86,15 @@ def test_an_expired_ticket_is_refunded_in_full():
     assert (len(chain.tickets(MINERS[3])), chain.balance(MINERS[3])) == (2, 9_980 * COIN)
     chain.mine()
     assert (len(chain.tickets(MINERS[3])), chain.balance(MINERS[3])) == (0, 10_000 * COIN)
+
+
+def test_a_refund_is_a_coin_named_after_its_ticket():
+    """Stored transactions spend it by that name."""
+    chain = Chain(ticket_expiry_blocks=1)
+    chain.mine(buy(chain, MINERS[3], "miner"))
+    (ticket,) = chain.tickets(MINERS[3])
+    chain.mine_to(3)
+    assert dict(chain.coins(MINERS[3]))[tx.OutPoint(hash_of("refund", ticket.id), 0)].atoms == STAKE
 
 
 @pytest.mark.parametrize(("task_height", "reason"), [(3, Reason.TICKET_NOT_LIVE), (4, None)])
