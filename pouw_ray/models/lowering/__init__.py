@@ -6,7 +6,7 @@ then rewritten in the few operations that a graph has.
 - `lowered.py` has `lower`, which does it all. Start there.
 - `exporting.py` calls `torch.export`, and leaves the module as it found it.
 - `interpreter.py` walks the calls. It folds constants, and asks PyTorch to decompose what has no rule.
-  `idioms.py` shortens a run of calls that it could not take one by one.
+  `idioms.py` shortens a run of calls that it could not take one by one, and `symbols.py` reads their sizes.
 - `rules/` says how to rewrite each ATen operator. `rules/fusing.py` finds formulas that one node can do.
 - `builder.py` collects the nodes, and `values.py` lets rules write them as ordinary arithmetic.
 - `statistics.py` prepares a module whose batch norms have never seen data.

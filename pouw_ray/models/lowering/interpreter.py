@@ -11,16 +11,16 @@ from torch._decomp import core_aten_decompositions, get_decompositions
 from torch.func import functionalize
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
-from torch.utils._sympy.functions import FloorDiv
 
 from chain.errors import Invalid
-from chain.work import Polynomial, Size
+from chain.work import Polynomial
 from pouw_ray.errors import InputError
 from pouw_ray.models.lowering.builder import GraphBuilder
 from pouw_ray.models.lowering.exporting import innermost_module, is_in_place, is_random, name_place, quiet
 from pouw_ray.models.lowering.idioms import shorten_last_marked
 from pouw_ray.models.lowering.rules import Site, find_rule
 from pouw_ray.models.lowering.rules.indexing import last_marked
+from pouw_ray.models.lowering.symbols import SizeReader
 from pouw_ray.models.lowering.values import UnsupportedError, Value, from_tensor, graph_dtype
 
 _SYMBOLIC = (torch.SymInt, torch.SymFloat, torch.SymBool)
@@ -32,7 +32,7 @@ class Interpreter:
     """While it runs, a tensor is a `Value` of the graph, or a real tensor if it is a constant."""
 
     def __init__(self, builder: GraphBuilder, symbols: dict[Any, Polynomial]) -> None:
-        self._builder, self._symbols = builder, symbols
+        self._builder, self._size = builder, SizeReader(symbols, builder).read
         self._constants: dict[torch.Tensor, Value] = {}
         # Greater than 0 inside a decomposition.
         self._depth = 0
@@ -150,28 +150,6 @@ class Interpreter:
             return self.run(parts, [operands[place] for place in places])
         finally:
             self._depth -= 1
-
-    def _size(self, size: Any) -> Size:
-        if isinstance(size, int):
-            return size
-        expression = size.node.expr
-        if isinstance(expression, FloorDiv):
-            # The length of arange(0, n * step, step) comes as ((n + 1) * step - 1) // step.
-            quotient = ((expression.args[0] + 1) / expression.args[1]).cancel()
-            expression = quotient - 1 if quotient.is_integer else expression
-        if isinstance(size, torch.SymInt) and expression.free_symbols <= self._symbols.keys():
-            polynomial = expression.as_poly(*self._symbols)
-            if polynomial is not None and all(each.is_Integer for each in polynomial.coeffs()):
-                return sum(self._term(powers, int(factor)) for powers, factor in polynomial.terms())
-        if expression.free_symbols <= self._symbols.keys():
-            raise UnsupportedError("with a size that is not a sum of multiples of the rows and the length")
-        raise UnsupportedError("with a size or a number that depends on the data")
-
-    def _term(self, powers: Sequence[int], factor: Size) -> Size:
-        for symbol, power in zip(self._symbols.values(), powers, strict=True):
-            for _ in range(power):
-                factor = factor * symbol
-        return factor
 
 
 def _stop_gradient(value: Value) -> Value:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from msgspec.structs import replace
 from numpy.typing import NDArray
 from torch import nn
 from torch.export import ExportedProgram
@@ -39,14 +40,13 @@ def lower(
     has_length = max_length is not None
     program = export_module(module, traced, has_length)
     features, symbols = _describe_input(program, traced, max_rows, max_length)
-    builder = GraphBuilder(features)
-    interpreter = Interpreter(builder, symbols)
-    outputs = interpreter.run(program.graph_module, _list_arguments(program, module, builder, group_of))
-    outputs = outputs[len(outputs) - len(program.graph_signature.user_outputs) :]
-    if len(outputs) != 1 or not isinstance(outputs[0], Value):
-        raise InputError("the model must return one tensor that depends on its input, such as its logits")
-    output = outputs[0].reshape(ROWS, 1) if outputs[0].shape == (ROWS,) else outputs[0]
-    lowered = builder.finish(output.number)
+    try:
+        lowered = _rewrite(program, module, features, symbols, group_of)
+    except InputError:
+        if features.min_length != 1 or features.max_length == 1:
+            raise
+        # A model that shifts its input by one place has nothing left of a length of 1.
+        lowered = _rewrite(program, module, replace(features, min_length=2), symbols, group_of)
     if not any(weight.is_trained for weight in lowered.graph.weights):
         raise InputError("the model has nothing to train: its output uses no parameter with requires_grad")
     try:
@@ -54,6 +54,23 @@ def lower(
     except Invalid as error:
         raise InputError(f"the network cannot train this model: {error.detail}") from None
     return lowered
+
+
+def _rewrite(
+    program: ExportedProgram,
+    module: nn.Module,
+    features: GraphInput,
+    symbols: dict[Any, Polynomial],
+    group_of: Callable[[str], int],
+) -> LoweredModule:
+    builder = GraphBuilder(features)
+    interpreter = Interpreter(builder, symbols)
+    outputs = interpreter.run(program.graph_module, _list_arguments(program, module, builder, group_of))
+    outputs = outputs[len(outputs) - len(program.graph_signature.user_outputs) :]
+    if len(outputs) != 1 or not isinstance(outputs[0], Value):
+        raise InputError("the model must return one tensor that depends on its input, such as its logits")
+    output = outputs[0].reshape(ROWS, 1) if outputs[0].shape == (ROWS,) else outputs[0]
+    return builder.finish(output.number)
 
 
 def _example_to_trace(example: NDArray[Any] | torch.Tensor, max_length: int | None) -> torch.Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-from chain.work import Size, Sweep
+from chain.work import Shape, Size, Sweep
 from pouw_ray.models.lowering.rules.indexing import flip
 from pouw_ray.models.lowering.rules.layers import linear
 from pouw_ray.models.lowering.rules.reductions import largest, mean
@@ -86,9 +86,15 @@ def _reach_last_window(site: Site, images: Value, axes: int, sweeps: dict[str, S
     return widened
 
 
+def _covers_all(extents: Shape, size: Sequence[Size]) -> bool:
+    """Whether one window holds the whole image. With `ceil_mode`, it may be the larger."""
+    spares = (size[axis % len(size)] - extent for axis, extent in enumerate(extents))
+    return all(isinstance(spare, int) and spare >= 0 for spare in spares)
+
+
 def _max_pool(axes: int, site: Site, x: Value, size: Numbers, stride: Numbers, *settings: Any) -> Value:
     padding, dilation, _ = settings
-    if site.shape[-axes:] == (1,) * axes and tuple(size) == x.shape[-axes:] and not any(padding):
+    if _covers_all(x.shape[-axes:], size) and not any(padding) and set(dilation) == {1}:
         return largest(site, x, range(-axes, 0))
     images, sweeps = _as_images(x, axes), _sweeps(axes, size, stride or size, dilation, padding, padding)
     return images.apply("max_pool", **_reach_last_window(site, images, axes, sweeps))
@@ -97,7 +103,7 @@ def _max_pool(axes: int, site: Site, x: Value, size: Numbers, stride: Numbers, *
 def _average_pool(axes: int, site: Site, x: Value, size: Numbers, stride: Numbers, *settings: Any) -> Value:
     padding, _, counts_padding = settings[:3]
     divisor = settings[3] if axes == 2 else None
-    if tuple(size) == x.shape[-axes:] and not any(padding) and not divisor:
+    if _covers_all(x.shape[-axes:], size) and not any(padding) and not divisor:
         return mean(site, x, range(-axes, 0))
     images, sweeps = _as_images(x, axes), _sweeps(axes, size, stride or size, [1], padding, padding)
     widened = _reach_last_window(site, images, axes, sweeps)

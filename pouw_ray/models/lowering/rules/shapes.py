@@ -58,6 +58,12 @@ def arange(site: Site, *limits: Number) -> Value:
     return count_up(site.builder, site.shape[0]) * step + start
 
 
+@rule("eye")
+def identity(site: Site, *_: Any) -> Value:
+    rows, columns = (count_up(site.builder, extent) for extent in site.shape)
+    return rows.reshape(site.shape[0], 1).compare("eq", columns)
+
+
 @rule("permute")
 def permute(site: Site, x: Value, order: Sequence[int]) -> Value:
     return x.permute(order)

@@ -169,6 +169,9 @@ def image_layers():
         "AdaptiveAvgPool2d": nn.AdaptiveAvgPool2d((4, 3)),
         "AdaptiveMaxPool2d": nn.AdaptiveMaxPool2d((3, 4)),
         "global pools": lambda x: f.adaptive_avg_pool2d(x, 1) + f.adaptive_max_pool2d(x, 1),
+        "oversized pools": lambda x: (
+            f.avg_pool2d(x, 40, ceil_mode=True) + f.max_pool2d(x, 40, ceil_mode=True)
+        ),
         "BatchNorm2d": nn.BatchNorm2d(4),
         "batch statistics": nn.BatchNorm2d(4, track_running_stats=False),
         "GroupNorm": nn.GroupNorm(2, 4),

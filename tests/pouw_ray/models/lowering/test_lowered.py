@@ -94,6 +94,17 @@ def test_a_sequence_may_vary_in_length():
     assert_matches_torch(module, lower(module, batches[0], max_rows=4, max_length=12), batches)
 
 
+def test_sizes_may_be_shifted_and_clamped():
+    def pool(ids, table):
+        x, length = table(ids), ids.shape[1]
+        shifted = f.pad(x[:, 1:], (0, 0, 0, 1))
+        return (torch.eye(length) @ (x * shifted)).sum(1) / torch.sym_min(length, 100)
+
+    module = Call(pool, nn.Embedding(9, 4))
+    batches = [np.random.default_rng(0).integers(0, 9, size, np.int32) for size in ((2, 6), (1, 3))]
+    assert_matches_torch(module, lower(module, batches[0], max_rows=4, max_length=12), batches)
+
+
 def test_a_new_batch_norm_learns_from_unscaled_features():
     torch.manual_seed(0)
     signal = np.random.default_rng(0).normal(size=(128, 4)).astype(np.float32)
