@@ -1,247 +1,158 @@
-"""A transformer's training step in the exact arithmetic of graphs, beside float32 PyTorch, on one thread.
+"""One pass forward and back through a pretrained model's graph, beside float32 PyTorch, on one thread.
 
-    python -m benchmarks.graph_kernels [MODEL ...]
+    python -m benchmarks.graph_kernels [CASE ...]
 
-Both sides run the same stack of blocks with random weights: attention, GELU, two layer norms and dropout,
-then the backward pass and AdamW. Ours calls the back end directly, so the graph's executor is not measured,
-and neither are embeddings. Times are medians of CPU time, in milliseconds.
+Both sides run the same module on the same random rows, with dropout and cross entropy but no optimiser.
+The graph runs twice: with every product narrow, and with every product wide. Times are medians of CPU time,
+in milliseconds. It needs the extra `transformers`, and downloads the models.
 """
 
-import math
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from statistics import median
 from typing import Any
 
 import numpy as np
 import torch
+import transformers
+from torch import nn
 from torch.nn import functional
 
 from actors.runtime.tuning import tune_process
 from benchmarks.harness import save
 from chain.work.backends import Backend, find_first_passing
 from chain.work.backends.self_test import CHECKS
+from chain.work.graph.executor import GraphExecutor
 from chain.work.numerics.arrays import Array
+from pouw_ray.models.lowering import lower
 
-_DROPOUT, _EPSILON, _RATE, _REPEATS = 0.1, 1e-5, 1e-5, 5
-Backward = Callable[[Array], Array]
+_RANK, _REPEATS = 8, 3
 
 
 @dataclass(frozen=True)
-class Shape:
-    rows: int
-    length: int
-    hidden: int
-    heads: int
-    blocks: int
-    classes: int
-    # A language model scores every token, and a classifier only the first of each row.
-    scores_every_token: bool
-    is_frozen: bool
-
-    def matrices(self) -> list[tuple[int, int]]:
-        """As [outputs, inputs]: query, key, value, output, up and down for each block, and then the head."""
-        size = self.hidden
-        return ([(size, size)] * 4 + [(4 * size, size), (size, 4 * size)]) * self.blocks + [
-            (self.classes, size)
-        ]
+class Case:
+    model: str
+    kind: str
+    # Of a batch: [rows, tokens], or [rows, channels, height, width].
+    shape: tuple[int, ...]
+    # The layers that get an adapter. With none, all but the embeddings and batch norms is trained.
+    adapted: tuple[str, ...] = ()
 
 
-MODELS = {
-    "minilm": Shape(32, 14, 384, 12, 6, 77, scores_every_token=False, is_frozen=False),
-    "distilgpt2": Shape(4, 128, 768, 12, 6, 50257, scores_every_token=True, is_frozen=True),
-    "vit-base": Shape(4, 197, 768, 12, 12, 10, scores_every_token=False, is_frozen=True),
+_MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+CASES = {
+    "minilm-lora": Case(_MINILM, "SequenceClassification", (32, 14), ("query", "value")),
+    "minilm": Case(_MINILM, "SequenceClassification", (32, 14)),
+    "distilgpt2-lora": Case("distilbert/distilgpt2", "CausalLM", (4, 128), ("c_attn",)),
+    "vit-lora": Case(
+        "google/vit-base-patch16-224", "ImageClassification", (2, 3, 224, 224), ("q_proj", "v_proj")
+    ),
+    "resnet": Case("microsoft/resnet-50", "ImageClassification", (4, 3, 224, 224)),
 }
+
+
+class Adapted(nn.Module):
+    """A frozen layer with a low-rank adapter beside it."""
+
+    def __init__(self, base: Any) -> None:
+        super().__init__()
+        # GPT-2 stores its matrices the other way round.
+        inputs, outputs = base.weight.shape[:: -1 if isinstance(base, nn.Linear) else 1]
+        self.base, self.down, self.up = base, nn.Linear(inputs, _RANK, False), nn.Linear(_RANK, outputs, False)
+
+    def forward(self, x: torch.Tensor) -> Any:
+        return self.base(x) + self.up(self.down(x))
+
+
+class Logits(nn.Module):
+    """The case's model, from one tensor to its logits."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__()
+        self.model = getattr(transformers, f"AutoModelFor{case.kind}").from_pretrained(case.model).train()
+        self.model.config.use_cache = False
+        self.model.requires_grad_(not case.adapted)
+        for name, layer in list(self.model.named_modules()):
+            if name.endswith(case.adapted):
+                self.model.set_submodule(name, Adapted(layer))
+            elif isinstance(layer, nn.Embedding | nn.BatchNorm2d):
+                layer.requires_grad_(False).eval()
+
+    def forward(self, x: torch.Tensor) -> Any:
+        return self.model(x).logits
+
+
+def _torch_pass(module: nn.Module, features: Array) -> None:
+    module.zero_grad()
+    logits = module(torch.from_numpy(features)).flatten(0, -2)
+    torch.autograd.backward(functional.cross_entropy(logits, torch.zeros(len(logits), dtype=torch.int64)))
+
+
+def _graph_pass(executor: GraphExecutor, features: Array) -> None:
+    output, tape = executor.forward(features, b"dropout")
+    logits = output.reshape(-1, output.shape[-1])
+    gradient = executor.backend.cross_entropy_rows(logits, np.zeros(len(logits), np.int64))[1]
+    executor.backward(tape, gradient.reshape(output.shape))
 
 
 class TimedBackend:
     """Adds up the CPU time of each of a back end's methods."""
 
     def __init__(self, backend: Backend) -> None:
-        self.backend = backend
-        self.seconds: dict[str, float] = defaultdict(float)
+        self.backend, self.microseconds = backend, Counter[str]()
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: Any, **options: Any) -> Any:
-            start = time.process_time()
+            start = time.process_time_ns()
             result = getattr(self.backend, name)(*arguments, **options)
-            self.seconds[name] += time.process_time() - start
+            self.microseconds[name] += (time.process_time_ns() - start) // 1000
             return result
 
         return call
 
 
-class ExactModel:
-    """Each part gives its output, and a function that takes the output's gradient to the input's."""
-
-    def __init__(self, shape: Shape, backend: TimedBackend, wide: bool) -> None:
-        self.shape, self.backend, self.wide, self.steps = shape, backend, wide, 0
-        self.weights = _random_weights(shape)
-        self.matrices = _split(self.weights, shape)
-        self.gain = np.ones(shape.hidden, np.float32)
-        if shape.is_frozen:
-            self.prepared = [[backend.prepare_right(side, wide) for side in (w.T, w)] for w in self.matrices]
-        else:
-            self.gradient, *self.averages = np.zeros((3, len(self.weights)), np.float32)
-            self.gradients = _split(self.gradient, shape)
-
-    def step(self, x: Array, targets: Array) -> None:
-        shape, tape = self.shape, []
-        for first in range(0, 6 * shape.blocks, 6):
-            for part in self._attention, self._perceptron:
-                x, backward = self._residual(x, *part(x, first))
-                tape.append(backward)
-        scored = slice(None, None, 1 if shape.scores_every_token else shape.length)
-        logits, head = self._linear(x[scored], -1)
-        dx = np.zeros_like(x)
-        dx[scored] = head(self.backend.cross_entropy_rows(logits, targets)[1])
-        while tape:
-            dx = tape.pop()(dx)
-        if not shape.is_frozen:
-            self.steps += 1
-            self.backend.adam_direction(
-                self.gradient,
-                self.averages,
-                self.steps,
-                0.9,
-                0.999,
-                1e-8,
-                weights=self.weights,
-                weight_decay=0.01,
-                out=self.gradient,
-            )
-            self.gradient *= _RATE
-            self.weights -= self.gradient
-
-    def _linear(self, x: Array, index: int) -> tuple[Array, Backward]:
-        backend, matrix = self.backend, self.matrices[index]
-        there, back = self.prepared[index] if self.shape.is_frozen else (matrix.T, matrix)
-
-        def backward(dy: Array) -> Array:
-            if not self.shape.is_frozen:
-                backend.matmul(dy.T, x, self.wide, out=self.gradients[index])
-                backend.sum_first(dy)
-            return backend.matmul(dy, back, self.wide)
-
-        return backend.matmul(x, there, self.wide, np.zeros(len(matrix), np.float32)), backward
-
-    def _attention(self, x: Array, first: int) -> tuple[Array, Backward]:
-        backend, shape, wide = self.backend, self.shape, self.wide
-        scale = 1 / math.sqrt(shape.hidden // shape.heads)
-
-        def split(y: Array) -> Array:
-            return y.reshape(shape.rows, shape.length, shape.heads, -1).swapaxes(1, 2)
-
-        def merge(y: Array) -> Array:
-            return y.swapaxes(1, 2).reshape(x.shape)
-
-        projections = [self._linear(x, first + place) for place in range(3)]
-        query, key, value = (split(y) for y, _ in projections)
-        shares = backend.softmax(backend.matmul(query, key.mT, wide) * scale)
-        kept = backend.dropout(shares, b"shares", _DROPOUT)
-        y, output = self._linear(merge(backend.matmul(kept, value, wide)), first + 3)
-
-        def backward(dy: Array) -> Array:
-            mixed = split(output(dy))
-            slopes = backend.dropout(backend.matmul(mixed, value.mT, wide), b"shares", _DROPOUT)
-            scores = backend.softmax_gradient(shares, slopes) * scale
-            pairs = zip(projections, ((scores, key), (scores.mT, query), (kept.mT, mixed)), strict=True)
-            dq, dk, dv = (back(merge(backend.matmul(*pair, wide))) for (_, back), pair in pairs)
-            return dq + dk + dv
-
-        return y, backward
-
-    def _perceptron(self, x: Array, first: int) -> tuple[Array, Backward]:
-        hidden, up = self._linear(x, first + 4)
-        y, down = self._linear(self.backend.unary("gelu", hidden), first + 5)
-        return y, lambda dy: up(self.backend.unary_gradient("gelu", hidden, down(dy)))
-
-    def _residual(self, x: Array, branch: Array, inner: Backward) -> tuple[Array, Backward]:
-        backend = self.backend
-        total = x + backend.dropout(branch, b"branch", _DROPOUT)
-        y, normalized, inverse_std = backend.layer_norm(total, self.gain, self.gain * 0, _EPSILON)
-
-        def backward(dy: Array) -> Array:
-            if not self.shape.is_frozen:
-                backend.sum_first(dy * normalized)
-                backend.sum_first(dy)
-            dx = backend.layer_norm_gradient(dy, normalized, inverse_std, self.gain)
-            return dx + inner(backend.dropout(dx, b"branch", _DROPOUT))
-
-        return y, backward
+def _profile(executor: Any, features: Array) -> dict[str, float]:
+    """Where one pass spends its time. What is not the back end's is the executor's own."""
+    executor.backend = timed = TimedBackend(executor.backend)
+    total = _time(partial(_graph_pass, executor, features))
+    parts = {name: round(spent / 1000, 1) for name, spent in timed.microseconds.most_common(8)}
+    return {**parts, "outside the back end": round(total - timed.microseconds.total() / 1000, 1)}
 
 
-class TorchModel:
-    """The same step, with torch's fused attention and its fused AdamW."""
-
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
-        self.linears = [
-            (torch.from_numpy(w), torch.zeros(len(w))) for w in _split(_random_weights(shape), shape)
-        ]
-        self.norm = torch.ones(shape.hidden), torch.zeros(shape.hidden)
-        weights = [
-            each.requires_grad_(not shape.is_frozen) for pair in (*self.linears, self.norm) for each in pair
-        ]
-        self.optimizer = torch.optim.AdamW(weights, _RATE, fused=True)
-
-    def step(self, x: Array, targets: Array) -> None:
-        shape, x = self.shape, torch.from_numpy(x).requires_grad_()
-        for first in range(0, 6 * shape.blocks, 6):
-            *projections, output, up, down = self.linears[first : first + 6]
-            query, key, value = (
-                functional.linear(x, *each).view(shape.rows, shape.length, shape.heads, -1).transpose(1, 2)
-                for each in projections
-            )
-            mixed = functional.scaled_dot_product_attention(query, key, value, dropout_p=_DROPOUT)
-            x = self._residual(x, functional.linear(mixed.transpose(1, 2).reshape(x.shape), *output))
-            x = self._residual(x, functional.linear(functional.gelu(functional.linear(x, *up)), *down))
-        logits = functional.linear(x[:: 1 if shape.scores_every_token else shape.length], *self.linears[-1])
-        torch.autograd.backward(functional.cross_entropy(logits, torch.from_numpy(targets), reduction="sum"))
-        self.optimizer.step()
-        self.optimizer.zero_grad()
-
-    def _residual(self, x: Array, branch: Array) -> Array:
-        return functional.layer_norm(
-            x + functional.dropout(branch, _DROPOUT), x.shape[-1:], *self.norm, _EPSILON
-        )
+def _time(run: Callable[[], None]) -> float:
+    start = time.process_time()
+    run()
+    return 1000 * (time.process_time() - start)
 
 
-def _random_weights(shape: Shape) -> Array:
-    weights = np.random.default_rng(0).standard_normal(sum(map(math.prod, shape.matrices())), np.float32)
-    weights *= 0.02
-    return weights
-
-
-def _split(flat: Array, shape: Shape) -> list[Array]:
-    parts = np.split(flat, np.cumsum([math.prod(each) for each in shape.matrices()])[:-1])
-    return [part.reshape(each) for part, each in zip(parts, shape.matrices(), strict=True)]
-
-
-def measure(shape: Shape, backend: Backend) -> dict[str, Any]:
+def measure(case: Case, backend: Backend) -> dict[str, Any]:
     """The three take turns, so that a busy machine slows them alike. The first turn only warms up."""
-    x = np.random.default_rng(1).standard_normal((shape.rows * shape.length, shape.hidden), np.float32)
-    targets = np.arange(len(x) if shape.scores_every_token else shape.rows) % shape.classes
-    timed = {"narrow": TimedBackend(backend), "wide": TimedBackend(backend)}
-    steps = {name: ExactModel(shape, each, name == "wide").step for name, each in timed.items()}
-    steps["torch"] = TorchModel(shape).step
+    module, random, is_text = Logits(case), np.random.default_rng(0), len(case.shape) == 2
+    features = (
+        random.integers(1000, 20_000, case.shape, np.int32)
+        if is_text
+        else random.standard_normal(case.shape, np.float32)
+    )
+    lowered = lower(module, features, max_rows=len(features), max_length=case.shape[1] if is_text else None)
+    wide = GraphExecutor(lowered.graph, lowered.weights.__getitem__, backend)
+    narrow = wide.with_nodes(
+        tuple(node.replace(**dict.fromkeys(node.precision_fields, False)) for node in lowered.graph.nodes)
+    )
+    passes = {
+        "narrow": partial(_graph_pass, narrow, features),
+        "wide": partial(_graph_pass, wide, features),
+        "torch": partial(_torch_pass, module, features),
+    }
     times = defaultdict(list)
     for _ in range(1 + _REPEATS):
-        for each in timed.values():
-            each.seconds.clear()
-        for name, step in steps.items():
-            start = time.process_time()
-            step(x, targets)
-            times[name].append(time.process_time() - start)
-    results: dict[str, Any] = {name: round(1000 * median(found[1:])) for name, found in times.items()}
-    for name, each in timed.items():
-        results[f"{name}, last step"] = {
-            method: round(1000 * spent, 1) for method, spent in each.seconds.items()
-        }
-    return results
+        for name, run in passes.items():
+            times[name].append(_time(run))
+    results = {name: round(median(found[1:])) for name, found in times.items()}
+    return {**results, "narrow, in parts": _profile(narrow, features)}
 
 
 def main() -> None:
@@ -249,7 +160,7 @@ def main() -> None:
     torch.set_num_threads(1)
     checks = [check for check in CHECKS if "graph" in check.needed_by]
     backend = find_first_passing(["cpu-int8", "cpu-float32"], 1, checks)
-    results = {name: measure(MODELS[name], backend) for name in sys.argv[1:] or MODELS}
+    results = {name: measure(CASES[name], backend) for name in sys.argv[1:] or CASES}
     save("graph_kernels", {"backend": backend.name, **results})
 
 
