@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from chain.work.backends import fused_kernels, kernels, loss_kernel
 from chain.work.backends.reference import Backend, Floats
 from chain.work.backends.split_tally import SplitTally
+from chain.work.backends.vector.products import VectorProducts
 from chain.work.backends.vector.rows import VectorRows
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.message_map import ENTRY
@@ -20,7 +21,7 @@ from chain.work.numerics.state import CompactTally
 Float = np.float32
 
 
-class Float32Backend(VectorRows, Backend):
+class Float32Backend(VectorProducts, VectorRows, Backend):
     """The back end for any CPU. Each method gives the same bits as the one in `Backend` that it overrides.
 
     It multiplies quantized matrices as whole numbers held in floating point, which is exact on every

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 import torch
 
-from chain.work.backends import Backend, report_backends
+from chain.work.backends import Backend, BackendUnavailableError, find_first_passing
+from chain.work.backends.cpu import Float32Backend
 from chain.work.backends.gpu import GpuBackend
 from chain.work.backends.vector import products, rows
-from chain.work.model.backend_choice import get_backend
+from chain.work.backends.vector.dots import PortableDots, VnniDots
 from chain.work.numerics.elementwise import UNARY_FUNCTIONS
 
 SIZES = [1, 2, 3, 8, 15, 16, 17, 31, 32, 33, 47, 65, 130]
@@ -20,16 +21,26 @@ AWKWARD = np.float32([0, -0.0, 1e-45, -1e-39, 1e-20, 0.5, -60, 88.8, 1e20, -3.4e
 both_widths = pytest.mark.parametrize("wide", [False, True])
 
 
+class TiledLikeVnni(Float32Backend):
+    """VNNI's kernel with its two instructions spelled out, so that any processor can run the rest of it."""
+
+    class dots(PortableDots):  # noqa: N801
+        tile_rows, tile_panels = VnniDots.tile_rows, VnniDots.tile_panels
+
+
 def open_backend(name):
+    """Without the self-test, so that a wrong kernel fails the test that names its fault."""
     if name == "gpu on the host":
         return GpuBackend(torch.device("cpu"), launch=None)
-    report = next(report for report in report_backends() if report.name == name)
-    if not report.available:
-        pytest.skip(f"{report.name}: {report.reason}")
-    return get_backend(name)
+    if name == "tiled like VNNI":
+        return TiledLikeVnni()
+    try:
+        return find_first_passing([name], 1, [])
+    except BackendUnavailableError as error:
+        pytest.skip(str(error))
 
 
-@pytest.fixture(params=["gpu", "gpu on the host", "cpu-int8", "cpu-float32"])
+@pytest.fixture(params=["gpu", "gpu on the host", "cpu-int8", "cpu-float32", "tiled like VNNI"])
 def backend(request):
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -102,6 +113,25 @@ def test_long_and_broad_products_match_whether_prepared_or_not(backend, random, 
         assert bits(backend, backend.matmul(left, operand, wide, shift)) == expected
         assert backend.matmul(left, operand, wide, shift, out) is out
         assert bits(backend, out) == expected
+
+
+@pytest.mark.parametrize("terms", [32, 1024])
+def test_narrow_products_match_when_neighbouring_bytes_are_large(backend, random, terms):
+    """After the transform, the left rows are whole numbers: all large, or in pairs that just fit 16 bits."""
+    a = random.choice(np.float32([-127, -65, -64, 63, 64, 65, 127]), (40, terms))
+    a[0], a[1], a[2], a[3, ::2], a[3, 1::2] = 127, -127, 64, -64, -65
+    a[2:, -1] = 127
+    b = random.choice(np.float32([-127, 127]), (terms, 20))
+    b[:, 0] = 127
+    signs = np.float32([[(-1) ** (i & j).bit_count() for i in range(32)] for j in range(32)])
+    a, b = ((x.reshape(-1, 32) @ signs).reshape(x.shape) for x in (a, b.T))
+    assert_matches(backend, random, "matmul", a, b.T, False)
+
+
+def test_functions_keep_the_layout_of_an_image_whose_channels_are_last():
+    backend, image = open_backend("cpu-float32"), np.ones((2, 3, 4, 5), np.float32).transpose(0, 3, 1, 2)
+    assert backend.unary("relu", image).strides == image.strides
+    assert backend.unary_gradient("relu", image, image.copy()).strides == image.strides
 
 
 @both_widths
@@ -200,12 +230,16 @@ def test_kernels_touch_nothing_beside_their_arrays(random, monkeypatch, is_at_en
             )
         return memory[mmap.PAGESIZE + (room - size) * is_at_end :][:size].view(dtype).reshape(shape)
 
+    def with_spare(words):
+        return np.lib.stride_tricks.as_strided(words, (len(words) + 16,))
+
     def operand(height, width):
         x = fenced((height, width)) if random.integers(2) else fenced((width, height)).T
         x[...] = sample(random, height, width)
         return x
 
-    monkeypatch.setattr(products, "_aligned_words", lambda count: fenced(count, np.int32))
+    # Scratch is whole vectors, so here it is aligned already, and its spare vector can lie beyond the fence.
+    monkeypatch.setattr(products, "_scratch", lambda words, dtype=np.int32: with_spare(fenced(words, dtype)))
     monkeypatch.setattr(rows, "_empty", fenced)
     for turn in range(120):
         height, (terms, width), wide = (

@@ -21,7 +21,7 @@ from chain.work.backends.instructions import HAS_VNNI, TARGETED, VNNI_FEATURES
 from chain.work.backends.int8 import products
 from chain.work.backends.int8.products import DRAINED, EXACT, GATED, SCALED
 from chain.work.backends.kernels import Float
-from chain.work.backends.vector.products import VectorProducts
+from chain.work.backends.vector.dots import Avx2Dots, VnniDots
 from chain.work.numerics.arrays import INT8_LEVELS, INT32_TERMS, Array
 from chain.work.numerics.quantized import Factors, MatrixLayout, QuantizedTensor
 
@@ -31,10 +31,11 @@ _ONE, _NOTHING = Float(1), np.empty(0, Float)
 _NO_DRAIN = 0.0, 0.0, np.empty(0, np.int8)
 
 
-class Int8Backend(VectorProducts, Float32Backend):
+class Int8Backend(Float32Backend):
     """The CPU back end that multiplies 8-bit operands with integer vector instructions."""
 
     name = "cpu-int8"
+    dots = VnniDots if HAS_VNNI else Avx2Dots
 
     def operand_type(self, levels: int) -> str:
         return "int8" if levels == INT8_LEVELS else super().operand_type(levels)

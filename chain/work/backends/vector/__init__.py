@@ -7,6 +7,7 @@ are, on 16 numbers at a time instead of a whole array.
 - `language.py` is the small language that kernels are written in. Start there.
 - `row_kernels.py` has the sums, softmax, layer norm, functions of one number, dropout and Adam. They compile
   for any processor, and `rows.py` checks their arguments and calls them.
-- `panels.py` rounds and packs the operands of a product, and `product_kernel.py` multiplies them. They need
-  AVX2 or AVX-512 VNNI, and `products.py` plans their memory and calls them.
+- `panels.py` rounds and packs the operands of a product, and `product_kernel.py` multiplies them, with the
+  instructions that `dots.py` has for each processor. `overflows.py` keeps those of AVX2 exact.
+  `products.py` plans the memory and calls the kernel.
 """

@@ -117,7 +117,7 @@ def vector_kernel(write: Callable[..., None]) -> Callable[..., None]:
 
     The annotations say what the caller passes: an array for `Floats`, `Words` or `Ints`, an int for `Whole`,
     and a float for `Real`, which arrives as float32 in every lane. Everything crosses as an int64, an array
-    as its address, so Numba compiles one version whatever the arrays' shapes and flags.
+    as its `id`, so Numba compiles one version whatever the arrays' shapes and flags.
     """
     kinds = [parameter.annotation for parameter in inspect.signature(write).parameters.values()][1:]
 
@@ -130,8 +130,10 @@ def vector_kernel(write: Callable[..., None]) -> Callable[..., None]:
     entry.__qualname__ = write.__name__
     compiled = kernel(entry)
 
+    senders = [_choose_sender(kind) for kind in kinds]
+
     def call(*arguments: Any) -> None:
-        compiled(*(_send(kind, argument) for kind, argument in zip(kinds, arguments, strict=True)))
+        compiled(*[send(argument) for send, argument in zip(senders, arguments, strict=True)])
 
     return call
 
@@ -143,14 +145,20 @@ def _enter(*numbers: int) -> None:
     _body(*numbers)  # noqa: F821
 
 
-def _send(kind: type, argument: Any) -> int:
+def _choose_sender(kind: type) -> Callable[[Any], int]:
+    """What turns an argument of this kind into an int64."""
     if kind is Whole:
-        return int(argument)
+        return int
     if kind is Real:
-        return int(np.float32(argument).view(np.int32))
-    if argument.dtype != _POINTERS[kind][0]:
-        raise ValueError(f"a kernel expected {_POINTERS[kind][0]} and was given {argument.dtype}")
-    return int(argument.ctypes.data)
+        return lambda number: int(np.float32(number).view(np.int32))
+    dtype = _POINTERS[kind][0]
+
+    def send_array(array: Any) -> int:
+        if not isinstance(array, np.ndarray) or array.dtype != dtype:
+            raise ValueError(f"a kernel expected {dtype} and was given {getattr(array, 'dtype', array)}")
+        return id(array)
+
+    return send_array
 
 
 def _receive(code: KernelWriter, kind: type, number: ir.Value) -> Any:
@@ -158,4 +166,7 @@ def _receive(code: KernelWriter, kind: type, number: ir.Value) -> Any:
         return Value(code.raw, number)
     if kind is Real:
         return code.words(Value(code.raw, number)).as_floats()
-    return kind(code.raw, code.builder.inttoptr(number, _POINTERS[kind][1].as_pointer()))
+    # In NumPy's C interface, an array's first field points at its data. Asking for that address from Python
+    # would take longer than a small product does.
+    field = code.builder.inttoptr(code.builder.add(number, INDEX(object.__basicsize__)), INDEX.as_pointer())
+    return kind(code.raw, code.builder.inttoptr(code.raw.load(field, INDEX), _POINTERS[kind][1].as_pointer()))

@@ -5,15 +5,16 @@ A panel is a row of vectors: the lines' steps, their sums' starting values, and 
 of terms, which has 4 bytes or 2 halves of a word in each lane. Whatever lies beyond the edges counts as 0.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from chain.work.backends.instructions import ADD_128, HAS_VNNI, LANES
-from chain.work.backends.vector.dots import add_products
+from chain.work.backends.instructions import ADD_128, LANES
+from chain.work.backends.vector.dots import PortableDots
 from chain.work.backends.vector.language import ROUNDER, KernelWriter
+from chain.work.backends.vector.overflows import find_overflows, list_overflows
 from chain.work.backends.vector.values import Floats, Value, Words
 from chain.work.numerics.operands import (
-    HADAMARD_DISTANCES,
     HADAMARD_TERMS,
     coarse_factor,
     narrow_scale,
@@ -45,62 +46,87 @@ def count_groups(terms: Count, wide: bool) -> Count:
     )
 
 
-def pack_wide(code: KernelWriter, lines: Lines, stage: Floats, panel: Words) -> None:
+def pack_wide(code: KernelWriter, dots: PortableDots, lines: Lines, stage: Floats, panel: Words) -> None:
     """`stage` has room for a vector for each term of a run."""
     peak = code.variable(code.words(0))
-    with code.loop(0, lines.terms, LANES) as term:
-        vectors = _load_block(code, lines, term, stage + term * LANES)
-        for place, vector in enumerate(vectors):
-            (stage + (term + place) * LANES).store(vector)
+
+    def measure(vectors: list[Value]) -> list[Value]:
         peak.set(_raise_peak(code, peak.get(), vectors))
+        return vectors
+
+    _stage_terms(code, lines, lines.terms, stage, measure)
     coarse, squares = coarse_factor(code, peak.get().as_floats()), code.variable(code.words(0))
     groups = count_groups(lines.terms, wide=True)
     with code.loop(0, groups) as group:
         pair = [round_coarsely(code, (stage + (group * 2 + i) * LANES).load(), coarse) for i in range(2)]
         word = _pack_word(pair)
-        squares.set(add_products(squares.get(), word, word, wide=True))
+        squares.set(dots.add_wide(squares.get(), word, word))
     factor, step = wide_scale(code, peak.get().as_floats(), squares.get().to_floats())
     with code.loop(0, groups) as group:
         pair = [(stage + (group * 2 + i) * LANES).load() * factor for i in range(2)]
         (panel + GROUPS + group * LANES).store(_pack_word(pair))
     (panel + STEPS).store(step.as_words())
-    (panel + STARTS).store(code.words(0))
 
 
-def pack_narrow(code: KernelWriter, lines: Lines, stage: Floats, panel: Words, is_right: bool) -> None:
-    """VNNI multiplies unsigned bytes by signed ones, so there a right panel has 128 added to every byte.
-
-    To make up for that, the sums of a left panel's line start at -128 times the line's own sum.
-    """
-    groups, peak = count_groups(lines.terms, wide=False), code.variable(code.words(0))
-    # The first four stages of the transform stay within 16 terms, which fit the registers.
-    with code.loop(0, groups * 4, LANES) as term:
-        vectors = _load_block(code, lines, term, stage + term * LANES)
-        for distance in HADAMARD_DISTANCES[:-1]:
-            vectors = [
-                vectors[i - distance] - vector if i & distance else vector + vectors[i + distance]
-                for i, vector in enumerate(vectors)
-            ]
-        for place, vector in enumerate(vectors):
-            (stage + (term + place) * LANES).store(vector)
-    with code.loop(0, groups * 4, HADAMARD_TERMS) as term, code.loop(term, term + LANES, 4) as first:
-        sizes = []
-        for low in (stage + (first + i) * LANES for i in range(4)):
-            high = low + HADAMARD_DISTANCES[-1] * LANES
-            a, b = low.load(), high.load()
-            sizes += [a + b, a - b]
-            low.store(sizes[-2])
-            high.store(sizes[-1])
-        peak.set(_raise_peak(code, peak.get(), sizes))
-    factor, step = narrow_scale(code, peak.get().as_floats())
-    offset, sums = code.words(ADD_128), code.variable(code.words(0))
-    with code.loop(0, groups) as group:
+def pack_narrow_right(code: KernelWriter, lines: Lines, stage: Floats, panel: Words) -> None:
+    """Every byte has 128 added, which makes it unsigned."""
+    factor = _stage_narrow(code, lines, stage, panel)
+    with code.loop(0, count_groups(lines.terms, wide=False)) as group:
         word = _pack_word([(stage + (group * 4 + i) * LANES).load() * factor for i in range(4)])
-        (panel + GROUPS + group * LANES).store(word ^ offset if HAS_VNNI and is_right else word)
-        if HAS_VNNI and not is_right:
-            sums.set(add_products(sums.get(), word, offset, wide=False))
-    (panel + STEPS).store(step.as_words())
+        (panel + GROUPS + group * LANES).store(word ^ code.words(ADD_128))
+
+
+def pack_narrow_left(
+    code: KernelWriter, dots: PortableDots, lines: Lines, stage: Floats, panel: Words
+) -> None:
+    """To make up for what the right bytes have had added, a line's sums start at -128 times its own sum."""
+    factor, sums = _stage_narrow(code, lines, stage, panel), code.variable(code.words(0))
+    overflows = find_list(panel, lines.terms)
+    if dots.saturates:
+        overflows.write(code.whole(0))
+    # Four groups have a word for each bit of an int64.
+    with code.loop(0, count_groups(lines.terms, wide=False), 4) as first:
+        bits = code.variable(code.whole(0))
+        with code.loop(first, first + 4) as group:
+            terms = [(stage + (group * 4 + i) * LANES).load() * factor for i in range(4)]
+            word = _pack_word(terms)
+            (panel + GROUPS + group * LANES).store(word)
+            sums.set(dots.add_narrow(sums.get(), word, code.words(ADD_128)))
+            bits.set(bits.get() | find_overflows(terms) << (group - first) * LANES)
+        if dots.saturates:
+            list_overflows(code, bits.get(), first * LANES, panel + GROUPS, overflows)
     (panel + STARTS).store(0 - sums.get())
+
+
+def find_list(panel: Words, terms: Value) -> Words:
+    """Where a narrow left panel has its list of overflows, if it needs one."""
+    return panel + GROUPS + count_groups(terms, wide=False) * LANES
+
+
+def _stage_narrow(code: KernelWriter, lines: Lines, stage: Floats, panel: Words) -> Value:
+    """Leaves the transformed run in `stage`, and writes the steps. Gives the factor to round with."""
+    padded, peak = count_groups(lines.terms, wide=False) * 4, code.variable(code.words(0))
+    # The transform's first two stages mix 4 neighbours, and its last three mix 8 terms that are 4 apart.
+    _stage_terms(code, lines, padded, stage, _mix)
+    with code.loop(0, padded, HADAMARD_TERMS) as block, code.loop(block, block + 4) as first:
+        places = [stage + (first + i) * LANES for i in range(0, HADAMARD_TERMS, 4)]
+        vectors = _mix([place.load() for place in places])
+        for place, vector in zip(places, vectors, strict=True):
+            place.store(vector)
+        peak.set(_raise_peak(code, peak.get(), vectors))
+    factor: Value
+    factor, step = narrow_scale(code, peak.get().as_floats())
+    (panel + STEPS).store(step.as_words())
+    return factor
+
+
+def _mix(vectors: list[Value]) -> list[Value]:
+    """The Hadamard transform of a few vectors, nearest pairs first."""
+    if len(vectors) == 1:
+        return vectors
+    half = len(vectors) // 2
+    pairs = list(zip(_mix(vectors[:half]), _mix(vectors[half:]), strict=True))
+    return [a + b for a, b in pairs] + [a - b for a, b in pairs]
 
 
 def _raise_peak(code: KernelWriter, peak: Value, vectors: list[Value]) -> Value:
@@ -119,37 +145,56 @@ def _pack_word(terms: list[Value]) -> Value:
     return first
 
 
-def _load_block(code: KernelWriter, lines: Lines, term: Value, spare: Floats) -> list[Value]:
-    """A vector for each of 16 terms. It reads nothing beyond the edges, and may write 16 spare vectors."""
-    is_turned, terms = lines.term_stride.equals(1), lines.terms - term
+def _stage_terms(
+    code: KernelWriter,
+    lines: Lines,
+    count: Value,
+    stage: Floats,
+    change: Callable[[list[Value]], list[Value]],
+) -> None:
+    """Writes a vector for each term, in whole blocks of 16. Each four pass through `change` on the way."""
+    is_turned = lines.term_stride.equals(1)
+
+    def write(term: Value, vectors: list[Value]) -> None:
+        for place, vector in enumerate(change(vectors)):
+            (stage + (term + place) * LANES).store(vector)
+
+    with code.loop(0, count, LANES) as block:
+        source, stride = _locate_block(code, lines, block)
+        with code.when(is_turned), code.loop(0, LANES, 4) as term:
+            quarters = [(source + term + stride * line).load_quarters(stride * 4) for line in range(4)]
+            write(block + term, _transpose_quarters(quarters))
+        with code.when(~is_turned), code.loop(0, LANES, 4) as term:
+            write(block + term, [(source + stride * (term + place)).load() for place in range(4)])
+
+
+def _locate_block(code: KernelWriter, lines: Lines, term: Value) -> tuple[Floats, Value]:
+    """Where 16 terms of 16 lines can be read, and the stride there. At an edge, that is a padded copy."""
+    is_turned, terms, spare = lines.term_stride.equals(1), lines.terms - term, code.stack(LANES)
     first = lines.first + term * lines.term_stride
     # As it lies in memory, the block has `height` rows of `width` neighbouring numbers.
     height, width = code.where(is_turned, lines.count, terms), code.where(is_turned, terms, lines.count)
     stride = code.where(is_turned, lines.line_stride, lines.term_stride)
     is_at_edge = (height < LANES) | (width < LANES)
-    with code.when(is_at_edge), code.loop(0, LANES) as row:
-        (spare + row * LANES).store((first + row * stride).load(code.where(row < height, width, 0)))
-    # The processor's own prefetcher cannot guess where the next panels' numbers lie.
-    ahead = first + code.where(is_turned, stride * LANES, 2 * LANES)
+    with code.when(is_at_edge):
+        rows = code.where(width > 0, code.smaller(code.larger(height, 0), LANES), 0)
+        with code.loop(0, rows) as row:
+            (spare + row * LANES).store((first + row * stride).load(width))
+        with code.loop(rows, LANES) as row:
+            (spare + row * LANES).store(code.constant(0.0))
+    with code.when(~is_at_edge):
+        # The processor's own prefetcher cannot guess where the next panels' numbers lie.
+        ahead = first + code.where(is_turned, stride * LANES, 2 * LANES)
+        for place in range(LANES):
+            (ahead + stride * place).prefetch()
     source = Floats(code.raw, code.builder.select(is_at_edge.ir, spare.ir, first.ir))
-    source_stride = code.where(is_at_edge, LANES, stride)
-    block = []
-    for place in range(LANES):
-        (ahead + stride * place).prefetch()
-        block.append(code.variable((source + source_stride * place).load()))
-    with code.when(is_turned):
-        for variable, vector in zip(block, _transpose([each.get() for each in block]), strict=True):
-            variable.set(vector)
-    return [variable.get() for variable in block]
+    return source, code.where(is_at_edge, LANES, stride)
 
 
-def _transpose(vectors: list[Value]) -> list[Value]:
-    """Each stage swaps the off-diagonal squares of one size, inside squares of twice that size."""
-    for size in 1, 2, 4, 8:
-        low = [LANES + lane - size if lane & size else lane for lane in range(LANES)]
-        high = [LANES + lane if lane & size else lane + size for lane in range(LANES)]
-        vectors = [
-            vectors[i - size].shuffle(vector, high) if i & size else vector.shuffle(vectors[i + size], low)
-            for i, vector in enumerate(vectors)
-        ]
+def _transpose_quarters(vectors: list[Value]) -> list[Value]:
+    """Transposes the square of 4 by 4 in each quarter of four vectors, by interleaving them twice."""
+    low = [lane // 4 * 4 + lane % 4 // 2 + lane % 2 * LANES for lane in range(LANES)]
+    high = [lane + 2 for lane in low]
+    for _ in range(2):
+        vectors = [vectors[i].shuffle(vectors[i + 2], order) for i in range(2) for order in (low, high)]
     return vectors

@@ -5,25 +5,27 @@ while every panel of the left operand passes over it. The left panels are packed
 """
 
 from collections.abc import Callable
+from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
-from chain.work.backends.instructions import HAS_VNNI, LANES
-from chain.work.backends.vector.dots import add_products
+from chain.work.backends.instructions import LANES
+from chain.work.backends.vector.dots import PortableDots
 from chain.work.backends.vector.language import KernelWriter, vector_kernel
+from chain.work.backends.vector.overflows import add_overflows
 from chain.work.backends.vector.panels import (
     GROUPS,
     STARTS,
     STEPS,
     Lines,
     count_groups,
-    pack_narrow,
+    find_list,
+    pack_narrow_left,
+    pack_narrow_right,
     pack_wide,
 )
 from chain.work.backends.vector.values import Floats, Ints, Value, Words
 from chain.work.numerics.operands import RUN_TERMS
-
-# A tile's sums fill half of the registers: 16 of AVX-512's 32, or 8 of AVX2's 16.
-TILE_ROWS, TILE_PANELS = (8, 2) if HAS_VNNI else (4, 1)
 
 
 class Plan(NamedTuple):
@@ -47,7 +49,8 @@ class Plan(NamedTuple):
     run_step: Any
 
 
-def _build_kernel(wide: bool) -> Callable[..., None]:
+@cache
+def build_kernel(dots: type[PortableDots], wide: bool) -> Callable[..., None]:
     def multiply(
         code: KernelWriter,
         sizes: Ints,
@@ -61,17 +64,20 @@ def _build_kernel(wide: bool) -> Callable[..., None]:
         right: Words,
         out: Floats,
     ) -> None:
-        """The offsets say where each matrix begins. `out` is contiguous, [matrices, rows, columns]."""
+        """The offsets say where each matrix begins. `out` is contiguous, [matrices, rows, columns].
+
+        `stage`, `left` and `right` need one vector more than they hold, since they are aligned first.
+        """
+        stage, left, right = stage.aligned(), left.aligned(), right.aligned()
         plan = Plan(*(sizes[code.whole(field)] for field in range(len(Plan._fields))))
         with code.loop(0, plan.matrices) as matrix, code.loop(0, plan.terms, RUN_TERMS) as term:
-            run = _RunWriter(code, plan, wide, term, stage, bias, out + matrix * plan.rows * plan.columns)
+            run = _RunWriter(
+                code, dots(), plan, wide, term, stage, bias, out + matrix * plan.rows * plan.columns
+            )
             run.write(a + a_offsets[matrix], b + b_offsets[matrix], left, right)
 
-    multiply.__name__ += "_wide" if wide else "_narrow"
+    multiply.__name__ += f"_{dots.__name__}_{'wide' if wide else 'narrow'}"
     return vector_kernel(multiply)
-
-
-KERNELS = {wide: _build_kernel(wide) for wide in (False, True)}
 
 
 class _RunWriter:
@@ -80,6 +86,7 @@ class _RunWriter:
     def __init__(
         self,
         code: KernelWriter,
+        dots: PortableDots,
         plan: Plan,
         wide: bool,
         term: Value,
@@ -87,7 +94,7 @@ class _RunWriter:
         bias: Floats,
         out: Floats,
     ) -> None:
-        self.code, self.plan, self.wide, self.term = code, plan, wide, term
+        self.code, self.dots, self.plan, self.wide, self.term = code, dots, plan, wide, term
         self.stage, self.bias, self.out = stage, bias, out
         self.terms = code.smaller(plan.terms - term, RUN_TERMS)
 
@@ -106,11 +113,8 @@ class _RunWriter:
                 with code.when(first.equals(0)):
                     lines = self._lines(a, top, plan.rows, plan.a_row_stride, plan.a_term_stride)
                     self._pack(lines, panel, is_right=False)
-                with (
-                    code.loop(first, end, TILE_PANELS * LANES) as column,
-                    code.loop(top, code.smaller(top + LANES, plan.rows), TILE_ROWS) as row,
-                ):
-                    self._write_tile(panel + (row - top), panels, row, column)
+                with code.loop(first, end, self.dots.tile_panels * LANES) as column:
+                    self._multiply_panels(panel, panels, top, column)
 
     def _lines(
         self, matrix: Floats, line: Value, total: Value, line_stride: Value, term_stride: Value
@@ -120,41 +124,60 @@ class _RunWriter:
 
     def _pack(self, lines: Lines, panel: Words, is_right: bool) -> None:
         if self.wide:
-            pack_wide(self.code, lines, self.stage, panel)
+            pack_wide(self.code, self.dots, lines, self.stage, panel)
+        elif is_right:
+            pack_narrow_right(self.code, lines, self.stage, panel)
         else:
-            pack_narrow(self.code, lines, self.stage, panel, is_right)
+            pack_narrow_left(self.code, self.dots, lines, self.stage, panel)
 
-    def _write_tile(self, left: Words, panels: Words, top: Value, first: Value) -> None:
-        """`left` points at the lane of row `top`. A tile that overhangs the last panel takes it twice."""
-        code, plan = self.code, self.plan
-        columns = [first + place * LANES for place in range(TILE_PANELS)]
+    def _multiply_panels(self, left: Words, panels: Words, top: Value, first: Value) -> None:
+        """One left panel by a tile's right ones. A tile that overhangs the last panel takes it twice."""
+        code, plan, dots = self.code, self.plan, self.dots
+        columns = [first + place * LANES for place in range(dots.tile_panels)]
         rights = [panels + code.smaller(at, plan.columns - 1) // LANES * plan.right_step for at in columns]
-        # Memory is idle while a tile is multiplied, so it fetches what the next tiles will write.
-        for row in range(TILE_ROWS):
-            for column in columns:
-                (self.out + (top + row) * plan.columns + column + TILE_PANELS * LANES).prefetch()
-        sums = [[code.variable((left + STARTS + row).spread()) for row in range(TILE_ROWS)] for _ in rights]
+        # For each right panel, a vector of sums for each row.
+        sums = [code.stack(LANES).as_words() for _ in rights]
+        if not self.wide:
+            for totals, right in zip(sums, rights, strict=True):
+                for row in range(LANES):
+                    (totals + row * LANES).store((left + STARTS + row).spread())
+                if dots.saturates:
+                    add_overflows(code, dots, find_list(left, self.terms), right + GROUPS, totals)
+        with code.loop(0, code.smaller(plan.rows - top, LANES), dots.tile_rows) as row:
+            # Memory is idle while a tile is multiplied, so it fetches what the next tiles will write.
+            for below, column in product(range(dots.tile_rows), columns):
+                (self.out + (top + row + below) * plan.columns + column + len(columns) * LANES).prefetch()
+            self._multiply_tile(left + row, rights, [totals + row * LANES for totals in sums])
+        for totals, right, column in zip(sums, rights, columns, strict=True):
+            with code.when(column < plan.columns):
+                self._write_result(totals, left, right, top, column)
+
+    def _multiply_tile(self, left: Words, rights: list[Words], sums: list[Words]) -> None:
+        """`left` points at the lane of the tile's first row. The sums stay in registers until the end."""
+        code, rows = self.code, range(self.dots.tile_rows)
+        add = self.dots.add_wide if self.wide else self.dots.add_narrow
+        totals = [
+            [code.variable(code.words(0) if self.wide else (each + row * LANES).load()) for row in rows]
+            for each in sums
+        ]
         with code.loop(0, count_groups(self.terms, self.wide) * LANES, LANES) as group:
             vectors = [(right + GROUPS + group).load() for right in rights]
-            for row in range(TILE_ROWS):
+            for row in rows:
                 terms = (left + GROUPS + group + row).spread()
-                for totals, vector in zip(sums, vectors, strict=True):
-                    totals[row].set(add_products(totals[row].get(), terms, vector, self.wide))
-        exact = code.stack(TILE_ROWS * TILE_PANELS)
-        for place, total in enumerate(total for totals in sums for total in totals):
-            (exact + place * LANES).store(total.get().to_floats())
-        for place, (right, column) in enumerate(zip(rights, columns, strict=True)):
-            with code.when(column < plan.columns):
-                self._write_result(exact + place * TILE_ROWS * LANES, left, right, top, column)
+                for panel, vector in zip(totals, vectors, strict=True):
+                    panel[row].set(add(panel[row].get(), terms, vector))
+        for each, panel in zip(sums, totals, strict=True):
+            for row in rows:
+                (each + row * LANES).store(panel[row].get())
 
-    def _write_result(self, exact: Floats, left: Words, right: Words, top: Value, column: Value) -> None:
-        """Scales a tile's sums for one right panel, and adds them to earlier runs'. The bias comes last."""
+    def _write_result(self, sums: Words, left: Words, right: Words, top: Value, column: Value) -> None:
+        """Scales the sums of two panels, and adds them to the earlier runs'. The bias comes last."""
         code, plan, count = self.code, self.plan, self.plan.columns - column
         bias = code.where(self.term + RUN_TERMS < plan.terms, -0.0, (self.bias + column).load(count))
         right_steps = (right + STEPS).load().as_floats()
-        with code.loop(0, code.smaller(plan.rows - top, TILE_ROWS)) as row:
+        with code.loop(0, code.smaller(plan.rows - top, LANES)) as row:
             left_step, out = (left + STEPS + row).spread().as_floats(), self.out + (top + row) * plan.columns
-            total = code.variable((exact + row * LANES).load() * left_step * right_steps)
+            total = code.variable((sums + row * LANES).load().to_floats() * left_step * right_steps)
             with code.when(self.term > 0):
                 total.set((out + column).load(count) + total.get())
             (out + column).store(total.get() + bias, count)

@@ -73,18 +73,20 @@ class VectorRows(TensorReference):
     def unary(self, name: str, x: Array) -> Array:
         if name not in KERNEL_FUNCTIONS:
             return super().unary(name, x)
+        order, back = _memory_order(x)
+        x = contiguous(x.transpose(order))
         y = _empty(x.shape)
-        row_kernels.unary(KERNEL_FUNCTIONS.index(name), contiguous(x), x.size, y)
-        return y
+        row_kernels.unary(KERNEL_FUNCTIONS.index(name), x, x.size, y)
+        return y.transpose(back)
 
     def unary_gradient(self, name: str, x: Array, dy: Array) -> Array:
         if name not in KERNEL_FUNCTIONS:
             return super().unary_gradient(name, x, dy)
-        dx = _empty(x.shape)
-        row_kernels.unary_gradient(
-            KERNEL_FUNCTIONS.index(name), contiguous(x), x.size, contiguous(dy, x.shape), dx
-        )
-        return dx
+        order, back = _memory_order(x)
+        x = contiguous(x.transpose(order))
+        dy, dx = contiguous(dy.transpose(order), x.shape), _empty(x.shape)
+        row_kernels.unary_gradient(KERNEL_FUNCTIONS.index(name), x, x.size, dy, dx)
+        return dx.transpose(back)
 
     def dropout(self, x: Array, key: bytes, rate: float) -> Array:
         if rate == 0:
@@ -116,7 +118,7 @@ def contiguous(x: Array, shape: tuple[int, ...] | None = None) -> Array:
     """x itself if a kernel can read it in order, or else a copy."""
     if shape is not None and x.shape != shape:
         raise ValueError(f"a kernel expected the shape {shape} and was given {x.shape}")
-    return np.ascontiguousarray(x)
+    return np.asarray(x, order="C")
 
 
 def is_writable(x: Array, shape: tuple[int, ...]) -> bool:
@@ -127,6 +129,15 @@ def is_writable(x: Array, shape: tuple[int, ...]) -> bool:
 def shifts(bias: Array, width: int) -> Array:
     """Adding -0 changes no number, not even -0, so it stands in for a bias that is absent."""
     return np.full(width, -0.0, np.float32) if bias is None else contiguous(bias, (width,))
+
+
+def _memory_order(x: Array) -> tuple[list[int], list[int]]:
+    """The axes from the widest stride to the narrowest, and the permutation that undoes that.
+
+    A convolution's result has its channels last in memory, and the next one wants them there.
+    """
+    order = sorted(range(x.ndim), key=lambda axis: -abs(x.strides[axis]))
+    return order, sorted(range(x.ndim), key=order.__getitem__)
 
 
 def _gains(weight: Array, width: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from llvmlite import ir
 from numba.core import cgutils
 
-from chain.work.backends.instructions import BYTE, INDEX, LANES, WORD, WORDS, VectorCodeWriter
+from chain.work.backends.instructions import BYTE, INDEX, LANES, VECTOR_BYTES, WORD, WORDS, VectorCodeWriter
 
 FLOAT = ir.FloatType()
 FLOATS = ir.VectorType(FLOAT, LANES)
@@ -52,6 +52,9 @@ class Value:
     def __neg__(self) -> "Value":
         return Value(self.raw, self.raw.builder.fneg(self.ir))
 
+    def __invert__(self) -> "Value":
+        return Value(self.raw, self.raw.builder.not_(self.ir))
+
     def __abs__(self) -> "Value":
         return (self.as_words() & 0x7FFFFFFF).as_floats()
 
@@ -63,7 +66,7 @@ class Value:
         kind = self.ir.type
         if not isinstance(other, Value):
             number = float(other) if kind == FLOATS else other
-            return kind([number] * LANES) if isinstance(kind, ir.VectorType) else kind(number)
+            return kind([number] * kind.count) if isinstance(kind, ir.VectorType) else kind(number)
         if kind == WORDS and other.ir.type == INDEX:
             return self.raw.spread(self.raw.builder.trunc(other.ir, WORD))
         return other.ir
@@ -79,6 +82,15 @@ class Value:
     def to_floats(self) -> "Value":
         """The float32 nearest to each int32."""
         return Value(self.raw, self.raw.builder.sitofp(self.ir, FLOATS))
+
+    def as_bits(self) -> "Value":
+        """From 16 truths to one int64, with lane 0 in its lowest bit."""
+        builder = self.raw.builder
+        return Value(self.raw, builder.zext(builder.bitcast(self.ir, ir.IntType(LANES)), INDEX))
+
+    def lowest_bit(self) -> "Value":
+        """The position of the lowest bit that is set in an int64, which must not be 0."""
+        return Value(self.raw, self.raw.builder.cttz(self.ir, cgutils.true_bit))
 
     def is_nan(self) -> "Value":
         return Value(self.raw, self.raw.builder.fcmp_unordered("uno", self.ir, self.ir))
@@ -123,6 +135,11 @@ class Pointer:
 
     def __add__(self: P, offset: Value | int) -> P:
         return type(self)(self.raw, self.raw.at(self.ir, offset if isinstance(offset, int) else offset.ir))
+
+    def aligned(self: P) -> P:
+        """The first start of a cache line from here on, where no vector straddles two."""
+        address = Value(self.raw, self.raw.builder.ptrtoint(self.ir, INDEX))
+        return self + ((0 - address & (VECTOR_BYTES - 1)) >> 2)
 
     def load(self, count: Value | None = None) -> Value:
         """Lanes beyond the count are zero."""
@@ -170,11 +187,28 @@ class Floats(Pointer):
 
     vector, _suffix = FLOATS, "v16f32"
 
+    def load_quarters(self, stride: Value) -> Value:
+        """Four neighbours from each of four places, which are `stride` apart."""
+        raw, quarter = self.raw, ir.VectorType(FLOAT, 4)
+        a, b, c, d = (raw.load((self + stride * place).ir, quarter) for place in range(4))
+        low, high = raw.shuffle(a, b, list(range(8))), raw.shuffle(c, d, list(range(8)))
+        return Value(raw, raw.shuffle(low, high, list(range(LANES))))
+
+    def as_words(self) -> "Words":
+        return Words(self.raw, self.raw.builder.bitcast(self.ir, WORD.as_pointer()))
+
 
 class Words(Pointer):
     """Into int32."""
 
     vector, _suffix = WORDS, "v16i32"
+
+    def read(self) -> Value:
+        """The one entry here, as an int64."""
+        return Value(self.raw, self.raw.builder.sext(self.raw.load(self.ir, WORD), INDEX))
+
+    def write(self, number: Value) -> None:
+        self.raw.store(self.raw.builder.trunc(number.ir, WORD), self.ir)
 
 
 class Ints(Pointer):
