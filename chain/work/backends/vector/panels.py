@@ -7,7 +7,7 @@ of terms, which has 4 bytes or 2 halves of a word in each lane. Whatever lies be
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from chain.work.backends.instructions import ADD_128, LANES
 from chain.work.backends.vector.dots import PortableDots
@@ -114,10 +114,9 @@ def _stage_narrow(code: KernelWriter, lines: Lines, stage: Floats, panel: Words)
         for place, vector in zip(places, vectors, strict=True):
             place.store(vector)
         peak.set(_raise_peak(code, peak.get(), vectors))
-    factor: Value
     factor, step = narrow_scale(code, peak.get().as_floats())
     (panel + STEPS).store(step.as_words())
-    return factor
+    return cast(Value, factor)
 
 
 def _mix(vectors: list[Value]) -> list[Value]:

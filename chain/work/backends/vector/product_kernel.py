@@ -139,8 +139,8 @@ class _RunWriter:
         sums = [code.stack(LANES).as_words() for _ in rights]
         if not self.wide:
             for totals, right in zip(sums, rights, strict=True):
-                for row in range(LANES):
-                    (totals + row * LANES).store((left + STARTS + row).spread())
+                for lane in range(LANES):
+                    (totals + lane * LANES).store((left + STARTS + lane).spread())
                 if dots.saturates:
                     add_overflows(code, dots, find_list(left, self.terms), right + GROUPS, totals)
         with code.loop(0, code.smaller(plan.rows - top, LANES), dots.tile_rows) as row:

@@ -42,7 +42,7 @@ class VectorProducts(TensorReference):
         a, shape = _readable(a), (*a.shape[:-1], b.shape[-1])
         if isinstance(b, PreparedOperand):
             call = _plan_call(self.dots, wide, a.shape, a.strides, shape[-1], None)
-            b, right = _NOTHING, _checked_panels(b)
+            right, b = _checked_panels(b), _NOTHING
         else:
             b = _readable(b)
             call = _plan_call(self.dots, wide, a.shape, a.strides, shape[-1], b.strides)
