@@ -62,7 +62,11 @@ class Adapted(nn.Module):
         super().__init__()
         # GPT-2 stores its matrices the other way round.
         inputs, outputs = base.weight.shape[:: -1 if isinstance(base, nn.Linear) else 1]
-        self.base, self.down, self.up = base, nn.Linear(inputs, _RANK, False), nn.Linear(_RANK, outputs, False)
+        self.base, self.down, self.up = (
+            base,
+            nn.Linear(inputs, _RANK, False),
+            nn.Linear(_RANK, outputs, False),
+        )
 
     def forward(self, x: torch.Tensor) -> Any:
         return self.base(x) + self.up(self.down(x))

@@ -114,6 +114,8 @@ class GpuBackend(Backend):
         return x.amax(dim=axis)
 
     def run_product(self, a: Array, b: Array, wide: bool) -> Array:
+        if a.ndim > 2 and len(a) == 1:
+            return self.run_product(a[0], b[0], wide)[None]
         if a.ndim > 2:
             # torch has no batched integer product, and its float32 one may be set to drop bits.
             return (a.double() @ b.double()).float()

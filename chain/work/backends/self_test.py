@@ -9,7 +9,7 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from chain.work.backends.reference import Backend
-from chain.work.backends.tensor_self_test import graph_entries, graph_products, graph_rows
+from chain.work.backends.tensor_self_test import graph_entries, graph_indices, graph_products, graph_rows
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, Array
 from chain.work.numerics.functions import sigmoid, tanh
 from chain.work.numerics.noise import random_uniform
@@ -196,7 +196,7 @@ class KnownAnswerTest:
     name: str
     compute: Callable[[Backend], Answers]
     known_digest: str
-    # The layers, optimisers, targets or precision that depend on it. Empty if everything does.
+    # The models, layers, optimisers, targets or precision that depend on it. Empty if everything does.
     needed_by: tuple[str, ...] = ()
 
     def digest(self, backend: Backend) -> str:
@@ -207,8 +207,12 @@ class KnownAnswerTest:
 
 
 CHECKS = (
-    KnownAnswerTest("8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1"),
-    KnownAnswerTest("products with no negative entry", _unsigned_products, "5d1250f93f92abcf"),
+    KnownAnswerTest(
+        "8-bit products", lambda backend: _products(backend, INT8_LEVELS), "bc3ad7a3a7f471c1", ("layer list",)
+    ),
+    KnownAnswerTest(
+        "products with no negative entry", _unsigned_products, "5d1250f93f92abcf", ("layer list",)
+    ),
     KnownAnswerTest("residual updates", _iteration, "cb2681a95586a5f0"),
     KnownAnswerTest(
         "16-bit products", lambda backend: _products(backend, INT16_LEVELS), "a755b0b12e6a53c9", ("high",)
@@ -225,8 +229,8 @@ CHECKS = (
         "3561568f5f421ae7",
         ("high",),
     ),
-    KnownAnswerTest("drained products", _drained_products, "8aed42322a6b8ffb"),
-    KnownAnswerTest("broad products", _broad_products, "4a73eb993977718f"),
+    KnownAnswerTest("drained products", _drained_products, "8aed42322a6b8ffb", ("layer list",)),
+    KnownAnswerTest("broad products", _broad_products, "4a73eb993977718f", ("layer list",)),
     KnownAnswerTest("cross-entropy", _class_scores, "06f1f81e8014fcbf", ("classes",)),
     KnownAnswerTest("optimiser averages", _averages, "fd74163913c5f27a", ("averages",)),
     KnownAnswerTest("sigmoid and tanh", _curves, "8efd204696cec639", ("sigmoid", "tanh")),
@@ -236,4 +240,5 @@ CHECKS = (
     KnownAnswerTest("graphs' products", graph_products, "25bbe3497d9ef999", ("graph",)),
     KnownAnswerTest("graphs' sums and rows", graph_rows, "aaedf6447549eac9", ("graph",)),
     KnownAnswerTest("graphs' functions", graph_entries, "bce9b007fb518ffb", ("graph",)),
+    KnownAnswerTest("graphs' indices", graph_indices, "3f3c23d1dc7bed2e", ("graph",)),
 )

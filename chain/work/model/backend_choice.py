@@ -44,9 +44,12 @@ def choose_backend_for(config: TrainingConfig, rows: int) -> Backend:
 
 def checks_for(config: TrainingConfig | None) -> list[KnownAnswerTest]:
     """The self-tests that a config depends on. Running only these leaves unused kernels uncompiled."""
-    uses: set[str] = set()
-    if config is not None:
-        uses = {config.precision, *(layer.kind() for layer in config.layers)}
+    uses = {"layer list"}
+    if config is not None and config.graph_model:
+        # Weight decay is a moving average too, whatever the optimiser.
+        uses = {"graph", "averages"}
+    elif config is not None:
+        uses |= {config.precision, *(layer.kind() for layer in config.layers)}
         uses |= {"averages"} if config.optimizer.average_count else set()
         uses |= {"classes"} if config.classes else set()
     return [check for check in CHECKS if not check.needed_by or uses.intersection(check.needed_by)]

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -90,6 +92,12 @@ def test_every_check_is_run_for_some_config_but_not_for_all():
     for_layers = {check for check in CHECKS if check.needed_by != ("graph",)}
     assert {check for config in CONFIGS.values() for check in checks_for(config)} == for_layers
     assert len(checks_for(make_config())) < len(CHECKS)
+
+
+def test_a_graph_compiles_no_kernel_that_only_layer_lists_use():
+    names = {check.name for check in checks_for(SimpleNamespace(graph_model=True))}
+    for_graphs = {check.name for check in CHECKS if "graph" in check.needed_by}
+    assert names == for_graphs | {"residual updates", "optimiser averages"}
 
 
 @pytest.mark.parametrize("levels", [INT8_LEVELS, INT16_LEVELS])

@@ -88,7 +88,7 @@ def assert_matches(backend, random, method, *arguments):
 def test_products_match(backend, random, wide):
     for _ in range(150):
         height, terms, width = random.choice([0, *SIZES], 3)
-        batch = [(), (), (3,), (2, 3)][random.integers(4)]
+        batch = [(), (), (1,), (3,), (2, 3)][random.integers(5)]
         a, b = (
             sample(random, *batch, height, terms),
             sample(random, *batch * random.integers(2), terms, width),
