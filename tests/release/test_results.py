@@ -55,6 +55,16 @@ def test_it_predicts_the_same_bytes(released, name):
     assert predict(model, read_features(data, layout)).tobytes() == folder.with_suffix(".floats").read_bytes()
 
 
+@pytest.mark.parametrize("name", ["layers-standard", "layers-high", "regression", "binary"])
+def test_its_task_file_still_means_the_same_training(released, name):
+    """These files name their model and optimiser, so today's defaults have no say in them."""
+    task = pouw_ray.Task.from_dict(released.printed["results"][name]["task"])
+    new = task.define(pouw_ray.Dataset.read(released.find_data(name)), 2, 0).definition.config
+    old = read_model_file(released.find_result(name) / "model.safetensors")[0].config
+    for field in ("layers", "loss", "optimizer", "precision"):
+        assert getattr(new, field) == getattr(old, field)
+
+
 def test_a_history_is_audited_by_its_own_rules(released, monkeypatch):
     """Every later version is left with no layout and no rules for histories, so using one would fail."""
     first, *later = RULEBOOK.versions
