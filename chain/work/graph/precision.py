@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from chain.work.graph.executor import GraphExecutor
 from chain.work.graph.format import Graph
 from chain.work.graph.operations.base import Operation
+from chain.work.graph.plan import plan_graph
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.divergence import Diverged
 
@@ -38,17 +39,21 @@ def choose_precision(
     loss_gradient: Callable[[Array], Array],
     least_cosine: float = 0.99,
     max_trials: int = 24,
+    least_saving: float = 0.3,
 ) -> PrecisionChoice:
     """The executor's graph with as many narrow products as the search finds harmless.
 
     `loss_gradient` takes the output for `features` to the loss's gradient. A trial is one pass forward and
     back. After `max_trials` of them the search stops halving, and makes whole sets wide.
+    Only nodes that narrowing would spare `least_saving` of their work are tried.
     """
     nodes = executor.graph.nodes
     products = [(place, name) for place, node in enumerate(nodes) for name in node.precision_fields]
+    savings = _compute_savings(executor.graph)
+    worthwhile = tuple(product for product in products if savings[product[0]] >= least_saving)
     trials = _Trials(executor, features, loss_gradient)
     # The sets that are still narrow, each with the harm that it does alone. Small harms add up.
-    harms = {tuple(products): trials.harm(products)}
+    harms = {worthwhile: trials.harm(worthwhile)}
     while True:
         narrow = [product for each in harms for product in each]
         if sum(harms.values()) <= 1 - least_cosine and (harm := trials.harm(narrow)) <= 1 - least_cosine:
@@ -59,6 +64,22 @@ def choose_precision(
         if len(worst) > 1 and trials.count < max_trials:
             halves = worst[: len(worst) // 2], worst[len(worst) // 2 :]
             harms |= {half: trials.harm(half) for half in halves}
+
+
+def _compute_savings(graph: Graph) -> dict[int, float]:
+    """For each node with products, the share of its work on the largest batch that narrowing them saves.
+
+    It is small for thin matrices, such as an adapter's or attention's. Their time goes into rounding the
+    operands, which takes longer for a narrow product than for a wide one.
+    """
+    types, savings = plan_graph(graph).types, {}
+    for place, node in enumerate(graph.nodes):
+        if node.precision_fields:
+            inputs, output = [types[value] for value in node.inputs], types[graph.first_node + place]
+            forms = (node.replace(**dict.fromkeys(node.precision_fields, wide)) for wide in (False, True))
+            narrow, wide = (graph.input.bounds.at_largest(it.cost(inputs, output).forward) for it in forms)
+            savings[place] = 1 - narrow / wide
+    return savings
 
 
 class _Trials:

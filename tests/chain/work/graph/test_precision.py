@@ -21,7 +21,7 @@ def chain_of_products(count, fragile=()):
     return add.finish()
 
 
-def choose(graph, **options):
+def choose(graph, least_saving=0.0, **options):
     """The choice, and the number of passes that it took."""
     passes = []
 
@@ -29,7 +29,10 @@ def choose(graph, **options):
         passes.append(output)
         return output - np.roll(FEATURES, 1)
 
-    return choose_precision(open_executor(graph, Backend()), FEATURES, loss_gradient, **options), len(passes)
+    executor = open_executor(graph, Backend())
+    return choose_precision(executor, FEATURES, loss_gradient, least_saving=least_saving, **options), len(
+        passes
+    )
 
 
 def widths(graph):
@@ -56,3 +59,11 @@ def test_the_search_stops_at_its_budget_with_a_safe_choice():
 def test_nothing_is_narrow_if_no_error_is_allowed():
     choice, _ = choose(chain_of_products(3), least_cosine=1.0)
     assert widths(choice.graph) == [True] * 3
+
+
+def test_thin_products_stay_wide_since_narrowing_them_saves_nothing():
+    add, x = Sketch("float32", (32,), 1_024), 0
+    for outputs, inputs in ((512, 32), (512, 512), (32, 512)):
+        x = add("linear", x, add.trained(outputs, inputs), wide=True)
+    choice, _ = choose(add.finish(), least_saving=0.3)
+    assert widths(choice.graph) == [True, False, True]
