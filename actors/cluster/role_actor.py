@@ -24,7 +24,7 @@ from actors.roles.replica import queries
 from actors.runtime import calls
 from actors.runtime.home import Home, HomeError, lock_folder, unlock
 from actors.runtime.ipc import IpcListener
-from actors.runtime.runner import Runner
+from actors.runtime.runner import RoleRunner
 from actors.runtime.store import LmdbStore, StoreError
 from actors.runtime.tuning import tune_process
 from chain.codec import Record, encode
@@ -63,7 +63,7 @@ class RoleActor:
         self._name, self._home = name, Home(Path(home))
         self._make_role = make_role or ROLES[find_role(name)]
         self._keys: Keys | None = None
-        self._runner: Runner | None = None
+        self._runner: RoleRunner | None = None
         self._group: ReplicaGroup | None = None
         self._node, self._error, self._has_past = b"", "", False
         # Packets are sent and forgotten. Ray would log an error for each one that a dead peer misses.
@@ -144,7 +144,7 @@ class RoleActor:
         machine = ray.get_runtime_context().get_node_id()
         transport, listener = RayTransport(machine), IpcListener(machine, self._node)
         on_step = Metrics(self._name, transport).record
-        runner = Runner(self._make_role, setup, self._store, transport, listener, on_step)
+        runner = RoleRunner(self._make_role, setup, self._store, transport, listener, on_step)
         if find_role(self._name) == "replica":
             self._group = ReplicaGroup(self._node, runner.deliver)
             transport.gossip = self._group.publish

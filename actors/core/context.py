@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from actors.core.weights import MemoryWeights, WeightStore
+from actors.core.weights import BaseWeightStore, MemoryWeights
 from actors.core.wire import Message, pack
 from chain.codec import Record
 from chain.crypto.keys import Keys
@@ -38,7 +38,7 @@ class RoleSetup:
     has_gpu: bool = False
     # The rules that this node's release knows. The simulator gives nodes other ones, to rehearse an upgrade.
     rulebook: Rulebook = RULEBOOK
-    weights: WeightStore = field(default_factory=MemoryWeights)
+    weights: BaseWeightStore = field(default_factory=MemoryWeights)
 
 
 @dataclass(frozen=True)

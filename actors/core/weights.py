@@ -5,8 +5,8 @@ from typing import Any, Protocol
 from chain.crypto.hashes import hash_bulk
 
 
-class WeightStore(Protocol):
-    """A machine's weights, which its roles may share. Unlike a role's own store, it is written at once."""
+class BaseWeightStore(Protocol):
+    """A machine's base weights, which its roles may share. Unlike a role's store, it is written at once."""
 
     def has(self, weight_hash: bytes) -> bool: ...
 
@@ -17,7 +17,7 @@ class WeightStore(Protocol):
 
 
 class MemoryWeights:
-    """A `WeightStore` for the simulator."""
+    """A `BaseWeightStore` for the simulator."""
 
     def __init__(self) -> None:
         self._weights: dict[bytes, bytes] = {}

@@ -28,7 +28,7 @@ def read_clock_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
-class Runner:
+class RoleRunner:
     """Drives one role on a thread of its own. Other threads reach it only through `deliver` and `order`."""
 
     def __init__(

@@ -9,7 +9,7 @@ from chain.crypto.hashes import hash_bulk
 
 
 class WeightFolder:
-    """A `WeightStore` on disk. A file appears whole or not at all, so roles need no lock between them."""
+    """A `BaseWeightStore` on disk. A file appears whole or not at all, so roles need no lock between them."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -12,7 +12,7 @@ time. docs/arithmetic.md has the rules. Start reading at `training/engine.py`, t
 - `model`: running a task's model over raw rows, and the finished model.
 - `training`: the iteration, and the pilot run that chooses tau.
 
-To add an operation, write one subclass of `Operation` in `graph/operations/`. docs/contributing.md says how.
+To add an operation, write one subclass of `Operation` in `graph/operations/`. docs/graphs.md has the steps.
 """
 
 from chain.work.backends import Backend, report_backends

@@ -105,6 +105,8 @@ def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 
 
 class _Lines:
+    """Progress as plain lines, for output that is not a terminal."""
+
     def __init__(self) -> None:
         self._phase, self._detail, self._shown_at = "", "", 0.0
         self._time_left = TimeLeft()

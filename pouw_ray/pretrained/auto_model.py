@@ -13,7 +13,7 @@ from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.pretrained.hub import PublishedModel, first_line
 from pouw_ray.pretrained.inputs import Preprocessing, open_tokenizer, prepare_inputs
-from pouw_ray.pretrained.provenance import Seeded, TargetUnits
+from pouw_ray.pretrained.provenance import Seeded, TargetScaling
 from pouw_ray.pretrained.trainable import Trainable, Wrapper, draw_weights
 
 # Of a uniform distribution with the deviation that transformers gives new layers, 0.02.
@@ -23,7 +23,7 @@ _NEW_WEIGHT_BOUND = 0.02 * math.sqrt(3)
 class _RowsToLogits(Wrapper):
     """Takes the rows that `inputs` makes: tokens [rows, channels, length], or images as bytes."""
 
-    def __init__(self, model: nn.Module, preprocessing: Preprocessing, units: TargetUnits | None) -> None:
+    def __init__(self, model: nn.Module, preprocessing: Preprocessing, units: TargetScaling | None) -> None:
         super().__init__(model)
         self.preprocessing, self.units = preprocessing, units
         self.options = {"use_cache": False} if getattr(model.config, "use_cache", False) else {}
@@ -167,11 +167,11 @@ def _check_is_causal(model: Any, name: str) -> None:
 
 def _choose_units(
     model: nn.Module, seeded: dict[str, Seeded], targets: np.ndarray[Any, Any]
-) -> TargetUnits | None:
+) -> TargetScaling | None:
     """A new head gives values near 0, and could never reach a price in its few hundred steps."""
     for name, layer in model.named_modules():
         if isinstance(layer, nn.Linear) and layer.out_features == 1 and f"{name}.weight" in seeded:
             offset = 0.0 if layer.bias is None else float(targets.mean(dtype=np.float64))
             scale = math.sqrt(np.square(targets.astype(np.float64) - offset).mean())
-            return TargetUnits(name, offset, scale or 1.0)
+            return TargetScaling(name, offset, scale or 1.0)
     return None

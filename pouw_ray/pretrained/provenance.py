@@ -43,6 +43,8 @@ class Own(Struct, frozen=True, tag="own"):
 
 
 class WeightOrigin(Struct, frozen=True):
+    """Where one weight's first values came from."""
+
     # Its keys in the model's state_dict. A tied weight has several, and a constant has none.
     names: tuple[str, ...]
     source: Published | Seeded | Own
@@ -71,8 +73,8 @@ class Adapters(Struct, frozen=True):
     transposed: tuple[str, ...] = ()
 
 
-class TargetUnits(Struct, frozen=True):
-    """A new regression head learns the standardised target. An export folds these into that layer."""
+class TargetScaling(Struct, frozen=True):
+    """How the target was standardised for a new regression head. An export folds this into that layer."""
 
     layer: str
     offset: float
@@ -80,6 +82,8 @@ class TargetUnits(Struct, frozen=True):
 
 
 class Provenance(Struct, frozen=True, forbid_unknown_fields=True):
+    """All that an audit needs to make a graph's first weights and its rows again."""
+
     # Both are None for a user's own module.
     base_model: BaseModel | None
     preprocessing: Preprocessing | None
@@ -87,7 +91,7 @@ class Provenance(Struct, frozen=True, forbid_unknown_fields=True):
     # One for each weight of the graph.
     weights: tuple[WeightOrigin, ...]
     adapters: Adapters | None
-    target_units: TargetUnits | None
+    target_units: TargetScaling | None
     # The hashes of what a result needs beside weights, such as the tokenizer's files, by name.
     attachments: dict[str, bytes]
 

@@ -16,6 +16,8 @@ from pouw_ray.pretrained.provenance import BaseModel
 
 
 class PublishedTensors:
+    """The tensors in a published model's files, by key."""
+
     def __init__(self, model: PublishedModel) -> None:
         self._paths: dict[str, Path] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}

@@ -12,7 +12,15 @@ from pouw_ray.models.lowering import LoweredModule, lower
 from pouw_ray.pretrained import lora
 from pouw_ray.pretrained.hub import PublishedModel
 from pouw_ray.pretrained.inputs import Preprocessing
-from pouw_ray.pretrained.provenance import GROUPS, Adapters, Own, Published, Seeded, TargetUnits, WeightOrigin
+from pouw_ray.pretrained.provenance import (
+    GROUPS,
+    Adapters,
+    Own,
+    Published,
+    Seeded,
+    TargetScaling,
+    WeightOrigin,
+)
 from pouw_ray.pretrained.published import PublishedTensors
 
 _PREFIX = "model."
@@ -40,7 +48,7 @@ class Trainable:
     preprocessing: Preprocessing | None = None
     seeded: dict[str, Seeded] = field(default_factory=dict)
     adapters: Adapters | None = None
-    target_units: TargetUnits | None = None
+    target_units: TargetScaling | None = None
 
     @property
     def has_tokens(self) -> bool:

@@ -36,6 +36,8 @@ class WrongBaseModel(InputError):  # noqa: N818
 
 
 class _Metadata(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """What a fine-tuned model's file holds beside its tensors."""
+
     format_version: int
     layout: Layout
     provenance: Provenance
@@ -43,6 +45,8 @@ class _Metadata(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 @dataclass(frozen=True, eq=False)
 class TunedModel:
+    """A graph's delivered model, with its data's layout and the origins of its weights."""
+
     model: Model
     layout: Layout
     provenance: Provenance

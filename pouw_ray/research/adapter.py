@@ -30,9 +30,13 @@ def make_miner(cheater: type[CheatingMiner]) -> type[Miner]:
     """Ray pickles local classes by value, as it does a script's own, so all of them reach the actor."""
 
     class ScriptedTrainer(HookedTrainer):
+        """Calls the hooks of the user's class."""
+
         cheater_class = cheater
 
     class ScriptedMiner(overrides.CustomisedMiner):
+        """The role that cheats as the user's class says."""
+
         cheating_trainer = ScriptedTrainer
         cheating_session = MinerSession if cheater.answers_audits else MuteSession
         block_producer_class = BlockProducer if cheater.claims_blocks else ShyBlockProducer

@@ -9,4 +9,5 @@ Start at `result.py`, the public class. Beside the model's own file, the folder 
 `audit.py` is the full audit, `pouw audit`. From the data and the history alone, it replays every iteration
 and rebuilds the model. For a pretrained model, `audit_origins.py` first checks the base weights and the rows.
 `delivered.py` reads the model's file, which has one form for a layer list and another for a graph.
+`audit_failure.py` is how either half of the audit reports a fault.
 """

@@ -12,6 +12,8 @@ from pouw_ray.pretrained.tuned import TunedModel, read_tuned_model
 
 @dataclass(frozen=True)
 class LayerListModel:
+    """A layer list's delivered model, with its data's layout."""
+
     model: Model
     layout: Layout
 

@@ -41,6 +41,8 @@ def decode_memo(data: bytes) -> JobMemo:
 
 @dataclass(frozen=True)
 class Submission:
+    """A task that is ready to post: its order for the chain, and a memo for the client's agent."""
+
     defined: DefinedTask
     order: PayForTask
     memo: bytes

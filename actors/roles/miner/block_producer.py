@@ -42,6 +42,8 @@ _BLOCKS_PER_TASK = 6
 
 @dataclass(frozen=True)
 class ZeroNonceBlock:
+    """A block that lacks only its nonce, to which the miner commits before it trains."""
+
     header: ZeroNonceHeader
     transactions: tuple[Transaction, ...]
     template: wire.Template
@@ -49,6 +51,8 @@ class ZeroNonceBlock:
 
 @dataclass
 class WonBlock:
+    """A block that this miner has won, while it waits for its verifiers."""
+
     announcement: wire.NewBlock
     make_evidence: Callable[[], Evidence]
     # The evidence waits until then, in case a better block for this height turns up.
@@ -69,6 +73,8 @@ class WonBlock:
 
 
 class BlockProducer:
+    """A miner's part in the lottery: it commits to blocks, tries its nonces, and gets a win verified."""
+
     def __init__(self, context: Context, link: ChainLink) -> None:
         self.context, self.link = context, link
         self.template: wire.Template | None = None

@@ -7,6 +7,7 @@ a part in. A role such as the miner mostly just supplies its own kind of session
 - `wallet.py` chooses coins, and repeats a payment until it is in a block.
 - `tickets.py` keeps some tickets in hand, and applies for the seats that they win.
 
-Sessions share two more parts. `fetching.py` gets a task's data and history from its supervisors, and
-`liveness.py` answers probes and pauses a task whose workers cannot reach each other.
+Sessions share three more parts. `fetching.py` gets a task's data and history from its supervisors, and
+`weights.py` its base weights. `liveness.py` answers probes and pauses a task whose workers cannot reach
+each other.
 """

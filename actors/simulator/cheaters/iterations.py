@@ -190,7 +190,7 @@ class _LoadingTrainer(Forger):
 
 
 class OneFakeIteration(ShyMiner):
-    """Loads its residual once. Every later iteration replays, and drains the load into the model."""
+    """Plants large changes in its residual once. Later iterations are honest, and yet announce them."""
 
     cheating_trainer = _LoadingTrainer
 

@@ -55,13 +55,13 @@ def _judge_equivocator(simulation: Simulation) -> None:
 
 FREE_RIDER = _stage(
     "free-rider",
-    "A miner sends noise, answers no audit and never claims a block.",
+    "A miner sends noise, answers no spot check and never claims a block.",
     # Its silence counts only after a timeout, and the others must still be training then.
     setting=replace(FOUR_MINERS, iteration_ms=60),
 )
 LATE_FREE_RIDER = _stage(
     "late-free-rider",
-    "A miner passes its first audits, then sends noise.",
+    "A miner passes its first spot checks, then sends noise.",
     LATE_START,
     # Its next certain audit is in the fourth epoch, and its peers must still be training at the verdict.
     ScenarioSetting(define_task(miners=4, epochs=8)),
@@ -70,7 +70,10 @@ ECHO = _stage("echo", "A miner sends its peers' updates as its own.")
 POISONER = _stage("poisoner", "A miner pushes every weight the wrong way.")
 SUBTLE_POISONER = _stage("subtle-poisoner", "A miner trains, but turns one update in fifty round.")
 ONE_FAKE_ITERATION = _stage(
-    "one-fake-iteration", "A miner loads its residual once, and drains it honestly.", FAKED_ITERATION
+    "one-fake-iteration",
+    "A miner fakes one iteration to plant large changes in its residual, which its later, honest "
+    "iterations announce.",
+    FAKED_ITERATION,
 )
 PRETRAINED_MODEL = _stage(
     "pretrained-model", "A miner steers towards a model that it has, and claims blocks."

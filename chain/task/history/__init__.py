@@ -10,5 +10,6 @@ Start at `recording.py`, which applies one slot from top to bottom. It calls on 
 - `spot_checks.py` picks iterations to replay, and `inquiries.py` turns a doubt into a verdict.
 - `resolutions.py` applies the supervisors' votes, such as that a worker is offline.
 
-`archive.py` holds a sealed history for those who only read it.
+`archive.py` holds a sealed history for those who only read it. `map_compression.py` shortens large message
+maps for sending and storing.
 """

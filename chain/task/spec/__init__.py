@@ -8,4 +8,5 @@ block that holds it, so every node works it out alike and nobody has to hand out
 - `data.py`: which rows train and which test, and how they are cut into batches.
 - `shards.py`: how the supervisors store the training rows.
 - `schedule.py`: which miner trains which batch.
+- `time_limits.py`: how long the workers on a graph may take.
 """

@@ -1,17 +1,18 @@
-"""The back ends: interchangeable implementations of the operations that layers and optimisers are made of.
+"""The back ends: interchangeable implementations of the kernels that operations and optimisers are made of.
 
 They all give the same bits, so the choice is only about speed. Start at `reference.py`, whose `Backend`
-defines every operation in NumPy. The others subclass it, and override what they can do faster:
+defines every kernel in NumPy. The others subclass it, and override what they can do faster:
 
 - `cpu.py` calls the Numba kernels in `kernels.py`, `fused_kernels.py`, `loss_kernel.py` and `split_tally.py`.
   `compiling.py` compiles and caches them.
 - `int8` adds a matrix product on 8-bit vector instructions.
-- `vector` has the CPU's kernels for graphs, whose operations `tensor_reference.py` defines. It and `int8`
-  write their instructions with `instructions.py`.
+- `vector` has the CPU's kernels for graphs, which `tensor_reference.py` and `rearranging.py` define. It and
+  `int8` write their instructions with `instructions.py`.
 - `gpu.py` uses torch tensors, and the CUDA source in `gpu_kernels.py`.
 
 This file loads a back end by name. It hands one out only after the known answers of `self_test.py` have come
 out right on this machine, since one wrong bit would make an honest miner look like a cheat.
+`tensor_self_test.py` has the questions for graphs.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""The GPU back end: the reference's operations on torch tensors, and CuPy kernels on the same memory.
+"""The GPU back end: the reference's kernels on torch tensors, and CuPy kernels on the same memory.
 
 Each torch call is one IEEE operation in a kernel of its own, so nothing is fused.
 """
@@ -24,7 +24,7 @@ _ALIGNMENT = 32
 
 
 class GpuBackend(Backend):
-    """The back end for a CUDA device. It replaces the array primitives, and inherits most operations."""
+    """The back end for a CUDA device. It replaces the array primitives, and inherits most kernels."""
 
     name = "gpu"
 

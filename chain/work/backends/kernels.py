@@ -1,4 +1,4 @@
-"""Numba forms of the reference's operations, each compiled on first use.
+"""Numba forms of the reference's kernels, each compiled on first use.
 
 Without fast-math LLVM neither fuses nor reorders float operations. An argument typed `Float` is a float32.
 Nothing here checks shapes; `cpu.py` does.

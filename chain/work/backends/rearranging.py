@@ -7,8 +7,8 @@ import numpy as np
 from chain.work.numerics.arrays import Array
 
 
-class Rearranging:
-    """In NumPy. None of these rounds anything."""
+class RearrangingMixin:
+    """The part of a back end that moves elements about, here in NumPy. None of it rounds anything."""
 
     def permute(self, x: Array, order: Sequence[int]) -> Array:
         """A view."""

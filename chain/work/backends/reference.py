@@ -1,4 +1,4 @@
-"""The definition of every operation. Other back ends override some of them, and must match bit for bit.
+"""The definition of every kernel. Other back ends override some of them, and must match bit for bit.
 
 A tensor's *peak* is its largest magnitude. To *quantize* it is to scale the peak to `levels` (127 or 32,767)
 and round to integers, whose sums are exact in any order. The *step* is what one integer unit stands for.
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chain.work.backends.rearranging import Rearranging
+from chain.work.backends.rearranging import RearrangingMixin
 from chain.work.backends.tensor_reference import TensorReference
 from chain.work.numerics.arrays import HOST, INT16_LEVELS, Array
 from chain.work.numerics.divergence import OVERFLOW, VALUE_LIMIT, Diverged
@@ -34,8 +34,8 @@ GOLDEN_RATIO = 0x9E3779B9
 Floats = NDArray[np.float64]
 
 
-class Backend(TensorReference, Rearranging):
-    """A back end: the set of operations that training is made of. This one, in NumPy, is the reference."""
+class Backend(TensorReference, RearrangingMixin):
+    """A back end: the set of kernels that training is made of. This one, in NumPy, is the reference."""
 
     name = "numpy"
 

@@ -191,7 +191,7 @@ def _channels(backend: Backend) -> Answers:
 
 @dataclass(frozen=True)
 class KnownAnswerTest:
-    """Some operations on fixed inputs, and the digest that a correct back end's results have."""
+    """Some kernels on fixed inputs, and the digest that a correct back end's results have."""
 
     name: str
     compute: Callable[[Backend], Answers]

@@ -1,4 +1,4 @@
-"""The definition of every operation that graphs need. Other back ends must match it bit for bit.
+"""The definition of every kernel that graphs need. Other back ends must match it bit for bit.
 
 Arrays are float32 in torch's layout, and may be read-only or non-contiguous views. Results are new arrays.
 NaN and infinity raise nothing here: they spread to the same entries on every back end, where the engine finds
@@ -31,7 +31,7 @@ quietly = np.errstate(all="ignore")
 
 
 class TensorReference(ArrayPrimitives):
-    """The operations of arithmetic version 2, written with the primitives so that a GPU runs them too."""
+    """The kernels of arithmetic version 2, written with the primitives so that a GPU runs them too."""
 
     # Products
 

@@ -18,6 +18,8 @@ from chain.work.numerics.metrics import MetricName
 # The versions of the arithmetic. A layer list computes by the first, and a graph by the second.
 ARITHMETIC_VERSION = 1
 GRAPH_ARITHMETIC = 2
+# The newest graph format that each arithmetic of graphs admits. A released entry never changes.
+GRAPH_VERSIONS = {2: 1}
 MAX_LAYERS = 128
 MAX_CLASSES = 1 << 16
 MAX_PARAMETERS = 1 << 26
@@ -97,12 +99,12 @@ class TrainingConfig(Record, frozen=True):
 
     def check(self) -> None:
         _require(
-            self.arithmetic in (ARITHMETIC_VERSION, GRAPH_ARITHMETIC),
+            self.arithmetic in (ARITHMETIC_VERSION, *GRAPH_VERSIONS),
             f"the task uses arithmetic version {self.arithmetic}, and this release computes versions "
             f"{ARITHMETIC_VERSION} and {GRAPH_ARITHMETIC}",
         )
         _check_fields(self)
-        if self.arithmetic == GRAPH_ARITHMETIC:
+        if self.arithmetic in GRAPH_VERSIONS:
             _check_graph_config(self)
             return
         # The first arithmetic must not grow, or chains that refused these as malformed would now accept them.
@@ -191,6 +193,10 @@ def _check_graph_config(config: TrainingConfig) -> None:
     if model is None or len(config.layers) > 1:
         raise Invalid(Reason.BAD_TRAINING_CONFIG, "the arithmetic of graphs needs a graph as the only layer")
     graph, output, count = model.checked_graph, config.shapes[-1], config.parameter_count
+    _require(
+        graph.version <= GRAPH_VERSIONS[config.arithmetic],
+        f"arithmetic {config.arithmetic} has no graphs of version {graph.version}",
+    )
     _require(count > 0, "the model has no weights to train")
     _require(
         count <= MAX_PARAMETERS,

@@ -10,7 +10,7 @@ from chain.codec import check_version, decode, encode
 from chain.errors import Reason, require
 from chain.work.graph.format import GRAPH_VERSION, Graph
 from chain.work.graph.operations.base import CALL_COST, ELEMENT_COST, Cost
-from chain.work.graph.plan import Plan, plan_graph
+from chain.work.graph.plan import GraphPlan, plan_graph
 from chain.work.graph.sizes import Shape, Size, collect, size_at, terms_of
 
 MAX_GRAPH_BYTES = 1 << 18
@@ -64,7 +64,7 @@ def _check_limit(count: int, limit: int, what: str) -> None:
     require(count <= limit, Reason.GRAPH_TOO_LARGE, f"it has {count:,} {what}, and the limit is {limit:,}")
 
 
-def _add_up_costs(graph: Graph, plan: Plan) -> GraphCosts:
+def _add_up_costs(graph: Graph, plan: GraphPlan) -> GraphCosts:
     types, costs = plan.types, []
     forward, backward = [], []
     for node, output in zip(graph.nodes, types[graph.first_node :], strict=True):
@@ -83,7 +83,7 @@ def _add_up_costs(graph: Graph, plan: Plan) -> GraphCosts:
     )
 
 
-def _count_peak_elements(graph: Graph, plan: Plan, costs: list[Cost]) -> int:
+def _count_peak_elements(graph: Graph, plan: GraphPlan, costs: list[Cost]) -> int:
     """Beside the weights. A gradient lives between the same nodes as its value, so one walk bounds both."""
     largest = graph.input.bounds.at_largest
     sizes = [largest(each.kept_elements) for each in plan.types]

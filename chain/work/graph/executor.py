@@ -17,7 +17,7 @@ from chain.errors import Invalid, Reason, require
 from chain.work.backends import Backend
 from chain.work.graph.checking import check_graph
 from chain.work.graph.format import Graph, GraphInput, GraphWeight
-from chain.work.graph.operations.base import Arrays, Batch, Call, Operation
+from chain.work.graph.operations.base import Arrays, Call, Operation, PassContext
 from chain.work.graph.plan import plan_graph
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.quantized import Factors
@@ -84,7 +84,7 @@ class Executor:
         self._weight_values = [self.trained.get(value) for value in range(1, 1 + len(shapes))]
 
     def run(
-        self, steps: Sequence[Step], batch: Batch, features: Array, given: Mapping[int, Array]
+        self, steps: Sequence[Step], context: PassContext, features: Array, given: Mapping[int, Array]
     ) -> tuple[Array, Tape]:
         """The last step's output, and the tape for `backward`, which in inference is empty.
 
@@ -94,10 +94,10 @@ class Executor:
         for value, weight in given.items():
             values[value] = weight
         tape: Tape = []
-        is_training = batch.noise_key is not None
+        is_training = context.noise_key is not None
         for step in steps:
             operation, inputs, last_reads, noise_index, needs, frozen = step
-            call = Call(batch, noise_index, needs if is_training else (False,) * len(needs), frozen)
+            call = Call(context, noise_index, needs if is_training else (False,) * len(needs), frozen)
             if True in call.needs:
                 tape.append((len(values), step, call))
             values.append(operation.forward(call, [values[each] for each in inputs]))
@@ -171,9 +171,9 @@ class GraphExecutor(Executor):
     def forward(self, features: NDArray[Any], noise_key: bytes | None) -> tuple[Array, Tape]:
         """The output, and the tape for `backward`. Without a key it is inference: no dropout, and no tape."""
         rows, length = _measure(self.graph.input, features)
-        batch = Batch(self.backend, rows, length, noise_key, self._cache)
+        context = PassContext(self.backend, rows, length, noise_key, self._cache)
         entered = self.backend.upload(features.astype(self.graph.input.tensor_type.dtype, copy=False))
-        return self.run(self._steps, batch, entered, self._frozen)
+        return self.run(self._steps, context, entered, self._frozen)
 
     @np.errstate(all="ignore")
     def backward(self, tape: Tape, output_gradient: Array, leaves_factors: bool = False) -> list[Factors]:

@@ -10,7 +10,7 @@ from chain.work.graph.operations import Node
 from chain.work.graph.operations.base import MAX_AXES, MAX_ELEMENTS, TensorType
 from chain.work.graph.sizes import LENGTH, ROWS, Bounds, Shape
 
-# The version of the set of operations, and of what each one computes.
+# The newest version of the format: of the set of operations, and of what each one computes.
 GRAPH_VERSION = 1
 MAX_NODES = 1 << 13
 MAX_WEIGHTS = 1 << 11

@@ -8,21 +8,23 @@ from chain.work.graph.operations.base import Operation, TensorType, expect, expe
 from chain.work.graph.sizes import LENGTH, ROWS, Bounds
 
 
-class Plan(NamedTuple):
+class GraphPlan(NamedTuple):
+    """What the checker and the executor both need to know of a graph before it runs."""
+
     # By the number of the value.
     types: list[TensorType]
     # For each node, the values that no later node reads.
     last_reads: list[list[int]]
 
 
-def plan_graph(graph: Graph) -> Plan:
+def plan_graph(graph: Graph) -> GraphPlan:
     """Refuses a graph that is not well formed. Its fields must be within their bounds, as after decoding."""
     types = _infer_types(graph)
     _check_output(types[-1])
     needs = _find_gradients(graph, types)
     expect(needs[-1], "the output depends on no trained weight")
     types = [each._replace(needs_gradient=need) for each, need in zip(types, needs, strict=True)]
-    return Plan(types, _find_last_reads(graph))
+    return GraphPlan(types, _find_last_reads(graph))
 
 
 def infer_type(node: Operation, bounds: Bounds, types: list[TensorType]) -> TensorType:
@@ -46,6 +48,7 @@ def _infer_types(graph: Graph) -> list[TensorType]:
         expect_tensor(bounds, each.shape)
     for place, node in enumerate(graph.nodes):
         try:
+            expect(node.first_version() <= graph.version, f"version {graph.version} of the format lacks it")
             types.append(infer_type(node, bounds, types))
         except Invalid as error:
             raise Invalid(error.reason, f"node {place} ({node.kind()}): {error.detail}") from None

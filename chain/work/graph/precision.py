@@ -26,6 +26,8 @@ Product = tuple[int, str]
 
 
 class PrecisionChoice(NamedTuple):
+    """A graph with each product made narrow or wide, and how good its gradient is."""
+
     graph: Graph
     # Three quarters of the trained weights have a gradient at least this close to that with wide products.
     cosine: float

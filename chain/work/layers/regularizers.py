@@ -106,10 +106,10 @@ class Dropout(BaseLayer, frozen=True, tag="dropout"):
 
     def forward(self, call: Call, inputs: Arrays) -> Array:
         (x,) = inputs
-        if call.batch.noise_key is None:
+        if call.context.noise_key is None:
             return x
         dropped = round(self.rate * 65536)
-        key = hash_of("dropout", *call.batch.noise_key, call.index)
+        key = hash_of("dropout", *call.context.noise_key, call.index)
         is_kept = random_words(key, tuple(x.shape)) >= dropped
         call.saved = call.backend.upload(is_kept * np.float32(65536 / (65536 - dropped)))
         return x * call.saved

@@ -13,7 +13,7 @@ from chain.work.config.training_config import TrainingConfig
 from chain.work.graph.executor import GraphExecutor, ReadWeight
 from chain.work.layers import GraphModel
 from chain.work.model.losses import score_outputs
-from chain.work.model.runner import Runner, require_bounded
+from chain.work.model.runner import ModelRunner, require_bounded
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import HOST, Array, ArrayPrimitives
 from chain.work.numerics.divergence import VALUE_LIMIT
@@ -22,7 +22,7 @@ from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.softmax import guess_classes
 
 
-class GraphRunner(Runner):
+class GraphRunner(ModelRunner):
     """The runner of a graph, whose rows go in raw and whose outputs are in the target's own units."""
 
     executor: GraphExecutor

@@ -14,7 +14,7 @@ from chain.work.model.layer_runner import LayerRunner
 from chain.work.model.losses import class_probabilities
 from chain.work.model.model import Model
 from chain.work.model.row_checks import check_features, check_rows
-from chain.work.model.runner import Runner
+from chain.work.model.runner import ModelRunner
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.metrics import Metrics
 from chain.work.numerics.rows import Rows
@@ -52,7 +52,7 @@ def make_base_model(config: TrainingConfig, scaling: Scaling, read_weight: ReadW
     return Model.assemble(config, scaling, np.concatenate(first), {})
 
 
-def _load(model: Model, rows: int, backend: Backend | None, read_weight: ReadWeight) -> Runner:
+def _load(model: Model, rows: int, backend: Backend | None, read_weight: ReadWeight) -> ModelRunner:
     model.check()
     config, backend = model.config, backend or choose_backend_for(model.config, rows)
     runner = (

@@ -11,13 +11,13 @@ from chain.errors import Reason, require
 from chain.work.backends import Backend
 from chain.work.config.training_config import TrainingConfig
 from chain.work.graph.executor import Executor, Tape
-from chain.work.graph.operations.base import Batch
+from chain.work.graph.operations.base import PassContext
 from chain.work.layers.regularizers import ChannelStatistics
 from chain.work.model.losses import score_outputs
 from chain.work.model.lowering import LEVELS, InferringBatchNorm, lower_for_inference, lower_for_training
 from chain.work.model.parameters import list_batch_norms, place_parameters
 from chain.work.model.row_checks import check_rows
-from chain.work.model.runner import Runner, require_bounded
+from chain.work.model.runner import ModelRunner, require_bounded
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.metrics import exact_mean
@@ -33,7 +33,7 @@ _CHUNK_ROWS = 64
 Matrices = Mapping[int, QuantizedTensor]
 
 
-class LayerRunner(Runner):
+class LayerRunner(ModelRunner):
     """The runner of a layer list. The executor holds each weight as a matrix, or else as a vector."""
 
     def __init__(self, config: TrainingConfig, scaling: Scaling, backend: Backend) -> None:
@@ -65,8 +65,8 @@ class LayerRunner(Runner):
         self, features: NDArray[Any], noise_key: Sequence[object], matrices: Matrices
     ) -> tuple[Array, Tape]:
         """The outputs in training, [width, rows], and the tape for `executor.backward`."""
-        batch = Batch(self.backend, len(features), 0, noise_key, {})
-        return self.executor.run(self._steps, batch, features, matrices)
+        context = PassContext(self.backend, len(features), 0, noise_key, {})
+        return self.executor.run(self._steps, context, features, matrices)
 
     def score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """The mean loss, the accuracy, and the loss's gradient."""
@@ -101,6 +101,6 @@ class LayerRunner(Runner):
         steps, matrices = lower_for_inference(self.config, self.scaling, norms), self.round_matrices()
         outputs = [np.zeros((self.config.shapes[-1][0], 0), np.float32)]
         for features in batches:
-            batch = Batch(self.backend, len(features), 0, None, {})
-            outputs.append(self.backend.download(self.executor.run(steps, batch, features, matrices)[0]))
+            context = PassContext(self.backend, len(features), 0, None, {})
+            outputs.append(self.backend.download(self.executor.run(steps, context, features, matrices)[0]))
         return np.concatenate(outputs, axis=1), norms

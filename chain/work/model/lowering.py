@@ -105,6 +105,8 @@ class _RoundFeatures(_ScaleFeatures):
 
 
 class _Saturate(_ForwardOnly):
+    """The back end's `saturate`, as a step of inference."""
+
     def forward(self, call: Call, inputs: Arrays) -> Array:
         return call.backend.saturate(inputs[0])
 

@@ -26,7 +26,7 @@ from chain.work.numerics.rows import Rows
 from chain.work.numerics.softmax import guess_classes
 
 
-class Runner(ABC):
+class ModelRunner(ABC):
     """One task's model on an executor: it feeds in raw rows, and scores what comes out.
 
     Callers write `executor.weights` or call `load`, and read `executor.gradient` after a backward pass.

@@ -6,5 +6,6 @@ the weights. The tally is the sum of all votes, and with the initial weights it 
 - `arrays.py` has the primitives that exact code may use, and `quantized.py` the operands of a product.
 - `functions.py`, `softmax.py`, `metrics.py` and `noise.py` replace library routines whose results differ
   between machines or versions.
+- `elementwise.py`, `dropout.py` and `adam.py` have the formulas for graphs, which the back ends share.
 - `rows.py` holds data, and `divergence.py` the limits at which training counts as having blown up.
 """

@@ -16,7 +16,7 @@ from chain.work.layers import WeightGroup
 from chain.work.model.backend_choice import choose_backend
 from chain.work.model.model import Model
 from chain.work.model.row_checks import check_rows
-from chain.work.model.runner import Runner
+from chain.work.model.runner import ModelRunner
 from chain.work.numerics.arrays import Array
 from chain.work.numerics.divergence import (
     LOSS_EXPLODED,
@@ -105,7 +105,7 @@ class Engine(ABC):
     weight's own rate, so one threshold suits all groups.
     """
 
-    def __init__(self, runner: Runner, seed: bytes, origin: Array, groups: Sequence[GroupSlice]) -> None:
+    def __init__(self, runner: ModelRunner, seed: bytes, origin: Array, groups: Sequence[GroupSlice]) -> None:
         """`origin` holds the first weights."""
         self.config, self.scaling, self.backend = runner.config, runner.scaling, runner.backend
         self.seed, self._runner, self._origin, self._groups = seed, runner, origin, groups

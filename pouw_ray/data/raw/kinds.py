@@ -29,6 +29,8 @@ class RawLayout(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
 
 
 class Turn(NamedTuple):
+    """One message of a chat."""
+
     role: str
     content: str
     # Whether the model is to learn it.
@@ -71,6 +73,8 @@ class RawData:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Texts(RawData):
+    """Texts, or pairs of texts, not yet turned into tokens."""
+
     # Each is one text, or a pair.
     texts: Sequence[tuple[str, ...]]
 
@@ -88,6 +92,8 @@ class Texts(RawData):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Completions(RawData):
+    """Prompts, each with the answer that a language model is to learn."""
+
     prompts: Sequence[str]
     answers: Sequence[str]
 
@@ -104,6 +110,8 @@ class Completions(RawData):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Chats(RawData):
+    """Conversations, whose answers a language model is to learn."""
+
     chats: Sequence[tuple[Turn, ...]]
     # Where each stands in the source, for messages.
     places: Sequence[str]
@@ -138,6 +146,8 @@ class Prose(RawData):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Images(RawData):
+    """Image files in a folder, named but not yet decoded."""
+
     folder: Path
     # Relative to the folder.
     paths: Sequence[Path]

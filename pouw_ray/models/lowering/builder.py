@@ -32,6 +32,8 @@ class PendingWeight(NamedTuple):
 
 
 class LoweredModule(NamedTuple):
+    """What lowering makes of a module: its graph, and the weights that the graph names."""
+
     graph: Graph
     # The bytes of every weight of the graph, by hash.
     weights: dict[bytes, bytes]

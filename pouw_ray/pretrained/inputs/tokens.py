@@ -17,6 +17,8 @@ _BATCH_TEXTS = 1024
 
 
 class TokenRow(NamedTuple):
+    """One row's tokens, before padding."""
+
     ids: Sequence[int]
     # Channel 2: the tokens' types, or for a language model 1 at each token that is to be predicted.
     marks: Sequence[int] | None = None

@@ -20,6 +20,8 @@ _THUMBNAIL_PIXELS = 64
 
 @dataclass(frozen=True)
 class Example:
+    """One test row, with its target and the model's answers before and after training."""
+
     text: str
     expected: str
     before: str

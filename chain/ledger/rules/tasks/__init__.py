@@ -9,5 +9,7 @@ Start at `lifecycle.py`, which moves each task on as draws fill and deadlines pa
 - evaluating: evaluators are drawn, and agree on the models' scores (`evaluation.py`).
 - settling: the outcome is fixed, and so is everyone's pay (`payouts.py`). Once that is paid, it is closed.
 
+`standing.py` has the standing task, which no client posts.
+
 The training itself happens off the chain, by the rules in `chain.task`.
 """

@@ -7,7 +7,7 @@ signed and the right ones unsigned, since those are what x86 multiplies.
 from llvmlite import ir
 
 from chain.work.backends.instructions import BYTE, LANES, WORD, WORDS, avx2_dot, vnni_dot
-from chain.work.backends.vector.values import Value
+from chain.work.backends.vector.values import Register
 
 _HALF = LANES // 2
 _SHORT = ir.IntType(16)
@@ -22,47 +22,51 @@ class PortableDots:
     # Whether a narrow product adds each two neighbouring terms in 16 bits; see `overflows.py`.
     saturates = False
 
-    def add_wide(self, sums: Value, left: Value, right: Value) -> Value:
+    def add_wide(self, sums: Register, left: Register, right: Register) -> Register:
         builder, words = sums.raw.builder, ir.VectorType(WORD, 2 * LANES)
         a, b = (builder.sext(builder.bitcast(side.ir, _SHORTS), words) for side in (left, right))
-        products = Value(sums.raw, builder.mul(a, b))
+        products = Register(sums.raw, builder.mul(a, b))
         even, odd = (products.shuffle(products, list(range(first, 2 * LANES, 2))) for first in (0, 1))
         return sums + (even + odd)
 
-    def add_narrow(self, sums: Value, left: Value, right: Value) -> Value:
+    def add_narrow(self, sums: Register, left: Register, right: Register) -> Register:
         """As two wide steps: one for the even bytes, and one for the odd."""
-        signed = Value(sums.raw, sums.raw.builder.bitcast(left.ir, _SHORTS))
+        signed = Register(sums.raw, sums.raw.builder.bitcast(left.ir, _SHORTS))
         sums = self.add_wide(sums, signed << 8 >> 8, right & 0x00FF00FF)
         return self.add_wide(sums, signed >> 8, right >> 8 & 0x00FF00FF)
 
 
 class Avx2Dots(PortableDots):
+    """With AVX2's multiply-adds, on half of the lanes at a time."""
+
     tile_rows, tile_panels = 4, 1
     saturates = True
 
-    def add_wide(self, sums: Value, left: Value, right: Value) -> Value:
+    def add_wide(self, sums: Register, left: Register, right: Register) -> Register:
         raw, pairs = sums.raw, _pair_halves(left, right, ir.VectorType(_SHORT, 16))
         low, high = (raw.call("llvm.x86.avx2.pmadd.wd", ir.VectorType(WORD, _HALF), *pair) for pair in pairs)
-        return sums + Value(raw, raw.shuffle(low, high, list(range(LANES))))
+        return sums + Register(raw, raw.shuffle(low, high, list(range(LANES))))
 
-    def add_narrow(self, sums: Value, left: Value, right: Value) -> Value:
+    def add_narrow(self, sums: Register, left: Register, right: Register) -> Register:
         raw, pairs = sums.raw, _pair_halves(left, right, ir.VectorType(BYTE, 32))
         low, high = (avx2_dot(raw, a, b, is_signed=False) for a, b in pairs)
-        return sums + Value(raw, raw.shuffle(low, high, list(range(LANES))))
+        return sums + Register(raw, raw.shuffle(low, high, list(range(LANES))))
 
 
 class VnniDots(PortableDots):
+    """With AVX-512 VNNI, which multiplies and adds in one instruction."""
+
     tile_rows, tile_panels = 8, 2
 
-    def add_wide(self, sums: Value, left: Value, right: Value) -> Value:
+    def add_wide(self, sums: Register, left: Register, right: Register) -> Register:
         name = "llvm.x86.avx512.vpdpwssd.512"
-        return Value(sums.raw, sums.raw.call(name, WORDS, sums.ir, right.ir, left.ir))
+        return Register(sums.raw, sums.raw.call(name, WORDS, sums.ir, right.ir, left.ir))
 
-    def add_narrow(self, sums: Value, left: Value, right: Value) -> Value:
-        return Value(sums.raw, vnni_dot(sums.raw, sums.ir, right.ir, left.ir))
+    def add_narrow(self, sums: Register, left: Register, right: Register) -> Register:
+        return Register(sums.raw, vnni_dot(sums.raw, sums.ir, right.ir, left.ir))
 
 
-def _pair_halves(left: Value, right: Value, kind: ir.Type) -> list[list[ir.Value]]:
+def _pair_halves(left: Register, right: Register, kind: ir.Type) -> list[list[ir.Value]]:
     """The low lanes of both operands, and then the high ones, each of which fills a register of AVX2."""
     return [
         [left.raw.builder.bitcast(side.shuffle(side, lanes).ir, kind) for side in (left, right)]

@@ -1,7 +1,7 @@
 """The language of the vector kernels: Python operators and `with` blocks that write LLVM instructions.
 
     @vector_kernel
-    def double(code: KernelWriter, x: Floats, count: Whole, out: Floats) -> None:
+    def double(code: KernelWriter, x: FloatPointer, count: Whole, out: FloatPointer) -> None:
         with code.loop(0, count, LANES) as i:
             (out + i).store((x + i).load(count - i) * 2.0, count - i)
 
@@ -21,7 +21,17 @@ from numba.core import cgutils
 
 from chain.work.backends.compiling import kernel
 from chain.work.backends.instructions import INDEX, LANES, WORD, WORDS, VectorCodeWriter, instruction
-from chain.work.backends.vector.values import FLOAT, FLOATS, Floats, Ints, Real, Value, Variable, Whole, Words
+from chain.work.backends.vector.values import (
+    FLOAT,
+    FLOATS,
+    FloatPointer,
+    IntPointer,
+    Real,
+    Register,
+    Variable,
+    Whole,
+    WordPointer,
+)
 from chain.work.numerics.arrays import Array, ArrayPrimitives
 
 # Adding this to a float32 within 2^22 rounds it to a whole number, which then fills the low bits of the sum.
@@ -37,18 +47,20 @@ class KernelWriter(ArrayPrimitives):
     # Control
 
     @contextmanager
-    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
+    def loop(
+        self, start: Register | int, stop: Register | int, step: Register | int = 1
+    ) -> Iterator[Register]:
         bounds = (self.whole(bound).ir for bound in (start, stop, step))
         with cgutils.for_range_slice(self.builder, *bounds) as (index, _):
-            yield Value(self.raw, index)
+            yield Register(self.raw, index)
 
     @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
+    def when(self, condition: Register) -> Iterator[None]:
         with self.builder.if_then(condition.ir):
             yield
 
     @contextmanager
-    def repeat_while(self, condition: Callable[[], Value]) -> Iterator[None]:
+    def repeat_while(self, condition: Callable[[], Register]) -> Iterator[None]:
         test = self.builder.append_basic_block()
         self.builder.branch(test)
         self.builder.position_at_end(test)
@@ -56,66 +68,66 @@ class KernelWriter(ArrayPrimitives):
             yield
             self.builder.branch(test)
 
-    def variable(self, first: Value) -> Variable:
+    def variable(self, first: Register) -> Variable:
         return Variable(first)
 
-    def stack(self, vectors: int) -> Floats:
+    def stack(self, vectors: int) -> FloatPointer:
         """Room for a few vectors, which lasts as long as the call."""
         room = cgutils.alloca_once(self.builder, FLOATS, size=vectors)
-        return Floats(self.raw, self.builder.bitcast(room, FLOAT.as_pointer()))
+        return FloatPointer(self.raw, self.builder.bitcast(room, FLOAT.as_pointer()))
 
     # Whole numbers
 
-    def whole(self, number: Value | int) -> Value:
+    def whole(self, number: Register | int) -> Register:
         """One int64, for counts and positions."""
-        return number if isinstance(number, Value) else Value(self.raw, INDEX(number))
+        return number if isinstance(number, Register) else Register(self.raw, INDEX(number))
 
-    def words(self, number: Value | int) -> Value:
+    def words(self, number: Register | int) -> Register:
         """The number as int32, in every lane."""
-        return Value(self.raw, self.raw.spread(self.builder.trunc(self.whole(number).ir, WORD)))
+        return Register(self.raw, self.raw.spread(self.builder.trunc(self.whole(number).ir, WORD)))
 
-    def lane_numbers(self) -> Value:
-        return Value(self.raw, WORDS(list(range(LANES))))
+    def lane_numbers(self) -> Register:
+        return Register(self.raw, WORDS(list(range(LANES))))
 
-    def smaller(self, a: Value, b: Value | int) -> Value:
+    def smaller(self, a: Register, b: Register | int) -> Register:
         return self.where(a < b, a, b)
 
-    def larger(self, a: Value, b: Value | int) -> Value:
+    def larger(self, a: Register, b: Register | int) -> Register:
         return self.where(a > b, a, b)
 
     # The array primitives
 
-    def constant(self, value: float) -> Value:
-        return Value(self.raw, FLOATS([float(value)] * LANES))
+    def constant(self, value: float) -> Register:
+        return Register(self.raw, FLOATS([float(value)] * LANES))
 
-    def where(self, condition: Array, x: Array, otherwise: Array) -> Value:
-        model = x if isinstance(x, Value) else otherwise
-        return Value(self.raw, self.builder.select(condition.ir, model.like(x), model.like(otherwise)))
+    def where(self, condition: Array, x: Array, otherwise: Array) -> Register:
+        model = x if isinstance(x, Register) else otherwise
+        return Register(self.raw, self.builder.select(condition.ir, model.like(x), model.like(otherwise)))
 
-    def divide(self, x: Array, divisor: Array) -> Value:
-        return Value(self.raw, self.builder.fdiv(x.ir, divisor.ir))
+    def divide(self, x: Array, divisor: Array) -> Register:
+        return Register(self.raw, self.builder.fdiv(x.ir, divisor.ir))
 
-    def rint(self, x: Array) -> Value:
-        return Value(self.raw, self.raw.call("llvm.rint.v16f32", FLOATS, x.ir))
+    def rint(self, x: Array) -> Register:
+        return Register(self.raw, self.raw.call("llvm.rint.v16f32", FLOATS, x.ir))
 
-    def sqrt(self, x: Array) -> Value:
-        return Value(self.raw, self.raw.call("llvm.sqrt.v16f32", FLOATS, x.ir))
+    def sqrt(self, x: Array) -> Register:
+        return Register(self.raw, self.raw.call("llvm.sqrt.v16f32", FLOATS, x.ir))
 
     def power_of_two(self, exponents: Array) -> Array:
         return ((exponents + (ROUNDER + 127)).as_words() << 23).as_floats()
 
 
 _POINTERS: dict[type, tuple[np.dtype[Any], Any]] = {
-    Floats: (np.dtype(np.float32), FLOAT),
-    Words: (np.dtype(np.int32), WORD),
-    Ints: (np.dtype(np.int64), INDEX),
+    FloatPointer: (np.dtype(np.float32), FLOAT),
+    WordPointer: (np.dtype(np.int32), WORD),
+    IntPointer: (np.dtype(np.int64), INDEX),
 }
 
 
 def vector_kernel(write: Callable[..., None]) -> Callable[..., None]:
     """Turns a function that writes a kernel into the kernel. It is compiled on its first call.
 
-    The annotations say what the caller passes: an array for `Floats`, `Words` or `Ints`, an int for `Whole`,
+    The annotations say what the caller passes: an array for a kind of `Pointer`, an int for `Whole`,
     and a float for `Real`, which arrives as float32 in every lane. Everything crosses as an int64, an array
     as its `id`, so Numba compiles one version whatever the arrays' shapes and flags.
     """
@@ -163,9 +175,9 @@ def _choose_sender(kind: type) -> Callable[[Any], int]:
 
 def _receive(code: KernelWriter, kind: type, number: ir.Value) -> Any:
     if kind is Whole:
-        return Value(code.raw, number)
+        return Register(code.raw, number)
     if kind is Real:
-        return code.words(Value(code.raw, number)).as_floats()
+        return code.words(Register(code.raw, number)).as_floats()
     # In NumPy's C interface, an array's first field points at its data. Asking for that address from Python
     # would take longer than a small product does.
     field = code.builder.inttoptr(code.builder.add(number, INDEX(object.__basicsize__)), INDEX.as_pointer())

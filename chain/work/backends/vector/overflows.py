@@ -11,7 +11,7 @@ The list is a count, and then for each entry a position among the panel's groups
 from chain.work.backends.instructions import LANES
 from chain.work.backends.vector.dots import PortableDots
 from chain.work.backends.vector.language import KernelWriter
-from chain.work.backends.vector.values import Value, Words
+from chain.work.backends.vector.values import Register, WordPointer
 
 _EVEN_BYTES = 0x00FF00FF
 # Rounding adds at most a half to each term of a pair, and so at most 1 to this.
@@ -23,12 +23,14 @@ def count_list_words(groups: int) -> int:
     return LANES + 2 * groups * LANES
 
 
-def find_overflows(terms: list[Value]) -> Value:
+def find_overflows(terms: list[Register]) -> Register:
     """A bit for each lane whose word might overflow, from its four terms before they are rounded."""
     return ((abs(terms[0] + terms[1]) > _SAFE_SUM) | (abs(terms[2] + terms[3]) > _SAFE_SUM)).as_bits()
 
 
-def list_overflows(code: KernelWriter, bits: Value, start: Value, groups: Words, entries: Words) -> None:
+def list_overflows(
+    code: KernelWriter, bits: Register, start: Register, groups: WordPointer, entries: WordPointer
+) -> None:
     """Bit i stands for the word at `groups + start + i`."""
     left, count = code.variable(bits), code.variable(entries.read())
     with code.repeat_while(lambda: ~left.get().equals(0)):
@@ -42,7 +44,9 @@ def list_overflows(code: KernelWriter, bits: Value, start: Value, groups: Words,
     entries.write(count.get())
 
 
-def add_overflows(code: KernelWriter, dots: PortableDots, entries: Words, right: Words, sums: Words) -> None:
+def add_overflows(
+    code: KernelWriter, dots: PortableDots, entries: WordPointer, right: WordPointer, sums: WordPointer
+) -> None:
     """Adds the list's products with a right panel's groups to `sums`, which has a vector for each row."""
     with code.loop(1, entries.read() * 2, 2) as place:
         position = (entries + place).read()

@@ -13,7 +13,7 @@ from chain.work.backends.instructions import ADD_128, LANES
 from chain.work.backends.vector.dots import PortableDots
 from chain.work.backends.vector.language import ROUNDER, KernelWriter
 from chain.work.backends.vector.overflows import find_overflows, list_overflows
-from chain.work.backends.vector.values import Floats, Value, Words
+from chain.work.backends.vector.values import FloatPointer, Register, WordPointer
 from chain.work.numerics.operands import (
     HADAMARD_TERMS,
     coarse_factor,
@@ -25,18 +25,18 @@ from chain.work.numerics.operands import (
 # Where a panel's parts begin, in words.
 STEPS, STARTS, GROUPS = 0, LANES, 2 * LANES
 
-Count = TypeVar("Count", Value, int)
+Count = TypeVar("Count", Register, int)
 
 
 @dataclass(frozen=True)
 class Lines:
     """Up to 16 lines of an operand, from their first term in a run. One of the two strides is 1."""
 
-    first: Floats
-    count: Value
-    terms: Value
-    line_stride: Value
-    term_stride: Value
+    first: FloatPointer
+    count: Register
+    terms: Register
+    line_stride: Register
+    term_stride: Register
 
 
 def count_groups(terms: Count, wide: bool) -> Count:
@@ -46,11 +46,13 @@ def count_groups(terms: Count, wide: bool) -> Count:
     )
 
 
-def pack_wide(code: KernelWriter, dots: PortableDots, lines: Lines, stage: Floats, panel: Words) -> None:
+def pack_wide(
+    code: KernelWriter, dots: PortableDots, lines: Lines, stage: FloatPointer, panel: WordPointer
+) -> None:
     """`stage` has room for a vector for each term of a run."""
     peak = code.variable(code.words(0))
 
-    def measure(vectors: list[Value]) -> list[Value]:
+    def measure(vectors: list[Register]) -> list[Register]:
         peak.set(_raise_peak(code, peak.get(), vectors))
         return vectors
 
@@ -68,7 +70,7 @@ def pack_wide(code: KernelWriter, dots: PortableDots, lines: Lines, stage: Float
     (panel + STEPS).store(step.as_words())
 
 
-def pack_narrow_right(code: KernelWriter, lines: Lines, stage: Floats, panel: Words) -> None:
+def pack_narrow_right(code: KernelWriter, lines: Lines, stage: FloatPointer, panel: WordPointer) -> None:
     """Every byte has 128 added, which makes it unsigned."""
     factor = _stage_narrow(code, lines, stage, panel)
     with code.loop(0, count_groups(lines.terms, wide=False)) as group:
@@ -77,7 +79,7 @@ def pack_narrow_right(code: KernelWriter, lines: Lines, stage: Floats, panel: Wo
 
 
 def pack_narrow_left(
-    code: KernelWriter, dots: PortableDots, lines: Lines, stage: Floats, panel: Words
+    code: KernelWriter, dots: PortableDots, lines: Lines, stage: FloatPointer, panel: WordPointer
 ) -> None:
     """To make up for what the right bytes have had added, a line's sums start at -128 times its own sum."""
     factor, sums = _stage_narrow(code, lines, stage, panel), code.variable(code.words(0))
@@ -98,12 +100,12 @@ def pack_narrow_left(
     (panel + STARTS).store(0 - sums.get())
 
 
-def find_list(panel: Words, terms: Value) -> Words:
+def find_list(panel: WordPointer, terms: Register) -> WordPointer:
     """Where a narrow left panel has its list of overflows, if it needs one."""
     return panel + GROUPS + count_groups(terms, wide=False) * LANES
 
 
-def _stage_narrow(code: KernelWriter, lines: Lines, stage: Floats, panel: Words) -> Value:
+def _stage_narrow(code: KernelWriter, lines: Lines, stage: FloatPointer, panel: WordPointer) -> Register:
     """Leaves the transformed run in `stage`, and writes the steps. Gives the factor to round with."""
     padded, peak = count_groups(lines.terms, wide=False) * 4, code.variable(code.words(0))
     # The transform's first two stages mix 4 neighbours, and its last three mix 8 terms that are 4 apart.
@@ -116,10 +118,10 @@ def _stage_narrow(code: KernelWriter, lines: Lines, stage: Floats, panel: Words)
         peak.set(_raise_peak(code, peak.get(), vectors))
     factor, step = narrow_scale(code, peak.get().as_floats())
     (panel + STEPS).store(step.as_words())
-    return cast(Value, factor)
+    return cast(Register, factor)
 
 
-def _mix(vectors: list[Value]) -> list[Value]:
+def _mix(vectors: list[Register]) -> list[Register]:
     """The Hadamard transform of a few vectors, nearest pairs first."""
     if len(vectors) == 1:
         return vectors
@@ -128,14 +130,14 @@ def _mix(vectors: list[Value]) -> list[Value]:
     return [a + b for a, b in pairs] + [a - b for a, b in pairs]
 
 
-def _raise_peak(code: KernelWriter, peak: Value, vectors: list[Value]) -> Value:
+def _raise_peak(code: KernelWriter, peak: Register, vectors: list[Register]) -> Register:
     """Magnitudes order as their bit patterns do, with NaN last, so a peak is kept as int32."""
     for vector in vectors:
         peak = code.larger(abs(vector).as_words(), peak)
     return peak
 
 
-def _pack_word(terms: list[Value]) -> Value:
+def _pack_word(terms: list[Register]) -> Register:
     """Rounds 2 or 4 vectors to whole numbers, and puts them side by side in each lane, the first lowest."""
     bits = 32 // len(terms)
     first, *others = ((term + ROUNDER).as_words() & ((1 << bits) - 1) for term in terms)
@@ -147,14 +149,14 @@ def _pack_word(terms: list[Value]) -> Value:
 def _stage_terms(
     code: KernelWriter,
     lines: Lines,
-    count: Value,
-    stage: Floats,
-    change: Callable[[list[Value]], list[Value]],
+    count: Register,
+    stage: FloatPointer,
+    change: Callable[[list[Register]], list[Register]],
 ) -> None:
     """Writes a vector for each term, in whole blocks of 16. Each four pass through `change` on the way."""
     is_turned = lines.term_stride.equals(1)
 
-    def write(term: Value, vectors: list[Value]) -> None:
+    def write(term: Register, vectors: list[Register]) -> None:
         for place, vector in enumerate(change(vectors)):
             (stage + (term + place) * LANES).store(vector)
 
@@ -167,7 +169,7 @@ def _stage_terms(
             write(block + term, [(source + stride * (term + place)).load() for place in range(4)])
 
 
-def _locate_block(code: KernelWriter, lines: Lines, term: Value) -> tuple[Floats, Value]:
+def _locate_block(code: KernelWriter, lines: Lines, term: Register) -> tuple[FloatPointer, Register]:
     """Where 16 terms of 16 lines can be read, and the stride there. At an edge, that is a padded copy."""
     is_turned, terms, spare = lines.term_stride.equals(1), lines.terms - term, code.stack(LANES)
     first = lines.first + term * lines.term_stride
@@ -186,11 +188,11 @@ def _locate_block(code: KernelWriter, lines: Lines, term: Value) -> tuple[Floats
         ahead = first + code.where(is_turned, stride * LANES, 2 * LANES)
         for place in range(LANES):
             (ahead + stride * place).prefetch()
-    source = Floats(code.raw, code.builder.select(is_at_edge.ir, spare.ir, first.ir))
+    source = FloatPointer(code.raw, code.builder.select(is_at_edge.ir, spare.ir, first.ir))
     return source, code.where(is_at_edge, LANES, stride)
 
 
-def _transpose_quarters(vectors: list[Value]) -> list[Value]:
+def _transpose_quarters(vectors: list[Register]) -> list[Register]:
     """Transposes the square of 4 by 4 in each quarter of four vectors, by interleaving them twice."""
     low = [lane // 4 * 4 + lane % 4 // 2 + lane % 2 * LANES for lane in range(LANES)]
     high = [lane + 2 for lane in low]

@@ -24,7 +24,7 @@ from chain.work.backends.vector.panels import (
     pack_narrow_right,
     pack_wide,
 )
-from chain.work.backends.vector.values import Floats, Ints, Value, Words
+from chain.work.backends.vector.values import FloatPointer, IntPointer, Register, WordPointer
 from chain.work.numerics.operands import RUN_TERMS
 
 
@@ -53,16 +53,16 @@ class Plan(NamedTuple):
 def build_kernel(dots: type[PortableDots], wide: bool) -> Callable[..., None]:
     def multiply(
         code: KernelWriter,
-        sizes: Ints,
-        a: Floats,
-        a_offsets: Ints,
-        b: Floats,
-        b_offsets: Ints,
-        bias: Floats,
-        stage: Floats,
-        left: Words,
-        right: Words,
-        out: Floats,
+        sizes: IntPointer,
+        a: FloatPointer,
+        a_offsets: IntPointer,
+        b: FloatPointer,
+        b_offsets: IntPointer,
+        bias: FloatPointer,
+        stage: FloatPointer,
+        left: WordPointer,
+        right: WordPointer,
+        out: FloatPointer,
     ) -> None:
         """The offsets say where each matrix begins. `out` is contiguous, [matrices, rows, columns].
 
@@ -89,16 +89,16 @@ class _RunWriter:
         dots: PortableDots,
         plan: Plan,
         wide: bool,
-        term: Value,
-        stage: Floats,
-        bias: Floats,
-        out: Floats,
+        term: Register,
+        stage: FloatPointer,
+        bias: FloatPointer,
+        out: FloatPointer,
     ) -> None:
         self.code, self.dots, self.plan, self.wide, self.term = code, dots, plan, wide, term
         self.stage, self.bias, self.out = stage, bias, out
         self.terms = code.smaller(plan.terms - term, RUN_TERMS)
 
-    def write(self, a: Floats, b: Floats, left: Words, right: Words) -> None:
+    def write(self, a: FloatPointer, b: FloatPointer, left: WordPointer, right: WordPointer) -> None:
         code, plan = self.code, self.plan
         with code.loop(0, plan.columns, plan.block) as first:
             end = code.smaller(first + plan.block, plan.columns)
@@ -117,12 +117,17 @@ class _RunWriter:
                     self._multiply_panels(panel, panels, top, column)
 
     def _lines(
-        self, matrix: Floats, line: Value, total: Value, line_stride: Value, term_stride: Value
+        self,
+        matrix: FloatPointer,
+        line: Register,
+        total: Register,
+        line_stride: Register,
+        term_stride: Register,
     ) -> Lines:
         first = matrix + line * line_stride + self.term * term_stride
         return Lines(first, total - line, self.terms, line_stride, term_stride)
 
-    def _pack(self, lines: Lines, panel: Words, is_right: bool) -> None:
+    def _pack(self, lines: Lines, panel: WordPointer, is_right: bool) -> None:
         if self.wide:
             pack_wide(self.code, self.dots, lines, self.stage, panel)
         elif is_right:
@@ -130,7 +135,9 @@ class _RunWriter:
         else:
             pack_narrow_left(self.code, self.dots, lines, self.stage, panel)
 
-    def _multiply_panels(self, left: Words, panels: Words, top: Value, first: Value) -> None:
+    def _multiply_panels(
+        self, left: WordPointer, panels: WordPointer, top: Register, first: Register
+    ) -> None:
         """One left panel by a tile's right ones. A tile that overhangs the last panel takes it twice."""
         code, plan, dots = self.code, self.plan, self.dots
         columns = [first + place * LANES for place in range(dots.tile_panels)]
@@ -152,7 +159,7 @@ class _RunWriter:
             with code.when(column < plan.columns):
                 self._write_result(totals, left, right, top, column)
 
-    def _multiply_tile(self, left: Words, rights: list[Words], sums: list[Words]) -> None:
+    def _multiply_tile(self, left: WordPointer, rights: list[WordPointer], sums: list[WordPointer]) -> None:
         """`left` points at the lane of the tile's first row. The sums stay in registers until the end."""
         code, rows = self.code, range(self.dots.tile_rows)
         add = self.dots.add_wide if self.wide else self.dots.add_narrow
@@ -170,7 +177,9 @@ class _RunWriter:
             for row in rows:
                 (each + row * LANES).store(panel[row].get())
 
-    def _write_result(self, sums: Words, left: Words, right: Words, top: Value, column: Value) -> None:
+    def _write_result(
+        self, sums: WordPointer, left: WordPointer, right: WordPointer, top: Register, column: Register
+    ) -> None:
         """Scales the sums of two panels, and adds them to the earlier runs'. The bias comes last."""
         code, plan, count = self.code, self.plan, self.plan.columns - column
         bias = code.where(self.term + RUN_TERMS < plan.terms, -0.0, (self.bias + column).load(count))

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from chain.work.backends.instructions import LANES
 from chain.work.backends.tensor_reference import SUM_GROUP
 from chain.work.backends.vector.language import KernelWriter, vector_kernel
-from chain.work.backends.vector.values import Floats, Ints, Real, Value, Whole
+from chain.work.backends.vector.values import FloatPointer, IntPointer, Real, Register, Whole
 from chain.work.numerics.adam import AdamFactors, adam_step
 from chain.work.numerics.dropout import DropoutMask, drop_entries
 from chain.work.numerics.elementwise import UNARY_FUNCTIONS, reciprocal, vanishing_exp
@@ -22,16 +22,16 @@ KERNEL_FUNCTIONS = ("gelu", "gelu_tanh", "silu", "sigmoid", "tanh", "relu", "exp
 class _Span:
     """Up to 16 neighbouring entries, at the same place in every array."""
 
-    def __init__(self, code: KernelWriter, start: Value, width: Value) -> None:
+    def __init__(self, code: KernelWriter, start: Register, width: Register) -> None:
         self.code, self.start, self.count = code, start, width - start
 
-    def read(self, array: Floats) -> Value:
+    def read(self, array: FloatPointer) -> Register:
         return (array + self.start).load(self.count)
 
-    def write(self, array: Floats, vector: Value) -> None:
+    def write(self, array: FloatPointer, vector: Register) -> None:
         (array + self.start).store(vector, self.count)
 
-    def pad(self, vector: Value, filler: float) -> Value:
+    def pad(self, vector: Register, filler: float) -> Register:
         """Replaces the lanes beyond the end of the row."""
         return self.code.where(
             self.code.lane_numbers() < self.code.smaller(self.count, LANES), vector, filler
@@ -39,19 +39,21 @@ class _Span:
 
 
 @contextmanager
-def _spans(code: KernelWriter, width: Value) -> Iterator[_Span]:
+def _spans(code: KernelWriter, width: Register) -> Iterator[_Span]:
     with code.loop(0, width, LANES) as start:
         yield _Span(code, start, width)
 
 
-def _fold_lanes(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
+def _fold_lanes(vector: Register, combine: Callable[[Register, Register], Register]) -> Register:
     """Combines the two halves, then the halves of that, and so on. Every lane ends with the result."""
     for distance in 8, 4, 2, 1:
         vector = combine(vector, vector.shuffle(vector, [lane ^ distance for lane in range(LANES)]))
     return vector
 
 
-def _sum_groups(code: KernelWriter, count: Value, term: Callable[[Value], Value], totals: Floats) -> Value:
+def _sum_groups(
+    code: KernelWriter, count: Register, term: Callable[[Register], Register], totals: FloatPointer
+) -> Register:
     """One level of the reference's `sum_first`, over `count` vectors. Gives the count of totals."""
     groups = (count + (SUM_GROUP - 1)) // SUM_GROUP
     with code.loop(0, groups) as group:
@@ -62,10 +64,12 @@ def _sum_groups(code: KernelWriter, count: Value, term: Callable[[Value], Value]
     return groups
 
 
-def _sum_row(code: KernelWriter, width: Value, term: Callable[[_Span], Value], scratch: Floats) -> Value:
+def _sum_row(
+    code: KernelWriter, width: Register, term: Callable[[_Span], Register], scratch: FloatPointer
+) -> Register:
     """The reference's `sum_last` of the terms, in every lane. The width must not be 0."""
 
-    def padded_term(place: Value) -> Value:
+    def padded_term(place: Register) -> Register:
         span = _Span(code, place * LANES, width)
         return span.pad(term(span), 0.0)
 
@@ -77,11 +81,17 @@ def _sum_row(code: KernelWriter, width: Value, term: Callable[[_Span], Value], s
 
 @vector_kernel
 def sum_rows(
-    code: KernelWriter, x: Floats, rows: Whole, width: Whole, is_squared: Whole, scratch: Floats, out: Floats
+    code: KernelWriter,
+    x: FloatPointer,
+    rows: Whole,
+    width: Whole,
+    is_squared: Whole,
+    scratch: FloatPointer,
+    out: FloatPointer,
 ) -> None:
     with code.loop(0, rows) as row:
 
-        def term(span: _Span) -> Value:
+        def term(span: _Span) -> Register:
             entries = span.read(x + row * width)
             return code.where(is_squared > 0, entries * entries, entries)
 
@@ -89,7 +99,7 @@ def sum_rows(
 
 
 @vector_kernel
-def sum_row_groups(code: KernelWriter, x: Floats, rows: Whole, width: Whole, out: Floats) -> None:
+def sum_row_groups(code: KernelWriter, x: FloatPointer, rows: Whole, width: Whole, out: FloatPointer) -> None:
     """One level of `sum_first`: a row of `out` for each 16 rows of x."""
     with code.loop(0, rows, SUM_GROUP) as top, _spans(code, width) as span:
         total = code.variable(code.constant(0.0))
@@ -100,7 +110,12 @@ def sum_row_groups(code: KernelWriter, x: Floats, rows: Whole, width: Whole, out
 
 @vector_kernel
 def scatter_add(
-    code: KernelWriter, values: Floats, rows: Whole, width: Whole, indices: Ints, out: Floats
+    code: KernelWriter,
+    values: FloatPointer,
+    rows: Whole,
+    width: Whole,
+    indices: IntPointer,
+    out: FloatPointer,
 ) -> None:
     with code.loop(0, rows) as row, _spans(code, width) as span:
         total = out + indices[row] * width
@@ -110,15 +125,15 @@ def scatter_add(
 @vector_kernel
 def softmax(
     code: KernelWriter,
-    x: Floats,
+    x: FloatPointer,
     rows: Whole,
     width: Whole,
-    scratch: Floats,
-    y: Floats,
-    shifts: Floats,
-    totals: Floats,
+    scratch: FloatPointer,
+    y: FloatPointer,
+    shifts: FloatPointer,
+    totals: FloatPointer,
 ) -> None:
-    def larger(a: Value, b: Value) -> Value:
+    def larger(a: Register, b: Register) -> Register:
         return code.where((a > b) | a.is_nan(), a, b)
 
     with code.loop(0, rows) as row:
@@ -128,8 +143,8 @@ def softmax(
         largest = _fold_lanes(peaks.get(), larger) + 0.0
         shift = code.where(largest.equals(-math.inf), 0.0, largest)
 
-        def exponential(span: _Span) -> Value:
-            value: Value = vanishing_exp(code, span.read(line) - shift)
+        def exponential(span: _Span) -> Register:
+            value: Register = vanishing_exp(code, span.read(line) - shift)
             span.write(out, value)
             return value
 
@@ -143,7 +158,13 @@ def softmax(
 
 @vector_kernel
 def softmax_gradient(
-    code: KernelWriter, y: Floats, rows: Whole, width: Whole, dy: Floats, scratch: Floats, dx: Floats
+    code: KernelWriter,
+    y: FloatPointer,
+    rows: Whole,
+    width: Whole,
+    dy: FloatPointer,
+    scratch: FloatPointer,
+    dx: FloatPointer,
 ) -> None:
     with code.loop(0, rows) as row:
         shares, slopes = y + row * width, dy + row * width
@@ -155,23 +176,23 @@ def softmax_gradient(
 @vector_kernel
 def layer_norm(
     code: KernelWriter,
-    x: Floats,
+    x: FloatPointer,
     rows: Whole,
     width: Whole,
-    weight: Floats,
-    bias: Floats,
+    weight: FloatPointer,
+    bias: FloatPointer,
     inverse_width: Real,
     epsilon: Real,
-    scratch: Floats,
-    y: Floats,
-    normalized: Floats,
-    inverse_stds: Floats,
+    scratch: FloatPointer,
+    y: FloatPointer,
+    normalized: FloatPointer,
+    inverse_stds: FloatPointer,
 ) -> None:
     with code.loop(0, rows) as row:
         line = x + row * width
         mean = _sum_row(code, width, lambda span: span.read(line), scratch) * inverse_width
 
-        def square(span: _Span) -> Value:
+        def square(span: _Span) -> Register:
             centred = span.read(line) - mean
             return centred * centred
 
@@ -187,20 +208,20 @@ def layer_norm(
 @vector_kernel
 def layer_norm_gradient(
     code: KernelWriter,
-    dy: Floats,
+    dy: FloatPointer,
     rows: Whole,
     width: Whole,
-    normalized: Floats,
-    inverse_stds: Floats,
-    weight: Floats,
+    normalized: FloatPointer,
+    inverse_stds: FloatPointer,
+    weight: FloatPointer,
     inverse_width: Real,
-    scratch: Floats,
-    dx: Floats,
+    scratch: FloatPointer,
+    dx: FloatPointer,
 ) -> None:
     with code.loop(0, rows) as row:
         line, inverse_std = normalized + row * width, (inverse_stds + row).spread()
 
-        def slope(span: _Span) -> Value:
+        def slope(span: _Span) -> Register:
             return span.read(dy + row * width) * span.read(weight)
 
         mean = _sum_row(code, width, slope, scratch) * inverse_width
@@ -210,7 +231,7 @@ def layer_norm_gradient(
 
 
 @vector_kernel
-def unary(code: KernelWriter, function: Whole, x: Floats, count: Whole, y: Floats) -> None:
+def unary(code: KernelWriter, function: Whole, x: FloatPointer, count: Whole, y: FloatPointer) -> None:
     """`function` is a position in KERNEL_FUNCTIONS."""
     for position, name in enumerate(KERNEL_FUNCTIONS):
         with code.when(function.equals(position)), _spans(code, count) as span:
@@ -219,7 +240,7 @@ def unary(code: KernelWriter, function: Whole, x: Floats, count: Whole, y: Float
 
 @vector_kernel
 def unary_gradient(
-    code: KernelWriter, function: Whole, x: Floats, count: Whole, dy: Floats, dx: Floats
+    code: KernelWriter, function: Whole, x: FloatPointer, count: Whole, dy: FloatPointer, dx: FloatPointer
 ) -> None:
     for position, name in enumerate(KERNEL_FUNCTIONS):
         with code.when(function.equals(position)), _spans(code, count) as span:
@@ -229,13 +250,13 @@ def unary_gradient(
 @vector_kernel
 def dropout(
     code: KernelWriter,
-    x: Floats,
+    x: FloatPointer,
     count: Whole,
     first_word: Whole,
     second_word: Whole,
     threshold: Whole,
     gain: Real,
-    y: Floats,
+    y: FloatPointer,
 ) -> None:
     mask = DropoutMask._make((first_word, second_word, threshold, gain))
     with _spans(code, count) as span:
@@ -245,15 +266,15 @@ def dropout(
 @vector_kernel
 def adam(
     code: KernelWriter,
-    gradient: Floats,
+    gradient: FloatPointer,
     count: Whole,
-    means: Floats,
-    squares: Floats,
-    factors: Floats,
-    weights: Floats,
+    means: FloatPointer,
+    squares: FloatPointer,
+    factors: FloatPointer,
+    weights: FloatPointer,
     has_decay: Whole,
     decay: Real,
-    out: Floats,
+    out: FloatPointer,
 ) -> None:
     """`factors` holds the fields of AdamFactors. `weights` are read only if they decay."""
     spread = AdamFactors._make((factors + field).spread() for field in range(len(AdamFactors._fields)))

@@ -1,4 +1,12 @@
-"""The closed set of operations. Every class in these modules that has a tag belongs to it."""
+"""The closed set of operations. Every class in these modules that has a tag belongs to it.
+
+Start at `base.py`, which says what an operation is made of. docs/graphs.md says how to add one.
+
+- `sources.py` makes tensors from nothing, and `movement.py` moves their elements about.
+- `elementwise.py` works on each element, and `reductions.py` along the last axis. `norms.py` normalises.
+- `products.py` multiplies matrices.
+- `windows.py` pools images, and `convolutions.py` convolves them.
+"""
 
 import operator
 from collections.abc import Iterator

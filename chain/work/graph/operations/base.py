@@ -65,7 +65,7 @@ class Cost(NamedTuple):
     cached: Size = 0
 
 
-class Batch(NamedTuple):
+class PassContext(NamedTuple):
     """What all the nodes of one pass share."""
 
     backend: Backend
@@ -84,28 +84,30 @@ class Call:
     no more than that, since everything else is freed as soon as its last reader has run.
     """
 
-    __slots__ = ("backend", "batch", "frozen", "index", "needs", "saved")
+    __slots__ = ("backend", "context", "frozen", "index", "needs", "saved")
 
-    def __init__(self, batch: Batch, index: int, needs: Sequence[bool], frozen: Sequence[int | None]) -> None:
-        self.batch, self.backend, self.index = batch, batch.backend, index
+    def __init__(
+        self, context: PassContext, index: int, needs: Sequence[bool], frozen: Sequence[int | None]
+    ) -> None:
+        self.context, self.backend, self.index = context, context.backend, index
         self.needs, self.frozen = needs, frozen
         self.saved: Any = None
 
     def size(self, size: Size) -> int:
-        return size_at(size, self.batch.rows, self.batch.length)
+        return size_at(size, self.context.rows, self.context.length)
 
     def shape(self, shape: Shape) -> tuple[int, ...]:
         return tuple([each if isinstance(each, int) else self.size(each) for each in shape])
 
     def drop_out(self, x: Array, rate: float) -> Array:
         """The same node drops the same elements each time, so this serves for the gradient too."""
-        if self.batch.noise_key is None or not rate:
+        if self.context.noise_key is None or not rate:
             return x
-        return self.backend.dropout(x, hash_of("graph dropout", self.batch.noise_key, self.index), rate)
+        return self.backend.dropout(x, hash_of("graph dropout", self.context.noise_key, self.index), rate)
 
     def right_operand(self, position: int, layout: object, wide: bool, arrange: Callable[[], Array]) -> Any:
         """The matrix that `arrange` makes of an input. A frozen weight is quantized once for each layout."""
-        weight, cache = self.frozen[position], self.batch.cache
+        weight, cache = self.frozen[position], self.context.cache
         if weight is None:
             return arrange()
         key = weight, (layout, wide)
@@ -135,6 +137,14 @@ class Operation(Record, frozen=True):
 
     def replace(self, **attributes: object) -> Self:
         return structs.replace(self, **attributes)
+
+    def first_version(self) -> int:
+        """The first version of the graph format that has this operation with these attributes.
+
+        An operation overrides this if it, or a value of one of its attributes, came later. Otherwise a new
+        release would accept, under old rules, a graph that the release of their day found malformed.
+        """
+        return 1
 
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
         """The output's type. It refuses whatever could make `forward` or `backward` fail in any batch."""

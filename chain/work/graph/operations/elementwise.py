@@ -42,6 +42,8 @@ class Binary(Operation, frozen=True):
 
 
 class Add(Binary, frozen=True, tag="add"):
+    """a + b."""
+
     def forward(self, call: Call, inputs: Arrays) -> Array:
         a, b = inputs
         call.saved = a.shape, b.shape
@@ -55,6 +57,8 @@ class Add(Binary, frozen=True, tag="add"):
 
 
 class Subtract(Binary, frozen=True, tag="subtract"):
+    """a - b."""
+
     def forward(self, call: Call, inputs: Arrays) -> Array:
         a, b = inputs
         call.saved = a.shape, b.shape
@@ -69,6 +73,8 @@ class Subtract(Binary, frozen=True, tag="subtract"):
 
 
 class Multiply(Binary, frozen=True, tag="multiply"):
+    """a * b."""
+
     def cost(self, inputs: Types, output: TensorType) -> Cost:
         a, b = inputs
         kept = a.kept_elements * b.needs_gradient + b.kept_elements * a.needs_gradient
@@ -87,6 +93,8 @@ class Multiply(Binary, frozen=True, tag="multiply"):
 
 
 class Divide(Binary, frozen=True, tag="divide"):
+    """a / b, of floats."""
+
     dtypes = ("float32",)
 
     def cost(self, inputs: Types, output: TensorType) -> Cost:
@@ -123,6 +131,8 @@ class FloorDivide(Binary, frozen=True, tag="floor_divide"):
 
 
 class Compare(Binary, frozen=True, tag="compare"):
+    """Whether the relation holds between a and b. For "greater", a graph swaps them."""
+
     relation: Literal["eq", "ne", "lt", "le"]
 
     dtypes = ("float32", "int32", "bool")
@@ -135,6 +145,8 @@ class Compare(Binary, frozen=True, tag="compare"):
 
 
 class Logic(Binary, frozen=True, tag="logic"):
+    """The "and" or the "or" of two bools."""
+
     connective: Literal["and", "or"]
 
     dtypes = ("bool",)
@@ -195,6 +207,8 @@ class Cast(Operation, frozen=True, tag="cast"):
 
 
 class Function(Operation, frozen=True, tag="function"):
+    """A function of one number. `chain/work/numerics/elementwise.py` defines each."""
+
     name: FunctionName
 
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
@@ -221,6 +235,8 @@ class Function(Operation, frozen=True, tag="function"):
 
 
 class Dropout(Operation, frozen=True, tag="dropout"):
+    """In training, zeroes each element with the chance `rate`, and scales the others up."""
+
     rate: DropoutRate
 
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
@@ -235,6 +251,8 @@ class Dropout(Operation, frozen=True, tag="dropout"):
 
 
 class StopGradient(Operation, frozen=True, tag="stop_gradient"):
+    """Its input, through which no gradient flows back, as with PyTorch's `detach`."""
+
     passes_gradient = False
 
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:

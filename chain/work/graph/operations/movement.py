@@ -30,6 +30,8 @@ from chain.work.numerics.arrays import Array
 
 
 class Reshape(Operation, frozen=True, tag="reshape"):
+    """The same elements in row-major order, in another shape."""
+
     shape: StatedShape
 
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
@@ -115,6 +117,8 @@ class Slice(Operation, frozen=True, tag="slice"):
 
 
 class Concatenate(Operation, frozen=True, tag="concatenate"):
+    """Its inputs, joined along one axis."""
+
     axis: Axis
 
     arity = (2, MAX_INPUTS)

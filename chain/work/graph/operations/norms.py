@@ -25,6 +25,8 @@ Epsilon = Annotated[float, Meta(ge=0, le=1)]
 
 
 class RowNorm(Operation, frozen=True):
+    """The base of the norms over the last axis. The inputs after the first are its weights."""
+
     epsilon: Epsilon
 
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:

@@ -69,6 +69,8 @@ class ArgMax(Operation, frozen=True, tag="argmax"):
 
 
 class Softmax(Operation, frozen=True, tag="softmax"):
+    """Turns the scores along the last axis into shares that add up to 1."""
+
     def infer(self, bounds: Bounds, inputs: Types) -> TensorType:
         expect_floats(inputs)
         return TensorType("float32", inputs[0].shape)

@@ -68,6 +68,8 @@ class Sweep(Record, frozen=True):
 
 
 class Windowed(Operation, frozen=True):
+    """The base of pools and convolutions, whose window moves down and across an image."""
+
     down: Sweep
     across: Sweep
 

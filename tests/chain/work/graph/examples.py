@@ -7,7 +7,6 @@ import numpy as np
 
 from chain.crypto.hashes import hash_bulk
 from chain.work import (
-    GRAPH_VERSION,
     LENGTH,
     OPERATIONS,
     ROWS,
@@ -17,7 +16,7 @@ from chain.work import (
     GraphWeight,
     Sweep,
 )
-from chain.work.graph.operations.elementwise import FunctionName
+from chain.work.graph.operations.elementwise import Function, FunctionName
 
 
 def numbers(shape, dtype="float32"):
@@ -76,7 +75,8 @@ class Sketch:
             return value + len(self.weights) if value > 0 else -value
 
         nodes = tuple(node.replace(inputs=tuple(map(number, node.inputs))) for node in self.nodes)
-        return Graph(GRAPH_VERSION, self.features, tuple(self.weights), nodes)
+        version = max((node.first_version() for node in nodes), default=1)
+        return Graph(version, self.features, tuple(self.weights), nodes)
 
 
 def perceptron(inputs=5, width=40, max_rows=4):
@@ -131,7 +131,8 @@ def formulas(width=6, max_rows=4):
     add = Sketch("float32", (2, width), max_rows)
     x = add("multiply", 0, add.trained(width))
     positive = add("subtract", add("constant", value=2.0), x)
-    x = add("concatenate", *(add("function", positive, name=name) for name in get_args(FunctionName)), axis=1)
+    names = [name for name in get_args(FunctionName) if Function((), name).first_version() == 1]
+    x = add("concatenate", *(add("function", positive, name=name) for name in names), axis=1)
     x = add("matmul", x, add("expand", add.trained(width, 3), shape=(ROWS, width, 3)), wide=True)
     shares = add("softmax", add("divide", x, add("sum", add("multiply", x, x))))
     largest = add("gather", shares, add("argmax", x))

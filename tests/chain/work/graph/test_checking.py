@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from chain.codec import decode, encode
 from chain.errors import Invalid, Reason
 from chain.work import (
+    GRAPH_VERSION,
     LENGTH,
     OPERATIONS,
     ROWS,
@@ -87,7 +88,7 @@ def test_a_graph_that_would_fail_in_some_batch_is_refused(graph):
 
 
 def test_a_later_version_is_refused():
-    assert refusal(replace(GRAPHS["perceptron"], version=2)) is Reason.NEWER_VERSION
+    assert refusal(replace(GRAPHS["perceptron"], version=GRAPH_VERSION + 1)) is Reason.NEWER_VERSION
 
 
 def stack_of_matrices(count, width, group, max_rows=8):
@@ -233,7 +234,7 @@ def grow_graph(chance):
             x = apply("reshape", apply("sum", x), shape=shape[: axes - 1] or (1,))
         total = apply("add", total, x)
     apply("expand", total, shape=(ROWS, 2))
-    return replace(graph, nodes=tuple(nodes))
+    return replace(graph, version=GRAPH_VERSION, nodes=tuple(nodes))
 
 
 def test_graphs_of_random_nodes_run():

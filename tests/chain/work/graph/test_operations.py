@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from chain.work import OPERATIONS, Backend, TensorType
-from chain.work.graph.operations.base import Batch, Call
+from chain.work.graph.operations.base import Call, PassContext
 from chain.work.graph.sizes import Bounds
 from tests.chain.work.graph.cases import CASES
 from tests.chain.work.graph.unrounded import UnroundedBackend
@@ -65,7 +65,7 @@ def describe(x):
 
 
 def make_call(backend, needs):
-    return Call(Batch(backend, 1, 0, b"noise", {}), 1, needs, [None] * len(needs))
+    return Call(PassContext(backend, 1, 0, b"noise", {}), 1, needs, [None] * len(needs))
 
 
 def run_node(node, inputs, needs, slopes, backend):
