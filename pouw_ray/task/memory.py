@@ -16,6 +16,8 @@ _KERNEL_BYTES = 100_000_000
 _COPIES_OF_TRAINED = 6
 # The roles that hold the training data beside the miners: the client and the supervisors.
 _OTHER_DATA_HOLDERS = 4
+# A graph's peak is an upper bound. Published models have used from half of it to nine tenths.
+_SHARE_OF_PEAK = 0.7
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -25,7 +27,10 @@ def estimate_memory(definition: TaskDefinition, replayers: int, with_network: bo
     state = 4 * config.parameter_count * (_COPIES_OF_TRAINED + config.optimizer.average_count)
     # The roles of a machine map the same files of frozen weights.
     shared = 4 * model.costs.frozen_count if model else 0
-    step = model.costs.peak_bytes - shared if model else 8 * definition.batch_size * config.activation_count
+    if model:
+        step = int(_SHARE_OF_PEAK * (model.costs.peak_bytes - shared))
+    else:
+        step = 8 * definition.batch_size * config.activation_count
     data = definition.data.rows * definition.row_bytes * (definition.miners + _OTHER_DATA_HOLDERS)
     workers = (definition.miners + replayers) * (_KERNEL_BYTES + state + step)
     return _NETWORK_BYTES * with_network + shared + data + workers
