@@ -93,6 +93,11 @@ def audit(
     figures = {"Task": found["task_id"], "History": found["history"], "Test": found["test_metrics"]}
     if "weights" in found:
         figures |= {"Model": name_model(found), "First weights": _describe_origins(found["weights"])}
+    if found.get("base_model"):
+        share = found["graph_disagreement"]
+        figures["Graph"] = (
+            "not compared with that model" if share is None else f"within {share:.2%} of that model"
+        )
     verdict = f"The audit passed: {found['replayed']:,} iterations replay, and yield the model bit for bit."
     report(as_json, found, make_list(figures), *convictions, verdict)
 

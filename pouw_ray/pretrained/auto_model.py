@@ -20,7 +20,7 @@ from pouw_ray.pretrained.trainable import Trainable, Wrapper, draw_weights
 _NEW_WEIGHT_BOUND = 0.02 * math.sqrt(3)
 
 
-class _RowsToLogits(Wrapper):
+class RowsToLogits(Wrapper):
     """Takes the rows that `inputs` makes: tokens [rows, channels, length], or images as bytes."""
 
     def __init__(self, model: nn.Module, preprocessing: Preprocessing, units: TargetScaling | None) -> None:
@@ -60,7 +60,7 @@ def open_published(
         model.get_input_embeddings().requires_grad_(False)
     units = _choose_units(model, seeded, rows.targets) if preprocessing.objective == "regression" else None
     return Trainable(
-        _RowsToLogits(model, preprocessing, units),
+        RowsToLogits(model, preprocessing, units),
         rows,
         prepared.dataset.layout,
         head,

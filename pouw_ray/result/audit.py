@@ -23,7 +23,7 @@ from pouw_ray.ledger import open_home
 from pouw_ray.models.model_file import MODEL_FILE_NAME
 from pouw_ray.pretrained.tuned import TunedModel
 from pouw_ray.result.audit_failure import AuditFailed, expect
-from pouw_ray.result.audit_origins import check_first_weights, read_rows_again
+from pouw_ray.result.audit_origins import check_origins
 from pouw_ray.result.delivered import measure_base_model, read_delivered
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history
 from pouw_ray.result.result import SUMMARY_FILE_NAME, describe_settlement, read_part, read_summary
@@ -63,8 +63,7 @@ def audit_result(
     if isinstance(delivered, TunedModel):
         is_same = delivered.model.config == history_file.assignment.definition.config
         expect(is_same, f"{MODEL_FILE_NAME} is not the model that the history yields")
-        read_weight, origins = check_first_weights(delivered, summary, base_model)
-        rows = read_rows_again(delivered, data_path, labels)
+        read_weight, rows, origins = check_origins(delivered, summary, base_model, data_path, labels)
     elif base_model is not None:
         raise InputError("this result started from no pretrained model; leave --model out")
     else:

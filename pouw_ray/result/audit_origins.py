@@ -14,11 +14,14 @@ from pouw_ray.pretrained.published import PublishedTensors
 from pouw_ray.pretrained.tuned import TunedModel, WrongBaseModel
 from pouw_ray.result.audit_failure import AuditFailed, expect
 
+# Of the outputs' size. Rounding to 16 bits makes them differ by far less.
+_MOST_DISAGREEMENT = 0.05
 
-def check_first_weights(
-    tuned: TunedModel, summary: dict[str, Any], base_model: str | None
-) -> tuple[ReadWeight, dict[str, Any]]:
-    """Returns the weights, each made again from its source, and what the audit says of those sources."""
+
+def check_origins(
+    tuned: TunedModel, summary: dict[str, Any], base_model: str | None, data_path: Path, labels: Path | None
+) -> tuple[ReadWeight, Rows, dict[str, Any]]:
+    """Returns the weights and the rows, each made again from its source, and what the audit says of those."""
     for key, value in tuned.provenance.describe().items():
         expect(summary.get(key) == value, f"'{key}' in result.json is not what the model's file says")
     published = tuned.find_base_model(base_model)
@@ -28,16 +31,21 @@ def check_first_weights(
         raise AuditFailed(str(error)) from None
     if published:
         _compare_with_published(tuned, published)
-    origins = tuned.provenance.weights
-    return read_weight, {
-        "base_model": published and {"name": published.name, "revision": published.revision},
-        "weights": {
-            "published": sum(isinstance(it.source, Published) for it in origins),
-            "seeded": [it.names[0] for it in origins if it.names and isinstance(it.source, Seeded)],
-            "own": [it.names[0] for it in origins if it.names and isinstance(it.source, Own)],
-            "constants": sum(not it.names for it in origins),
+    rows, origins = _read_rows_again(tuned, data_path, labels), tuned.provenance.weights
+    return (
+        read_weight,
+        rows,
+        {
+            "graph_disagreement": published and _compare_outputs(tuned, published, read_weight, rows),
+            "base_model": published and {"name": published.name, "revision": published.revision},
+            "weights": {
+                "published": sum(isinstance(it.source, Published) for it in origins),
+                "seeded": [it.names[0] for it in origins if it.names and isinstance(it.source, Seeded)],
+                "own": [it.names[0] for it in origins if it.names and isinstance(it.source, Own)],
+                "constants": sum(not it.names for it in origins),
+            },
         },
-    }
+    )
 
 
 def _compare_with_published(tuned: TunedModel, published: PublishedModel) -> None:
@@ -57,7 +65,18 @@ def _compare_with_published(tuned: TunedModel, published: PublishedModel) -> Non
         )
 
 
-def read_rows_again(tuned: TunedModel, path: Path, labels: Path | None) -> Rows:
+def _compare_outputs(
+    tuned: TunedModel, published: PublishedModel, read: ReadWeight, rows: Rows
+) -> float | None:
+    from pouw_ray.pretrained.comparison import measure_disagreement
+
+    share = measure_disagreement(tuned, published, read, rows.features)
+    if share is not None and not share <= _MOST_DISAGREEMENT:
+        raise AuditFailed(f"the task's graph is not {published.name}: their outputs differ by {share:.0%}")
+    return share
+
+
+def _read_rows_again(tuned: TunedModel, path: Path, labels: Path | None) -> Rows:
     """Names the first row that differs. The caller checks all of them against the chain's hashes."""
     if preprocessing := tuned.provenance.preprocessing:
         with tuned.unpack_small_files() as folder:

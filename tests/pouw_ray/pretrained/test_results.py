@@ -53,6 +53,7 @@ def test_it_learns_and_audits_without_exporting_a_graph(tuned, kind, monkeypatch
     assert found["replayed"] == it.result.to_dict()["iterations"]
     assert found["weights"]["published"] > 5
     assert found["weights"]["own"] == []
+    assert found["graph_disagreement"] < 0.005
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -216,6 +217,18 @@ def test_a_base_weight_cannot_pass_as_the_clients_own(tuned, tmp_path):
     copy = rewrite(it, tmp_path / "copy", replace(provenance, weights=weights), {hash_bulk(data): data})
     with pytest.raises(AuditFailed, match=f"{QUERY} is the client's own"):
         audit_result(copy, it.data, base_model=str(change_weight(it.base, tmp_path / "changed")))
+
+
+def test_the_right_weights_in_another_architecture_fail_the_audit(tuned, tmp_path, monkeypatch):
+    it = tuned("classifier")
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            transformers.models.bert.modeling_bert.BertPooler, "forward", lambda _, states: states[:, 0]
+        )
+        task = Task.from_pretrained(it.base, lora=2, stop={"epochs": 1}, precision="high")
+        Run(tmp_path, Dataset.read(it.data), task, 2).finish()
+    with pytest.raises(AuditFailed, match="the task's graph is not .*: their outputs differ by"):
+        audit_result(tmp_path / "result", it.data)
 
 
 def test_false_base_metrics_fail_the_audit(tuned, tmp_path):
