@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
@@ -31,6 +31,7 @@ def demo(out: opt.Out = None, home: opt.OptionalHome = None, as_json: opt.AsJson
 
 @with_data_flags
 def train(
+    context: Context,
     data: opt.Data,
     flags: DataFlags,
     model: opt.Model = None,
@@ -38,9 +39,8 @@ def train(
     max_length: opt.MaxLength = None,
     task: opt.TaskFile = None,
     miners: Annotated[
-        int | None,
-        Option(help="How many miners train together. By default 3, or what suits a pretrained model."),
-    ] = None,
+        int, Option(help="How many miners train together. A pretrained model chooses, unless this is given.")
+    ] = _DEFAULT_MINERS,
     seed: opt.Seed = 0,
     home: opt.OptionalHome = None,
     address: opt.Address = None,
@@ -53,7 +53,9 @@ def train(
     """Pay the network to train a model on your data, and wait for it."""
     wanted, dataset = read_task(task, model, lora, max_length), flags.read(data)
     check_folder(out)
-    submission = _prepare(dataset, wanted, miners, seed, home, checks_memory=address is None and not dry_run)
+    source = context.get_parameter_source("miners")
+    asked = None if source is None or source.name == "DEFAULT" else miners
+    submission = _prepare(dataset, wanted, asked, seed, home, checks_memory=address is None and not dry_run)
     if dry_run:
         introduce(submission)
         show_plan(read_params(home), submission, as_json)

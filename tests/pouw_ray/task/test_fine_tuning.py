@@ -106,6 +106,11 @@ def test_the_users_values_win_and_flags_win_over_the_file(bert, reviews, tmp_pat
     assert plan["optimizer"]["learning_rate"] == 0.25
 
 
+def test_only_a_pretrained_model_chooses_its_miners(bert, reviews):
+    commands = [(DIGITS,), (reviews, "--model", bert), (reviews, "--model", bert, "--miners", 3)]
+    assert [json.loads(dry_run(*each, "--json"))["miners"] for each in commands] == [3, 2, 3]
+
+
 def test_an_optimiser_without_a_rate_gets_the_models(bert, reviews):
     task = Task.from_pretrained(bert, optimizer="adamw", max_gradient_norm=0, precision="high")
     plan = describe_plan(LOCAL, prepare(LOCAL, Dataset.read(reviews), task, None, 0))
