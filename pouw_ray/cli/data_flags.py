@@ -91,8 +91,6 @@ def _splice(command: Command, names: Sequence[str]) -> Command:
     parameters, place = list(own.values()), list(own).index("flags")
     parameters[place : place + 1] = [declared[name] for name in names if name in _COMMON]
     parameters += [declared[name] for name in names if name not in _COMMON]
-    # Typer passes all by name, and so a flag may follow an argument whatever their defaults.
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

@@ -20,13 +20,11 @@ _SIMULATE_JSON_KEYS = ("scenario", "seed", "ok", "trace_hash", "timeline", "outc
 @with_format_flags
 def predict(
     result: opt.ResultFolder,
-    data: Annotated[Path | None, Argument(help=opt.DATA_HELP, show_default=False)] = None,
-    *,
+    data: Annotated[str, Argument(help=f"{opt.DATA_HELP} With --prompt, a text.", show_default=False)],
     flags: DataFlags,
     prompt: Annotated[
-        list[str] | None,
-        Option(metavar="TEXT", help="A text to continue or classify, in place of DATA. May be repeated."),
-    ] = None,
+        bool, Option("--prompt", help="DATA is itself a text to continue or classify.")
+    ] = False,
     max_new_tokens: Annotated[
         int, Option(min=1, help="The most that a language model adds to a prompt.")
     ] = 64,
@@ -35,9 +33,7 @@ def predict(
     """Write the model's predictions for a file, as CSV on stdout."""
     from pouw_ray.tools.predict import write_predictions
 
-    if (data is None) == (prompt is None):
-        raise InputError("give either DATA or --prompt")
-    queries = data or prompt or []
+    queries = [data] if prompt else Path(data)
     write_predictions(
         result, queries, sys.stdout, base_model=model, max_new_tokens=max_new_tokens, **flags.given
     )
