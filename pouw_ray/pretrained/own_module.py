@@ -1,5 +1,7 @@
 """A user's own torch module, which is left just as it was given."""
 
+import copy
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -12,8 +14,12 @@ from torch import nn
 from chain.work import Rows
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
+from pouw_ray.models.lowering import fit_batch_norms, has_new_batch_norm
 from pouw_ray.pretrained.hub import first_line
 from pouw_ray.pretrained.trainable import Trainable, Wrapper
+
+# The rows, from all over the data, that give a new batch norm its statistics.
+_NORM_ROWS = 256
 
 
 class _Converting(Wrapper):
@@ -37,9 +43,11 @@ def open_module(module: nn.Module, dataset: Dataset) -> Trainable:
         )
     linear = [name for name, layer in module.named_modules() if isinstance(layer, nn.Linear)]
     head = {f"{name}.{part}".lstrip(".") for name in linear[-1:] for part in ("weight", "bias")}
-    return Trainable(
-        _wrap(module, rows.features[:2]), rows, dataset.layout, head, (dataset.summary, *dataset.notes)
-    )
+    wrapper = _wrap(module, rows.features[:2])
+    if has_new_batch_norm(module):
+        wrapper = copy.deepcopy(wrapper)
+        fit_batch_norms(wrapper, rows.features[:: math.ceil(len(rows) / _NORM_ROWS)])
+    return Trainable(wrapper, rows, dataset.layout, head, (dataset.summary, *dataset.notes))
 
 
 def pack_unused(module: nn.Module, used: Collection[str]) -> bytes:

@@ -40,8 +40,10 @@ class Verifier(Participant[AuditSession]):
         super().__init__(setup)
         self.block_verifier = self.block_verifier_class(self.context, self.link, self.replay)
         self._open_run = lru_cache(maxsize=4)(partial(_open_run, setup.weights.read))
+        self._holds_graph = False
 
     def replay(self, task: TaskRecord, evidence: Evidence) -> bytes:
+        self._holds_graph |= task.terms.definition.config.graph_model is not None
         return verify_iteration(self.context.network, task.terms, task.committees, evidence, self._open_run)
 
     def open_session(self, task: TaskRecord) -> AuditSession | None:
@@ -59,6 +61,10 @@ class Verifier(Participant[AuditSession]):
 
     def follow(self, view: wire.View) -> None:
         super().follow(view)
+        if all(task.is_standing or task.phase != "training" for task in view.tasks) and self._holds_graph:
+            # A graph's engine holds its quantized weights, which may take gigabytes.
+            self._open_run.cache_clear()
+            self._holds_graph = False
         self.block_verifier.follow(view)
         self._approve_upgrade(view)
         self._vote_on_checkpoint(view)

@@ -13,6 +13,6 @@ then rewritten in the few operations that a graph has.
 """
 
 from pouw_ray.models.lowering.lowered import LoweredModule, lower
-from pouw_ray.models.lowering.statistics import fit_batch_norms
+from pouw_ray.models.lowering.statistics import fit_batch_norms, has_new_batch_norm
 
-__all__ = ["LoweredModule", "fit_batch_norms", "lower"]
+__all__ = ["LoweredModule", "fit_batch_norms", "has_new_batch_norm", "lower"]

@@ -33,6 +33,10 @@ def fit_batch_norms(module: nn.Module, features: NDArray[Any]) -> None:
         norm.load_state_dict(copies[name].state_dict())
 
 
+def has_new_batch_norm(module: nn.Module) -> bool:
+    return any(map(_is_new_norm, module.modules()))
+
+
 def _is_new_norm(module: Any) -> bool:
     """Some published models do not save their count of batches, so this looks at the statistics."""
     if not isinstance(module, _BATCH_NORMS) or module.running_mean is None or module.running_var is None:

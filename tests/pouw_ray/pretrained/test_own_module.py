@@ -54,6 +54,7 @@ def test_a_module_trains_and_takes_its_weights_back(tags, tmp_path, lora):
     logits = module.eval()(torch.tensor(ids)).detach()
     assert (logits.argmax(1).numpy() == labels).mean() > 0.85
     assert torch.equal(module.frozen.weight, first["frozen.weight"])
+    assert module.norm.running_mean.all() and not first["norm.running_mean"].any()
     torch.testing.assert_close(result.model(torch.tensor(ids)), logits, atol=0.1, rtol=0.05)
 
     np.savez(tmp_path / "data.npz", x=ids, y=labels)
