@@ -1,6 +1,8 @@
 """A model on its way to becoming a graph: which of its weights train, which are new, and in what groups."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import torch
@@ -24,6 +26,7 @@ from pouw_ray.pretrained.provenance import (
 from pouw_ray.pretrained.published import PublishedTensors
 
 _PREFIX = "model."
+_MEASURED_ROWS = 4
 
 
 class Wrapper(nn.Module):
@@ -60,6 +63,21 @@ class Trainable:
 
     def count_weights(self, only_trained: bool = False) -> int:
         return sum(it.numel() for it in self.wrapper.parameters() if it.requires_grad or not only_trained)
+
+    @torch.no_grad()
+    def measure_head_input(self) -> float:
+        """The sum of the magnitudes that enter a layer of the head for one row, at the largest such layer."""
+        sums = [0.0]
+
+        def measure(layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:
+            sums.append(float(inputs[0].abs().sum(-1).mean()))
+
+        with ExitStack() as hooks:
+            for name, layer in self.wrapper.model.named_modules():
+                if isinstance(layer, nn.Linear) and f"{name}.weight" in self.head:
+                    hooks.enter_context(layer.register_forward_pre_hook(measure))
+            self.wrapper(torch.tensor(self.rows.features[:: math.ceil(len(self.rows) / _MEASURED_ROWS)]))
+        return max(sums)
 
     def add_adapters(self, rank: int, alpha: float, targets: Sequence[str] | None, seed: int) -> None:
         model = self.wrapper.model

@@ -119,7 +119,10 @@ def _choose_pace(
     held_share = validation.fraction_ppm / PPM if isinstance(validation, Holdout) else 0
     steps = math.ceil(rows * (1 - held_share) / step_rows)
     miners = miners or defaults.choose_miners(steps, available)
-    batches = top.batches_per_iteration or defaults.choose_batches_per_iteration(steps, step_seconds, miners)
+    staleness = defaults.choose_staleness(trainable.count_weights(only_trained=True))
+    batches = top.batches_per_iteration or defaults.choose_batches_per_iteration(
+        steps, step_seconds, miners, staleness
+    )
     is_module = trainable.published is None
     epochs = settings.stop.epochs or defaults.choose_epochs(
         steps, step_seconds, trainable.is_language_model, is_module
@@ -153,9 +156,9 @@ def _make_config(settings: Settings, trainable: Trainable, graph: Graph, pace: P
             f"the model gives one value, but the target has {classes} classes; set kind to regression"
         )
     optimizer = _choose_optimizer(settings, trainable)
-    has_new_head = trainable.published is not None and isinstance(optimizer, Adam | AdamW)
+    has_new_head = trainable.published and trainable.head and isinstance(optimizer, Adam | AdamW)
     head_rate = settings.model.head_learning_rate or (
-        defaults.HEAD_RATE if has_new_head else optimizer.learning_rate
+        defaults.choose_head_rate(trainable.measure_head_input()) if has_new_head else optimizer.learning_rate
     )
     groups = tuple(
         WeightGroup(head_rate / optimizer.learning_rate if head else 1.0, decays) for head, decays in GROUPS
@@ -163,7 +166,8 @@ def _make_config(settings: Settings, trainable: Trainable, graph: Graph, pace: P
     norm = defaults.MAX_GRADIENT_NORM if top.max_gradient_norm is None else top.max_gradient_norm
     is_binary = classes == 2 and costs.output_shape[1:] == (1,)
     loss = "binary_cross_entropy" if is_binary else "cross_entropy" if classes else "mean_squared_error"
-    tau = defaults.choose_tau(pace.steps / pace.miners, pace.batch_size // graph.input.max_rows)
+    staleness = defaults.choose_staleness(trainable.count_weights(only_trained=True))
+    tau = defaults.choose_tau(pace.steps / pace.miners, pace.batch_size // graph.input.max_rows, staleness)
     config = TrainingConfig(
         input_shape=trainable.rows.features.shape[1:],
         classes=classes,

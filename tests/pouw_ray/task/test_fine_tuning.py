@@ -11,6 +11,7 @@ from pouw_ray import Dataset, InputError, Task
 from pouw_ray.cli import app
 from pouw_ray.cli.progress import TimeLeft
 from pouw_ray.pretrained import defaults
+from pouw_ray.pretrained.defaults import choose_head_rate
 from pouw_ray.pretrained.provenance import GROUPS, Seeded
 from pouw_ray.task import memory
 from pouw_ray.task.order import Circumstances
@@ -182,3 +183,10 @@ def test_the_time_left_follows_the_pace_that_was_seen():
     left, status = TimeLeft(), {"phase": "training", "planned_iterations": 100}
     assert left.describe(status | {"iterations": 40}, 1000) == ""
     assert left.describe(status | {"iterations": 50}, 1060) == "  50%, 5 min left"
+
+
+@pytest.mark.parametrize(
+    ("input_sum", "rate"), [(19.6, 0.04), (559, 0.001), (1, 0.05), (1e6, 0.0005), (0, 0.005)]
+)
+def test_the_heads_rate_falls_as_its_inputs_grow(input_sum, rate):
+    assert choose_head_rate(input_sum) == rate
