@@ -9,6 +9,8 @@ MOST_TRAINED_IN_FULL_OF_A_MODULE = 16_000_000
 LORA_RANK = 16
 LORA_ALPHA_PER_RANK = 1.0
 
+# Adam's usual long memory would add to the delay with which miners hear of each other's steps.
+BETA1, BETA2 = 0.7, 0.98
 WEIGHT_DECAY = 0.01
 WARMUP = 0.06
 MAX_GRADIENT_NORM = 1.0
@@ -55,7 +57,7 @@ def choose_module_rate(trained_count: int) -> float:
 
 
 def choose_epochs(epoch_steps: int, step_seconds: float, is_language_model: bool, is_module: bool) -> int:
-    """Enough for some hundreds of steps, or thousands for a module, as far as five minutes of one core allow."""
+    """Enough for some hundreds of steps, or thousands for a module, within five minutes of one core."""
     steps, fewest, most = (2_000, 3, 60) if is_module else (150, 1, 3) if is_language_model else (500, 2, 10)
     steps = min(steps, math.ceil(300 / step_seconds))
     return min(max(math.ceil(steps / epoch_steps), fewest), most)

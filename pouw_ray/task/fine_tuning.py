@@ -185,7 +185,9 @@ def _make_config(settings: Settings, trainable: Trainable, graph: Graph, pace: P
 
 
 def _choose_optimizer(settings: Settings, trainable: Trainable) -> Optimizer:
-    optimizer = settings.optimizer or AdamW(weight_decay=defaults.WEIGHT_DECAY)
+    optimizer = settings.optimizer or AdamW(
+        beta1=defaults.BETA1, beta2=defaults.BETA2, weight_decay=defaults.WEIGHT_DECAY
+    )
     if settings.has_learning_rate or not isinstance(optimizer, Adam | AdamW):
         return optimizer
     if trainable.published is None:
