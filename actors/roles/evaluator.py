@@ -1,5 +1,8 @@
 """The evaluator: it tests each miner's model, commits to a conclusion, reveals it, and delivers the best."""
 
+from collections.abc import Generator
+from typing import cast
+
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.fetching import DataFetcher, SlotFetcher, compute_patience_ms
@@ -11,9 +14,9 @@ from chain.ledger.rules.tasks.evaluation import compute_conclusion_digest
 from chain.ledger.types.task_record import EvaluationRound, TaskRecord
 from chain.ledger.types.transactions import CommitConclusion, RevealConclusion
 from chain.storage import Table
-from chain.task.audit.conclusion import Conclusion, conclude
+from chain.task.audit.conclusion import Conclusion, conclude_in_pieces
 from chain.task.history.archive import SlotArchive
-from chain.task.spec.data import DataSplit
+from chain.task.spec.data import DataSplit, TrainingData
 from chain.work import Model, Rows
 
 
@@ -47,6 +50,7 @@ class EvaluatorSession:
             lambda: self._archive.next_number,
         )
         self._test: Rows | None = None
+        self._scoring: Generator[None, None, tuple[Conclusion, Model]] | None = None
         self._has_mismatch = False
         self._asked_ms: int | None = None
         self._retention = Retention(context, self.id)
@@ -109,11 +113,7 @@ class EvaluatorSession:
             self._slots.ask(task, context.params.probe_ms)
         if self._test is not None:
             data = self._data.data
-            return (
-                conclude(self._archive, data, self._test)
-                if data and self._archive.task_state.ending
-                else None
-            )
+            return self._go_on(data, self._test) if data and self._archive.task_state.ending else None
         if self._has_mismatch:
             return Conclusion("test_mismatch"), None
         if context.throttle(("test", self.id), compute_patience_ms(task)):
@@ -121,6 +121,17 @@ class EvaluatorSession:
         self._asked_ms = self._asked_ms or context.now_ms
         is_withheld = context.has_reached(self._asked_ms + context.params.step_timeout_ms)
         return (Conclusion("test_withheld"), None) if is_withheld else None
+
+    def _go_on(self, data: TrainingData, test: Rows) -> tuple[Conclusion, Model] | None:
+        """Do a piece of the scoring. A large model takes minutes, in which other tasks have deadlines."""
+        scoring, self._scoring = self._scoring or conclude_in_pieces(self._archive, data, test), None
+        try:
+            next(scoring)
+        except StopIteration as end:
+            return cast(tuple[Conclusion, Model], end.value)
+        self._scoring = scoring
+        self.context.wake_at(self.context.now_ms)
+        return None
 
     def follow(self, view: wire.View) -> None:
         evaluation = self._find_own_round()

@@ -1,6 +1,7 @@
 """A machine's base weights: a file for each, which all of its roles map into memory and so share."""
 
 import mmap
+from contextlib import suppress
 from pathlib import Path
 
 from actors.runtime.files import write_atomically
@@ -13,9 +14,15 @@ class WeightFolder:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._checked: set[bytes] = set()
 
     def has(self, weight_hash: bytes) -> bool:
-        return (self._path / weight_hash.hex()).is_file()
+        """A process checks each file once. A damaged one counts as missing, and so is fetched again."""
+        if weight_hash not in self._checked:
+            with suppress(KeyError), self.read(weight_hash) as data, memoryview(data) as view:
+                if hash_bulk(view) == weight_hash:
+                    self._checked.add(weight_hash)
+        return weight_hash in self._checked and (self._path / weight_hash.hex()).is_file()
 
     def read(self, weight_hash: bytes) -> mmap.mmap:
         try:

@@ -38,7 +38,7 @@ from chain.work.graph.precision import PrecisionChoice, choose_precision
 from chain.work.graph.sizes import LENGTH, ROWS, Polynomial, Shape, Size, count_elements
 from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, GraphModel, Layer, Relu, WeightGroup
 from chain.work.model.backend_choice import choose_backend, choose_backend_for, get_backend
-from chain.work.model.inference import evaluate, make_base_model, predict
+from chain.work.model.inference import evaluate, evaluate_in_pieces, finish, make_base_model, predict
 from chain.work.model.model import Model, named_tensors
 from chain.work.model.row_checks import check_rows
 from chain.work.model.scaling import Scaling, fit_scaling
@@ -126,7 +126,9 @@ __all__ = [
     "choose_tau",
     "count_elements",
     "evaluate",
+    "evaluate_in_pieces",
     "explain_divergence",
+    "finish",
     "fit_scaling",
     "get_backend",
     "higher_is_better",

@@ -13,7 +13,9 @@ from actors.roles.participant.link import ChainLink
 from actors.roles.participant.liveness import Liveness
 from actors.roles.participant.role import SESSION_PREFIX
 from chain.codec import Record
+from chain.ledger.rules.difficulty import MAX_GAP_INTERVALS
 from chain.ledger.types.task_record import TaskRecord
+from chain.params import Params
 from chain.storage import Table
 from chain.task.history.messages import ItRes, SignedIteration
 from chain.task.history.slots import MAX_SLOT_MESSAGES, Slot, SlotSummary
@@ -268,7 +270,7 @@ class MinerSession:
         if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
             return False
         intervals_ms = [
-            scale_time_limits(params, it.definition).client_block_interval_ms
+            _find_block_interval_ms(params, view, it)
             for it in view.tasks
             if it.phase == "training"
             and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
@@ -302,3 +304,16 @@ class MinerSession:
             self._slots.ask(self.task, interval_ms)
         elif is_waiting and context.has_reached(max(self._task_state_ms, self._sealed_ms) + 4 * interval_ms):
             self._slots.ask(self.task, 2 * interval_ms)
+
+
+def _find_block_interval_ms(params: Params, view: wire.View, task: TaskRecord) -> int:
+    """How long a block of a client's task is worth waiting for.
+
+    A graph gets its longer interval only while the chain shows that it trains. The chain's clock hardly moves
+    between late blocks, so waiting for a dead task would also put off the timeout that ends it. Nor does it
+    get that interval while a task is seating workers, which takes several blocks.
+    """
+    has_news = view.head.clock_ms - task.progress_ms <= MAX_GAP_INTERVALS * params.block_interval_ms
+    is_alive = view.head.tip.is_from_client_task or (task.history is not None and has_news)
+    is_worth = is_alive and not any(other.draw or other.dkg_round for other in view.tasks)
+    return scale_time_limits(params, task.definition if is_worth else None).client_block_interval_ms

@@ -21,7 +21,9 @@ class Liveness:
     def __init__(self, context: Context, link: ChainLink, assignment: Assignment) -> None:
         self._context, self._link, self._session = context, link, assignment.session
         # How long a worker of this task may be silent. It says nothing while it computes.
-        self.offline_ms = scale_time_limits(context.params, assignment.definition).offline_ms
+        self.offline_ms = self._own_offline_ms = scale_time_limits(
+            context.params, assignment.definition
+        ).offline_ms
         self._heard_ms: dict[bytes, int] = {}
         self._askers: dict[bytes, set[bytes]] = {}
         self._acted_ms = context.now_ms
@@ -58,6 +60,7 @@ class Liveness:
 
     def follow(self, task: TaskRecord, clock_ms: int, wants_in: bool) -> None:
         context, params = self._context, self._context.params
+        self.offline_ms = self._own_offline_ms + self._find_allowance_ms(task)
         has_slept = context.now_ms - self._acted_ms > self.offline_ms // 2
         self._acted_ms = context.now_ms
         if task.is_standing or task.phase != "training" or has_slept:
@@ -73,6 +76,18 @@ class Liveness:
             self.calm_ms = context.now_ms
         if is_cut_off != task.is_paused and context.node in task.list_workers():
             self._ask_to_switch(task, clock_ms)
+
+    def _find_allowance_ms(self, task: TaskRecord) -> int:
+        """More time for miners who also train a graph in another task, and are silent in both meanwhile."""
+        params, view = self._context.params, self._link.view
+        return sum(
+            scale_time_limits(params, other.definition).offline_ms - params.offline_ms
+            for other in (view.tasks if view else ())
+            if other.phase == "training"
+            and other.id != task.id
+            and other.terms.definition.config.graph_model
+            and set(other.list_seated("miner")).intersection(task.list_seated("miner"))
+        )
 
     def _ask_to_switch(self, task: TaskRecord, clock_ms: int) -> None:
         context, params = self._context, self._context.params

@@ -170,9 +170,9 @@ class SupervisorSession:
         )
         has_news = any(seal.task_state.find_offence(node) for node in task.list_workers())
         is_leader = recorder.agreement is not None and recorder.agreement.leader == self.context.node
-        is_due = (
-            seal.task_state.ending or is_stale or has_news or (is_leader and unposted >= _POST_EVERY_SLOTS)
-        )
+        # A graph's slots are far apart, and the standing task gives way only while they reach the chain.
+        every = 1 if task.terms.definition.config.graph_model else _POST_EVERY_SLOTS
+        is_due = seal.task_state.ending or is_stale or has_news or (is_leader and unposted >= every)
         if is_due and self.context.throttle(
             ("history", self.id, seal.task_state.ending, has_news), self.link.repost_ms
         ):

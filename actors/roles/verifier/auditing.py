@@ -94,6 +94,9 @@ class AuditSession:
         try:
             precursor = self._replay(self.task, evidence)
         except Invalid as error:
+            # A damaged weight is this machine's fault, and no evidence against the miner.
+            if error.reason is Reason.WRONG_WEIGHT:
+                raise
             miner = message.signer.hex()[:12]
             logger.warning("iteration %d of %s failed its audit: %s", message.body.number, miner, error)
             self._report(AuditReport(self.id, message.id, None))

@@ -76,6 +76,9 @@ class BlockVerifier:
             try:
                 case.precursor = self.verify(candidate, evidence)
             except Invalid as error:
+                # A damaged weight is this machine's fault, and no reason to reject a block.
+                if error.reason is Reason.WRONG_WEIGHT:
+                    raise
                 logger.warning("rejected block %s: %s", block.hex()[:12], error)
                 case.rejection = error.reason
                 self.rejections[error.reason] += 1

@@ -1,5 +1,6 @@
 """What evaluators conclude: each miner's model as the history yields it, and which of them is best."""
 
+from collections.abc import Generator
 from typing import Annotated, Literal
 
 import numpy as np
@@ -13,7 +14,15 @@ from chain.task.history.archive import SlotArchive
 from chain.task.history.messages import Metric
 from chain.task.spec.data import TrainingData
 from chain.task.spec.definition import MAX_MINERS
-from chain.work import Model, Rows, add_to_tally, choose_backend_for, evaluate, higher_is_better
+from chain.work import (
+    Model,
+    Rows,
+    add_to_tally,
+    choose_backend_for,
+    evaluate_in_pieces,
+    finish,
+    higher_is_better,
+)
 
 Verdict = Literal["evaluated", "diverged", "test_withheld", "test_mismatch"]
 
@@ -51,6 +60,12 @@ def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conc
     Models are rebuilt from the history and not taken from the miners, so nobody can slip in one that was
     trained elsewhere (the paper's "Client uses pre-trained models").
     """
+    return finish(conclude_in_pieces(archive, data, test))
+
+
+def conclude_in_pieces(
+    archive: SlotArchive, data: TrainingData, test: Rows
+) -> Generator[None, None, tuple[Conclusion, Model]]:
     definition, task_state = archive.assignment.definition, archive.task_state
     backend = choose_backend_for(definition.config, len(test) * len(task_state.rosters[-1].members))
     run = TrainingRun(archive.assignment, data.manifest.scaling, task_state.run, backend, data.read_weight)
@@ -61,7 +76,7 @@ def conclude(archive: SlotArchive, data: TrainingData, test: Rows) -> tuple[Conc
     best: tuple[float, Model] | None = None
     for member in task_state.rosters[-1].members:
         model = run.engine.build_model(tallies.compute(member), data.delivered_run_batches)
-        metrics = evaluate(model, test, backend, data.read_weight)
+        metrics = yield from evaluate_in_pieces(model, test, backend, data.read_weight)
         scores.append(ModelScore(member, tuple(metrics[name] for name in definition.metrics)))
         if best is None or sign * scores[-1].metrics[0] > best[0]:
             best = (sign * scores[-1].metrics[0], model)

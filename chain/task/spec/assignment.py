@@ -11,11 +11,12 @@ from chain.crypto.dkg import MAX_MEMBERS
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import NodeId
 from chain.params import Params
-from chain.task.spec.definition import MAX_MINERS, TaskDefinition
-from chain.task.spec.time_limits import count_iteration_operations
+from chain.task.spec.definition import MAX_MINERS, TaskDefinition, count_iteration_operations
 
 # It gives a graph about as many nonces for a second of computing as a layer list gets, a few thousand.
 _OPERATIONS_PER_NONCE = 1 << 25
+# The count is for the longest rows, so a client could earn its own miner any number by declaring long ones.
+_MAX_GRAPH_NONCES = 1 << 13
 
 
 class Committee(Record, frozen=True):
@@ -62,7 +63,7 @@ def count_nonces(params: Params, definition: TaskDefinition) -> int:
     For a graph that would miss its frozen weights and the length of its texts, so operations count instead.
     """
     if definition.config.graph_model:
-        return max(count_iteration_operations(definition) // _OPERATIONS_PER_NONCE, 1)
+        return min(max(count_iteration_operations(definition) // _OPERATIONS_PER_NONCE, 1), _MAX_GRAPH_NONCES)
     batch_bytes = definition.batch_size * definition.row_bytes
     earned = batch_bytes // params.batch_bytes_per_nonce
     return max(earned + definition.config.parameter_count // params.parameters_per_nonce, 1)

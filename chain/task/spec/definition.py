@@ -16,6 +16,9 @@ MAX_FRAGMENTS = 128
 MAX_MINERS = 1024
 MAX_BATCH_SIZE = 65_536
 MAX_BATCH_ACTIVATIONS = 1 << 28
+# For a graph. One core takes roughly 10 minutes for the first, and 3 hours for the second.
+MAX_ITERATION_OPERATIONS = 1 << 46
+MAX_SCORING_OPERATIONS = 1 << 50
 MAX_BATCHES = 1 << 20
 MAX_EPOCHS = (1 << 32) - 1
 
@@ -107,12 +110,46 @@ def check_definition(definition: TaskDefinition) -> None:
     _check_element(definition)
     _check_fragments(definition.data)
     _check_batches(definition)
+    _check_operations(definition)
     known = metric_names(definition.config)
     for name in definition.metrics:
         detail = f"the metric {name} does not suit this task; use {', '.join(known)}"
         require(name in known, Reason.BAD_DEFINITION, detail)
     target = definition.stop.target
     require(target is None or abs(target) < 1e30, Reason.BAD_DEFINITION, "the stop target must be a number")
+
+
+def count_iteration_operations(definition: TaskDefinition) -> int:
+    """For a batch of the longest rows. It is 0 for a layer list, whose work is not counted."""
+    model = definition.config.graph_model
+    if model is None:
+        return 0
+    steps, rest = divmod(definition.batch_size, model.step_rows)
+    last_step = model.costs.operations(rest, model.max_length) if rest else 0
+    return steps * model.costs.operations(model.step_rows, model.max_length) + last_step
+
+
+def count_scoring_operations(definition: TaskDefinition) -> tuple[int, int]:
+    """For one model on the validation rows and on the test rows, at the most. Both are 0 for a layer list."""
+    model, data, validation = definition.config.graph_model, definition.data, definition.validation
+    if model is None:
+        return 0, 0
+    size = model.checked_graph.input.max_rows
+    validation_ppm = PPM // validation.folds if isinstance(validation, KFold) else validation.fraction_ppm
+    # However small the fractions, validation takes whole batches and the test whole fragments.
+    held_rows = data.rows * validation_ppm // PPM + definition.batch_size
+    test_rows = data.rows * definition.test_fraction_ppm // PPM + data.fragment_rows
+    batch_operations = model.costs.inference_operations(size, model.max_length)
+    return (held_rows // size + 1) * batch_operations, (test_rows // size + 1) * batch_operations
+
+
+def _check_operations(definition: TaskDefinition) -> None:
+    """Time limits grow with these counts, and stakes stay locked for as long as those limits."""
+    is_short = count_iteration_operations(definition) <= MAX_ITERATION_OPERATIONS
+    require(is_short, Reason.BAD_DEFINITION, "an iteration would take too long; lower batch_size")
+    is_short = max(count_scoring_operations(definition)) <= MAX_SCORING_OPERATIONS
+    detail = "scoring a model would take too long; lower test_fraction or the validation's fraction"
+    require(is_short, Reason.BAD_DEFINITION, detail)
 
 
 def _check_element(definition: TaskDefinition) -> None:

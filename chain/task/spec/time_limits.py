@@ -7,23 +7,15 @@ worker answers nothing, and by those limits it would be voted absent and lose it
 from msgspec.structs import replace
 
 from chain.params import Params
-from chain.task.spec.definition import PPM, KFold, TaskDefinition
+from chain.task.spec.definition import TaskDefinition, count_iteration_operations, count_scoring_operations
 
 # What one core is taken to do, in the unit of `GraphCosts`. The limits below leave room for slower ones.
 OPERATIONS_PER_MS = 50_000_000
 # Hashing and quantizing a weight, as a worker does when it takes a task up.
 _OPERATIONS_PER_WEIGHT = 1_000
 _MAX_MS = (1 << 48) - 1
-
-
-def count_iteration_operations(definition: TaskDefinition) -> int:
-    """For a batch of the longest rows. It is 0 for a layer list, whose limits are the network's own."""
-    model = definition.config.graph_model
-    if model is None:
-        return 0
-    steps, rest = divmod(definition.batch_size, model.step_rows)
-    last_step = model.costs.operations(rest, model.max_length) if rest else 0
-    return steps * model.costs.operations(model.step_rows, model.max_length) + last_step
+# Everyone's payments wait for the next block, so no task may hold it back for longer than this.
+_MAX_BLOCK_DELAY_MS = 90_000
 
 
 def estimate_iteration_ms(definition: TaskDefinition) -> int:
@@ -35,15 +27,14 @@ def scale_time_limits(params: Params, definition: TaskDefinition | None) -> Para
     model = definition.config.graph_model if definition else None
     if definition is None or model is None:
         return params
-    costs, validation = model.costs, definition.validation
-    iteration_ms = estimate_iteration_ms(definition)
+    costs, iteration_ms = model.costs, estimate_iteration_ms(definition)
     loading_ms = (costs.frozen_count + costs.trained_count) * _OPERATIONS_PER_WEIGHT // OPERATIONS_PER_MS
-    steps = definition.data.rows // model.step_rows + 1
-    all_rows_ms = steps * costs.inference_operations(model.step_rows, model.max_length) // OPERATIONS_PER_MS
-    validation_ppm = PPM // validation.folds if isinstance(validation, KFold) else validation.fraction_ppm
+    validation_ms, test_ms = (count // OPERATIONS_PER_MS for count in count_scoring_operations(definition))
     # An epoch's last iteration also scores the validation rows.
-    silence_ms = 8 * (iteration_ms + loading_ms + all_rows_ms * validation_ppm // PPM)
-    evaluation_ms = 8 * definition.miners * (loading_ms + all_rows_ms * definition.test_fraction_ppm // PPM)
+    silence_ms = 8 * (iteration_ms + loading_ms + validation_ms)
+    evaluation_ms = 8 * definition.miners * (loading_ms + test_ms)
+    # A block takes the iterations from its commitment on, and then a replay by each verifier.
+    block_ms = min(12 * iteration_ms + loading_ms, _MAX_BLOCK_DELAY_MS)
 
     def extend(limit_ms: int, by_ms: int) -> int:
         return min(limit_ms + by_ms, _MAX_MS)
@@ -54,6 +45,5 @@ def scale_time_limits(params: Params, definition: TaskDefinition | None) -> Para
         audit_timeout_ms=extend(params.audit_timeout_ms, 2 * silence_ms),
         stall_timeout_ms=extend(params.stall_timeout_ms, 8 * silence_ms),
         step_timeout_ms=extend(params.step_timeout_ms, evaluation_ms),
-        # A block takes the iterations from its commitment on, and then a replay by each verifier.
-        client_block_interval_ms=extend(params.client_block_interval_ms, 12 * iteration_ms + loading_ms),
+        client_block_interval_ms=extend(params.client_block_interval_ms, block_ms),
     )

@@ -64,16 +64,21 @@ class GraphRunner(ModelRunner):
         bounded: NDArray[np.float32] = _zero_if_wild(HOST, outputs)
         return bounded
 
-    def measure(self, batches: Sequence[Rows]) -> Metrics:
-        """The loss of `next_token` is in nats for each token that is to be predicted."""
+    def observe(self, batches: Sequence[Rows]) -> NDArray[Any]:
+        """For `next_token`, the loss in nats of each token that is to be predicted."""
         if self.config.loss != "next_token":
-            return super().measure(batches)
+            return super().observe(batches)
         features = np.concatenate([batch.features for batch in batches])
         losses = [
             self._score_tokens(_zero_if_wild(self.backend, logits), features[places])[0]
             for places, logits in self._infer(features)
         ]
-        return {"loss": exact_mean(np.concatenate(losses))}
+        return np.concatenate(losses)
+
+    def summarise(self, outputs: NDArray[Any], targets: NDArray[Any]) -> Metrics:
+        if self.config.loss == "next_token":
+            return {"loss": exact_mean(outputs)}
+        return super().summarise(outputs, targets)
 
     def _infer(self, features: NDArray[Any]) -> Iterator[tuple[NDArray[np.intp], Array]]:
         """Some rows' places and their outputs, until all have run.

@@ -1,6 +1,7 @@
 """Using a finished model, exactly. A row's result never depends on the rows beside it."""
 
-from typing import Any
+from collections.abc import Generator
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,9 @@ from chain.work.model.row_checks import check_features, check_rows
 from chain.work.model.runner import ModelRunner
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.metrics import Metrics
-from chain.work.numerics.rows import Rows
+from chain.work.numerics.rows import Rows, measure_lengths
+
+T = TypeVar("T")
 
 
 @np.errstate(all="ignore")
@@ -36,13 +39,39 @@ def predict(
     return model.scaling.restore_units(outputs[0])
 
 
-@np.errstate(all="ignore")
 def evaluate(
     model: Model, rows: Rows, backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
 ) -> Metrics:
     """The model's metrics on labelled rows."""
+    return finish(evaluate_in_pieces(model, rows, backend, read_weight))
+
+
+def evaluate_in_pieces(
+    model: Model, rows: Rows, backend: Backend | None, read_weight: ReadWeight
+) -> Generator[None, None, Metrics]:
+    """`evaluate` for a role, which must answer others meanwhile. It pauses between a graph's batches."""
     check_rows(model.config, rows)
-    return _load(model, len(rows), backend, read_weight).measure([rows])
+    runner, graph_model = _load(model, len(rows), backend, read_weight), model.config.graph_model
+    if model.config.has_tokens:
+        # Only rows of one length run together. No metric depends on the order.
+        rows = rows[np.argsort(measure_lengths(rows.features), kind="stable")]
+    size, pieces = graph_model.checked_graph.input.max_rows if graph_model else len(rows), []
+    for start in range(0, len(rows), size):
+        if start:
+            yield
+        with np.errstate(all="ignore"):
+            pieces.append(runner.observe([rows[start : start + size]]))
+    with np.errstate(all="ignore"):
+        return runner.summarise(np.concatenate(pieces, axis=-1), rows.targets)
+
+
+def finish(work: Generator[None, None, T]) -> T:
+    """Run work that comes in pieces to its end."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return cast(T, end.value)
 
 
 def make_base_model(config: TrainingConfig, scaling: Scaling, read_weight: ReadWeight) -> Model:

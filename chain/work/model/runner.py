@@ -46,8 +46,14 @@ class ModelRunner(ABC):
         """[width, rows] for batches of features: logits, or a regression's standardised values."""
 
     def measure(self, batches: Sequence[Rows]) -> Metrics:
-        config, targets = self.config, np.concatenate([batch.targets for batch in batches])
-        outputs = self.compute_outputs([batch.features for batch in batches])
+        return self.summarise(self.observe(batches), np.concatenate([batch.targets for batch in batches]))
+
+    def observe(self, batches: Sequence[Rows]) -> NDArray[Any]:
+        """The costly half of `measure`. What it gives for several sets of rows joins along the last axis."""
+        return self.compute_outputs([batch.features for batch in batches])
+
+    def summarise(self, outputs: NDArray[Any], targets: NDArray[Any]) -> Metrics:
+        config = self.config
         loss = exact_mean(score_outputs(config, self.scaling, outputs, targets).losses)
         if not config.classes:
             return {**compute_errors(self.scaling.restore_units(outputs[0]), targets), "loss": loss}

@@ -8,15 +8,16 @@ from msgspec import structs
 from actors.core import wire
 from actors.roles.miner.role import Miner
 from actors.simulator.invariants import list_blocks
-from actors.simulator.packet_filter import read_as
+from actors.simulator.packet_filter import is_in_session, read_as
 from actors.simulator.run import run_scenario
 from actors.simulator.scenarios import SCENARIOS
-from actors.simulator.setting import ScenarioSetting, define_task
+from actors.simulator.setting import FAST_PARAMS, ScenarioSetting, define_task
 from actors.simulator.simulation import Simulation
 from chain.codec import encode
 from chain.crypto.hashes import hash_bulk
 from chain.errors import Invalid, Reason
 from chain.task.spec import time_limits
+from chain.task.spec.definition import count_iteration_operations
 from tests.actors.simulator.runs import finish, list_offences
 from tests.actors.simulator.transformer import with_transformer
 
@@ -53,7 +54,7 @@ def watch_weights(simulation):
 def test_iterations_that_outlast_every_time_limit_cost_nobody_a_stake_and_win_the_blocks(monkeypatch):
     setting = make_setting(iteration_ms=3_500)
     assert setting.iteration_ms > setting.params.offline_ms > setting.params.audit_timeout_ms
-    operations = time_limits.count_iteration_operations(setting.definition)
+    operations = count_iteration_operations(setting.definition)
     monkeypatch.setattr(time_limits, "OPERATIONS_PER_MS", operations // setting.iteration_ms)
     simulation = Simulation(setting, seed=0)
     sent = watch_weights(simulation)
@@ -76,12 +77,12 @@ def test_an_agent_takes_no_task_whose_weights_it_lacks():
 
 
 def test_a_client_who_withholds_the_weights_costs_nobody_a_stake():
-    simulation = Simulation(make_setting(), seed=0)
+    setting = make_setting(params=structs.replace(FAST_PARAMS, stall_timeout_ms=3_000))
+    simulation = Simulation(setting, seed=0)
     network = simulation.world.genesis.hash
     simulation.world.is_blocked = lambda source, target, packet: bool(
         read_as(wire.WeightData, network, packet)
     )
-    simulation.wait(60_000)
     finish(simulation, "stalled")
     assert list_offences(simulation) == {}
 
@@ -120,3 +121,40 @@ def test_a_node_outside_the_task_gets_no_weight_and_keeps_none_that_it_did_not_a
     simulation.wait(500)
     assert {name for name, digest in sent if digest in setting.weights} == {"miner-0"}
     assert not world.hosts[spare].weights.has(hash_bulk(b"junk"))
+
+
+def test_the_standing_task_does_not_wait_for_a_slow_graph_whose_miners_are_gone(monkeypatch):
+    setting = make_setting(epochs=9, spare_miners=1)
+    monkeypatch.setattr(
+        time_limits, "OPERATIONS_PER_MS", count_iteration_operations(setting.definition) // 500
+    )
+    simulation = Simulation(setting, seed=0)
+    simulation.wait_until(lambda: simulation.records and simulation.task.history, "a slot reaches the chain")
+    session, limits = (
+        simulation.task.terms.session,
+        time_limits.scale_time_limits(setting.params, setting.definition),
+    )
+    simulation.world.is_blocked = lambda source, target, packet: is_in_session(session, packet)
+    simulation.wait(6 * limits.client_block_interval_ms)
+    before = len(list_blocks(simulation))
+    simulation.wait(limits.client_block_interval_ms)
+    assert len(list_blocks(simulation)) >= before + 2
+
+
+def test_a_miner_of_a_slow_graph_is_not_called_absent_in_its_other_task(monkeypatch):
+    setting = make_setting(epochs=3, iteration_ms=4_500)
+    operations = count_iteration_operations(setting.definition)
+    monkeypatch.setattr(time_limits, "OPERATIONS_PER_MS", operations // setting.iteration_ms)
+    simulation = Simulation(setting, seed=0)
+    simulation.setting = replace(
+        setting, definition=define_task(miners=2), fragments=ScenarioSetting().fragments
+    )
+    simulation.submit("client-0")
+    simulation.wait(30_000)
+    histories = simulation.event_log.records.values()
+    simulation.wait_until(lambda: all(records[-1].phase == "training" for records in histories), "both train")
+    simulation.wait(30_000)
+    tasks = [records[-1] for records in histories]
+    slots = [slot for task in tasks for slot in simulation.event_log.slots[task.terms.session].values()]
+    assert [task.phase for task in tasks] == ["training"] * 2 and not any(task.pauses for task in tasks)
+    assert slots and not any(slot.task_state.liveness_records for slot in slots)

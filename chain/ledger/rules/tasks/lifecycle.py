@@ -38,15 +38,22 @@ def _advance(ledger: Ledger, task: TaskRecord) -> TaskRecord:
         task = _redraw_supervisors(disqualify(ledger, task, task.dkg_round))
     elif task.evaluation:
         task = advance_evaluation(ledger, task, task.evaluation)
-    limits = scale_time_limits(ledger.params, task.definition)
-    patience_ms = limits.pause_timeout_ms if task.is_paused else limits.stall_timeout_ms
-    if task.phase == "training" and clock_ms >= task.progress_ms + patience_ms:
+    if task.phase == "training" and _has_stalled(ledger, task):
         task = settle(ledger, task, "stalled")
     # A draw that opened in this block takes the block's hash as its seed, which no transaction in it knew.
     if task.draw and task.draw.seed is None:
         seed = DrawSeed(tip.hash, tip.height, tip.time_ms)
         task = replace(task, draw=replace(task.draw, seed=seed, opened_ms=clock_ms))
     return task
+
+
+def _has_stalled(ledger: Ledger, task: TaskRecord) -> bool:
+    waited_ms = ledger.head.clock_ms - task.progress_ms
+    if task.is_paused:
+        return waited_ms >= ledger.params.pause_timeout_ms
+    # The task's own limit is never the shorter, and finding it may take a check of its graph.
+    is_late = waited_ms >= ledger.params.stall_timeout_ms
+    return is_late and waited_ms >= scale_time_limits(ledger.params, task.definition).stall_timeout_ms
 
 
 def _redraw_supervisors(task: TaskRecord) -> TaskRecord:

@@ -21,8 +21,9 @@ MIN_SUPERVISORS = 3
 def process_pay_for_task(ledger: Ledger, transaction: Transaction, order: PayForTask) -> int:
     """Returns what the transaction must pay in: the fee, less that of a task which it replaces."""
     require(transaction.body.inputs or order.replaces, Reason.NO_INPUTS)
-    definition = check_order(ledger.rules, ledger.params, order)
+    # The revocation comes first, or a key with no coins could have every replica check a large graph.
     released_atoms = process_revoke(ledger, transaction.signer, order.replaces) if order.replaces else 0
+    definition = check_order(ledger.rules, ledger.params, order)
     miners = definition.miners if definition else MIN_MINERS
     draw = Draw(wanted=(("miner", miners), ("supervisor", order.supervisors)))
     task = TaskRecord(
