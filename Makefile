@@ -12,7 +12,7 @@ ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: bench install demo test test-cluster test-models lint models mutants wheel
+.PHONY: bench install demo test test-cluster test-slow lint models mutants wheel
 
 install: $(INSTALLED)
 
@@ -22,7 +22,7 @@ demo: $(INSTALLED)
 # A test with Ray keeps every core busy by itself. The others run side by side.
 test: $(INSTALLED)
 ifeq ($(ARGS),)
-	$(RUN) $(BIN)/python -m pytest -m "not ray and not cluster and not models" --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(RUN) $(BIN)/python -m pytest -m "not ray and not cluster and not slow" --numprocesses auto --maxprocesses 8 --dist worksteal
 	$(RUN) $(BIN)/python -m pytest -m "ray and not cluster"
 else
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
@@ -36,9 +36,9 @@ models: $(INSTALLED)
 test-cluster: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
 
-# Compares the graphs of many more families of models with PyTorch, and runs every scenario on a transformer.
-test-models: $(INSTALLED)
-	$(BIN)/python -m pytest -m models $(ARGS)
+# Compares many more families of models with PyTorch, and runs each scenario on another seed and on a transformer.
+test-slow: $(INSTALLED)
+	$(BIN)/python -m pytest -m slow $(ARGS)
 
 # Too slow for CI, so its tool is installed only here. Verdicts are kept in build/mutants for the next run.
 mutants: $(INSTALLED)

@@ -30,7 +30,7 @@ def make_setting(epochs=1, **changes):
     return with_transformer(ScenarioSetting(define_task(miners=2, epochs=epochs), **changes))
 
 
-@pytest.mark.parametrize("name", [*IN_CI, *(pytest.param(it, marks=pytest.mark.models) for it in SLOW)])
+@pytest.mark.parametrize("name", [*IN_CI, *(pytest.param(it, marks=pytest.mark.slow) for it in SLOW)])
 def test_a_scenario_comes_out_on_a_transformer_as_on_a_perceptron(name):
     scenario = SCENARIOS[name]
     simulation = run_scenario(replace(scenario, setting=with_transformer(scenario.setting)), seed=0)

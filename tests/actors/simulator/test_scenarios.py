@@ -18,7 +18,7 @@ def simulate_once(name, seed):
     return simulation.broken, simulation.outcome, simulation.event_log.timeline, simulation.world.trace_hash
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_a_scenario_comes_out_as_it_should(name, seed):
     broken, outcome, timeline, _ = simulate_once(name, seed)

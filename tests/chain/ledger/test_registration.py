@@ -8,6 +8,7 @@ from chain.codec import ZERO_HASH
 from chain.errors import Reason
 from chain.ledger.types import transactions as tx
 from chain.params import COIN
+from chain.work import MAX_GRAPH_BYTES
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, CLIENT, MINERS, SUPERVISORS
 from tests.chain.ledger.kit import Chain
@@ -26,8 +27,8 @@ ORDERS = {
     "four supervisors": (order(supervisors=4), None),
     "five for 24 miners": (order(supervisors=5, miners=24), Reason.WRONG_SUPERVISOR_COUNT),
     "five for 25 miners": (order(supervisors=5, miners=25), None),
-    "the longest definition": (replace(order(), definition=bytes(32_768)), None),
-    "one byte longer": (replace(order(), definition=bytes(32_769)), Reason.TOO_LARGE),
+    "the longest definition": (replace(order(), definition=bytes(32_768 + MAX_GRAPH_BYTES)), None),
+    "one byte longer": (replace(order(), definition=bytes(32_769 + MAX_GRAPH_BYTES)), Reason.TOO_LARGE),
 }
 
 

@@ -91,10 +91,10 @@ _RECIPES = {
     ),
     "writer": (
         tiny.save_gpt2,
-        {"n_layer": 1, "initializer_range": 0.2},
+        {"n_layer": 1, "n_embd": 64, "initializer_range": 0.2},
         write_counting,
         "counting.txt",
-        _fast(0.03, 4) | {"lora": {"rank": 8, "alpha": 16}, "max_length": 16},
+        _fast(0.01, 6) | {"lora": {"rank": 8, "alpha": 16}, "max_length": 16},
     ),
     "viewer": (tiny.save_resnet, {}, write_photos, "photos", _fast(0.01, 3) | {"lora": 2}),
 }

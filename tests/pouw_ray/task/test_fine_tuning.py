@@ -3,7 +3,9 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
+from torch import nn
 from typer.testing import CliRunner
 
 from chain.params import LOCAL
@@ -57,11 +59,17 @@ def test_a_small_model_trains_in_full_but_for_its_words(bert, reviews):
     )
     assert (groups["classifier.weight"], groups["classifier.bias"]) == ((True, True), (True, False))
     assert (defined.definition.name, defined.definition.miners) == ("small-bert", 2)
-    assert not all(
-        getattr(node, name)
-        for node in defined.definition.config.graph_model.checked_graph.nodes
-        for name in node.precision_fields
-    )
+
+
+@pytest.mark.parametrize(("precision", "widths"), [("standard", [True, False, True]), ("high", [True] * 3)])
+def test_the_pilot_narrows_the_products_that_are_worth_it(precision, widths):
+    features = np.random.default_rng(0).normal(size=(2_000, 4)).astype(np.float32)
+    module = nn.Sequential(nn.Linear(4, 512), nn.Linear(512, 512), nn.Linear(512, 1))
+    task = Task.from_pretrained(module, precision=precision, batch_size=256)
+    graph = task.define(
+        Dataset.from_arrays(features, features[:, 0]), 2, 0
+    ).definition.config.graph_model.checked_graph
+    assert [node.wide for node in graph.nodes if node.kind() == "linear"] == widths
 
 
 def test_a_large_model_gets_adapters_and_high_precision_is_wide(bert, reviews, monkeypatch):

@@ -1,4 +1,4 @@
-"""One model of each main family runs in every test run. `make test-models` runs the others too."""
+"""One model of each main family runs in every test run. `make test-slow` runs the others too."""
 
 import pytest
 
@@ -11,7 +11,7 @@ IMAGES = [families.make_images(rows) for rows in (3, 1)]
 
 
 def each_of(table, always):
-    marks = {name: () if name in always else pytest.mark.models for name in table}
+    marks = {name: () if name in always else pytest.mark.slow for name in table}
     return pytest.mark.parametrize("family", [pytest.param(name, marks=marks[name]) for name in table])
 
 
@@ -27,7 +27,7 @@ def test_a_text_classifier_matches_torch(family):
     assert_text_model_matches(families.make_classifier(family), 3 if family in ("t5", "bart") else 1)
 
 
-@pytest.mark.models
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
 def test_attention_that_is_spelled_out_matches_torch(family):
     assert_text_model_matches(families.make_language_model(family, attn_implementation="eager"))

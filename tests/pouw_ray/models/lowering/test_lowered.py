@@ -179,7 +179,7 @@ def test_formulas_that_only_look_like_those_keep_their_meaning():
     assert_matches_torch(module, lower(module, ROWS, max_rows=8), [ROWS])
 
 
-@pytest.mark.models
+@pytest.mark.slow
 def test_a_deep_llama_of_a_billion_weights_fits_with_lora_on_every_layer(monkeypatch):
     sizes = {"hidden_size": 1536, "intermediate_size": 6144, "num_attention_heads": 24, "head_dim": 64}
     config = families.transformers.LlamaConfig(
