@@ -90,10 +90,14 @@ def audit(
     if "weights" in found:
         figures |= {"Model": name_model(found), "First weights": _describe_origins(found["weights"])}
     if found.get("base_model"):
-        share = found["graph_disagreement"]
         figures["Graph"] = (
-            "not compared with that model" if share is None else f"within {share:.2%} of that model"
+            f"on a few rows, within {found['graph_disagreement']:.2%} of that model before training, and "
+            f"{found['trained_disagreement']:.2%} of its export after ({found['rounded_disagreement']:.2%} as rounded)"
         )
+        if not found["checked_against_hub"]:
+            figures["Hub"] = (
+                "the files match, but the model's name and revision were not checked against the hub"
+            )
     verdict = f"The audit passed: {found['replayed']:,} iterations replay, and yield the model bit for bit."
     report(as_json, found, make_list(figures), *convictions, verdict)
 

@@ -54,7 +54,7 @@ def add_adapters(
     for name in names:
         layer = model.get_submodule(name)
         outputs, *inputs = layer.get_parameter("weight").shape
-        if _is_transposed(layer):
+        if is_transposed(layer):
             outputs, inputs = inputs[0], [outputs]
             transposed.append(name)
         layer.register_parameter(DOWN, nn.Parameter(torch.zeros(rank, *inputs)))
@@ -90,10 +90,10 @@ def _is_adaptable(layer: nn.Module) -> bool:
     if isinstance(layer, nn.Conv2d):
         is_plain = type(layer).forward is nn.Conv2d.forward
         return is_plain and layer.groups == 1 and layer.padding_mode == "zeros"
-    return type(layer).forward is nn.Linear.forward or _is_transposed(layer)
+    return type(layer).forward is nn.Linear.forward or is_transposed(layer)
 
 
-def _is_transposed(layer: nn.Module) -> bool:
+def is_transposed(layer: nn.Module) -> bool:
     """transformers' Conv1D is a linear layer. It goes by name, so that a module needs no transformers."""
     return type(layer).__name__ == "Conv1D" and type(layer).__module__.startswith("transformers.")
 

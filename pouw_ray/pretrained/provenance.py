@@ -95,6 +95,12 @@ class Provenance(Struct, frozen=True, forbid_unknown_fields=True):
     # The hashes of what a result needs beside weights, such as the tokenizer's files, by name.
     attachments: dict[str, bytes]
 
+    @property
+    def base_folder(self) -> str | None:
+        """Where the base model was, unless it came from the hub."""
+        base = self.base_model
+        return base.name if base and base.revision is None else None
+
     def describe(self) -> dict[str, Any]:
         """For result.json."""
         base, adapters = self.base_model, self.adapters

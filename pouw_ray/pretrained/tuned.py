@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from chain.errors import Invalid, Reason, require
 from chain.work import Graph, GraphWeight, Model, ReadWeight, Scaling, TrainingConfig
 from pouw_ray.data import Layout
 from pouw_ray.errors import InputError
+from pouw_ray.pretrained.description import Description, decode_description
 from pouw_ray.pretrained.hub import SMALL_FILE_NAMES, PublishedModel, find_model
 from pouw_ray.pretrained.provenance import Own, Provenance, Published, Seeded, WeightOrigin
 from pouw_ray.pretrained.published import PublishedTensors
@@ -39,8 +41,8 @@ class _Metadata(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """What a fine-tuned model's file holds beside its tensors."""
 
     format_version: int
-    layout: Layout
-    provenance: Provenance
+    description: msgspec.Raw
+    base_folder: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +50,31 @@ class TunedModel:
     """A graph's delivered model, with its data's layout and the origins of its weights."""
 
     model: Model
-    layout: Layout
-    provenance: Provenance
+    # An encoded `Description`, just as the client hashed it.
+    description: bytes
+    # Where to look for a base model that is not from the hub. No hash covers it, and nothing there is trusted.
+    base_folder: str | None
     # By hash: the attachments, and the first values of the client's own weights.
     blobs: Mapping[bytes, bytes]
 
     @classmethod
-    def gather(cls, model: Model, layout: Layout, provenance: Provenance, read: ReadWeight) -> "TunedModel":
-        hashes = cls(model, layout, provenance, {})._list_blob_hashes()
-        return cls(model, layout, provenance, {digest: bytes(read(digest)) for digest in hashes})
+    def gather(
+        cls, model: Model, description: bytes, base_folder: str | None, read: ReadWeight
+    ) -> "TunedModel":
+        hashes = cls(model, description, base_folder, {})._list_blob_hashes()
+        return cls(model, description, base_folder, {digest: bytes(read(digest)) for digest in hashes})
+
+    @cached_property
+    def _described(self) -> Description:
+        return decode_description(self.description, self.base_folder)
+
+    @property
+    def layout(self) -> Layout:
+        return self._described.layout
+
+    @property
+    def provenance(self) -> Provenance:
+        return self._described.provenance
 
     @property
     def graph(self) -> Graph:
@@ -138,7 +156,9 @@ class TunedModel:
             name: np.frombuffer(data, np.uint8) for name, data in packed.items()
         }
         tensors |= {origin.names[0]: values for origin, values in self.list_trained()}
-        metadata = msgspec.json.encode(_Metadata(FORMAT_VERSION, self.layout, self.provenance))
+        metadata = msgspec.json.encode(
+            _Metadata(FORMAT_VERSION, msgspec.Raw(self.description), self.base_folder)
+        )
         return safetensors.numpy.save(tensors, {_METADATA_KEY: metadata.decode()})
 
 
@@ -171,19 +191,21 @@ def read_tuned_model(path: Path) -> TunedModel | None:
 
 
 def _decode(metadata: _Metadata, tensors: dict[str, NDArray[Any]]) -> TunedModel:
-    config, provenance = decode(TrainingConfig, tensors[_CONFIG].tobytes()), metadata.provenance
+    config, description = decode(TrainingConfig, tensors[_CONFIG].tobytes()), bytes(metadata.description)
+    described = decode_description(description, metadata.base_folder)
+    provenance = described.provenance
     config.check()
     weights = config.graph_model.checked_graph.weights if config.graph_model else ()
     pairs = zip(weights, provenance.weights, strict=True)
     flat = np.concatenate([tensors[origin.names[0]].ravel() for weight, origin in pairs if weight.is_trained])
     model = Model.assemble(config, decode(Scaling, tensors[_SCALING].tobytes()), flat, {})
     model.check()
-    fits = len(flat) == config.parameter_count and len(metadata.layout.labels or ()) == config.classes
+    fits = len(flat) == config.parameter_count and len(described.layout.labels or ()) == config.classes
     require(fits, Reason.MALFORMED, "its weights or labels do not fit its graph")
     is_whole = (provenance.base_model is None) == (provenance.preprocessing is None)
     require(is_whole, Reason.MALFORMED, "it names a base model or a preprocessing without the other")
     tuned = TunedModel.gather(
-        model, metadata.layout, provenance, lambda digest: tensors[_BLOB + digest.hex()].data
+        model, description, metadata.base_folder, lambda digest: tensors[_BLOB + digest.hex()].data
     )
     for name, digest in provenance.attachments.items():
         require(hash_bulk(tuned.blobs[digest]) == digest, Reason.MALFORMED, f"its {name} is altered")

@@ -14,7 +14,7 @@ from chain.ledger.state.ledger import Rules
 from chain.ledger.types.history_file import HistoryFile
 from chain.task.spec.data import DataSplit, TrainingData, cut_fragments
 from chain.task.spec.definition import check_definition
-from chain.work import ReadWeight, Rows, read_no_weight
+from chain.work import ReadWeight, Rows, TrainingConfig, read_no_weight
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.errors.translation import translated
@@ -61,9 +61,10 @@ def audit_result(
     delivered = read_delivered(folder)
     labels = labels or _find_labels(data_path, summary.get("labels_path"))
     if isinstance(delivered, TunedModel):
-        is_same = delivered.model.config == history_file.assignment.definition.config
-        expect(is_same, f"{MODEL_FILE_NAME} is not the model that the history yields")
+        _check_is_declared(delivered, history_file.assignment.definition.config)
         read_weight, rows, origins = check_origins(delivered, summary, base_model, data_path, labels)
+    elif history_file.assignment.definition.config.graph_model:
+        raise AuditFailed(f"{MODEL_FILE_NAME} is not the model that the history yields")
     elif base_model is not None:
         raise InputError("this result started from no pretrained model; leave --model out")
     else:
@@ -121,6 +122,16 @@ def audit_result(
         "convictions": [miner for miner in summary["miners"] if miner["offence"]],
         **origins,
     }
+
+
+def _check_is_declared(tuned: TunedModel, config: TrainingConfig) -> None:
+    """The hashes in result.json show only damage, since a forger would compute them again."""
+    expect(tuned.model.config == config, f"{MODEL_FILE_NAME} is not the model that the history yields")
+    expect(
+        config.graph_model is not None
+        and config.graph_model.description_hash == hash_bulk(tuned.description),
+        f"the layout and the provenance in {MODEL_FILE_NAME} are not those that the task declared",
+    )
 
 
 def _find_labels(data_path: Path, recorded: object) -> Path | None:

@@ -1,21 +1,20 @@
 """The part of an audit that only a pretrained model needs: that it began as that model, and saw that data."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 
 from chain.work import ReadWeight, Rows
 from pouw_ray.data import Dataset
 from pouw_ray.pretrained.hub import PublishedModel
-from pouw_ray.pretrained.inputs import prepare_again
+from pouw_ray.pretrained.inputs import Prepared, prepare_again
 from pouw_ray.pretrained.provenance import ROW_DIGEST_BYTES, ROW_DIGESTS, Own, Published, Seeded, digest_rows
-from pouw_ray.pretrained.published import PublishedTensors
+from pouw_ray.pretrained.published import PublishedTensors, describe_base_model
 from pouw_ray.pretrained.tuned import TunedModel, WrongBaseModel
 from pouw_ray.result.audit_failure import AuditFailed, expect
-
-# Of the outputs' size. Rounding to 16 bits makes them differ by far less.
-_MOST_DISAGREEMENT = 0.05
 
 
 def check_origins(
@@ -31,21 +30,25 @@ def check_origins(
         raise AuditFailed(str(error)) from None
     if published:
         _compare_with_published(tuned, published)
-    rows, origins = _read_rows_again(tuned, data_path, labels), tuned.provenance.weights
-    return (
-        read_weight,
-        rows,
-        {
-            "graph_disagreement": published and _compare_outputs(tuned, published, read_weight, rows),
-            "base_model": published and {"name": published.name, "revision": published.revision},
-            "weights": {
-                "published": sum(isinstance(it.source, Published) for it in origins),
-                "seeded": [it.names[0] for it in origins if it.names and isinstance(it.source, Seeded)],
-                "own": [it.names[0] for it in origins if it.names and isinstance(it.source, Own)],
-                "constants": sum(not it.names for it in origins),
-            },
-        },
-    )
+    rows = _read_rows_again(tuned, data_path, labels)
+    found = {"base_model": None, "graph_disagreement": None, "weights": _count_origins(tuned)}
+    if published is None:
+        return read_weight, rows, found
+
+    from pouw_ray.result.audit_graph import check_graph_is_model
+
+    shares = check_graph_is_model(tuned, published, read_weight, rows.features)
+    return read_weight, rows, {**found, **shares, **_check_files(tuned, published)}
+
+
+def _count_origins(tuned: TunedModel) -> dict[str, Any]:
+    named = [it for it in tuned.provenance.weights if it.names]
+    return {
+        "published": sum(isinstance(it.source, Published) for it in named),
+        "seeded": [it.names[0] for it in named if isinstance(it.source, Seeded)],
+        "own": [it.names[0] for it in named if isinstance(it.source, Own)],
+        "constants": len(tuned.provenance.weights) - len(named),
+    }
 
 
 def _compare_with_published(tuned: TunedModel, published: PublishedModel) -> None:
@@ -58,26 +61,32 @@ def _compare_with_published(tuned: TunedModel, published: PublishedModel) -> Non
             expect(
                 not is_published, f"the base weight {name} is the client's own, not that of {published.name}"
             )
-    files = published.read_small_files()
-    for name, data in tuned.read_small_files().items():
-        expect(
-            files.get(name) == data, f"{name} of {published.name} is not the one that the task started from"
-        )
+    files, recorded = published.read_small_files(), tuned.read_small_files()
+    _expect_same_files(files, recorded, published)
 
 
-def _compare_outputs(
-    tuned: TunedModel, published: PublishedModel, read: ReadWeight, rows: Rows
-) -> float | None:
-    from pouw_ray.pretrained.comparison import measure_disagreement
+def _check_files(tuned: TunedModel, published: PublishedModel) -> dict[str, Any]:
+    """This comes last, since a file's hash cannot tell which weight differs."""
+    found, recorded = describe_base_model(published), tuned.provenance.base_model
+    _expect_same_files(found.files, recorded.files if recorded else {}, published)
+    return {
+        "base_model": {"name": found.name, "revision": found.revision},
+        "checked_against_hub": found.revision is not None and found == recorded,
+    }
 
-    share = measure_disagreement(tuned, published, read, rows.features)
-    if share is not None and not share <= _MOST_DISAGREEMENT:
-        raise AuditFailed(f"the task's graph is not {published.name}: their outputs differ by {share:.0%}")
-    return share
+
+def _expect_same_files(
+    found: Mapping[str, object], recorded: Mapping[str, object], published: PublishedModel
+) -> None:
+    """Also a file that only one side has, since a tokenizer without its settings is another tokenizer."""
+    for name in sorted({*found, *recorded}):
+        is_same = found.get(name) == recorded.get(name)
+        expect(is_same, f"{name} of {published.name} is not the one that the task started from")
 
 
 def _read_rows_again(tuned: TunedModel, path: Path, labels: Path | None) -> Rows:
     """Names the first row that differs. The caller checks all of them against the chain's hashes."""
+    prepared = None
     if preprocessing := tuned.provenance.preprocessing:
         with tuned.unpack_small_files() as folder:
             prepared = prepare_again(preprocessing, folder, path)
@@ -96,4 +105,18 @@ def _read_rows_again(tuned: TunedModel, path: Path, labels: Path | None) -> Rows
         others = f", and so do {len(changed) - 1:,} more" * (len(changed) > 1)
         raise AuditFailed(f"{finding}: row {changed[0] + 1:,}{sample} differs{others}")
     expect(len(found) == len(recorded), f"{finding}: it has {len(found):,} rows, not {len(recorded):,}")
+    if prepared:
+        _compare_records(tuned, prepared)
     return rows
+
+
+def _compare_records(tuned: TunedModel, prepared: Prepared) -> None:
+    """Predictions and exports go by fields that have no part in making the rows, such as the labels."""
+    for what, recorded, found in (
+        ("preprocessing", tuned.provenance.preprocessing, prepared.preprocessing),
+        ("layout", tuned.layout, prepared.dataset.layout),
+    ):
+        for key, value in asdict(found).items():
+            expect(
+                getattr(recorded, key) == value, f"'{key}' in the result's {what} is not what the data gives"
+            )

@@ -211,8 +211,9 @@ def assemble_result(
     )
     history = encode_history(rules, history_file)
     delivered: DeliveredModel = LayerListModel(model, memo.layout)
-    if isinstance(memo, GraphJobMemo):
-        delivered = TunedModel.gather(model, memo.layout, memo.provenance, extras.read_weight)
+    if isinstance(memo, GraphJobMemo) and model.config.graph_model:
+        description = bytes(extras.read_weight(model.config.graph_model.description_hash))
+        delivered = TunedModel.gather(model, description, memo.provenance.base_folder, extras.read_weight)
     summary = {
         "version": RESULT_VERSION,
         **summarise(history_file),

@@ -31,6 +31,7 @@ from pouw_ray.errors import InputError
 from pouw_ray.models.lowering import LoweredModule
 from pouw_ray.pretrained import defaults
 from pouw_ray.pretrained.auto_model import open_published
+from pouw_ray.pretrained.description import encode_description
 from pouw_ray.pretrained.hub import find_model
 from pouw_ray.pretrained.own_module import open_module, pack_unused
 from pouw_ray.pretrained.pilot import Pilot
@@ -58,6 +59,8 @@ def define_fine_tuning(
     graph, pace = _choose_pace(settings, trainable, lowered.graph, miners, where.available_miners)
     config = _make_config(settings, trainable, graph, pace)
     provenance, attachments = _record_provenance(trainable, lowered, seed)
+    description = encode_description(trainable.layout, provenance)
+    config = replace(config, layers=(replace(_get_model(config), description_hash=hash_bulk(description)),))
     if not settings.has_name and provenance.base_model:
         settings = replace_fields(
             settings, top=replace(settings.top, name=provenance.base_model.title[-100:])
@@ -73,7 +76,7 @@ def define_fine_tuning(
     config = _run_pilot(settings, config, trainable, lowered, where)
     pace = pace._replace(step_seconds=_time_step(trainable, _get_model(config).costs, graph.input.max_rows))
     definition = check_decoded(make_definition(settings, config, data, pace))
-    blobs = lowered.weights | {hash_bulk(data): data for data in attachments.values()}
+    blobs = lowered.weights | {hash_bulk(data): data for data in (description, *attachments.values())}
     return DefinedTask(
         definition, fragments, shuffle_seed, trainable.layout, trainable.notes, provenance, blobs
     )

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from chain.codec import Record, decode
+from chain.codec import ZERO_HASH, Hash, Record, decode
 from chain.errors import Reason, require
 from chain.work.graph.checking import MAX_GRAPH_BYTES, GraphCosts, check_graph
 from chain.work.graph.format import MAX_GROUPS, MAX_ROWS, Graph
@@ -35,6 +35,8 @@ class GraphModel(BaseLayer, frozen=True, tag="graph"):
     step_rows: Annotated[int, Meta(ge=1, le=MAX_ROWS)]
     # A gradient that is longer than this is scaled down to it.
     max_gradient_norm: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
+    # Of the client's account of what the weights and the outputs mean. Only a full audit reads it.
+    description_hash: Hash = ZERO_HASH
 
     @property
     def checked_graph(self) -> Graph:

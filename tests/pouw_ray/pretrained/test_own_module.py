@@ -2,12 +2,17 @@ import copy
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from torch import nn
 
 import pouw_ray as pouw
+from chain.crypto.hashes import hash_bulk
+from pouw_ray.pretrained.provenance import UNUSED_TENSORS
 from pouw_ray.result.audit import AuditFailed, audit_result
+from pouw_ray.result.delivered import read_delivered
 from tests.pouw_ray.pages.runs import Run
+from tests.pouw_ray.pretrained.forging import forge, save_copy
 from tests.pouw_ray.pretrained.tuning import predict_csv
 
 
@@ -36,6 +41,14 @@ def tags():
     return ids, ((ids > 2).sum(axis=1) > 1).astype(int)
 
 
+def check_unused_tensors_are_bound(folder):
+    model, other = read_delivered(folder / "result"), safetensors.torch.save({"spare.bias": torch.ones(2)})
+    attachments = model.provenance.attachments | {UNUSED_TENSORS: hash_bulk(other)}
+    forged = save_copy(folder / "result", folder / "forged", forge(model, [other], attachments=attachments))
+    with pytest.raises(AuditFailed, match="are not those that the task declared"):
+        audit_result(forged, folder / "data.npz")
+
+
 @pytest.mark.parametrize("lora", [None, 2])
 def test_a_module_trains_and_takes_its_weights_back(tags, tmp_path, lora):
     (ids, labels), module = tags, Tagger()
@@ -61,6 +74,7 @@ def test_a_module_trains_and_takes_its_weights_back(tags, tmp_path, lora):
     assert "frozen.weight" in audit_result(tmp_path / "result", tmp_path / "data.npz")["weights"]["own"]
     predicted = [int(row["prediction"]) for row in predict_csv(tmp_path / "result", tmp_path / "data.npz")]
     assert (logits.argmax(1).numpy() == predicted).mean() > 0.98
+    check_unused_tensors_are_bound(tmp_path)
     ids[4, 0] = (ids[4, 0] + 1) % 6
     np.savez(tmp_path / "data.npz", x=ids, y=labels)
     with pytest.raises(AuditFailed, match="row 5 differs"):

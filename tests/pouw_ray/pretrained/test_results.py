@@ -11,14 +11,10 @@ import pytest
 import safetensors.torch
 import torch
 import transformers
-from msgspec.structs import replace
 
-from chain.crypto.hashes import hash_bulk
 from chain.work.training.graph_engine import GraphEngine
 from pouw_ray import Chain, Dataset, InputError, Result, Task
 from pouw_ray.explorer.server import Explorer
-from pouw_ray.pretrained.provenance import Own, Published
-from pouw_ray.pretrained.tuned import read_tuned_model
 from pouw_ray.result.audit import AuditFailed, audit_result
 from pouw_ray.tools.predict import write_predictions
 from tests.pouw_ray.pages.runs import Run
@@ -53,7 +49,10 @@ def test_it_learns_and_audits_without_exporting_a_graph(tuned, kind, monkeypatch
     assert found["replayed"] == it.result.to_dict()["iterations"]
     assert found["weights"]["published"] > 5
     assert found["weights"]["own"] == []
+    print("FIG", kind, {k: v for k, v in found.items() if "disag" in k})
     assert found["graph_disagreement"] < 0.005
+    assert found["trained_disagreement"] < 0.005
+    assert found["rounded_disagreement"] < 0.1
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -187,43 +186,13 @@ def test_a_changed_base_weight_fails_the_audit_and_the_export(tuned, tmp_path):
         Result.load(it.folder, model=changed).export(tmp_path / "export")
 
 
-def rewrite(it, copy, provenance, blobs=()):
-    """A copy of a result with another provenance, and a result.json that agrees with it."""
-    shutil.copytree(it.folder, copy)
-    model = read_tuned_model(copy / "model.safetensors")
-    data = replace_fields(model, provenance=provenance, blobs={**model.blobs, **dict(blobs)}).encode()
-    (copy / "model.safetensors").write_bytes(data)
-    (copy / "result.json").write_text(
-        json.dumps(it.result.to_dict() | {"model_file_hash": hash_bulk(data).hex()})
-    )
-    return copy
-
-
-def test_new_weights_must_follow_from_the_seed(tuned, tmp_path):
-    it = tuned("classifier")
-    provenance = read_tuned_model(it.folder / "model.safetensors").provenance
-    with pytest.raises(AuditFailed, match="the new weight .* that the seed gives"):
-        audit_result(rewrite(it, tmp_path / "copy", replace(provenance, seed=1)), it.data)
-
-
-def test_a_base_weight_cannot_pass_as_the_clients_own(tuned, tmp_path):
-    it = tuned("classifier")
-    provenance = read_tuned_model(it.folder / "model.safetensors").provenance
-    weights = tuple(
-        replace(each, source=Own()) if each.source == Published(QUERY) else each
-        for each in provenance.weights
-    )
-    data = safetensors.torch.load_file(it.base / "model.safetensors")[QUERY].numpy().tobytes()
-    copy = rewrite(it, tmp_path / "copy", replace(provenance, weights=weights), {hash_bulk(data): data})
-    with pytest.raises(AuditFailed, match=f"{QUERY} is the client's own"):
-        audit_result(copy, it.data, base_model=str(change_weight(it.base, tmp_path / "changed")))
-
-
 def test_the_right_weights_in_another_architecture_fail_the_audit(tuned, tmp_path, monkeypatch):
     it = tuned("classifier")
     with monkeypatch.context() as patch:
         patch.setattr(
-            transformers.models.bert.modeling_bert.BertPooler, "forward", lambda _, states: states[:, 0]
+            transformers.models.bert.modeling_bert.BertPooler,
+            "forward",
+            lambda pooler, states: pooler.dense(states[:, 0]),
         )
         task = Task.from_pretrained(it.base, lora=2, stop={"epochs": 1}, precision="high")
         Run(tmp_path, Dataset.read(it.data), task, 2).finish()
