@@ -92,7 +92,8 @@ def audit(
     if found.get("base_model"):
         figures["Graph"] = (
             f"on a few rows, within {found['graph_disagreement']:.2%} of that model before training, and "
-            f"{found['trained_disagreement']:.2%} of its export after ({found['rounded_disagreement']:.2%} as rounded)"
+            f"{found['trained_disagreement']:.2%} of its export after "
+            f"({found['rounded_disagreement']:.2%} as rounded)"
         )
         if not found["checked_against_hub"]:
             figures["Hub"] = (

@@ -8,7 +8,8 @@
   `Trainable` (`trainable.py`), which may gain adapters (`lora.py`) and is then lowered to a graph.
 - `pilot.py` chooses the precision of each product, and `defaults.py` all else that a task leaves out.
 - `provenance.py` records where each weight came from, so that an audit can make it again.
-  `comparison.py` lets it test the graph against the published model.
+  `description.py` binds that record to the task, and `comparison.py` lets the audit test the graph
+  against the published model.
 - `tuned.py` is the delivered model and its file. `torch_forms.py` and `export.py` turn it back into a
   state_dict, a module or a folder.
 

@@ -52,7 +52,7 @@ class TunedModel:
     model: Model
     # An encoded `Description`, just as the client hashed it.
     description: bytes
-    # Where to look for a base model that is not from the hub. No hash covers it, and nothing there is trusted.
+    # Where to look for a base model that is not from the hub. No hash covers this path.
     base_folder: str | None
     # By hash: the attachments, and the first values of the client's own weights.
     blobs: Mapping[bytes, bytes]

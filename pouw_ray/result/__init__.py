@@ -7,7 +7,8 @@ Start at `result.py`, the public class. Beside the model's own file, the folder 
 - report.html, which the `report` package draws.
 
 `audit.py` is the full audit, `pouw audit`. From the data and the history alone, it replays every iteration
-and rebuilds the model. For a pretrained model, `audit_origins.py` first checks the base weights and the rows.
+and rebuilds the model. For a pretrained model, `audit_origins.py` first checks the base weights and the rows,
+and `audit_graph.py` that the graph is that model.
 `delivered.py` reads the model's file, which has one form for a layer list and another for a graph.
-`audit_failure.py` is how either half of the audit reports a fault.
+`audit_failure.py` is how any part of the audit reports a fault.
 """

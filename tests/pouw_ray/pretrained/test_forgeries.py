@@ -120,17 +120,20 @@ def test_a_false_account_fails_whenever_it_was_given(tuned, tmp_path, lie):
         check_as_declared(it, forged)
 
 
+def replace_graph(tuned, **fields):
+    model, config = tuned.model, tuned.model.config
+    layer = replace(config.graph_model, graph=encode(replace(tuned.graph, **fields)))
+    other = Model.assemble(replace(config, layers=(layer,)), model.scaling, model.flat_weights(), {})
+    return dataclasses.replace(tuned, model=other)
+
+
 def replace_weight(model, name, origin, alter):
     """A graph that starts from another value of one frozen weight."""
     place = next(at for at, it in enumerate(model.provenance.weights) if name in it.names)
-    weights, origins, config = list(model.graph.weights), list(model.provenance.weights), model.model.config
+    weights, origins = list(model.graph.weights), list(model.provenance.weights)
     data = alter(model.open_weights(model.find_base_model())(weights[place].hash))
     weights[place], origins[place] = replace(weights[place], hash=hash_bulk(data)), origin
-    layer = replace(config.graph_model, graph=encode(replace(model.graph, weights=tuple(weights))))
-    other = Model.assemble(
-        replace(config, layers=(layer,)), model.model.scaling, model.model.flat_weights(), {}
-    )
-    return forge(dataclasses.replace(model, model=other), [data], weights=tuple(origins))
+    return forge(replace_graph(model, weights=tuple(weights)), [data], weights=tuple(origins))
 
 
 def flip_last_bit(data):
@@ -186,11 +189,17 @@ def test_a_graph_may_lack_a_weight_that_the_model_never_uses(tuned, monkeypatch)
     assert check_as_declared(it, read_delivered(it.folder))["trained_disagreement"] < 0.005
 
 
-def test_narrow_products_have_a_bound_of_their_own(tuned, monkeypatch):
-    it = tuned("classifier")
-    monkeypatch.setattr(audit_graph, "_MOST_ROUNDED_DISAGREEMENT", 0.0)
+@pytest.mark.parametrize("kind", ["classifier", "regressor", "writer", "viewer"])
+def test_narrow_products_have_a_bound_of_their_own(tuned, monkeypatch, kind):
+    it = tuned(kind)
+    model = read_delivered(it.folder)
+    nodes = tuple(node.replace(**dict.fromkeys(node.precision_fields, False)) for node in model.graph.nodes)
+    narrow = replace_graph(model, nodes=nodes)
+    found = check_as_declared(it, narrow)
+    assert found["trained_disagreement"] < found["rounded_disagreement"] < 0.1
+    monkeypatch.setattr(audit_graph, "_MOST_ROUNDED_DISAGREEMENT", found["trained_disagreement"])
     with pytest.raises(AuditFailed, match=f"with its narrow products, .*{NOT_THE_EXPORT}"):
-        check_as_declared(it, read_delivered(it.folder))
+        check_as_declared(it, narrow)
 
 
 def test_a_base_file_with_the_same_weights_and_one_more_fails(tuned, tmp_path):
