@@ -125,7 +125,7 @@ def test_an_exported_image_model_agrees_with_predict(tuned, tmp_path):
 
 
 def test_a_language_model_continues_a_prompt_as_its_export_does(tuned, tmp_path):
-    """The prompt opens with a space, since "one" without it is another token, which the data has only once."""
+    """The prompt opens with a space, since "one" without it is another token, which the data has once."""
     it, out = tuned("writer"), io.StringIO()
     write_predictions(it.folder, [" one two three"], out, max_new_tokens=3)
     assert out.getvalue() == " red green blue\n"
