@@ -19,3 +19,10 @@ def tune_process() -> None:
         set_option(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK_BYTES)
         set_option(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         set_option(_M_TOP_PAD, _KEPT_BYTES)
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps what lies between blocks that are still in use."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

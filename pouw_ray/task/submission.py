@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from actors.runtime.tuning import release_memory
 from chain.codec import encode
 from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS, check_order
 from chain.ledger.types.transactions import PayForTask
@@ -69,6 +70,9 @@ def prepare(
         raise InputError("submit takes a Dataset and a Task, such as Dataset.read(path) and Task.read(path)")
     task, params = task or Task(), CURRENT_RULES.amend_params(genesis_params)
     defined = task.define(dataset, miners, seed, where)
+    if defined.provenance:
+        # The model that torch loaded is dead by now, and this process waits through all of the training.
+        release_memory()
     miners = defined.definition.miners
     default_atoms = max(DEFAULT_FEE_ATOMS, miners * params.fee_atoms_per_miner, params.min_task_fee_atoms)
     fee_atoms = default_atoms if task.fee is None else to_atoms(task.fee)
