@@ -54,7 +54,11 @@ def test_the_first_metric_picks_the_best_of_the_miners_own_models(metrics, pick)
 
 
 def test_all_who_tie_are_best_and_the_first_ones_model_is_delivered(monkeypatch):
-    monkeypatch.setattr("chain.task.audit.conclusion.evaluate", lambda *_: {"accuracy": 0.5})
+    def score_alike(*_):
+        yield
+        return {"accuracy": 0.5}
+
+    monkeypatch.setattr("chain.task.audit.conclusion.evaluate_in_pieces", score_alike)
     trainer = Trainer()
     trainer.train_run()
     (conclusion, _), hashes = judge(trainer), list(map(hash_model, list_own_models(trainer)))
