@@ -117,6 +117,9 @@ class Reason(Enum):
     WRONG_SUPERVISOR_COUNT = auto()
     WRONG_DIGEST = auto()
     WRONG_PAYOUTS = auto()
+    OUTSIDE_LIMITS = auto()
+    MAY_NOT_MINE = auto()
+    RETIRED_COMMITTEE = auto()
 
 
 class Invalid(Exception):

@@ -14,6 +14,7 @@ from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.records import ChainHead
 from chain.ledger.versions import RULEBOOK
 from chain.storage import Overlay, ReadableStore
+from chain.task.spec.pricing import TicketLimits
 
 Body = TypeVar("Body", bound=Record)
 
@@ -36,6 +37,8 @@ class RoleSetup:
     # The standing task's data. It ships with the package, so nobody has to serve it.
     standing_fragments: tuple[bytes, ...]
     has_gpu: bool = False
+    # What this node's tickets state, if its operator takes fewer tasks than others do, or more.
+    limits: TicketLimits | None = None
     # The rules that this node's release knows. The simulator gives nodes other ones, to rehearse an upgrade.
     rulebook: Rulebook = RULEBOOK
     weights: BaseWeightStore = field(default_factory=MemoryWeights)

@@ -14,11 +14,10 @@ from chain.crypto.signed import SIGNATURE_BYTES, Signed, check_signature, sign_i
 from chain.errors import Reason, require
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.header import Header, WorkProof
-from chain.ledger.types.records import ChainHead, Coin, Reward, Ticket, Verification
+from chain.ledger.types.records import ChainHead, Coin, Reward, Summons, Ticket, Verification
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import (
     BlockClaim,
-    OrphanProof,
     OutPoint,
     TransactionBody,
     Upgrade,
@@ -26,9 +25,10 @@ from chain.ledger.types.transactions import (
     VerifierDigest,
 )
 from chain.task.audit.evidence import Evidence
-from chain.task.history.events import EventBody, Motion, SlotVote
+from chain.task.history.events import BallotStub, EventBody, Motion, SlotVote
 from chain.task.history.messages import ItRes
 from chain.task.history.slots import MAX_SLOT_EVENTS, MAX_SLOT_MESSAGES, Seal, Slot, SlotBody, SlotSummary
+from chain.task.spec.pricing import TicketLimits
 from chain.task.spec.selection import TicketRole
 from chain.work import Model
 
@@ -59,16 +59,17 @@ class View(Record, frozen=True, tag=2):
     head: ChainHead
     coins: tuple[tuple[OutPoint, Coin], ...]
     tickets: tuple[Ticket, ...]
+    # By ticket ID, for those of them that state limits.
+    ticket_limits: tuple[tuple[bytes, TicketLimits], ...]
+    summonses: tuple[Summons, ...]
     # All open tasks, and the closed ones that were asked for.
     tasks: tuple[TaskRecord, ...]
     # Those asked for that the chain does not have.
     missing_tasks: tuple[bytes, ...]
     verifications: tuple[Verification, ...]
-    # By task ID: task definition blocks that are off the active chain, on which a draw may still run.
-    orphans: tuple[tuple[bytes, OrphanProof], ...]
     # How many nodes hold a live ticket that no open draw may yet take.
     free_holders: tuple[tuple[TicketRole, int], ...]
-    # Tasks whose first draw cannot fill, because too few nodes held a ticket before them.
+    # Tasks whose first draw cannot fill, because too few nodes held a ticket that takes them.
     unfillable_tasks: tuple[bytes, ...]
     # The version of the rules that the replica runs, by which this view is to be read.
     rules_version: U16
@@ -308,6 +309,8 @@ class CastBallot(AboutSlot, frozen=True, tag=50):
     """Takes a ballot to the leader. It is signed by itself, so that the leader can show it to the others."""
 
     ballot: Signed[Ballot]
+    # For the slot's events. The standing task pays nobody by ballots, and has none.
+    stub: Signed[BallotStub] | None = None
 
 
 class PreparedCertificate(Record, frozen=True):

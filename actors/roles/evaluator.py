@@ -112,8 +112,9 @@ class EvaluatorSession:
         if not self._archive.task_state.ending:
             self._slots.ask(task, context.params.probe_ms)
         if self._test is not None:
-            data = self._data.data
-            return self._go_on(data, self._test) if data and self._archive.task_state.ending else None
+            if self._data.data and self._archive.task_state.ending:
+                return self._go_on(self._data.data, self._test)
+            return (Conclusion("history_withheld"), None) if self._is_out_of_time() else None
         if self._has_mismatch:
             return Conclusion("test_mismatch"), None
         if context.throttle(("test", self.id), compute_patience_ms(task)):
@@ -121,6 +122,12 @@ class EvaluatorSession:
         self._asked_ms = self._asked_ms or context.now_ms
         is_withheld = context.has_reached(self._asked_ms + context.params.step_timeout_ms)
         return (Conclusion("test_withheld"), None) if is_withheld else None
+
+    def _is_out_of_time(self) -> bool:
+        """Whether the round is about to close. An evaluator who is silent then is fined."""
+        evaluation, view = self.task.evaluation, self.link.view
+        margin_ms = self.context.params.step_timeout_ms // 2
+        return bool(evaluation and view and view.head.clock_ms >= evaluation.deadline_ms - margin_ms)
 
     def _go_on(self, data: TrainingData, test: Rows) -> tuple[Conclusion, Model] | None:
         """Do a piece of the scoring. A large model takes minutes, in which other tasks have deadlines."""
@@ -161,5 +168,5 @@ class Evaluator(Participant[EvaluatorSession]):
     session_class: type[EvaluatorSession] = EvaluatorSession
 
     def open_session(self, task: TaskRecord) -> EvaluatorSession | None:
-        is_seated = any(seat.node == self.context.node for seat in task.seats)
+        is_seated = any((seat.node, seat.role) == (self.context.node, "evaluator") for seat in task.seats)
         return self.session_class(self.context, self.link, task) if is_seated else None

@@ -25,6 +25,7 @@ from chain.task.audit.evidence import verify_iteration
 from chain.task.audit.full_audit import audit_history
 from chain.task.audit.replay import TrainingRun
 from chain.task.spec.data import DataSplit
+from chain.task.spec.schedule import count_paid_iterations
 
 
 def check_invariants(simulation: Simulation) -> list[str]:
@@ -58,13 +59,15 @@ def list_blocks(simulation: Simulation) -> list[Block]:
 
 
 def check_tasks_end(simulation: Simulation) -> Iterator[str]:
-    """A client takes a task as over only with its model and history in hand, or with its refund."""
+    """A client takes a task as over only with its model and history in hand, or with the unused fee back."""
     for (client, _), task in zip(simulation.jobs, simulation.list_results(), strict=True):
         if task is None:
             yield f"the task of {client} never ends"
         elif task.outcome in ("stalled", "expired"):
             refund_atoms = sum(output.atoms for output in task.payouts if output.owner == task.client)
-            if refund_atoms < task.fee_atoms:
+            recorded = task.history.task_state.recorded if task.history else 0
+            budget = count_paid_iterations(task.assignment) if task.assignment else 1
+            if refund_atoms < task.unburnt_fee_atoms * (budget - recorded) // budget:
                 yield f"the task of {client} is neither delivered nor refunded"
 
 

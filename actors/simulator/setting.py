@@ -12,6 +12,7 @@ from actors.roles.catalogue import NodeCounts
 from actors.roles.founding import cut_standing_data, define_standing_task
 from chain.params import COIN, LOCAL, Params
 from chain.task.spec.definition import Holdout, StopRule, TaskDefinition
+from chain.task.spec.pricing import TicketLimits
 
 FEE_ATOMS = 100 * COIN
 
@@ -68,20 +69,32 @@ class ScenarioSetting:
     # Spares start once the task has its workers, so everyone else is sure of a seat.
     spare_miners: int = 0
     spare_supervisors: int = 0
+    # More nodes, by role. They run from the start, so the draw decides which of them get seats.
+    extra_nodes: Mapping[str, int] = field(default_factory=dict)
     clients: int = 1
+    fee_atoms: int = FEE_ATOMS
+    # By the name of the host, for those whose tickets state limits.
+    limits: Mapping[str, TicketLimits] = field(default_factory=dict)
 
     @property
     def node_counts(self) -> NodeCounts:
         usual = NodeCounts()
-        return NodeCounts(
+        counts = NodeCounts(
             miner=self.definition.miners + self.spare_miners,
             supervisor=self.supervisors + self.spare_supervisors,
             verifier=max(usual.verifier, self.params.verifiers),
             evaluator=max(usual.evaluator, self.params.evaluators),
             client=self.clients,
         )
+        return dataclasses.replace(
+            counts, **{role: getattr(counts, role) + more for role, more in self.extra_nodes.items()}
+        )
 
     @property
     def spares(self) -> list[str]:
         seated = dataclasses.replace(self, spare_miners=0, spare_supervisors=0).node_counts.list_names()
         return [name for name in self.node_counts.list_names() if name not in seated]
+
+
+# The same, with the real share of spot checks. Scenarios that weigh a cheat's profit use it.
+REAL_AUDITS = replace(FAST_PARAMS, audit_one_in=LOCAL.audit_one_in)

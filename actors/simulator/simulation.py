@@ -6,7 +6,7 @@ from actors.roles.client.jobs import JOBS
 from actors.roles.client.role import Client
 from actors.simulator.event_log import EventLog
 from actors.simulator.packet_filter import is_in_session
-from actors.simulator.setting import FEE_ATOMS, ScenarioSetting
+from actors.simulator.setting import ScenarioSetting
 from actors.simulator.world import STEP_MS, World
 from chain.codec import encode
 from chain.ledger.types.task_record import TaskRecord
@@ -27,7 +27,7 @@ class Simulation:
 
     def __init__(self, setting: ScenarioSetting, seed: int) -> None:
         self.setting, self.seed = setting, seed
-        self.world = World(seed, setting.node_counts, setting.params, setting.cheaters)
+        self.world = World(seed, setting.node_counts, setting.params, setting.cheaters, setting.limits)
         self.event_log = EventLog(self.world)
         # The expectations that were met, and then the expectations and invariants that were not.
         self.outcome: list[str] = []
@@ -47,7 +47,7 @@ class Simulation:
         client, setting = self.world.get_role(name, Client), self.setting
         for data in setting.weights.values():
             client.add_weight(data)
-        order = PayForTask(encode(setting.definition), FEE_ATOMS, setting.supervisors)
+        order = PayForTask(encode(setting.definition), setting.fee_atoms, setting.supervisors)
         self.jobs.append(
             (name, self.world.command(name, lambda: client.submit(order, setting.fragments, b"")))
         )

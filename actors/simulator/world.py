@@ -25,6 +25,7 @@ from chain.errors import UpgradeNeededError
 from chain.ledger.state.ledger import Rulebook
 from chain.ledger.versions import RULEBOOK
 from chain.params import LOCAL, Params
+from chain.task.spec.pricing import TicketLimits
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Role)
@@ -62,6 +63,8 @@ class Host:
     side: int = 0
     # The release that is installed on it. A change takes effect when its role next starts.
     rulebook: Rulebook = RULEBOOK
+    # How many times as long as other hosts it takes for an iteration.
+    slowness: int = 1
     # Why its role has stopped by itself, if it has.
     error: str = ""
 
@@ -78,8 +81,10 @@ class World:
         node_counts: NodeCounts = NodeCounts(),  # noqa: B008
         params: Params = LOCAL,
         overrides: Mapping[str, Callable[[RoleSetup], Role]] | None = None,
+        limits: Mapping[str, TicketLimits] | None = None,
     ) -> None:
-        """`overrides` puts other roles on some hosts."""
+        """`overrides` puts other roles on some hosts, and `limits` is what some hosts' tickets state."""
+        self._limits = limits or {}
         self.random, self.conditions, self.now_ms = Random(seed), NetworkConditions(), START_MS
         # How long a miner computes for one iteration.
         self.iteration_ms = STEP_MS
@@ -133,7 +138,9 @@ class World:
         setup = RoleSetup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
         host.error = ""
         with self._stopping_if_outdated(host):
-            host.role = host.make_role(replace(setup, rulebook=host.rulebook, weights=host.weights))
+            host.role = host.make_role(
+                replace(setup, rulebook=host.rulebook, weights=host.weights, limits=self._limits.get(name))
+            )
             self._schedule_step(host, self.now_ms)
 
     @contextmanager
@@ -208,7 +215,7 @@ class World:
                 case SendCached(to, key):
                     self._transmit(host, [to], host.packet_cache[key])
         # A role that wants to go on at once is computing, and that takes time.
-        cost_ms = self.iteration_ms if find_role(host.name) == "miner" else STEP_MS
+        cost_ms = self.iteration_ms * host.slowness if find_role(host.name) == "miner" else STEP_MS
         host.free_ms = self.now_ms + (cost_ms if output.wake_ms <= self.now_ms else 1)
         self._schedule_step(host, self.now_ms if host.inbox else output.wake_ms)
 

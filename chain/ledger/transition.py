@@ -7,11 +7,13 @@ from msgspec.structs import replace
 from chain.codec import encode
 from chain.crypto.hashes import as_number
 from chain.errors import Invalid, Reason, require
-from chain.ledger.rules import checkpoints, tickets, verifications
-from chain.ledger.rules.coinbase import check_coinbase, make_coinbase
+from chain.ledger.rules import checkpoints, claims, summonses, tickets, verifications
+from chain.ledger.rules.coinbase import check_coinbase
 from chain.ledger.rules.coins import create_outputs, spend_inputs
 from chain.ledger.rules.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
 from chain.ledger.rules.tasks import (
+    closing,
+    convictions,
     draws,
     evaluation,
     key_generation,
@@ -39,7 +41,10 @@ def apply_transaction(ledger: Ledger, transaction: tx.Transaction) -> int:
     `Ledger.apply_atomically`.
     """
     tag = transaction.body.payload.__struct_config__.tag
-    require(tag in ledger.rules.transaction_tags, Reason.UNKNOWN_TRANSACTION_TYPE)
+    is_admitted = tag in ledger.rules.transaction_tags and ledger.rules.admits_payload(
+        transaction.body.payload
+    )
+    require(is_admitted, Reason.UNKNOWN_TRANSACTION_TYPE)
     transaction.check(ledger.network)
     paid_in_atoms = spend_inputs(ledger, transaction)
     fee_atoms = paid_in_atoms - _process_payload(ledger, transaction) - create_outputs(ledger, transaction)
@@ -62,9 +67,11 @@ def _process_payload(ledger: Ledger, transaction: tx.Transaction) -> int:
         case tx.RevokeTask(task):
             return -registration.process_revoke(ledger, signer, task)
         case tx.ChargeForTask(task):
-            return -lifecycle.process_charge(ledger, transaction, task)
+            return -closing.process_charge(ledger, transaction, task)
         case tx.BuyTickets() as order:
             return tickets.process_buy_tickets(ledger, transaction, order)
+        case tx.BuyLimitedTickets(order, limits):
+            return tickets.process_buy_tickets(ledger, transaction, order, limits)
         case tx.PayForTask() as order:
             return registration.process_pay_for_task(ledger, transaction, order)
         case duty:
@@ -95,7 +102,15 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
         case tx.RecruitWorkerNode():
             training.process_recruit(ledger, signer, duty)
         case tx.ReportBlock():
-            training.process_report_block(ledger, duty)
+            convictions.process_report_block(ledger, duty)
+        case tx.Accuse():
+            convictions.process_accusation(ledger, signer, duty)
+        case tx.ReportApproval():
+            convictions.process_report_approval(ledger, duty)
+        case tx.ReportEquivocation():
+            convictions.process_report_equivocation(ledger, duty)
+        case tx.AnswerSummons():
+            summonses.process_answer(ledger, signer, duty.task)
         case tx.ConsiderPause() | tx.ConsiderResume():
             pausing.process_consideration(ledger, signer, duty)
         case tx.Pause() | tx.Resume():
@@ -131,6 +146,7 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     ledger.rules.check_work_proof(ledger.network, ledger.params, task, block.header, block.work)
     miners = task.terms.miners if task.is_standing else task.list_seated("miner")
     require(block.miner in miners, Reason.NOT_A_MEMBER)
+    require(claims.may_win_block(task), Reason.MAY_NOT_MINE)
     ledger.save_task(replace(task, blocks=task.blocks + 1))
 
     # The coinbase stands first but is applied last, because it pays out the fees of these.
@@ -139,9 +155,10 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     _apply_coinbase(ledger, block)
 
     _advance_head(ledger, block)
-    # From here on this block is the tip, so deadlines run on its clock and new draws take its hash.
+    # From here on this block is the tip, so deadlines run on its clock and new draws take their seeds from it.
     verifications.advance_verifications(ledger)
-    lifecycle.advance_tasks(ledger)
+    lifecycle.advance_tasks(ledger, block)
+    summonses.advance_summonses(ledger)
     tickets.advance_tickets(ledger)
     checkpoints.advance_checkpoints(ledger)
     verifications.open_verification(ledger, block)
@@ -202,7 +219,7 @@ def _apply_coinbase(ledger: Ledger, block: Block) -> None:
     coinbase, reward = block.transactions[0], ledger.rules.compute_reward(ledger)
     require(coinbase.signer == block.miner, Reason.WRONG_COINBASE)
     coinbase.check(ledger.network)
-    expected = make_coinbase(
+    expected = ledger.rules.make_coinbase(
         ledger.genesis, ledger.params, ledger.height, reward, block.miner, block.work.task
     )
     check_coinbase(coinbase.body, expected)

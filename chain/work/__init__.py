@@ -54,7 +54,7 @@ from chain.work.numerics.message_map import (
 from chain.work.numerics.metrics import MetricName, higher_is_better
 from chain.work.numerics.noise import random_uniform
 from chain.work.numerics.rows import Rows, measure_lengths
-from chain.work.numerics.state import MinerState, StateBytes, StateHashes
+from chain.work.numerics.state import MinerState, StateBytes, StateHashes, hash_tally
 from chain.work.training.engine import Engine, IterationPosition, IterationResult, warm_up
 from chain.work.training.opening import open_engine
 from chain.work.training.pilot import choose_tau
@@ -131,6 +131,7 @@ __all__ = [
     "finish",
     "fit_scaling",
     "get_backend",
+    "hash_tally",
     "higher_is_better",
     "infer_type",
     "make_base_model",

@@ -14,7 +14,7 @@ from actors.roles.miner.role import Miner
 from actors.roles.miner.session import MinerSession
 from actors.simulator.cheaters import overrides
 from actors.simulator.cheaters.iterations import Forger, MuteSession, ShyBlockProducer
-from chain.task.audit.replay import collect_applied, list_maps
+from chain.task.audit.replay import collect_applied
 from chain.task.history.messages import MessageSpan
 from chain.task.history.task_state import TaskState
 from chain.work import IterationResult, Rows, pack_message_map, unpack_message_map
@@ -67,7 +67,8 @@ class HookedTrainer(Forger):
             forged_map = None if forged is None else _pack_update(forged, self.parameter_count)
         if forged_map is not None:
             # The message says that it applied these, so no later iteration would bring them in.
-            for peer_map in list_maps(*collect_applied(task_state, spans, self.log)):
+            position = self.run.make_position(self.member, self.count, step)
+            for peer_map in self.run.list_maps(*collect_applied(task_state, spans, self.log), position):
                 self.run.engine.backend.add_votes(self.state.tally, peer_map)
             return self.invent(forged_map)
         with self._blame("change_batch"):

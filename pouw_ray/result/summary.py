@@ -63,7 +63,7 @@ def _measure_training(history_file: HistoryFile) -> dict[str, Any]:
             update_bytes += len(encode(message))
             if message.signed.id in entries:
                 samples += split.count_batch_rows(
-                    schedules[body.run].find_batch(slot.task_state.list_miners(body.roster), body.step)
+                    schedules[body.run].find_batch(slot.task_state.list_shares(body.roster), body.step)
                 )
                 starts.append(body.started_ms)
                 ends.append(body.finished_ms)

@@ -131,7 +131,7 @@ def make_definition(
         miners=pace.miners,
         hardware=top.hardware,
         expected_seconds=estimate if top.expected_seconds is None else top.expected_seconds,
-        storage=top.storage,
+        safeguards=top.storage,
     )
 
 

@@ -65,6 +65,8 @@ JOBS = Table(b"J", JobRecord)
 FORMER_TASK_IDS = Table(b"P", tuple[bytes, ...])
 # The version of the rules that a finished job ran under. A release that knew only the first stored none.
 JOB_VERSIONS = Table(b"V", int)
+# The jobs whose owner has asked that training end.
+STOPPED_JOBS = Table(b"X", bool)
 FRAGMENTS = Table(b"F", tuple[bytes, ...])
 # All that is kept of a job's data once it has given a model. Its report shows how the model did on them.
 TEST_FRAGMENTS = Table(b"E", tuple[bytes, ...])

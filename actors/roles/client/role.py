@@ -14,6 +14,7 @@ from actors.roles.client.jobs import (
     JOBS,
     MODELS,
     SLOTS,
+    STOPPED_JOBS,
     TEST_FRAGMENTS,
     TRAININGS,
     JobRecord,
@@ -79,6 +80,20 @@ class Client(Participant[ClientSession]):
         require(not job.raised, Reason.WRONG_PHASE, "a higher bid is on its way; try again shortly")
         self._save(replace(job, wants_revoke=True) if job.payment else replace(job, error="it was revoked"))
 
+    def stop(self, key: bytes) -> None:
+        """End a task with the model that it has. One that has no workers yet is revoked instead."""
+        job = self.read_job(key)
+        task = self._find_task(job)
+        has_ended = job.is_over or (
+            task is not None and task.phase not in ("recruiting", "keying", "training")
+        )
+        require(not has_ended, Reason.WRONG_PHASE, "its training has ended already")
+        if task is None or not task.seats:
+            self.revoke(key)
+        # Its workers may be seated before the revocation lands.
+        STOPPED_JOBS.put(self.context.store, key, True)
+        self.link.has_news = True
+
     def repost(self, key: bytes, fee_atoms: int) -> None:
         job, view = self.read_job(key), self.link.view
         task = self._find_task(job)
@@ -95,7 +110,7 @@ class Client(Participant[ClientSession]):
 
     def _post_again(self, view: wire.View, job: JobRecord, task: TaskRecord, fee_atoms: int) -> bool:
         order = replace(job.order, fee_atoms=fee_atoms, replaces=task.id)
-        if raised := self.wallet.pay(view, order, fee_atoms - task.fee_atoms):
+        if raised := self.wallet.pay(view, order, fee_atoms - task.unburnt_fee_atoms):
             self._save(replace(job, raised=raised))
         return raised is not None
 
@@ -213,9 +228,16 @@ class Client(Participant[ClientSession]):
                 JOB_VERSIONS.put(self.context.store, job.key, dict(view.closed_versions)[task.id])
                 self._save(replace(job, record=task))
         elif job.wants_revoke and not task.seats:
-            self.link.post(RevokeTask(task.id), (Output(self.context.node, task.fee_atoms),))
+            self.link.post(RevokeTask(task.id), (Output(self.context.node, task.unburnt_fee_atoms),))
         elif task.id in view.unfillable_tasks and not job.raised and self._has_workers(view, job.order):
-            # A fork has put the task ahead of the tickets that were live when it was posted.
+            self._draw_again(view, job, task)
+
+    def _draw_again(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
+        """A fork may have put the task ahead of the tickets that were live when it was posted.
+
+        But it may also be outside those tickets' limits, and each draw burns a part of the fee. So once only.
+        """
+        if job.order.replaces is None:
             self._post_again(view, job, task, task.fee_atoms)
 
     def _start_again(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:

@@ -6,12 +6,13 @@ from msgspec.structs import replace
 
 from actors.core import wire
 from actors.core.context import Context
-from actors.roles.client.jobs import FRAGMENTS, MODELS, SLOTS, TRAININGS, TrainingSummary
+from actors.roles.client.jobs import FRAGMENTS, MODELS, SLOTS, STOPPED_JOBS, TRAININGS, TrainingSummary
 from actors.roles.participant.fetching import SlotFetcher, list_all_supervisors
 from chain.errors import Reason, require
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.audit.conclusion import hash_model
 from chain.task.history.archive import check_next_slot
+from chain.task.history.events import StopRequest
 from chain.task.history.slots import Slot
 from chain.task.spec.data import DataSplit
 
@@ -51,7 +52,12 @@ class ClientSession:
         return self.is_complete
 
     def follow(self, view: wire.View) -> None:
-        """The role itself pays and revokes, since a task has no session until it has workers."""
+        """Pass on the owner's wish to stop. The role itself pays and revokes, before there is a session."""
+        context = self.context
+        is_wanted = self.task.phase == "training" and STOPPED_JOBS.get(context.store, self._job_key)
+        if is_wanted and context.throttle(("stop", self.id), context.params.probe_ms):
+            request = context.sign(StopRequest(self.id))
+            context.send(list_all_supervisors(self.task), wire.Events(self.id, (request,)))
 
     def receive(self, sender: bytes, message: wire.InSession) -> None:
         conclusion = self.task.conclusion

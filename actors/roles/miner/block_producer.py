@@ -13,7 +13,6 @@ from chain.codec import ZERO_HASH, encode
 from chain.crypto import merkle
 from chain.crypto.signed import Signed
 from chain.errors import Reason, require
-from chain.ledger.rules.coinbase import make_coinbase
 from chain.ledger.rules.difficulty import compute_bits
 from chain.ledger.rules.work_proof import try_nonces
 from chain.ledger.transition import may_mine, rank_sibling
@@ -160,7 +159,7 @@ class BlockProducer:
         tip, block = view.head.tip, self._latest.get(task)
         time_ms = max(context.now_ms, tip.time_ms + 1)
         if block is None or block.template is not template:
-            coinbase = make_coinbase(
+            coinbase = context.rules.make_coinbase(
                 context.genesis, context.params, tip.height + 1, template.reward, context.node, task
             )
             transactions = (context.sign(coinbase), *template.transactions)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.miner.block_producer import BlockProducer
+from actors.roles.miner.inheritance import Inheritance
 from actors.roles.miner.log import MessageLog
 from actors.roles.miner.outbox import make_peer_outbox, make_slot_outbox
 from actors.roles.miner.trainer import MAX_UNSEALED, Trainer, UnsignedIteration
@@ -13,12 +14,14 @@ from actors.roles.participant.link import ChainLink
 from actors.roles.participant.liveness import Liveness
 from actors.roles.participant.role import SESSION_PREFIX
 from chain.codec import Record
+from chain.ledger.rules.claims import may_win_block
 from chain.ledger.rules.difficulty import MAX_GAP_INTERVALS
 from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.transactions import MessageHistory
 from chain.params import Params
 from chain.storage import Table
 from chain.task.history.messages import ItRes, SignedIteration
-from chain.task.history.slots import MAX_SLOT_MESSAGES, Slot, SlotSummary
+from chain.task.history.slots import MAX_SLOT_MESSAGES, Seal, Slot, SlotSummary
 from chain.task.history.spot_checks import pick_audits
 from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.spec.assignment import find_slot_interval_ms
@@ -70,6 +73,7 @@ class MinerSession:
         self._slots = SlotFetcher(context, self._take_slot, lambda: self._next_slot)
         self._parameter_count = self.assignment.definition.config.parameter_count
         self._sealed_ms = self._iterated_ms = self._task_state_ms = context.now_ms
+        self._seal: Seal | None = None
         self._open_run()
         self.log.sealed.update(self.log.list_unsealed(self.log.chains[context.node][: self._sealed][-1:]))
 
@@ -78,10 +82,10 @@ class MinerSession:
         self.log = MessageLog(context, self._prefix + b"RM")
         self.trainer: Trainer | None = None
         self._computed: UnsignedIteration | None = None
-        self._lead_steps = count_lead_steps(
-            context.params, self.assignment, BatchSchedule(self.assignment, self.task_state.run)
-        )
-        self._to_peers = make_peer_outbox(context, self.assignment, self._lead_steps)
+        self._inheritance = Inheritance(context, self.task, self.task_state)
+        schedule = BatchSchedule(self.assignment, self.task_state.run)
+        lead_steps = count_lead_steps(context.params, schedule, len(self.assignment.miners))
+        self._to_peers = make_peer_outbox(context, self.assignment, lead_steps)
         self._to_supervisors = make_slot_outbox(context, self.assignment)
 
     def is_finished(self, view: wire.View) -> bool:
@@ -94,6 +98,17 @@ class MinerSession:
         is_out = node not in self.task_state.list_miners() and not self.task_state.find_offence(node)
         is_ready = self._data.data is not None and self._next_slot > self._task_state_slot >= 0
         self.liveness.follow(self.task, view.head.clock_ms, wants_in=is_out and is_ready)
+        self._post_seal(view)
+
+    def _post_seal(self, view: wire.View) -> None:
+        """Put recorded work on the chain if the supervisors do not. If the task stalls, only that is paid."""
+        task, seal = self.task, self._seal
+        if seal is None or task.is_standing or task.phase != "training":
+            return
+        is_new = task.history is None or seal.header.number > task.history.header.number
+        is_overdue = view.head.clock_ms > task.progress_ms + self.context.params.stall_timeout_ms // 4
+        if is_new and is_overdue and self.context.throttle(("seal", self.id), self.link.repost_ms):
+            self.link.post(MessageHistory(task.id, seal))
 
     def receive(self, sender: bytes, message: wire.InSession) -> None:
         self.liveness.receive(self.task, sender, message)
@@ -104,6 +119,7 @@ class MinerSession:
                 summary.check(self.id, self.task.committees)
                 self._take_summary(summary)
             case wire.SlotData(_, slot):
+                self._inheritance.receive(self.task, slot)
                 self._slots.receive(self.task, slot)
             case wire.Shard():
                 self._data.receive(self.task, sender, message)
@@ -147,7 +163,7 @@ class MinerSession:
         if number <= self._task_state_slot:
             return
         is_new_run = task_state.run != self.task_state.run
-        self.task_state, self._task_state_slot = task_state, number
+        self.task_state, self._task_state_slot, self._seal = task_state, number, summary.seal
         self._task_state_ms = self.liveness.progress_ms = self.context.now_ms
         if is_new_run:
             self.context.erase(self._prefix + b"R")
@@ -170,7 +186,8 @@ class MinerSession:
             entry for entry in summary.entries if entry.miner == context.node and entry.message in self.log
         ]
         if own and self.trainer:
-            self.block_producer.draw(self.trainer, summary, own)
+            if may_win_block(self.task):
+                self.block_producer.draw(self.trainer, summary, own)
             self.answer_audits(self.trainer, summary)
             self.trainer.forget_before(own[-1].number + 1)
         if own:
@@ -190,10 +207,16 @@ class MinerSession:
         if self.task.phase not in ("keying", "training") or self.task_state.ending:
             return
         self._data.act(self.task)
-        data, context = self._data.data, self.context
-        if self.trainer is None and data is not None and context.node in self.task_state.indices:
+        self._inheritance.act(self.task)
+        data, inherited, context = self._data.data, self._inheritance.messages, self.context
+        if (
+            self.trainer is None
+            and data
+            and inherited is not None
+            and context.node in self.task_state.indices
+        ):
             self.trainer = self.trainer_class(
-                context, self.assignment, data, self.task_state, self.log, self._prefix + b"RS"
+                context, self.assignment, data, self.task_state, self.log, self._prefix + b"RS", inherited
             )
         if self.task.phase == "training":
             if self.trainer and not self.task_state.find_offence(context.node):
@@ -215,7 +238,7 @@ class MinerSession:
         step = self.task_state.find_next_step(
             trainer.run.schedule, self.task_state.roster, context.node, trainer.head
         )
-        is_done = step >= self.task_state.horizon * trainer.run.schedule.epoch_steps
+        is_done = self.task_state.is_halted or step >= self.task_state.find_end_step(trainer.run.schedule)
         may_iterate = not is_done and self._may_iterate(trainer, step)
         is_sending = self._flush(is_done)
         if may_iterate:
@@ -250,7 +273,9 @@ class MinerSession:
             task_state.find_next_step(schedule, task_state.roster, node, heads.get(node))
             for node in task_state.list_miners()
         )
-        return step < min(steps) + self._lead_steps
+        return step < min(steps) + count_lead_steps(
+            self.context.params, schedule, len(task_state.list_shares())
+        )
 
     def _is_far_ahead(self, trainer: Trainer) -> bool:
         """Whether this miner should rest because too many of its messages, or too old ones, are unsealed."""
@@ -274,6 +299,7 @@ class MinerSession:
             for it in view.tasks
             if it.phase == "training"
             and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
+            and may_win_block(it)
         ]
         return not intervals_ms or self.context.has_reached(view.head.tip.time_ms + 2 * min(intervals_ms))
 

@@ -1,6 +1,6 @@
 """A miner's own iterations in one run: computing them, signing them, and proving them later."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
@@ -11,7 +11,7 @@ from chain.codec import ZERO_HASH, Record
 from chain.crypto.hashes import hash_bulk
 from chain.storage import Table
 from chain.task.audit.evidence import Evidence
-from chain.task.audit.replay import TrainingRun, collect_applied, list_maps
+from chain.task.audit.replay import TrainingRun, collect_applied
 from chain.task.history.messages import (
     MAX_APPLIED,
     Iteration,
@@ -73,9 +73,12 @@ class Trainer:
         task_state: TaskState,
         log: MessageLog,
         prefix: bytes,
+        inherited: Sequence[ItRes] = (),
     ) -> None:
         self.context, self.assignment, self.data, self.log = context, assignment, data, log
-        self.run = TrainingRun(assignment, data.manifest.scaling, task_state.run, None, data.read_weight)
+        self.run = TrainingRun(
+            assignment, data.manifest.scaling, task_state.run, None, data.read_weight, inherited
+        )
         self.member = task_state.indices[context.node]
         self.nonces_earned = count_nonces(context.params, assignment.definition)
         self._saved = Table(prefix, SavedState)
@@ -160,7 +163,7 @@ class Trainer:
         return tuple(spans)
 
     def compute(self, task_state: TaskState, step: int) -> UnsignedIteration:
-        schedule, miners = self.run.schedule, task_state.list_miners()
+        schedule, miners = self.run.schedule, task_state.list_shares()
         batch, spans = schedule.find_batch(miners, step), self.choose_spans(task_state)
         self._keep_snapshot(self.count, self.state)
         outcome = self.iterate(task_state, step, self.data.batches[batch], spans)
@@ -209,14 +212,14 @@ class Trainer:
 
     def _find_batch(self, task_state: TaskState, message: SignedIteration) -> Rows:
         return self.data.batches[
-            self.run.schedule.find_batch(task_state.list_miners(message.body.roster), message.body.step)
+            self.run.schedule.find_batch(task_state.list_shares(message.body.roster), message.body.step)
         ]
 
     def _prepare_repeat(
         self, task_state: TaskState, message: SignedIteration
     ) -> Callable[[MinerState], None]:
         position = self.run.make_position(self.member, message.body.number, message.body.step)
-        maps = list_maps(*collect_applied(task_state, message.body.applied, self.log))
+        maps = self.run.list_maps(*collect_applied(task_state, message.body.applied, self.log), position)
         return partial(
             self.run.engine.repeat, batch=self._find_batch(task_state, message), peer_maps=maps, step=position
         )

@@ -15,7 +15,7 @@ from actors.roles.participant.weights import serve_weights, take_weight
 from chain.errors import Invalid
 from chain.ledger.rules.tasks.payouts import compute_payouts
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import ChargeForTask
+from chain.ledger.types.transactions import AnswerSummons, ChargeForTask
 from chain.storage import Table
 from chain.task.spec import selection
 
@@ -131,6 +131,8 @@ class Participant(Role, Generic[S]):
         self.wallet.follow(view)
         if self.tickets:
             self.tickets.follow(view)
+        for summons in view.summonses:
+            self.link.post(AnswerSummons(summons.task))
         for task in view.tasks:
             self._follow_task(view, task)
             if task.phase == "settling" and task.is_party(self.context.node):

@@ -9,9 +9,9 @@ from actors.roles.participant.wallet import FEE_ATOMS, NodeWallet
 from chain.crypto.bls import vrf_output
 from chain.crypto.hashes import as_number
 from chain.ledger.rules.tasks.draws import compute_similarity, count_rounds, may_apply
-from chain.ledger.rules.tickets import list_live
+from chain.ledger.rules.tickets import is_within_limits, list_live
 from chain.ledger.types.task_record import Draw, DrawSeed, TaskRecord
-from chain.ledger.types.transactions import BuyTickets, JoinTask, OrphanProof
+from chain.ledger.types.transactions import BuyLimitedTickets, BuyTickets, JoinTask
 from chain.task.spec.selection import Preferences, TicketRole, compute_rank, compute_vrf_input, is_selected
 
 # A ticket bought after a task cannot serve it, so a node keeps some in hand.
@@ -29,11 +29,10 @@ class TicketHolder:
 
     def follow(self, view: View) -> None:
         self._buy(view)
-        used: set[bytes] = set()
-        for task in view.tasks:
+        unfillable = set(view.unfillable_tasks)
+        for task in (task for task in view.tasks if task.id not in unfillable):
             if task.draw and task.draw.seed and self._role in dict(task.draw.wanted):
-                for seed, orphan in self._list_seeds(view, task, task.draw, task.draw.seed):
-                    self._apply(view, task, task.draw, seed, orphan, used)
+                self._apply(view, task, task.draw, task.draw.seed)
 
     def _buy(self, view: View) -> None:
         params = self._context.params
@@ -49,44 +48,21 @@ class TicketHolder:
         count = min(TICKETS_HELD - held, funds_atoms // price_atoms, params.tickets_per_block)
         if count > 0 and self._context.throttle("buy", self._link.repost_ms):
             order = BuyTickets(self._role, self.preferences, self._context.keys.vrf_key, count, price_atoms)
-            self._wallet.pay(view, order, count * price_atoms)
+            limits = self._context.setup.limits
+            self._wallet.pay(view, BuyLimitedTickets(order, limits) if limits else order, count * price_atoms)
 
-    def _list_seeds(
-        self, view: View, task: TaskRecord, draw: Draw, own: DrawSeed
-    ) -> list[tuple[DrawSeed, OrphanProof | None]]:
-        """The seeds to apply on, each with its proof if the chain needs one.
-
-        The oldest task definition block comes first, on whichever branch it is (the paper's "Shortening task
-        wait time"). If its first round leaves seats empty, the active chain's own is tried too.
-        """
-        seeds: dict[DrawSeed, OrphanProof | None] = dict.fromkeys([own, *(a.seed for a in draw.applications)])
-        for task_id, proof in view.orphans:
-            if task_id == task.id:
-                chosen = proof.header.zero_nonce
-                seeds.setdefault(DrawSeed(proof.header.hash, chosen.height, chosen.time_ms), proof)
-        oldest = min(seeds, key=lambda seed: seed.seniority)
-        is_late = count_rounds(self._context.params, draw, view.head.clock_ms) > 0
-        return [(seed, seeds[seed]) for seed in dict.fromkeys([oldest, own] if is_late else [oldest])]
-
-    def _apply(
-        self,
-        view: View,
-        task: TaskRecord,
-        draw: Draw,
-        seed: DrawSeed,
-        orphan: OrphanProof | None,
-        used: set[bytes],
-    ) -> None:
+    def _apply(self, view: View, task: TaskRecord, draw: Draw, seed: DrawSeed) -> None:
         params = self._context.params
         if not may_apply(task, draw, self._context.node, seed.hash):
             return
         rounds, selected = count_rounds(params, draw, view.head.clock_ms), []
-        for ticket in list_live(view.tickets, self._role, seed.height):
+        limits = dict(view.ticket_limits)
+        willing = (ticket for ticket in view.tickets if is_within_limits(task, limits.get(ticket.id)))
+        for ticket in list_live(willing, self._role, seed.height):
             proof = self._prove(compute_vrf_input(task.id, seed.hash, self._role, ticket.id))
             similarity, output = compute_similarity(task, ticket), vrf_output(proof)
-            if ticket.id not in used and is_selected(params, similarity, as_number(output), rounds):
+            if is_selected(params, similarity, as_number(output), rounds):
                 selected.append((compute_rank(similarity, output), ticket.id, proof))
         if selected:
             _, ticket_id, proof = min(selected)
-            used.add(ticket_id)
-            self._link.post(JoinTask(task.id, ticket_id, seed.hash, proof, orphan))
+            self._link.post(JoinTask(task.id, ticket_id, seed.hash, proof))

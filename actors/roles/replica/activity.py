@@ -37,7 +37,9 @@ class BlockActivity(Record, frozen=True):
 
 
 def find_first_height(store: ReadableStore, task: TaskRecord) -> int | None:
-    """The height of a task's definition block. It is unknown for one that closed without having workers."""
+    """The height of a task's payment. The first rules did not keep it for one that never had workers."""
+    if task.contract:
+        return task.contract.height
     if task.assignment:
         return HEIGHTS.get(store, task.assignment.seed)
     return task.draw.seed.height if task.draw and task.draw.seed else None

@@ -11,26 +11,23 @@ from actors.roles.replica.chain_store import ChainStore
 from actors.roles.replica.mempool import Mempool
 from actors.roles.replica.upgrading import PendingUpgrade, find_pending_upgrade
 from chain.codec import encode
-from chain.crypto import merkle
 from chain.crypto.signed import Signed
-from chain.ledger.rules.tickets import list_live
+from chain.ledger.rules.tasks.draws import is_fillable
 from chain.ledger.state.tables import (
     CLOSED_TASKS,
     COINS,
     OPEN_TASKS,
+    SUMMONSES,
+    TICKET_LIMITS,
     TICKETS,
     VERIFICATIONS,
     list_coins,
     read_task_version,
 )
-from chain.ledger.types.block import Block, list_leaves
 from chain.ledger.types.records import Ticket
-from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import (
     CheckpointVote,
     MessageHistory,
-    OrphanProof,
-    PayForTask,
     Transaction,
     UpgradeVote,
 )
@@ -39,7 +36,8 @@ from chain.task.spec.selection import TicketRole
 
 LEASE_MS = 10_000
 MAX_FOLLOWERS = 4_096
-_MAX_ORPHANS = 256
+# A client counts on a ticket only if the open draws leave one. But draws that never fill must not stop it.
+_MAX_RIVAL_DRAWS = 3
 _PURSE_KEY_BYTES = len(COINS.prefix) + 33
 
 
@@ -57,7 +55,6 @@ class Followers:
     def __init__(self, context: Context, chain: ChainStore, mempool: Mempool) -> None:
         self._context, self._chain, self._mempool = context, chain, mempool
         self._followers: dict[bytes, Follower] = {}
-        self._orphans: dict[tuple[bytes, bytes], OrphanProof] = {}
         self._template: Template | None = None
         self._upgrade: PendingUpgrade | None = None
         self._shown_tip = b""
@@ -84,15 +81,6 @@ class Followers:
         if self._upgrade:
             self._upgrade.add_vote(vote)
             self.is_template_stale |= self._upgrade.transaction is not None
-
-    def note_side_block(self, block: Block) -> None:
-        """Keep proofs of the tasks in a block off the active chain, so that their draws can use it."""
-        leaves = list_leaves(block.transactions)
-        for index, transaction in enumerate(block.transactions):
-            if isinstance(transaction.body.payload, PayForTask):
-                proof = OrphanProof(block.header, block.work, len(leaves), merkle.make_proof(leaves, index))
-                self._orphans[transaction.id, block.hash] = proof
-        self._orphans = dict(list(self._orphans.items())[-_MAX_ORPHANS:])
 
     def announce(self, candidate: Candidate) -> None:
         verifiers = candidate.verification.verifiers
@@ -141,48 +129,41 @@ class Followers:
             self._tickets[ticket.owner].append(ticket)
             live[ticket.role, ticket.owner] += ticket.live_height <= tip.height + 1
             self._has_young_tickets |= ticket.live_height > tip.height + 1
-        draws = Counter(role for task in self._tasks if task.draw for role, _ in task.draw.wanted)
-        self._free_holders = tuple(Counter(role for (role, _), n in live.items() if n > draws[role]).items())
-
-    def _is_unfillable(self, task: TaskRecord) -> bool:
-        draw = task.draw
-        if draw is None or draw.seed is None or task.seats:
-            return False
-        tickets = [
-            *(it for held in self._tickets.values() for it in held),
-            *(it.ticket for it in draw.applications),
-        ]
-        return any(
-            len({it.owner for it in list_live(tickets, role, draw.seed.height)}) < count
-            for role, count in draw.wanted
+        tickets = [ticket for held in self._tickets.values() for ticket in held]
+        self._unfillable = tuple(
+            task.id
+            for task in self._tasks
+            if task.draw
+            and task.draw.seed
+            and not task.seats
+            and not is_fillable(store, tickets, task, task.draw.seed)
         )
+        unfillable = set(self._unfillable)
+        open_draws = (task.draw for task in self._tasks if task.draw and task.id not in unfillable)
+        draws = Counter(role for draw in open_draws for role, _ in draw.wanted)
+        free = (role for (role, _), count in live.items() if count > min(draws[role], _MAX_RIVAL_DRAWS))
+        self._free_holders = tuple(Counter(free).items())
 
     def _make_view(self, node: bytes, request: Follow, purse: ReadableStore) -> View:
-        store, active_hash = self._context.store, self._chain.find_active_hash
+        store = self._context.store
         closed = list(filter(None, (CLOSED_TASKS.get(store, task) for task in request.closed_tasks)))
         known = self._open_ids | {task.id for task in closed}
-        unseated = {task.id for task in self._tasks if task.draw and not task.seats}
-        orphans = (
-            (task, proof)
-            for (task, block_hash), proof in self._orphans.items()
-            if task in unseated
-            and active_hash(proof.header.zero_nonce.height) != block_hash
-            and active_hash(proof.header.zero_nonce.height - 1) == proof.header.zero_nonce.parent
-        )
+        tickets = tuple(self._tickets.get(node, ()))
         return View(
             head=self._chain.head,
             coins=tuple(islice(list_coins(purse, node), MAX_VIEW_COINS)),
-            tickets=tuple(self._tickets.get(node, ())),
+            tickets=tickets,
+            ticket_limits=tuple(
+                (it.id, limits) for it in tickets if (limits := TICKET_LIMITS.get(store, it.id))
+            ),
+            summonses=tuple(summons for _, summons in SUMMONSES.items(store, node)),
             tasks=(*self._tasks, *closed),
             missing_tasks=tuple(task for task in request.closed_tasks if task not in known),
             verifications=tuple(
                 verification for verification in self._verifications if node in verification.verifiers
             ),
-            orphans=tuple(orphans),
             free_holders=self._free_holders,
-            unfillable_tasks=tuple(
-                it.id for it in self._tasks if it.client == node and self._is_unfillable(it)
-            ),
+            unfillable_tasks=self._unfillable,
             rules_version=self._context.rules.version,
             upgrade_seats=self._upgrade.seats if self._upgrade else (),
             closed_versions=tuple((task.id, read_task_version(store, task.id)) for task in closed),
@@ -196,8 +177,7 @@ class Followers:
         first = (upgrade.transaction,) if upgrade and upgrade.transaction else ()
         rest, reward = self._mempool.fill_block(sum(len(encode(it)) for it in first))
         transactions = (*first, *rest)
-        # One that is settling waits for its charge, which may never come if its client has left.
-        has_tasks = any(not task.is_standing and task.phase != "settling" for task in self._tasks)
+        has_tasks = any(not task.is_standing for task in self._tasks)
         is_wanted = has_tasks or self._has_young_tickets or any(map(self._waits_for_block, transactions))
         payloads = (transaction.body.payload for transaction in transactions)
         ended = tuple(

@@ -151,9 +151,6 @@ class Replica(Role):
         verified = pending.to_verified()
         self.pending.pop(verified.block.hash, None)
         change = self.chain.add_block(verified, pending.changes)
-        for stored in change.undone if change else [verified]:
-            if stored.block.version == self.context.rules.version:
-                self.followers.note_side_block(stored.block)
         if change is not None:
             self._follow(change)
 

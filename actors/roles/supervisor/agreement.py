@@ -7,7 +7,7 @@ open to change.
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Literal
 
 from actors.core import wire
@@ -61,9 +61,11 @@ class SlotAgreement:
         committees: Sequence[Committee],
         key: KeyShare,
         report: Callable[[DoubleVote], None],
+        doubts: Collection[bytes] = (),
     ) -> None:
+        """While `doubts` holds any messages, this supervisor agrees to no fresh slot that ends the run."""
         self.context, self.history, self.committees = context, history, committees
-        self._key, self._report = key, report
+        self._key, self._report, self._doubts = key, report, doubts
         self.session, self.slot = history.assignment.session, history.next_number
         self.committee = committees[history.committee]
         self.threshold = compute_threshold(len(self.committee.members))
@@ -182,6 +184,14 @@ class SlotAgreement:
             self.is_leader_lying = True
             return
         self.drafts[draft.header.hash] = draft
+        after = draft.history.task_state
+        if (
+            self._doubts
+            and not proposal.lock_votes
+            and (after.ending or after.run != self.history.task_state.run)
+        ):
+            self.is_leader_lying = True
+            return
         if proposal.lock_votes and self._is_newer(proposal.lock_votes):
             self.lock = wire.PreparedCertificate(proposal.lock_votes, draft.body)
         if self.lock is None or self.lock.votes[0].body.hash == draft.header.hash:

@@ -96,9 +96,9 @@ class FailureDetector:
         if outlook.is_run_over():
             return []
         task_state, schedule = outlook.task_state, outlook.schedule
-        steps = {index: outlook.find_next_step(index) for index in task_state.rosters[-1].members}
-        lead = count_lead_steps(outlook.params, outlook.assignment, schedule)
-        end = min(min(steps.values(), default=0) + lead, task_state.horizon * schedule.epoch_steps)
+        steps = {index: outlook.find_next_step(index) for index in task_state.rosters[-1].miners}
+        lead = count_lead_steps(outlook.params, schedule, len(task_state.list_shares()))
+        end = min(min(steps.values(), default=0) + lead, task_state.find_end_step(schedule))
         counts = {index: outlook.find_track(index).count for index, step in steps.items() if step < end}
         # One whose messages wait for a slot may be waiting for that too.
         sealed = self._recorder.history.find_track

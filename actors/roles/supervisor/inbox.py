@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from actors.core.context import Context
 from chain.errors import Invalid, Reason
-from chain.task.history.events import Event, EventBody
+from chain.task.history.events import BallotStub, Event, EventBody
 from chain.task.history.history import History
 from chain.task.history.messages import ItRes, list_causes
 from chain.task.history.recording import add_event
@@ -98,6 +98,8 @@ class Inbox:
         return tuple(order)
 
     def add_event(self, sender: bytes, event: Event) -> None:
+        if isinstance(event.body, BallotStub):
+            return  # It counts only when it comes with its ballot.
         waiting = sum(it.sender == sender for it in self.events.values())
         if event.id not in self.events and waiting < _MAX_EVENTS_PER_SENDER:
             event.check(self._context.network)

@@ -4,20 +4,28 @@ from actors.core import wire
 from actors.core.context import Context
 from actors.roles.supervisor.anomaly_detectors import AnomalyDetectors
 from actors.roles.supervisor.recorder import Recorder
-from chain.task.history.events import AuditReport, InquiryCause, Suspicion
+from chain.ledger.types.task_record import TaskRecord
+from chain.task.history.events import AuditReport, InquiryCause, MotionKind, Suspicion
 from chain.task.history.slots import Slot
+from chain.task.history.work_log import read_count
 from chain.task.spec.time_limits import scale_time_limits
 
 
 class InquiryTrigger:
-    """Decides when a supervisor asks for an inquiry into a miner, and tells the auditors of open ones."""
+    """Decides when a supervisor asks for an inquiry into a miner, and tells the auditors of open ones.
+
+    It also moves to drop auditors who leave one unanswered, and to admit those who replace them.
+    """
 
     def __init__(self, context: Context, recorder: Recorder) -> None:
         self._context, self._recorder = context, recorder
         self._detectors = AnomalyDetectors()
         self._awaited_ms: dict[bytes, int] = {}
         self._inquiries_ms: dict[bytes, int] = {}
-        self._started_ms = context.now_ms
+        self._replays_ms: dict[tuple[int, int], int] = {}
+        self._auditors_ms: dict[bytes, int] = {}
+        # By an inquiry's tip: how long training had gone on when it opened.
+        self._trained_ms: dict[bytes, int] = {}
 
     def take_slot(self, slot: Slot) -> None:
         entries = {entry.message for entry in slot.summary.entries}
@@ -30,6 +38,11 @@ class InquiryTrigger:
                 self._detectors.add_backlog(known[report.message], report.backlog)
         for message_id, cause in self._detectors.find_suspects(slot.task_state.list_miners()):
             self.suspect(message_id, cause)
+        self._raise_doubts()
+
+    def _raise_doubts(self) -> None:
+        for message_id in sorted(self._recorder.doubts):
+            self.suspect(message_id, "tally")
 
     def suspect(self, message_id: bytes, cause: InquiryCause) -> None:
         history = self._recorder.history
@@ -41,7 +54,7 @@ class InquiryTrigger:
         if not any(it.member == index and number < it.count for it in history.task_state.inquiries):
             self._recorder.inbox.add_own_event(Suspicion(history.assignment.session, message_id, cause))
 
-    def follow(self) -> None:
+    def follow(self, task: TaskRecord) -> None:
         context, history = self._context, self._recorder.history
         now_ms, params = context.now_ms, scale_time_limits(context.params, history.assignment.definition)
         self._awaited_ms = {it: self._awaited_ms.get(it, now_ms) for it in history.awaited_audits}
@@ -54,19 +67,55 @@ class InquiryTrigger:
             self.suspect(message_id, "unanswered_audit")
         for claim in history.list_unproven_divergences():
             self.suspect(claim.id, "divergence")
+        self._raise_doubts()
+        self._watch_replays(params.audit_timeout_ms)
         self._inquiries_ms = {
             it.tip: self._inquiries_ms.get(it.tip, now_ms) for it in history.task_state.inquiries
         }
-        # A replay may take as long as the training did, and an auditor may have several to do.
-        self._recorder.may_keep_alive = any(
-            now_ms - ms < 4 * (ms - self._started_ms) for ms in self._inquiries_ms.values()
-        )
+        self._watch_auditors(task, params.audit_timeout_ms)
         self.call_auditors()
+
+    def _watch_replays(self, timeout_ms: int) -> None:
+        """With full assurance, have all auditors replay a miner whose own auditor gets no further."""
+        history, now_ms = self._recorder.history, self._context.now_ms
+        log = history.task_state.work_log
+        places = (
+            [(index, read_count(log.replayed, index)) for index in history.list_unreplayed()] if log else []
+        )
+        self._replays_ms = {place: self._replays_ms.get(place, now_ms) for place in places}
+        for (index, _), since_ms in self._replays_ms.items():
+            if now_ms > since_ms + timeout_ms and (head := history.find_track(index).head):
+                self.suspect(head.id, "unanswered_audit")
+
+    def _watch_auditors(self, task: TaskRecord, timeout_ms: int) -> None:
+        history, now_ms = self._recorder.history, self._context.now_ms
+        auditors, log = history.task_state.list_auditors(history.assignment), history.task_state.work_log
+        self._auditors_ms = {node: self._auditors_ms.get(node, now_ms) for node in auditors}
+        for node in task.list_seated("verifier"):
+            if log and all(node != it.node for it in log.auditors):
+                self._move("add_auditor", node)
+        # Once all have answered without agreeing, the task can only stall.
+        self._recorder.may_keep_alive = any(
+            (tip, node) not in history.findings for tip in self._inquiries_ms for node in auditors
+        )
+        for tip, opened_ms in self._inquiries_ms.items():
+            # A replay may take as long as the training did, and an auditor may have several to do.
+            trained_ms = self._trained_ms.setdefault(tip, max(log.last_ms - log.first_ms, 0) if log else 0)
+            patience_ms = 2 * timeout_ms + 4 * trained_ms
+            for node, since_ms in self._auditors_ms.items():
+                if (tip, node) not in history.findings and now_ms > max(opened_ms, since_ms) + patience_ms:
+                    self._move("drop_auditor", node)
+
+    def _move(self, kind: MotionKind, auditor: bytes) -> None:
+        recorder, committee = self._recorder, self._recorder.committee
+        if committee and self._context.node in committee.members:
+            recorder.motions.move(recorder.history, committee, kind, auditor)
 
     def call_auditors(self) -> None:
         history, context = self._recorder.history, self._context
         tips = tuple(inquiry.tip for inquiry in history.task_state.inquiries)
         if tips and history.last and context.throttle(("inquiry", tips), context.params.probe_ms):
             context.send(
-                history.assignment.auditors, wire.OpenInquiries(history.assignment.session, history.last)
+                history.task_state.list_auditors(history.assignment),
+                wire.OpenInquiries(history.assignment.session, history.last),
             )

@@ -14,6 +14,7 @@ from actors.roles.supervisor.stores import SlotStore
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.ledger.types.task_record import TaskRecord
+from chain.task.history.events import BallotStub
 from chain.task.history.history import History
 from chain.task.history.recording import SlotDraft, compose_slot, follow_slot
 from chain.task.history.slots import Slot
@@ -58,6 +59,8 @@ class Recorder:
         self.behind_since_ms: int | None = None
         # Whether to seal empty slots, which is set while the task waits for its auditors.
         self.may_keep_alive = False
+        # The IDs of messages whose weights are not the history's, while they await a verdict.
+        self.doubts: set[bytes] = set()
         self._head = (b"", 0)
         self._open_slot()
 
@@ -89,6 +92,7 @@ class Recorder:
     def _open_slot(self) -> None:
         self.opened_ms = self._balloted_ms = self.context.now_ms
         self._ballots: dict[bytes, Signed[wire.Ballot]] = {}
+        self._stubs: dict[bytes, Signed[BallotStub]] = {}
         self._quorum_ms: int | None = None
         self._busy_ms: int | None = None
         self._has_balloted = self._has_new_ballot = False
@@ -106,6 +110,7 @@ class Recorder:
                 self.committees,
                 key,
                 self.inbox.add_own_event,
+                self.doubts,
             )
 
     def receive(self, sender: bytes, message: wire.AboutSlot) -> None:
@@ -128,6 +133,8 @@ class Recorder:
             )
             ballot.check(context.network)
             self._ballots[sender], self._has_new_ballot = ballot, True
+            if message.stub and message.stub.signer == sender:
+                self._stubs[sender] = message.stub
         elif self.agreement:
             self.agreement.receive(sender, message)
 
@@ -189,19 +196,28 @@ class Recorder:
 
     def _is_everyone_waiting(self) -> bool:
         outlook = self.inbox.outlook
-        end = outlook.task_state.horizon * outlook.schedule.epoch_steps
-        return all(outlook.find_next_step(index) >= end for index in outlook.task_state.rosters[-1].members)
+        end = outlook.task_state.find_end_step(outlook.schedule)
+        return all(outlook.find_next_step(index) >= end for index in outlook.task_state.rosters[-1].miners)
 
     def _sign_ballot(self) -> Signed[wire.Ballot]:
         return self.context.sign(
             wire.Ballot(self.session, self.history.next_number, self.inbox.make_ballot())
         )
 
+    def _sign_stub(self) -> Signed[BallotStub] | None:
+        arrivals_ms = self.inbox.ready.values()
+        if self.history.task_state.work_log is None or not arrivals_ms:
+            return None
+        return self.context.sign(
+            BallotStub(self.session, self.history.next_number, min(arrivals_ms), max(arrivals_ms))
+        )
+
     def _cast_ballot(self, agreement: SlotAgreement) -> None:
         if self.inbox.ready and self._is_time():
             self._balloted_ms, self._has_balloted = self.context.now_ms, True
             self.context.send(
-                [agreement.leader], wire.CastBallot(self.session, agreement.slot, self._sign_ballot())
+                [agreement.leader],
+                wire.CastBallot(self.session, agreement.slot, self._sign_ballot(), self._sign_stub()),
             )
 
     def _lead(self, agreement: SlotAgreement) -> None:
@@ -248,9 +264,16 @@ class Recorder:
 
     def compose(self, ballots: Ballots) -> SlotDraft:
         messages = order_messages(ballots, self.inbox.held) if ballots else []
-        return compose_slot(
-            self.history, self.committees, messages, [it.event for it in self.inbox.events.values()]
-        )
+        # A ballot earns its pay if it names any of the slot's messages, even if the order did without it.
+        recorded = {message.signed.id for message in messages}
+        stubs = [
+            stub
+            for node, stub in self._stubs.items()
+            if not recorded.isdisjoint(self._ballots[node].body.order)
+        ]
+        own = self._sign_stub() if messages else None
+        events = [*filter(None, [own]), *stubs, *(it.event for it in self.inbox.events.values())]
+        return compose_slot(self.history, self.committees, messages, events)
 
     def _watch_leader(self, agreement: SlotAgreement) -> None:
         """Ask to replace a leader who leaves anything waiting, whether it is silent, slow or selective.

@@ -7,15 +7,18 @@ from actors.roles.participant.link import ChainLink
 from actors.roles.participant.liveness import Liveness
 from actors.roles.participant.role import Retention
 from actors.roles.supervisor.dkg_participant import DkgParticipant
+from actors.roles.supervisor.evidence_poster import EvidencePoster
 from actors.roles.supervisor.failure_detector import FailureDetector
 from actors.roles.supervisor.inquiry_trigger import InquiryTrigger
 from actors.roles.supervisor.recorder import Recorder
 from actors.roles.supervisor.stores import DataStore, SlotStore
+from actors.roles.supervisor.tally_watch import TallyWatch
 from chain.errors import Reason, require
-from chain.ledger.rules.tasks.training import count_vacancies
+from chain.ledger.rules.tasks.training import count_vacancies, list_offenders
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import MessageHistory, RecruitWorkerNode
 from chain.task.history.slots import Slot
+from chain.task.history.task_state import TaskState
 from chain.task.spec.data import DataManifest
 from chain.task.spec.selection import TicketRole
 
@@ -39,6 +42,7 @@ class SupervisorSession:
         self.slots = SlotStore(context, self.id)
         self.liveness = Liveness(context, link, task.terms)
         self.recorder: Recorder | None = None
+        self._evidence = EvidencePoster(link, task)
         self._retention = Retention(context, self.id)
 
     def _start_recording(self, manifest: DataManifest) -> None:
@@ -47,6 +51,7 @@ class SupervisorSession:
             context, self.task, manifest, self.slots, self.dkg_participant, self._take_slot
         )
         self.inquiry_trigger = InquiryTrigger(context, recorder)
+        self._tally_watch = None if self.task.is_standing else TallyWatch(recorder, self.slots)
         self.failure_detector = FailureDetector(context, recorder, self.liveness)
         self._fetcher = SlotFetcher(context, recorder.take_slot, lambda: recorder.history.next_number)
 
@@ -63,6 +68,7 @@ class SupervisorSession:
         task, recorder = self.task, self.recorder
         self.dkg_participant.follow(task)
         self.data.follow(task)
+        self._evidence.follow(task)
         liveness_record = (
             recorder.history.task_state.find_liveness_record(self.context.node) if recorder else None
         )
@@ -73,7 +79,7 @@ class SupervisorSession:
         recorder.follow(task)
         self._post_history(recorder, view)
         if not task.is_standing and not recorder.history.task_state.ending:
-            self.inquiry_trigger.follow()
+            self.inquiry_trigger.follow(task)
             self.failure_detector.follow(task)
             self._recruit()
 
@@ -148,7 +154,9 @@ class SupervisorSession:
                 [m.node for m in slot.task_state.members if not m.offence],
                 wire.SlotSealed(self.id, slot.summary),
             )
-        if not self.task.is_standing:
+        if self.recorder and self._tally_watch:
+            self._tally_watch.take_slot(slot)
+            self._evidence.take_slot(self.recorder.history, slot)
             self.inquiry_trigger.take_slot(slot)
             self.inquiry_trigger.call_auditors()
         if slot.task_state.ending:
@@ -168,7 +176,7 @@ class SupervisorSession:
         is_stale = (
             not task.is_standing and view.head.clock_ms > task.progress_ms + params.stall_timeout_ms // 8
         )
-        has_news = any(seal.task_state.find_offence(node) for node in task.list_workers())
+        has_news = has_removals(task, seal.task_state)
         is_leader = recorder.agreement is not None and recorder.agreement.leader == self.context.node
         # A graph's slots are far apart, and the standing task gives way only while they reach the chain.
         every = 1 if task.terms.definition.config.graph_model else _POST_EVERY_SLOTS
@@ -191,3 +199,11 @@ class SupervisorSession:
             self.link.post(
                 RecruitWorkerNode(task.id, vacant[task.recruitments % len(vacant)], task.recruitments)
             )
+
+
+def has_removals(task: TaskRecord, task_state: TaskState) -> bool:
+    """Whether the history has removed or convicted anyone, and the chain has yet to hear of that."""
+    posted, log = task.history.task_state if task.history else None, task_state.work_log
+    dropped = {auditor.node for auditor in log.auditors if auditor.is_dropped} if log else set()
+    is_unheard = set(list_offenders(task_state)).difference(list_offenders(posted) if posted else ())
+    return not task.is_standing and bool(is_unheard or dropped.intersection(task.list_seated("verifier")))

@@ -2,21 +2,25 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.fetching import DataFetcher, SlotFetcher, list_all_supervisors
+from actors.roles.participant.link import ChainLink
 from actors.roles.participant.weights import fetch_weights
+from actors.roles.verifier.accuser import Accuser
 from chain.errors import Invalid, Reason, require
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.audit.evidence import Evidence, measure_backlog
-from chain.task.audit.replay import TrainingRun
+from chain.task.audit.replay import FALSE_VALIDATION, TrainingRun, open_archived_run
 from chain.task.history.archive import SlotArchive
 from chain.task.history.events import AuditReport, EventBody, Finding
-from chain.task.history.slots import Seal, SlotEntry
-from chain.task.history.spot_checks import pick_audits
+from chain.task.history.messages import SignedIteration
+from chain.task.history.slots import Seal, Slot, SlotEntry
+from chain.task.history.spot_checks import find_replayer, pick_audits
 from chain.task.history.task_state import Inquiry
+from chain.task.history.work_log import read_count
 from chain.task.spec.data import TrainingData
 from chain.task.spec.schedule import BatchSchedule
 from chain.work import MinerState
@@ -34,28 +38,39 @@ class ReplayProgress:
     """How far one miner's run has been replayed. A later inquiry goes on from here."""
 
     state: MinerState
-    count: int = 0
-    precursor: bytes | None = None
+    # One for each iteration that has proved true.
+    precursors: list[bytes] = field(default_factory=list)
     is_false: bool = False
+
+    @property
+    def count(self) -> int:
+        return len(self.precursors)
+
+    def make_finding(self, session: bytes, tip: bytes, count: int) -> Finding:
+        """For the first `count` iterations, of which `tip` is the last."""
+        if self.count < count:
+            return Finding(session, tip, self.count, None)
+        return Finding(session, tip, None, self.precursors[count - 1])
 
 
 class AuditSession:
     """An auditor's part in one task: it reports on audits and inquiries to the supervisors.
 
     For an audit the miner sends the evidence. The data and the history are fetched only once an inquiry
-    opens.
+    opens, or from the start with full assurance.
     """
 
-    def __init__(self, context: Context, task: TaskRecord, replay: Replayer) -> None:
+    def __init__(self, context: Context, link: ChainLink, task: TaskRecord, replay: Replayer) -> None:
         self.context, self.task, self.id, self._replay = context, task, task.terms.session, replay
         self._seal: Seal | None = None
         self._archive = SlotArchive(task.terms)
         self._data = DataFetcher(context, task)
         self._slots = SlotFetcher(
             context,
-            lambda slot: self._archive.add_slot(self.task.committees, slot),
+            self._take_slot,
             lambda: self._archive.next_number,
         )
+        self._accuser = Accuser(context, link)
         self._has_weights = False
         self._run: TrainingRun | None = None
         self._progress: dict[int, ReplayProgress] = {}
@@ -64,7 +79,11 @@ class AuditSession:
         return self.task.phase == "closed"
 
     def follow(self, view: wire.View) -> None:
-        """An auditor has no duties on the chain."""
+        self._accuser.follow(self.task)
+
+    def _take_slot(self, slot: Slot) -> None:
+        self._archive.add_slot(self.task.committees, slot)
+        self._accuser.take_slot(self._archive, slot)
 
     def receive(self, sender: bytes, message: wire.InSession) -> None:
         match message:
@@ -110,55 +129,83 @@ class AuditSession:
         archive, seal = self._archive, self._seal
         if not self._has_weights and self.task.phase in ("keying", "training"):
             self._has_weights = fetch_weights(self.context, self.task, list_all_supervisors(self.task))
-        if seal is None or self.task.phase != "training":
+        is_following = self.task.terms.definition.assurance == "full"
+        if self.task.phase != "training" or (seal is None and not is_following):
             return
-        is_behind = archive.next_number <= seal.header.number
-        if is_behind or archive.task_state.inquiries:
+        is_behind = seal is not None and archive.next_number <= seal.header.number
+        if is_behind or is_following or archive.task_state.inquiries:
             self._data.act(self.task)
-            self._slots.ask(self.task, 2 * self.context.params.slot_interval_ms)
-        if self._data.data is not None and not is_behind:
-            for inquiry in archive.task_state.inquiries:
-                self._inquire(self._data.data, inquiry)
+            self._slots.ask(self.task, self.context.params.slot_interval_ms // (2 if is_following else 1))
+        if self._data.data is None or is_behind:
+            return
+        for inquiry in archive.task_state.inquiries:
+            self._inquire(self._data.data, inquiry)
+        for member in range(len(archive.task_state.members)) if is_following else ():
+            self._keep_up(self._data.data, member)
 
     def _inquire(self, data: TrainingData, inquiry: Inquiry) -> None:
-        """Replay the next piece of a miner's run, or report the finding once there is one.
+        """Replay the next piece of a miner's run, or report the finding once there is one."""
+        progress = self._replay_up_to(data, inquiry.member, inquiry.count)
+        if progress and self.context.throttle(("finding", inquiry.tip), self.context.params.probe_ms):
+            self._report(progress.make_finding(self.id, inquiry.tip, inquiry.count))
+
+    def _keep_up(self, data: TrainingData, member: int) -> None:
+        """With full assurance, replay this auditor's own miner as its slots come, and say how far it is."""
+        context, task_state = self.context, self._archive.task_state
+        log, kept = task_state.work_log, self._archive.list_kept(member)
+        is_own = find_replayer(self.task.terms, task_state, member) == context.node
+        if not log or not is_own or any(inquiry.member == member for inquiry in task_state.inquiries):
+            return
+        reported = max(read_count(log.replayed, member), task_state.members[member].proven)
+        if reported >= len(kept):
+            return
+        is_done = self._replay_up_to(data, member, len(kept)) is not None
+        progress = self._progress[member]
+        count = progress.count + progress.is_false
+        pace = ("replayed", self.id, member, count if is_done else None)
+        if count > reported and context.throttle(pace, context.params.probe_ms):
+            self._report(progress.make_finding(self.id, kept[count - 1].id, count))
+
+    def _replay_up_to(self, data: TrainingData, member: int, count: int) -> ReplayProgress | None:
+        """Replay the next piece of a miner's run. It returns None until it reaches `count` or a false one.
 
         The miner supplies nothing: its every state follows from the history and the data.
         """
-        context, task_state = self.context, self._archive.task_state
-        if self._run is None or self._run.number != task_state.run:
-            self._run, self._progress = (
-                TrainingRun(self.task.terms, data.manifest.scaling, task_state.run, None, data.read_weight),
-                {},
-            )
-        if inquiry.member not in self._progress:
-            self._progress[inquiry.member] = ReplayProgress(self._run.engine.initial_state())
-        progress = self._progress[inquiry.member]
-        if progress.count < inquiry.count and not progress.is_false:
-            self._advance(self._run, data, inquiry, progress)
-            context.wake_at(context.now_ms)
-        elif context.throttle(("finding", inquiry.tip), context.params.probe_ms):
-            first_false, precursor = (
-                (progress.count, None) if progress.is_false else (None, progress.precursor)
-            )
-            self._report(Finding(self.id, inquiry.tip, first_false, precursor))
+        archive = self._archive
+        if self._run is None or self._run.number != archive.task_state.run:
+            self._run, self._progress = open_archived_run(archive, data), {}
+        if member not in self._progress:
+            self._progress[member] = ReplayProgress(self._run.engine.initial_state())
+        progress = self._progress[member]
+        if progress.count >= count or progress.is_false:
+            return progress
+        config = self._run.definition.config
+        piece = (
+            1
+            if config.graph_model
+            else min(max(_PARAMETER_ITERATIONS_PER_STEP // config.parameter_count, 1), 32)
+        )
+        entries = archive.entries[archive.task_state.members[member].node]
+        for message in entries[progress.count : min(count, progress.count + piece)]:
+            if not progress.is_false:
+                self._advance(self._run, data, message, progress)
+        self.context.wake_at(self.context.now_ms)
+        return None
 
     def _advance(
-        self, run: TrainingRun, data: TrainingData, inquiry: Inquiry, progress: ReplayProgress
+        self, run: TrainingRun, data: TrainingData, message: SignedIteration, progress: ReplayProgress
     ) -> None:
         archive = self._archive
-        piece = min(max(_PARAMETER_ITERATIONS_PER_STEP // run.definition.config.parameter_count, 1), 32)
-        piece = 1 if run.definition.config.graph_model else piece
-        entries = archive.entries[archive.task_state.members[inquiry.member].node]
-        for message in entries[progress.count : min(inquiry.count, progress.count + piece)]:
-            try:
-                progress.precursor = run.replay_on_data(
-                    progress.state, archive.task_state, message, data, archive.messages
-                )
-            except Invalid as error:
-                logger.warning(
-                    "iteration %d of %s is false: %s", progress.count, message.signer.hex()[:12], error
-                )
-                progress.is_false = True
-                return
-            progress.count += 1
+        try:
+            progress.precursors.append(
+                run.replay_on_data(progress.state, archive.task_state, message, data, archive.messages)
+            )
+        except Invalid as error:
+            # A damaged weight is this machine's fault, and no evidence against the miner.
+            if error.reason is Reason.WRONG_WEIGHT:
+                raise
+            logger.warning(
+                "iteration %d of %s is false: %s", progress.count, message.signer.hex()[:12], error
+            )
+            progress.is_false = True
+            self._accuser.accuse(self.task, message, is_only_validation=error.detail == FALSE_VALIDATION)

@@ -34,6 +34,7 @@ class Verifier(Participant[AuditSession]):
     """The role that replays iterations, for blocks and for audits, and votes on checkpoints and upgrades."""
 
     ticket_role = "verifier"
+    session_class: type[AuditSession] = AuditSession
     block_verifier_class: type[BlockVerifier] = BlockVerifier
 
     def __init__(self, setup: RoleSetup) -> None:
@@ -47,11 +48,11 @@ class Verifier(Participant[AuditSession]):
         return verify_iteration(self.context.network, task.terms, task.committees, evidence, self._open_run)
 
     def open_session(self, task: TaskRecord) -> AuditSession | None:
-        if self.context.node not in task.terms.auditors:
+        if not any((seat.node, seat.role) == (self.context.node, "verifier") for seat in task.seats):
             return None
         # Load the back end now, so that the first audit does not wait for it.
         _choose_backend(task.terms.definition)
-        return AuditSession(self.context, task, self.replay)
+        return self.session_class(self.context, self.link, task, self.replay)
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
         if isinstance(message, wire.Candidate | wire.BlockEvidence | wire.DigestsCollected):

@@ -10,7 +10,18 @@ Start at `scenario.py`, which says what a scenario is, and then read `MINER_CRAS
 `expectations.py` has the checks that several of them share. `SCENARIOS` below lists them all by name.
 """
 
-from actors.simulator.scenarios import false_blocks, false_witness, false_work, faults, upgrades
+from actors.simulator.scenarios import (
+    captures,
+    false_blocks,
+    false_orders,
+    false_witness,
+    false_work,
+    faults,
+    finality,
+    idling,
+    quiet_cheats,
+    upgrades,
+)
 from actors.simulator.scenarios.scenario import Scenario
 
 SCENARIOS: dict[str, Scenario] = {
@@ -32,6 +43,11 @@ SCENARIOS: dict[str, Scenario] = {
     "copying-evaluator": false_witness.COPYING_EVALUATOR,
     "cheating-client": false_witness.CHEATING_CLIENT,
     "long-range-fork": false_blocks.LONG_RANGE_FORK,
+    **quiet_cheats.SCENARIOS,
+    **captures.SCENARIOS,
+    **false_orders.SCENARIOS,
+    **idling.SCENARIOS,
+    **finality.SCENARIOS,
     "miner-crash": faults.MINER_CRASH,
     "supervisor-crash": faults.SUPERVISOR_CRASH,
     "partition": faults.PARTITION,

@@ -88,3 +88,17 @@ def expect_hand_over(simulation: Simulation, leaver: str, recruit: str) -> None:
         simulation.world.find_node(recruit) in members and simulation.world.find_node(leaver) not in members
     )
     simulation.expect(is_done, f"after a new DKG, the history is sealed with {recruit} in place of {leaver}")
+
+
+def expect_rollback(simulation: Simulation, name: str, first_false: int) -> None:
+    member = simulation.task_state.indices[simulation.world.find_node(name)]
+    verdicts = [slot.task_state.members[member] for slot in simulation.slots]
+    convicted = [it.kept for it in verdicts if it.offence in ("false_iteration", "equivocation")]
+    simulation.expect(
+        convicted[:1] == [first_false], f"its iteration {first_false} is found to be the first false one"
+    )
+    log = simulation.task_state.work_log
+    is_undone = log is not None and log.rollback is not None and log.rollback.kept[member] <= first_false
+    simulation.expect(
+        is_undone, f"training goes back to before it, which discards {log.discarded if log else 0} iterations"
+    )

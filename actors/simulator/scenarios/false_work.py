@@ -5,33 +5,25 @@ from dataclasses import replace
 from actors.simulator.cheaters import CHEATERS
 from actors.simulator.cheaters.equivocator import TWIN_ITERATION
 from actors.simulator.cheaters.iterations import FAKED_ITERATION, LATE_START
-from actors.simulator.scenarios.expectations import count_blocks, expect_expulsion, list_causes
+from actors.simulator.scenarios.expectations import (
+    count_blocks,
+    expect_expulsion,
+    expect_rollback,
+    list_causes,
+)
 from actors.simulator.scenarios.scenario import Scenario
 from actors.simulator.setting import ScenarioSetting, define_task
 from actors.simulator.simulation import Simulation
 
 CHEATER = "miner-3"
-# A conviction takes updates out of the model, and the others need some epochs to make up for them.
 FOUR_MINERS = ScenarioSetting(define_task(miners=4, epochs=6))
-
-
-def _expect_retraction(simulation: Simulation, kept: int) -> None:
-    member = simulation.task_state.indices[simulation.world.find_node(CHEATER)]
-    simulation.expect(
-        simulation.task_state.members[member].kept == kept,
-        f"its messages from number {kept} on leave the model",
-    )
-    spans = (
-        span for slot in simulation.slots for it in slot.body.messages for span in it.signed.body.applied
-    )
-    simulation.expect(any(span.is_undone and span.member == member for span in spans), "its peers undo them")
 
 
 def _stage(name: str, summary: str, first_false: int = 0, setting: ScenarioSetting = FOUR_MINERS) -> Scenario:
     def judge(simulation: Simulation) -> None:
         causes = list_causes(simulation, CHEATER)
         simulation.expect(causes, f"the auditors replay the run of {CHEATER} ({', '.join(causes)})")
-        _expect_retraction(simulation, first_false)
+        expect_rollback(simulation, CHEATER, first_false)
         simulation.expect(count_blocks(simulation, CHEATER) == 0, "it wins no block")
         expect_expulsion(simulation, CHEATER, "false_iteration")
 
@@ -49,7 +41,7 @@ def _judge_equivocator(simulation: Simulation) -> None:
     simulation.expect(
         len(twins) == 2, f"the history holds both messages that {CHEATER} signed for one iteration"
     )
-    _expect_retraction(simulation, TWIN_ITERATION)
+    expect_rollback(simulation, CHEATER, TWIN_ITERATION)
     expect_expulsion(simulation, CHEATER, "equivocation")
 
 

@@ -36,8 +36,26 @@ def compute_reward(ledger: Ledger) -> Reward:
     return Reward(subsidy_atoms, fee_atoms, verification.approvals, len(verification.seats))
 
 
+def compute_claim(params: Params, height: int) -> int:
+    """The miner's part of the subsidy. For a block of a client's task it waits until that task closes."""
+    return compute_full_subsidy(params, height) * (100 - params.verifiers_subsidy_percent) // 100
+
+
 def make_coinbase(
     genesis: Genesis, params: Params, height: int, reward: Reward, miner: bytes, task: bytes
+) -> TransactionBody:
+    claim_atoms = 0 if task == genesis.standing.task else compute_claim(params, height)
+    return share_reward(genesis, params, height, reward, miner, task, claim_atoms)
+
+
+def share_reward(
+    genesis: Genesis,
+    params: Params,
+    height: int,
+    reward: Reward,
+    miner: bytes,
+    task: bytes,
+    claim_atoms: int = 0,
 ) -> TransactionBody:
     """Shares are of the fees too, so that verifiers and supervisors are still paid when the subsidy ends."""
     total_atoms = reward.subsidy_atoms + reward.fee_atoms
@@ -46,7 +64,7 @@ def make_coinbase(
     supervisor_atoms = _compute_share(total_atoms, params.standing_subsidy_percent, len(supervisors))
     miner_atoms = total_atoms - verifier_atoms * reward.verifier_shares - supervisor_atoms * len(supervisors)
     outputs = [
-        Output(miner, miner_atoms),
+        Output(miner, miner_atoms - claim_atoms),
         *(Output(node, verifier_atoms) for node in reward.verifiers),
         *(Output(node, supervisor_atoms) for node in supervisors),
     ]

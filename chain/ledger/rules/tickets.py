@@ -11,14 +11,19 @@ from chain.crypto import bls
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import TICKETS
+from chain.ledger.state.tables import TICKET_LIMITS, TICKETS
 from chain.ledger.types.records import Ticket
+from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import BuyTickets, Transaction
 from chain.params import Params
+from chain.storage import ReadableStore
+from chain.task.spec.pricing import TicketLimits
 from chain.task.spec.selection import TicketRole
 
 
-def process_buy_tickets(ledger: Ledger, transaction: Transaction, order: BuyTickets) -> int:
+def process_buy_tickets(
+    ledger: Ledger, transaction: Transaction, order: BuyTickets, limits: TicketLimits | None = None
+) -> int:
     """Returns the stake."""
     params = ledger.params
     require(order.price_atoms == ledger.head.ticket_price_atoms, Reason.WRONG_TICKET_PRICE)
@@ -38,6 +43,8 @@ def process_buy_tickets(ledger: Ledger, transaction: Transaction, order: BuyTick
             expiry_height=live_height + params.ticket_expiry_blocks,
         )
         TICKETS.put(ledger.state, ticket.id, ticket)
+        if limits:
+            TICKET_LIMITS.put(ledger.state, ticket.id, limits)
     return order.count * order.price_atoms
 
 
@@ -45,10 +52,26 @@ def list_live(tickets: Iterable[Ticket], role: TicketRole, height: int) -> list[
     return [ticket for ticket in tickets if ticket.role == role and ticket.live_height <= height]
 
 
+def is_within_limits(task: TaskRecord, limits: TicketLimits | None) -> bool:
+    offer = task.contract.offer if task.contract else None
+    return offer is None or offer.is_within(limits or TicketLimits())
+
+
+def takes_task(state: ReadableStore, ticket: Ticket, task: TaskRecord) -> bool:
+    return is_within_limits(task, TICKET_LIMITS.get(state, ticket.id))
+
+
+def remove_ticket(ledger: Ledger, ticket: Ticket) -> None:
+    """Take a ticket out of the pool for good. The caller accounts for its stake."""
+    TICKETS.delete(ledger.state, ticket.id)
+    if TICKET_LIMITS.get(ledger.state, ticket.id):
+        TICKET_LIMITS.delete(ledger.state, ticket.id)
+
+
 def end_ticket(ledger: Ledger, ticket: Ticket, forfeit_percent: int = 0) -> None:
     """Remove a ticket and refund its stake. Any forfeit goes into the next reward to be paid."""
     forfeit_atoms = ticket.stake_atoms * forfeit_percent // 100
-    TICKETS.delete(ledger.state, ticket.id)
+    remove_ticket(ledger, ticket)
     ledger.refund(ticket.owner, ticket.stake_atoms - forfeit_atoms, ticket.id)
     ledger.head = replace(ledger.head, forfeit_atoms=ledger.head.forfeit_atoms + forfeit_atoms)
 

@@ -5,8 +5,7 @@ from msgspec.structs import replace
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.ledger.rules.checkpoints import draw_validators, has_quorum
-from chain.ledger.rules.tasks.payouts import compute_payouts, settle
-from chain.ledger.rules.tasks.registration import close_task
+from chain.ledger.rules.tasks.closing import pay_out, settle
 from chain.ledger.rules.tasks.standing import make_standing_task
 from chain.ledger.state.ledger import Ledger, Rules
 from chain.ledger.state.tables import (
@@ -68,12 +67,7 @@ def close_tasks(ledger: Ledger) -> None:
         if task.is_standing:
             continue
         settled = task if task.phase == "settling" else settle(ledger, task, "interrupted")
-        payouts = compute_payouts(ledger.params, settled)
-        # An upgrade on another fork may pay other amounts, so its coins must have other names.
-        source = hash_of("upgrade payout", task.id, ledger.head.tip.hash)
-        for output in payouts:
-            ledger.refund(output.owner, output.atoms, source)
-        close_task(ledger, settled, payouts)
+        pay_out(ledger, settled, hash_of("upgrade payout", task.id, ledger.head.tip.hash))
     for task_id in CLOSED_TASKS.list_keys(ledger.state):
         if TASK_VERSIONS.get(ledger.state, task_id) is None:
             TASK_VERSIONS.put(ledger.state, task_id, ledger.rules.version)

@@ -8,30 +8,36 @@ work. To keep verifiers from copying it from each other, approval has three step
 3. Each verifier posts REVEAL_PRECURSOR, which approves the block if it matches its collected digest.
 """
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 
 from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, require
+from chain.ledger.rules import claims
 from chain.ledger.rules.coinbase import fine_for_missing_digests, pay_late_approval
 from chain.ledger.rules.tickets import end_ticket, list_live
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import TICKETS, VERIFICATIONS
 from chain.ledger.types.block import Block
-from chain.ledger.types.records import Verification, VerifierSeat
+from chain.ledger.types.records import Ticket, Verification, VerifierSeat
 from chain.ledger.types.transactions import CollectVerifications, RevealPrecursor, Transaction
 from chain.task.history.messages import compute_nonce
 
 
 def draw_verifiers(
-    ledger: Ledger, seed: bytes, height: int, count: int, barred: Container[bytes] = ()
+    ledger: Ledger,
+    seed: bytes,
+    height: int,
+    count: int,
+    barred: Container[bytes] = (),
+    is_willing: Callable[[Ticket], bool] = lambda ticket: True,
 ) -> tuple[VerifierSeat, ...]:
     """Draw up to `count` different nodes, each with a chance by its tickets that were live at `height`.
 
     The genesis block's verifiers fill any seats that are left.
     """
-    tickets = list_live(TICKETS.values(ledger.state), "verifier", height)
+    tickets = list(filter(is_willing, list_live(TICKETS.values(ledger.state), "verifier", height)))
     tickets.sort(key=lambda ticket: hash_of("verifier", seed, ticket.id))
     stand_ins = sorted(ledger.genesis.verifiers, key=lambda node: hash_of("stand-in", seed, node))
     seats: dict[bytes, VerifierSeat] = {}
@@ -60,7 +66,9 @@ def compute_digest(verifier: bytes, block: bytes, precursor: bytes) -> bytes:
 
 
 def process_collection(ledger: Ledger, transaction: Transaction, collection: CollectVerifications) -> None:
-    fine_for_missing_digests(ledger, record_collection(ledger, transaction, collection))
+    verification = record_collection(ledger, transaction, collection)
+    fine_for_missing_digests(ledger, verification)
+    claims.note_verifiers(ledger, verification)
 
 
 def process_reveal(ledger: Ledger, verifier: bytes, reveal: RevealPrecursor) -> None:

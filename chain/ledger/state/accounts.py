@@ -1,7 +1,7 @@
 """Adding up all coins, to check that the rules have neither made nor lost any by mistake."""
 
 from chain.codec import Record
-from chain.ledger.state.tables import COINS, OPEN_TASKS, TICKETS, read_head
+from chain.ledger.state.tables import COINS, OPEN_TASKS, SUMMONSES, TICKETS, read_head
 from chain.storage import ReadableStore
 
 
@@ -25,6 +25,7 @@ def compute_accounts(state: ReadableStore) -> Accounts:
         supply_atoms=head.supply_atoms,
         coin_atoms=sum(coin.atoms for _, coin in COINS.items(state)),
         ticket_atoms=sum(ticket.stake_atoms for ticket in TICKETS.values(state)),
-        task_atoms=sum(task.locked_atoms for task in OPEN_TASKS.values(state)),
+        task_atoms=sum(task.locked_atoms for task in OPEN_TASKS.values(state))
+        + sum(summons.stake_atoms for summons in SUMMONSES.values(state)),
         forfeit_atoms=head.forfeit_atoms,
     )

@@ -16,15 +16,53 @@ from chain.ledger.types.block import Block, VerifiedBlock
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.header import Header, WorkProof
 from chain.ledger.types.history_file import HistoryFile
-from chain.ledger.types.records import Coin, Reward
-from chain.ledger.types.task_record import TaskPhase, TaskRecord
-from chain.ledger.types.transactions import CollectVerifications, OutPoint, RevealPrecursor, Transaction
+from chain.ledger.types.records import Coin, Reward, Ticket
+from chain.ledger.types.task_record import Application, DrawSeed, EvaluationRound, TaskPhase, TaskRecord
+from chain.ledger.types.transactions import (
+    CollectVerifications,
+    JoinTask,
+    OutPoint,
+    Output,
+    Payload,
+    RevealPrecursor,
+    Transaction,
+    TransactionBody,
+)
 from chain.params import Params
 from chain.storage import Overlay, ReadableStore
 from chain.task.audit.full_audit import HistoryRules
+from chain.task.history.slots import Seal
+from chain.task.spec.definition import TaskDefinition
 
 A = TypeVar("A")
 R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class TaskRules:
+    """The steps of a task's life that differ between versions, in their order."""
+
+    # What a payment does besides locking its fee.
+    open_task: Callable[["Ledger", TaskRecord], TaskRecord]
+    # The seed that a block gives to a draw, and the one on which an application runs.
+    choose_seed: Callable[["Ledger", TaskRecord, Block], DrawSeed | None]
+    find_seed: Callable[["Ledger", TaskRecord, DrawSeed, JoinTask], DrawSeed]
+    # What becomes of the applicants' tickets: when each applies, and when the draw closes with its winners.
+    hold_ticket: Callable[["Ledger", Ticket], None]
+    list_applications: Callable[["Ledger", TaskRecord], tuple[Application, ...]]
+    move_tickets: Callable[["Ledger", TaskRecord, list[Application]], None]
+    # Whether those who stayed away from a draw that expired are to blame for that.
+    could_have_filled: Callable[["Ledger", TaskRecord, DrawSeed], bool]
+    # Gives a task whose first draw has filled its auditors and its assignment.
+    assign: Callable[["Ledger", TaskRecord, DrawSeed], TaskRecord]
+    # The key that checks a committee's seals, from the one that its DKG made.
+    make_seal_key: Callable[[Genesis, bytes], bytes]
+    # Checks who posts a seal and that it may follow the last, and acts on the offences that it shows.
+    accept_seal: Callable[["Ledger", TaskRecord, bytes, Seal], TaskRecord]
+    close_evaluation: Callable[["Ledger", TaskRecord, EvaluationRound], TaskRecord]
+    compute_payouts: Callable[[Params, TaskRecord], tuple[Output, ...]]
+    # Stores a task at the end of a block.
+    finish_block: Callable[["Ledger", TaskRecord], None]
 
 
 @dataclass(frozen=True)
@@ -47,6 +85,10 @@ class Rules:
     # Otherwise a new release would find an old block valid that the release of its day had refused.
     transaction_tags: frozenset[str]
     arithmetic_versions: frozenset[int]
+    # The same for the members of unions within a payload, and within a task definition.
+    admits_payload: Callable[[Payload], bool]
+    admits_definition: Callable[[TaskDefinition], bool]
+    tasks: TaskRules
 
     # The lottery: whether a header is a draw that its iteration earned, and wins.
     check_work_proof: Callable[[bytes, Params, TaskRecord, Header, WorkProof], None]
@@ -55,6 +97,7 @@ class Rules:
 
     # Block rewards, and what a block's verification does to them.
     compute_reward: Callable[["Ledger"], Reward]
+    make_coinbase: Callable[[Genesis, Params, int, Reward, bytes, bytes], TransactionBody]
     note_coinbase: Callable[["Ledger", Block], None]
     process_collection: Callable[["Ledger", Transaction, CollectVerifications], object]
     process_reveal: Callable[["Ledger", bytes, RevealPrecursor], object]

@@ -3,10 +3,19 @@
 from collections.abc import Iterator
 from typing import Any
 
-from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin, Ticket, Verification
+from chain.ledger.types.records import (
+    BlockIndexEntry,
+    ChainHead,
+    Coin,
+    Summons,
+    Ticket,
+    TipWork,
+    Verification,
+)
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import OutPoint, Upgrade
 from chain.storage import ReadableStore, Table
+from chain.task.spec.pricing import TicketLimits
 
 # Coins are filed under their owner: only the owner can name them, and a wallet finds them with one scan.
 COINS = Table(b"c", Coin)
@@ -24,10 +33,17 @@ RULES_VERSION = Table(b"v", int)
 UPGRADES = Table(b"u", Upgrade)
 # By task ID, for tasks that ended under earlier rules than those in force.
 TASK_VERSIONS = Table(b"y", int)
+# By ticket ID, for tickets that state limits.
+TICKET_LIMITS = Table(b"l", TicketLimits)
+# By node and task.
+SUMMONSES = Table(b"m", Summons)
+TIP_WORK = Table(b"k", TipWork)
+# The verifiers who vouched for each block of an open task, by the task and the lucky message.
+APPROVERS = Table(b"a", tuple[bytes, ...])
 # The state's hash runs over these in order, so a new table goes at the end.
 LEDGER_TABLES: tuple[Table[Any], ...] = (
     COINS, TICKETS, OPEN_TASKS, CLOSED_TASKS, VERIFICATIONS, BLOCK_INDEX, HEAD,
-    TIP_REWARD, RULES_VERSION, UPGRADES, TASK_VERSIONS,
+    TIP_REWARD, RULES_VERSION, UPGRADES, TASK_VERSIONS, TICKET_LIMITS, SUMMONSES, TIP_WORK, APPROVERS,
 )  # fmt: skip
 # The rules of a genesis block, which names none.
 FIRST_RULES_VERSION = 1

@@ -28,8 +28,25 @@ class Ticket(Record, frozen=True):
     stake_atoms: int
     live_height: int
     expiry_height: int
-    # When it last came back from a draw that it did not win, on the chain's clock.
+    # When it last came back from a draw that it did not win. Only the first rules held applicants' tickets.
     returned_ms: int = 0
+
+
+class Summons(Record, frozen=True):
+    """The stake of a node that a task removed as absent. It is burnt unless the node answers in time."""
+
+    task: bytes
+    node: bytes
+    stake_atoms: int
+    deadline_ms: int
+
+
+class TipWork(Record, frozen=True):
+    """The iteration of a client's task that mined the tip, and the subsidy that its miner claims for it."""
+
+    task: bytes
+    message: bytes
+    claim_atoms: int
 
 
 class BlockIndexEntry(Record, frozen=True):

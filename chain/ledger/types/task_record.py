@@ -1,6 +1,6 @@
 """What the ledger remembers of a task."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec.structs import replace
 
@@ -13,6 +13,7 @@ from chain.task.audit.conclusion import Conclusion
 from chain.task.history.slots import Seal
 from chain.task.spec.assignment import Assignment, Committee
 from chain.task.spec.definition import TaskDefinition
+from chain.task.spec.pricing import Offer
 from chain.task.spec.selection import TicketRole
 
 TaskPhase = Literal["recruiting", "keying", "training", "evaluating", "settling", "closed"]
@@ -29,6 +30,7 @@ TaskOutcome = Literal[
     "stalled",
     "revoked",
     "interrupted",
+    "history_withheld",
 ]
 
 
@@ -38,13 +40,14 @@ class TaskSeat(Record, frozen=True):
     node: bytes
     role: TicketRole
     stake_atoms: int
-    # Any forfeit at all also takes the seat out of good standing, so that it earns nothing.
+    # A seat that forfeits anything earns nothing.
     forfeit_percent: int = 0
+    # Why it no longer takes part. With no forfeit, that is only the supervisors' word.
     offence: str = ""
 
 
 class DrawSeed(Record, frozen=True):
-    """The block whose hash a draw runs on. Only tickets that were live at its height take part."""
+    """The hash that a draw runs on, and the block that gave it. Only tickets live by then take part."""
 
     hash: bytes
     height: int
@@ -60,7 +63,7 @@ class DrawSeed(Record, frozen=True):
 
 
 class Application(Record, frozen=True):
-    """An accepted JOIN_TASK. It holds the ticket, so that no other draw can take it until this one closes."""
+    """An accepted JOIN_TASK. The ticket stays in the pool until it wins."""
 
     ticket: Ticket
     seed: DrawSeed
@@ -73,7 +76,7 @@ class Draw(Record, frozen=True):
 
     # How many seats of each role.
     wanted: tuple[tuple[TicketRole, int], ...]
-    # The block in which the draw opens gives the seed, so it has none until that block is complete.
+    # None until the block that gives it is complete.
     seed: DrawSeed | None = None
     opened_ms: int = 0
     applications: tuple[Application, ...] = ()
@@ -112,6 +115,38 @@ class EvaluationRound(Record, frozen=True):
     conclusions: tuple[tuple[bytes, Conclusion], ...] = ()
 
 
+class Accusation(Record, frozen=True):
+    """One iteration that auditors have called false, and who they are."""
+
+    miner: bytes
+    run: int
+    number: int
+    message: bytes
+    is_only_validation: bool
+    auditors: tuple[bytes, ...]
+    is_upheld: bool = False
+
+
+class Contract(Record, frozen=True, tag="contract"):
+    """What the ledger keeps of a client's task in order to pay for it fairly."""
+
+    # How many the client asked for.
+    supervisors: int
+    # Of the block that holds its payment.
+    height: int
+    # The part of the fee that was burnt at once.
+    burnt_atoms: int
+    # None for a malformed task.
+    offer: Offer | None
+    # Whether enough of the tickets would have taken it for it to win blocks.
+    may_mine: bool = False
+    # The subsidies of its blocks, by miner. They are minted when it closes, and this then says how much was.
+    claims: tuple[Output, ...] = ()
+    accusations: tuple[Accusation, ...] = ()
+    # The evaluators' conclusions from all rounds.
+    conclusions: tuple[tuple[bytes, Conclusion], ...] = ()
+
+
 class TaskRecord(Record, frozen=True):
     """All that the ledger knows of a task, from its payment to its payouts."""
 
@@ -122,8 +157,9 @@ class TaskRecord(Record, frozen=True):
     # None if the client posted a malformed one.
     definition: TaskDefinition | None
     phase: TaskPhase
-    # How many the client asked for.
-    supervisors: int
+    # Read `contract` and `supervisors` instead. The standing task, and tasks of the first rules, have only
+    # the number of supervisors here.
+    order: int | Contract
     seats: tuple[TaskSeat, ...] = ()
     # None until the first draw has filled the seats.
     assignment: Assignment | None = None
@@ -137,7 +173,7 @@ class TaskRecord(Record, frozen=True):
     data_mismatches: tuple[bytes, ...] = ()
     # The seal of the latest slot that the chain has recorded.
     history: Seal | None = None
-    # When the wait for the next MESSAGE_HISTORY began, on the chain's clock.
+    # When the wait for the next MESSAGE_HISTORY began, or that for the charge, on the chain's clock.
     progress_ms: int = 0
     # How many blocks its training has won.
     blocks: int = 0
@@ -159,6 +195,25 @@ class TaskRecord(Record, frozen=True):
         return self.assignment is not None and self.assignment.is_standing
 
     @property
+    def contract(self) -> Contract | None:
+        return self.order if isinstance(self.order, Contract) else None
+
+    @property
+    def supervisors(self) -> int:
+        """How many the client asked for."""
+        return self.order.supervisors if isinstance(self.order, Contract) else self.order
+
+    @property
+    def unburnt_fee_atoms(self) -> int:
+        return self.fee_atoms - (self.order.burnt_atoms if isinstance(self.order, Contract) else 0)
+
+    def with_contract(self, **changes: Any) -> "TaskRecord":
+        """A copy with these fields of the contract changed, if it has one."""
+        return (
+            replace(self, order=replace(self.order, **changes)) if isinstance(self.order, Contract) else self
+        )
+
+    @property
     def terms(self) -> Assignment:
         """The assignment, for code that needs the task to have one."""
         if self.assignment is None:
@@ -167,15 +222,16 @@ class TaskRecord(Record, frozen=True):
 
     @property
     def locked_atoms(self) -> int:
-        applications = self.draw.applications if self.draw else ()
+        # Before there were contracts, an application held its ticket.
+        applications = self.draw.applications if self.draw and not self.contract else ()
         stakes = sum(seat.stake_atoms for seat in self.seats) + sum(
             a.ticket.stake_atoms for a in applications
         )
-        return 0 if self.phase == "closed" else self.fee_atoms + stakes
+        return 0 if self.phase == "closed" else self.unburnt_fee_atoms + stakes
 
     def list_seated(self, role: TicketRole) -> list[bytes]:
-        """The nodes of this role that have forfeited nothing, sorted by ID."""
-        return sorted({seat.node for seat in self.seats if seat.role == role and not seat.forfeit_percent})
+        """The nodes of this role that still take part, sorted by ID."""
+        return sorted({seat.node for seat in self.seats if seat.role == role and not seat.offence})
 
     def list_workers(self) -> list[bytes]:
         return [*self.list_seated("miner"), *self.list_seated("supervisor")]
@@ -188,11 +244,14 @@ class TaskRecord(Record, frozen=True):
         return is_founder or node == self.client or any(seat.node == node for seat in self.seats)
 
     def penalise(self, node: bytes, percent: int, offence: str) -> "TaskRecord":
-        """The node's latest seat forfeits this much of its stake, unless it has lost more already."""
+        """The node's latest seat forfeits this much of its stake, unless it has lost more already.
+
+        With 0 percent it is only dismissed.
+        """
         seats = list(self.seats)
         for index in reversed(range(len(seats))):
             if seats[index].node == node:
-                if seats[index].forfeit_percent < percent:
+                if seats[index].forfeit_percent < percent or not seats[index].offence:
                     seats[index] = replace(seats[index], forfeit_percent=percent, offence=offence)
                 break
         return replace(self, seats=tuple(seats))

@@ -17,7 +17,10 @@ from chain.crypto.signed import Signed
 from chain.ledger.types.header import Header, WorkProof
 from chain.params import MAX_ATOMS
 from chain.task.audit.conclusion import Conclusion
+from chain.task.history.events import AuditReport, Finding, SlotVote
+from chain.task.history.messages import Iteration
 from chain.task.history.slots import Seal
+from chain.task.spec.pricing import TicketLimits
 from chain.task.spec.selection import Preferences, TicketRole
 
 MAX_INPUTS = 1_024
@@ -61,6 +64,13 @@ class BuyTickets(Record, frozen=True, tag="BUY_TICKETS"):
     price_atoms: Atoms
 
 
+class BuyLimitedTickets(Record, frozen=True, tag="BUY_LIMITED_TICKETS"):
+    """BUY_TICKETS, for tickets that take only tasks within these limits."""
+
+    order: BuyTickets
+    limits: TicketLimits
+
+
 class PayForTask(Record, frozen=True, tag="PAY_FOR_TASK"):
     """A client's order for a task, which locks its fee.
 
@@ -76,7 +86,7 @@ class PayForTask(Record, frozen=True, tag="PAY_FOR_TASK"):
 
 
 class RevokeTask(Record, frozen=True, tag="REVOKE_TASK"):
-    """A client takes back a task that has no workers yet, and gets its fee back."""
+    """A client takes back a task that has no workers yet, and gets its fee back less the burn."""
 
     task: Hash
 
@@ -95,7 +105,7 @@ class JoinTask(Record, frozen=True, tag="JOIN_TASK"):
 
     task: Hash
     ticket: Hash
-    # The hash of the block that the draw runs on. `orphan` proves it, if the chain does not know that block.
+    # The draw's seed. The first rules also took a block that a fork had orphaned, which `orphan` proved.
     seed: Hash
     vrf_proof: BlsSignature
     orphan: OrphanProof | None = None
@@ -202,6 +212,38 @@ class ReportBlock(Record, frozen=True, tag="REPORT_BLOCK"):
     claim: Signed[BlockClaim]
 
 
+class Accuse(Record, frozen=True, tag="ACCUSE"):
+    """An auditor's word that this is its miner's first false iteration. Two thirds of them convict."""
+
+    task: Hash
+    message: Signed[Iteration]
+    # Whether only its validation score is false. A spot check cannot see that, so no approver is to blame.
+    is_only_validation: bool
+
+
+class ReportApproval(Record, frozen=True, tag="REPORT_APPROVAL"):
+    """Shows that an auditor approved an iteration that was later convicted, which costs it its stake."""
+
+    task: Hash
+    approval: Signed[AuditReport | Finding]
+    # The message that the approval names.
+    message: Signed[Iteration]
+
+
+class ReportEquivocation(Record, frozen=True, tag="REPORT_EQUIVOCATION"):
+    """Shows two messages for one iteration, or two votes in one view, which cost their signer its stake."""
+
+    task: Hash
+    first: Signed[Iteration | SlotVote]
+    second: Signed[Iteration | SlotVote]
+
+
+class AnswerSummons(Record, frozen=True, tag="ANSWER_SUMMONS"):
+    """A node that a task removed as absent shows that it is there, and gets its stake back."""
+
+    task: Hash
+
+
 class CommitConclusion(Record, frozen=True, tag="COMMIT_CONCLUSION"):
     """An evaluator's hash of its conclusion. It binds the evaluator, and gives others nothing to copy."""
 
@@ -289,13 +331,27 @@ Duty = (
     | ConsiderResume
     | Resume
     | ReportBlock
+    | Accuse
+    | ReportApproval
+    | ReportEquivocation
+    | AnswerSummons
     | CommitConclusion
     | RevealConclusion
     | CollectVerifications
     | RevealPrecursor
     | CheckpointVote
 )
-Payload = Transfer | Coinbase | BuyTickets | PayForTask | RevokeTask | ChargeForTask | Upgrade | Duty
+Payload = (
+    Transfer
+    | Coinbase
+    | BuyTickets
+    | BuyLimitedTickets
+    | PayForTask
+    | RevokeTask
+    | ChargeForTask
+    | Upgrade
+    | Duty
+)
 
 
 class TransactionBody(Record, frozen=True, tag="transaction"):

@@ -1,7 +1,8 @@
 """Every version of the consensus rules that this release knows.
 
 `current.py` puts together the rules that roles run, from the functions in `chain.ledger.rules`. `legacy.py`
-holds the earlier versions, and with them all code that only old blocks and histories need.
+and `legacy_tasks.py` hold the earlier versions, and with them all code that only old blocks and
+histories need.
 
 A version that has been released never changes. To change a rule, see docs/upgrades.md.
 """

@@ -4,8 +4,18 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from chain.ledger.rules import coinbase, upgrade, verifications, work_proof
-from chain.ledger.state.ledger import Rules
+from chain.ledger.rules import claims, coinbase, upgrade, verifications, work_proof
+from chain.ledger.rules.tasks import (
+    auditors,
+    draws,
+    evaluation,
+    key_generation,
+    lifecycle,
+    payouts,
+    registration,
+    training,
+)
+from chain.ledger.state.ledger import Rules, TaskRules
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.history_file import HistoryFile
 from chain.ledger.types.transactions import Payload
@@ -31,10 +41,28 @@ CURRENT_RULES = Rules(
     history_type=HistoryFile,
     transaction_tags=frozenset(kind.__struct_config__.tag for kind in get_args(Payload)),
     arithmetic_versions=frozenset({1, 2}),
+    admits_payload=lambda payload: True,
+    admits_definition=lambda definition: True,
+    tasks=TaskRules(
+        open_task=registration.open_contract,
+        choose_seed=draws.choose_seed,
+        find_seed=draws.find_seed,
+        hold_ticket=lambda ledger, ticket: None,
+        list_applications=draws.list_applications,
+        move_tickets=draws.take_tickets,
+        could_have_filled=draws.could_have_filled,
+        assign=auditors.assign,
+        make_seal_key=key_generation.make_seal_key,
+        accept_seal=training.accept_seal,
+        close_evaluation=evaluation.count_votes,
+        compute_payouts=payouts.compute_payouts,
+        finish_block=lifecycle.finish_block,
+    ),
     check_work_proof=work_proof.check_work_proof,
     history=HistoryRules(),
     compute_reward=coinbase.compute_reward,
-    note_coinbase=coinbase.note_coinbase,
+    make_coinbase=coinbase.make_coinbase,
+    note_coinbase=claims.note_block,
     process_collection=verifications.process_collection,
     process_reveal=verifications.process_reveal,
     close_tasks=upgrade.close_tasks,

@@ -9,6 +9,8 @@ from chain.ledger.state.ledger import Ledger, Rules
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.history_file import HistoryFile
 from chain.ledger.types.records import Reward
+from chain.ledger.types.transactions import MessageHistory, Payload, RevealConclusion
+from chain.ledger.versions.legacy_tasks import TASK_RULES_1
 from chain.task.audit.full_audit import HistoryRules
 
 
@@ -24,6 +26,13 @@ def _scale_subsidy_by_approvals(ledger: Ledger) -> Reward:
     return Reward(subsidy_atoms, full.fee_atoms, full.verifiers, len(full.verifiers))
 
 
+def _has_first_layout(payload: Payload) -> bool:
+    """The release of these rules could not decode the later members of the unions within these payloads."""
+    if isinstance(payload, MessageHistory):
+        return payload.seal.task_state.work_log is None
+    return not (isinstance(payload, RevealConclusion) and payload.conclusion.verdict == "history_withheld")
+
+
 RULES_1 = Rules(
     version=1,
     amend_params=lambda params: params,
@@ -37,9 +46,13 @@ RULES_1 = Rules(
         "CHECKPOINT_VOTE",
     }),
     arithmetic_versions=frozenset({1}),
+    admits_payload=_has_first_layout,
+    admits_definition=lambda definition: definition.assurance == "sampled",
+    tasks=TASK_RULES_1,
     check_work_proof=work_proof.check_work_proof,
     history=HistoryRules(),
     compute_reward=_scale_subsidy_by_approvals,
+    make_coinbase=coinbase.share_reward,
     note_coinbase=lambda ledger, block: None,
     process_collection=verifications.record_collection,
     process_reveal=verifications.record_reveal,

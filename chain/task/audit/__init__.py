@@ -7,6 +7,8 @@ exact, so a mismatch is proof. Two checks are built on it:
   block, and a spot check.
 - `full_audit.py` replays a whole history from the data, as `pouw audit` does.
 
+`tally_check.py` finds swapped weights without a replay.
+
 `conclusion.py` is the evaluators' work. It rebuilds each miner's model from the history's messages, with no
 replay, and scores it on the test rows.
 """

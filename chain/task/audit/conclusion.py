@@ -12,6 +12,7 @@ from chain.crypto.hashes import hash_bulk
 from chain.task.audit.replay import TrainingRun
 from chain.task.history.archive import SlotArchive
 from chain.task.history.messages import Metric
+from chain.task.history.stopping import count_delivered_steps
 from chain.task.spec.data import TrainingData
 from chain.task.spec.definition import MAX_MINERS
 from chain.work import (
@@ -24,7 +25,7 @@ from chain.work import (
     higher_is_better,
 )
 
-Verdict = Literal["evaluated", "diverged", "test_withheld", "test_mismatch"]
+Verdict = Literal["evaluated", "diverged", "test_withheld", "test_mismatch", "history_withheld"]
 
 
 class ModelScore(Record, frozen=True):
@@ -67,14 +68,14 @@ def conclude_in_pieces(
     archive: SlotArchive, data: TrainingData, test: Rows
 ) -> Generator[None, None, tuple[Conclusion, Model]]:
     definition, task_state = archive.assignment.definition, archive.task_state
-    backend = choose_backend_for(definition.config, len(test) * len(task_state.rosters[-1].members))
+    backend = choose_backend_for(definition.config, len(test) * len(task_state.rosters[-1].miners))
     run = TrainingRun(archive.assignment, data.manifest.scaling, task_state.run, backend, data.read_weight)
-    steps = task_state.best.epochs * run.schedule.epoch_steps
+    steps = count_delivered_steps(definition, task_state, run.schedule)
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
     tallies = _Tallies(archive, steps)
     scores: list[ModelScore] = []
     best: tuple[float, Model] | None = None
-    for member in task_state.rosters[-1].members:
+    for member in task_state.rosters[-1].miners:
         model = run.engine.build_model(tallies.compute(member), data.delivered_run_batches)
         metrics = yield from evaluate_in_pieces(model, test, backend, data.read_weight)
         scores.append(ModelScore(member, tuple(metrics[name] for name in definition.metrics)))
@@ -98,6 +99,9 @@ class _Tallies:
         self._kept = [archive.list_kept(member) for member in range(len(archive.task_state.members))]
         self._own = [sum(message.body.step < steps for message in kept) for kept in self._kept]
         self._common = np.zeros(archive.assignment.definition.config.parameter_count, np.int32)
+        for inherited in archive.inherited:
+            if inherited.signed.body.step < steps:
+                add_to_tally(self._common, inherited.message_map)
         for author, count in enumerate(self._own):
             self._move(self._common, author, 0, count)
 

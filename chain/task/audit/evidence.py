@@ -52,6 +52,7 @@ def verify_iteration(
     """
     message, previous, task_state = evidence.message, evidence.previous, evidence.slot.seal.task_state
     require(SlotEntry.of(message) in evidence.slot.entries, Reason.NOT_IN_HISTORY)
+    require(message.body.run == task_state.run, Reason.WRONG_RUN)
     require(follows(message, previous), Reason.BROKEN_SEQUENCE)
     require(evidence.manifest.hash == evidence.slot.seal.header.manifest_hash, Reason.WRONG_BATCH, "manifest")
     evidence.slot.check(assignment.session, committees)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from chain.errors import Invalid, Reason, require
 from chain.params import Params
 from chain.task.audit.conclusion import Conclusion, conclude
-from chain.task.audit.replay import TrainingRun
+from chain.task.audit.replay import open_archived_run
 from chain.task.history.archive import SlotArchive
 from chain.task.history.history import History
 from chain.task.history.recording import follow_slot
 from chain.task.history.slots import Slot
+from chain.task.history.task_state import TaskState
 from chain.task.spec.assignment import Assignment, Committee
 from chain.task.spec.data import TrainingData
 from chain.work import Model, Rows
@@ -47,21 +48,27 @@ def replay_history(
     archive, count = SlotArchive(assignment), 0
     for slot in slots:
         if slot.task_state.run != archive.task_state.run:
-            # Nothing of a finished fold is in the delivered model, so its convicts need no replay.
-            honest = [index for index, member in enumerate(slot.task_state.members) if not member.offence]
-            count += _replay_run(archive, data, honest, on_iteration)
+            count += _replay_run(archive, data, _count_carried(archive, slot.task_state), on_iteration)
         archive.add_slot(committees, slot)
-    return count + _replay_run(archive, data, range(len(archive.task_state.members)), on_iteration)
+    kept = [len(archive.list_kept(member)) for member in range(len(archive.task_state.members))]
+    return count + _replay_run(archive, data, kept, on_iteration)
+
+
+def _count_carried(archive: SlotArchive, opening: TaskState) -> Sequence[int]:
+    """How many of each member's entries still matter once the run has ended."""
+    if opening.work_log and opening.work_log.rollback:
+        return opening.work_log.rollback.kept
+    # Nothing of a finished fold is in the delivered model, so its convicts need no replay.
+    return [0 if member.offence else len(archive.entries[member.node]) for member in opening.members]
 
 
 def _replay_run(
-    archive: SlotArchive, data: TrainingData, members: Iterable[int], on_iteration: Callable[[], object]
+    archive: SlotArchive, data: TrainingData, counts: Sequence[int], on_iteration: Callable[[], object]
 ) -> int:
-    assignment, count = archive.assignment, 0
-    run = TrainingRun(assignment, data.manifest.scaling, archive.task_state.run, None, data.read_weight)
-    for member in (member for member in members if member < len(archive.task_state.members)):
+    run, count = open_archived_run(archive, data), 0
+    for member, wanted in zip(archive.task_state.members, counts, strict=False):
         state = run.engine.initial_state()
-        for message in archive.list_kept(member):
+        for message in archive.entries[member.node][:wanted]:
             try:
                 run.replay_on_data(state, archive.task_state, message, data, archive.messages)
             except Invalid as error:

@@ -6,6 +6,7 @@ import numpy as np
 
 from chain.crypto.hashes import hash_bulk
 from chain.errors import Invalid, Reason, require
+from chain.task.history.archive import SlotArchive
 from chain.task.history.messages import ItRes, MessageSpan, SignedIteration, compute_nonce, resolve_span
 from chain.task.history.task_state import TaskState
 from chain.task.spec.assignment import Assignment
@@ -25,11 +26,15 @@ from chain.work import (
     read_no_weight,
 )
 
+# The detail of the one refusal that a replay from evidence cannot make.
+FALSE_VALIDATION = "validation"
+
 
 class TrainingRun:
     """One run of a task, ready to compute or replay iterations: its engine and its batch schedule.
 
-    A run is one training from fresh weights. K-fold validation has several, which `number` counts from 0.
+    A run is one training from fresh weights, or from the messages that it `inherited` in a rollback. K-fold
+    validation has several, which `number` counts from 0.
     """
 
     def __init__(
@@ -39,8 +44,9 @@ class TrainingRun:
         number: int,
         backend: Backend | None = None,
         read_weight: ReadWeight = read_no_weight,
+        inherited: Sequence[ItRes] = (),
     ) -> None:
-        self.number = number
+        self.number, self._fold, self._inherited = number, assignment.find_fold(number), inherited
         self.definition = assignment.definition
         self.schedule = BatchSchedule(assignment, number)
         seed = assignment.compute_run_seed(number)
@@ -54,7 +60,14 @@ class TrainingRun:
         undone: Sequence[ItRes],
         position: IterationPosition,
     ) -> IterationResult:
-        return self.engine.iterate(state, batch, list_maps(peers, undone), position)
+        return self.engine.iterate(state, batch, self.list_maps(peers, undone, position), position)
+
+    def list_maps(
+        self, applied: Sequence[ItRes], undone: Sequence[ItRes], position: IterationPosition
+    ) -> list[bytes]:
+        """The message maps that an iteration adds to its tally. An undone one has every vote reversed."""
+        added = applied if position.iteration else (*self._inherited, *applied)
+        return [peer.message_map for peer in added] + [_negate(peer.message_map) for peer in undone]
 
     def make_position(self, member: int, number: int, step: int) -> IterationPosition:
         epoch, turn = divmod(step, self.schedule.epoch_steps)
@@ -64,7 +77,7 @@ class TrainingRun:
 
     def validate(self, state: MinerState, data: TrainingData) -> float:
         """The task's first metric, on this run's validation batches."""
-        return self.engine.validate(state, data.validation_batches(self.number))[self.definition.metrics[0]]
+        return self.engine.validate(state, data.validation_batches(self._fold))[self.definition.metrics[0]]
 
     def replay(
         self,
@@ -97,11 +110,19 @@ class TrainingRun:
     ) -> bytes:
         """As `replay`, for one who holds all the data and so can check the validation report too."""
         body = message.body
-        batch = data.batches[self.schedule.find_batch(task_state.list_miners(body.roster), body.step)]
+        batch = data.batches[self.schedule.find_batch(task_state.list_shares(body.roster), body.step)]
         precursor = self.replay(state, task_state, message, batch, messages)
         if body.validation is not None:
-            require(self.validate(state, data) == body.validation, Reason.WRONG_METRICS, "validation")
+            require(self.validate(state, data) == body.validation, Reason.WRONG_METRICS, FALSE_VALIDATION)
         return precursor
+
+
+def open_archived_run(archive: SlotArchive, data: TrainingData) -> TrainingRun:
+    """The latest run of a history."""
+    number = archive.task_state.run
+    return TrainingRun(
+        archive.assignment, data.manifest.scaling, number, None, data.read_weight, archive.inherited
+    )
 
 
 def collect_applied(
@@ -121,11 +142,6 @@ def collect_applied(
         named = resolve_span(span, task_state.members[span.member].node, lookup)
         (undone if span.is_undone else applied).extend(messages[message.id] for message in named)
     return applied, undone
-
-
-def list_maps(applied: Sequence[ItRes], undone: Sequence[ItRes]) -> list[bytes]:
-    """The message maps to add to a tally. An undone message enters with every vote reversed."""
-    return [peer.message_map for peer in applied] + [_negate(peer.message_map) for peer in undone]
 
 
 def _negate(message_map: bytes) -> bytes:

@@ -9,6 +9,9 @@ Start at `recording.py`, which applies one slot from top to bottom. It calls on 
 - `history.py` admits messages, and `stopping.py` ends epochs and runs.
 - `spot_checks.py` picks iterations to replay, and `inquiries.py` turns a doubt into a verdict.
 - `resolutions.py` applies the supervisors' votes, such as that a worker is offline.
+- `rollback.py` goes back after a conviction, and `pace.py` gives a slow miner's turns to the others.
+
+`work_log.py` is the part of the task state by which the ledger pays.
 
 `archive.py` holds a sealed history for those who only read it. `map_compression.py` shortens large message
 maps for sending and storing.

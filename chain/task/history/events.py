@@ -15,6 +15,7 @@ InquiryCause = Literal[
     "unanswered_audit",
     "divergence",
     "rejected_block",
+    "tally",
     "density",
     "overlap",
     "krum",
@@ -23,7 +24,9 @@ InquiryCause = Literal[
 ]
 # What supervisors can vote on. "expel" removes a miner whose stake the ledger has taken, and "hand_over"
 # passes the sealing of slots to the next committee.
-MotionKind = Literal["offline", "online", "expel", "replace_leader", "hand_over"]
+MotionKind = Literal[
+    "offline", "online", "expel", "replace_leader", "hand_over", "drop_auditor", "add_auditor"
+]
 
 
 class AuditReport(Record, frozen=True, tag="audit_report"):
@@ -44,11 +47,11 @@ class Finding(Record, frozen=True, tag="finding"):
     """An auditor's answer to an inquiry, after replaying the miner's run.
 
     It names the first false iteration. If there is none, it gives the last one's precursor as proof of the
-    replay.
+    replay. With full assurance, an auditor also sends one unasked whenever it has replayed further.
     """
 
     session: Hash
-    # The last message that the inquiry covers, which identifies the inquiry.
+    # The last message that it covers, which identifies the inquiry.
     tip: Hash
     first_false: U32 | None
     precursor: Hash | None
@@ -102,5 +105,20 @@ class DoubleVote(Record, frozen=True, tag="double_vote"):
     second: Signed[SlotVote]
 
 
-EventBody = AuditReport | Finding | Suspicion | Resolution | DoubleVote
+class BallotStub(Record, frozen=True, tag="ballot_stub"):
+    """What a slot keeps of a supervisor's ballot: that it was cast, and when its messages had arrived."""
+
+    session: Hash
+    slot: U63
+    first_ms: U63
+    last_ms: U63
+
+
+class StopRequest(Record, frozen=True, tag="stop"):
+    """The client's wish that training end now, with the model that it has."""
+
+    session: Hash
+
+
+EventBody = AuditReport | Finding | Suspicion | Resolution | DoubleVote | BallotStub | StopRequest
 Event = Signed[EventBody]

@@ -4,6 +4,7 @@ from collections import ChainMap, Counter
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field
+from statistics import median_low
 from typing import Self
 
 from msgspec.structs import replace
@@ -11,17 +12,23 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH
 from chain.errors import Invalid, Reason, require
 from chain.params import Params
+from chain.task.history.events import BallotStub
 from chain.task.history.messages import MAX_APPLIED, ItRes, SignedIteration, follows, resolve_span
+from chain.task.history.pace import PaceWatch
+from chain.task.history.rollback import roll_back
 from chain.task.history.slots import Seal, SlotBody, SlotEntry, SlotHeader, SlotSummary, compute_entries_root
 from chain.task.history.spot_checks import pick_audits
 from chain.task.history.stopping import finish_epoch, finish_run
-from chain.task.history.task_state import MinerRecord, Offence, Roster, make_initial_task_state
+from chain.task.history.task_state import MinerRecord, Offence, Roster, TaskState, make_initial_task_state
+from chain.task.history.work_log import read_count
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.data import DataManifest
 from chain.task.spec.schedule import BatchSchedule
 
 # A miner's loss is smoothed over about this many iterations.
 LOSS_WINDOW = 32
+# These put a false update into the peers' models, so the run is rolled back.
+_FALSE_WORK: tuple[Offence, ...] = ("false_iteration", "equivocation", "broken_rule")
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,9 @@ class History:
         self.network, self.params, self.assignment, self.manifest = network, params, assignment, manifest
         self.last = start
         self.task_state = start.task_state if start else make_initial_task_state(assignment)
+        # Of the slot being filled: its entries, and the stubs of its ballots by supervisor.
         self.entries: list[SlotEntry] = []
+        self.stubs: dict[bytes, BallotStub] = {}
         self._parameter_count = assignment.definition.config.parameter_count
         self._start_run()
 
@@ -75,9 +84,9 @@ class History:
         self.awaited_audits: dict[bytes, bytes] = {}
         # By an inquiry's tip and an auditor: the first false iteration that it found, or None.
         self.findings: dict[tuple[bytes, bytes], int | None] = {}
-        # The inquiries asked for so far: by supervisor, by miner, and by whether the cause was a rejected
-        # block.
-        self.suspicions: Counter[tuple[bytes, int, bool]] = Counter()
+        # The inquiries asked for so far: by supervisor, by miner, and by the kind of cause.
+        self.suspicions: Counter[tuple[bytes, int, str]] = Counter()
+        self._pace = PaceWatch()
         # The miners' validation scores for each unfinished epoch.
         self._reports: dict[int, tuple[float, ...]] = {}
 
@@ -93,7 +102,7 @@ class History:
     def fork(self) -> Self:
         """A copy in which to try out the next slot, which leaves this history as it is."""
         fork = copy(self)
-        fork.entries, fork.known = [], self.known.new_child()
+        fork.entries, fork.stubs, fork.known = [], {}, self.known.new_child()
         fork.tracks, fork.awaited_audits = dict(self.tracks), dict(self.awaited_audits)
         fork.findings, fork._reports = dict(self.findings), dict(self._reports)
         fork.suspicions = self.suspicions.copy()
@@ -192,6 +201,8 @@ class History:
         kept = kept if member.kept is None else min(kept, member.kept)
         self.replace_member(index, replace(member, offence=offence, kept=kept))
         self.leave_roster(index)
+        if offence in _FALSE_WORK:
+            self.task_state = self.task_state.with_work(is_void=True)
 
     def close_slot(self, body: SlotBody) -> SlotHeader:
         """Count the entries, move on through epochs and runs, and return the slot's header.
@@ -205,6 +216,9 @@ class History:
                 replace(member, recorded=recorded, first_loss=track.first_loss, recent_loss=track.recent_loss)
             )
         self.task_state = replace(self.task_state, members=tuple(members))
+        if self.task_state.work_log and self.entries:
+            self._log_work()
+            self._watch_pace()
         self._advance()
         return SlotHeader(
             session=self.assignment.session,
@@ -218,9 +232,33 @@ class History:
             task_state_hash=self.task_state.hash,
         )
 
+    def _log_work(self) -> None:
+        """Count the slot's entries and ballots, and set the clock by the median of those ballots."""
+        task_state, stubs = self.task_state, self.stubs.values()
+        task_state = task_state.with_work(
+            entries=tuple(self.find_track(index).count for index in range(len(task_state.members)))
+        )
+        if (log := task_state.work_log) and stubs:
+            task_state = task_state.with_work(
+                balloted_slots=log.balloted_slots + 1,
+                ballots=tuple(sorted((Counter(dict(log.ballots)) + Counter(self.stubs.keys())).items())),
+                first_ms=log.first_ms or median_low(stub.first_ms for stub in stubs),
+                last_ms=max(log.last_ms, median_low(stub.last_ms for stub in stubs)),
+            )
+        self.task_state = task_state
+
+    def _watch_pace(self) -> None:
+        steps = {index: self.find_next_step(index) for index in self.task_state.rosters[-1].miners}
+        entered = [self.known[entry.message] for entry in self.entries]
+        self._pace, verdict = self._pace.add_slot(self.params, self.schedule, self.task_state, entered, steps)
+        if isinstance(verdict, Roster):
+            self.task_state = replace(self.task_state, rosters=(*self.task_state.rosters, verdict))
+        elif verdict is not None:
+            self.remove_member(verdict, "absence", kept=self.find_track(verdict).count)
+
     def seal_slot(self, summary: SlotSummary) -> None:
         """Make the closed slot the last sealed one, and await the spot checks that its beacon picks."""
-        self.last, self.entries = summary.seal, []
+        self.last, self.entries, self.stubs = summary.seal, [], {}
         if self.task_state.run_first_slot == self.next_number:
             self._start_run()
             return
@@ -246,11 +284,11 @@ class History:
         return self.task_state.find_next_step(self.schedule, self.task_state.roster, node, head)
 
     def list_divergences(self) -> list[SignedIteration]:
-        heads = (self.find_track(index).head for index in self.task_state.rosters[-1].members)
+        heads = (self.find_track(index).head for index in self.task_state.rosters[-1].miners)
         return [head for head in heads if head and head.body.divergence]
 
     def _advance(self) -> None:
-        steps = [self.find_next_step(index) for index in self.task_state.rosters[-1].members]
+        steps = [self.find_next_step(index) for index in self.task_state.rosters[-1].miners]
         # The standing task goes at the pace of its fastest miner: nobody can be dropped from it.
         reached = (max if self.assignment.is_standing else min)(steps, default=0) // self.schedule.epoch_steps
         while self.task_state.epochs_done < min(reached, self.task_state.horizon):
@@ -258,19 +296,28 @@ class History:
             self.task_state = finish_epoch(
                 self.assignment.definition, self.task_state, self.schedule, reports
             )
+        log = self.task_state.work_log
+        is_spent = log and steps and log.step_limit <= min(steps)
+        if log and is_spent and not log.halt and self.task_state.epochs_done < self.task_state.horizon:
+            self.task_state = self.task_state.with_work(halt="fee_used_up")
         if self.is_run_settled():
-            if self.list_divergences() and not self.assignment.is_standing:
-                self.task_state = replace(self.task_state, ending="diverged")
-            else:
-                self.task_state = finish_run(
-                    self.assignment, self.task_state, self.schedule, self.next_number + 1
-                )
+            self.task_state = self._end_run(min(steps, default=0))
+
+    def _end_run(self, next_step: int) -> TaskState:
+        """A rollback comes before all else, since a false update may be what made training diverge."""
+        task_state, next_slot = self.task_state, self.next_number + 1
+        if task_state.work_log and task_state.work_log.is_void:
+            return roll_back(task_state, self.schedule, self.known.values(), next_step, next_slot)
+        if self.list_divergences() and not self.assignment.is_standing:
+            return replace(task_state, ending="diverged")
+        return finish_run(self.assignment, task_state, self.schedule, next_slot)
 
     def is_run_over(self) -> bool:
         """Whether the run has no training left to do. It may still be waiting for its auditors."""
         is_deserted = self.assignment.is_standing and not self.task_state.rosters[-1].members
         return (
             self.task_state.epochs_done == self.task_state.horizon
+            or self.task_state.is_halted
             or bool(self.list_divergences())
             or is_deserted
         )
@@ -283,11 +330,28 @@ class History:
         """
         if self.task_state.ending or self.entries or not self.is_run_over():
             return False
+        log, sealed = self.task_state.work_log, self.last.task_state.work_log if self.last else None
+        if log and sealed and (log.is_void, log.halt) != (sealed.is_void, sealed.halt):
+            return False  # Supervisors check every miner's last weights only once they know it is the last.
         if not self.task_state.rosters[-1].members and not self.assignment.is_standing:
             return False  # Nobody is left whose model could be delivered.
-        return (
-            not self.awaited_audits and not self.task_state.inquiries and not self.list_unproven_divergences()
-        )
+        in_doubt = self.awaited_audits or self.task_state.inquiries or self.list_unproven_divergences()
+        return not in_doubt and not self.list_unreplayed()
+
+    def count_in_tally(self, index: int) -> int:
+        kept = self.task_state.members[index].kept
+        return self.find_track(index).count if kept is None else kept
+
+    def list_unreplayed(self) -> list[int]:
+        """With full assurance, the members who have iterations that no auditor has replayed yet."""
+        log = self.task_state.work_log
+        if log is None or self.assignment.definition.assurance != "full":
+            return []
+        return [
+            index
+            for index, member in enumerate(self.task_state.members)
+            if max(member.proven, read_count(log.replayed, index)) < self.count_in_tally(index)
+        ]
 
     def list_unproven_divergences(self) -> list[SignedIteration]:
         """The claims that training diverged which auditors have yet to replay.

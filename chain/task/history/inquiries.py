@@ -1,16 +1,21 @@
 """From spot checks and suspicions to inquiries, and from the auditors' findings to a verdict.
 
 In an inquiry all of a task's auditors replay one miner's run. One auditor's report or a statistic may be
-wrong, so either only opens an inquiry. It takes a majority of the auditors to convict.
+wrong, so either only opens an inquiry. It takes two thirds of the auditors to convict.
 """
+
+from collections import Counter
 
 from msgspec.structs import replace
 
+from chain.crypto.threshold import compute_threshold
 from chain.errors import Invalid, Reason, require
 from chain.task.history.events import AuditReport, Finding, InquiryCause, Suspicion
 from chain.task.history.history import History
 from chain.task.history.messages import compute_nonce
+from chain.task.history.spot_checks import find_replayer
 from chain.task.history.task_state import Inquiry
+from chain.task.history.work_log import read_count
 
 
 def process_audit_report(history: History, auditor: bytes, report: AuditReport) -> None:
@@ -22,7 +27,19 @@ def process_audit_report(history: History, auditor: bytes, report: AuditReport) 
     if report.precursor is None:
         _open_inquiry(history, index, "failed_audit")
     del history.awaited_audits[report.message]
-    history.task_state = replace(history.task_state, audits=history.task_state.audits + 1)
+    task_state, audits = history.task_state, history.task_state.audits + 1
+    history.task_state = (
+        task_state.with_work(audits=audits) if task_state.work_log else replace(task_state, work=audits)
+    )
+    _credit(history, auditor, 1)
+
+
+def _credit(history: History, auditor: bytes, replays: int) -> None:
+    if log := history.task_state.work_log:
+        records = (
+            replace(it, replays=it.replays + replays) if it.node == auditor else it for it in log.auditors
+        )
+        history.task_state = history.task_state.with_work(auditors=tuple(records))
 
 
 def process_suspicion(history: History, supervisor: bytes, suspicion: Suspicion) -> None:
@@ -31,25 +48,21 @@ def process_suspicion(history: History, supervisor: bytes, suspicion: Suspicion)
         raise Invalid(Reason.UNKNOWN_MESSAGE)
     index = history.task_state.indices[message.signer]
     is_unproven = (
-        history.task_state.members[index].proven <= message.body.number < _count_in_tally(history, index)
+        history.task_state.members[index].proven <= message.body.number < history.count_in_tally(index)
     )
     require(is_unproven, Reason.DUPLICATE)
     if suspicion.cause in ("unanswered_audit", "divergence"):
-        is_unanswered = suspicion.cause == "unanswered_audit" and message.id in history.awaited_audits
+        is_awaited = message.id in history.awaited_audits or index in history.list_unreplayed()
+        is_unanswered = suspicion.cause == "unanswered_audit" and is_awaited
         require(is_unanswered or message.body.divergence, Reason.NOT_ASKED)
         _open_inquiry(history, index, suspicion.cause)
         return
-    # Anyone can say that a block was rejected, so that must not use up what the anomaly detectors may ask
-    # for.
-    budget = (supervisor, index, suspicion.cause == "rejected_block")
+    # Anyone can say that a block was rejected, and a miner can trip the anomaly detectors at will. Neither
+    # may use up what the other kinds of cause may ask for.
+    budget = (supervisor, index, suspicion.cause if suspicion.cause in ("rejected_block", "tally") else "")
     require(history.suspicions[budget] < history.params.suspicions_per_supervisor, Reason.OVER_BUDGET)
     _open_inquiry(history, index, suspicion.cause)
     history.suspicions[budget] += 1
-
-
-def _count_in_tally(history: History, index: int) -> int:
-    kept = history.task_state.members[index].kept
-    return history.find_track(index).count if kept is None else kept
 
 
 def _open_inquiry(history: History, index: int, cause: InquiryCause) -> None:
@@ -62,19 +75,59 @@ def _open_inquiry(history: History, index: int, cause: InquiryCause) -> None:
 
 
 def process_finding(history: History, auditor: bytes, finding: Finding) -> None:
-    """Count an auditor's finding, and close the inquiry once a majority has found the same."""
-    auditors = history.assignment.auditors
-    inquiry = next((inquiry for inquiry in history.task_state.inquiries if inquiry.tip == finding.tip), None)
-    if inquiry is None or auditor not in auditors:
-        raise Invalid(Reason.NOT_ASKED)
+    """Count an auditor's finding, and close the inquiry once enough have found the same."""
+    require(auditor in history.task_state.list_auditors(history.assignment), Reason.NOT_ASKED)
+    if all(inquiry.tip != finding.tip for inquiry in history.task_state.inquiries):
+        _process_replay(history, auditor, finding)
+        return
     require((finding.tip, auditor) not in history.findings, Reason.DUPLICATE)
+    _check_precursor(history, finding)
+    history.findings[finding.tip, auditor] = finding.first_false
+    close_decided_inquiries(history)
+
+
+def _check_precursor(history: History, finding: Finding) -> None:
     if finding.first_false is None:
         nonce = history.known[finding.tip].body.nonce
         require(finding.precursor and compute_nonce(finding.precursor) == nonce, Reason.WRONG_PRECURSOR)
-    history.findings[finding.tip, auditor] = finding.first_false
-    votes = [verdict for (tip, _), verdict in history.findings.items() if tip == finding.tip]
-    if 2 * votes.count(finding.first_false) > len(auditors):
-        _close_inquiry(history, inquiry, finding.first_false)
+
+
+def _process_replay(history: History, auditor: bytes, finding: Finding) -> None:
+    """With full assurance, note how far a miner's own auditor has replayed it."""
+    task_state, tip, log = history.task_state, history.known.get(finding.tip), history.task_state.work_log
+    if tip is None or log is None:
+        raise Invalid(Reason.NOT_ASKED)
+    index, count = task_state.indices[tip.signer], tip.body.number + 1
+    require(auditor == find_replayer(history.assignment, task_state, index), Reason.NOT_ASKED)
+    before = max(read_count(log.replayed, index), task_state.members[index].proven)
+    require(before < count <= history.count_in_tally(index), Reason.DUPLICATE)
+    _check_precursor(history, finding)
+    if finding.first_false is not None:
+        _open_inquiry(history, index, "failed_audit")
+        return
+    replayed = (
+        count if it == index else read_count(log.replayed, it) for it in range(len(task_state.members))
+    )
+    history.task_state = task_state.with_work(replayed=tuple(replayed))
+    _credit(history, auditor, count - before)
+
+
+def close_decided_inquiries(history: History) -> None:
+    """Only the auditors on duty count, so dropping a silent one may decide an inquiry too."""
+    auditors = history.task_state.list_auditors(history.assignment)
+    # The ledger takes a stake on two thirds' word. Before it checked that, a majority was enough here.
+    needed = compute_threshold(len(auditors)) if history.task_state.work_log else len(auditors) // 2 + 1
+    for inquiry in history.task_state.inquiries:
+        found = {
+            it: history.findings[inquiry.tip, it] for it in auditors if (inquiry.tip, it) in history.findings
+        }
+        for first_false, votes in Counter(found.values()).most_common(1):
+            if votes >= needed:
+                replayed = inquiry.count if first_false is None else min(first_false + 1, inquiry.count)
+                fresh = max(replayed - history.task_state.members[inquiry.member].proven, 0)
+                for auditor in (it for it, verdict in found.items() if verdict == first_false):
+                    _credit(history, auditor, fresh)
+                _close_inquiry(history, inquiry, first_false)
 
 
 def _close_inquiry(history: History, inquiry: Inquiry, first_false: int | None) -> None:

@@ -5,7 +5,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from chain.errors import Invalid, Reason, require
-from chain.task.history.events import AuditReport, DoubleVote, Event, Finding, Resolution, Suspicion
+from chain.task.history.events import (
+    AuditReport,
+    BallotStub,
+    DoubleVote,
+    Event,
+    Finding,
+    Resolution,
+    StopRequest,
+    Suspicion,
+)
 from chain.task.history.history import History
 from chain.task.history.inquiries import process_audit_report, process_finding, process_suspicion
 from chain.task.history.messages import ItRes
@@ -45,6 +54,31 @@ def add_event(history: History, committees: Sequence[Committee], event: Event) -
             process_resolution(history, committees, resolution)
         case DoubleVote() as proof:
             process_double_vote(history, committees, proof)
+        case BallotStub() as stub:
+            require(event.signer in committees[history.committee].members, Reason.NOT_A_MEMBER)
+            _process_stub(history, event.signer, stub)
+        case StopRequest():
+            _process_stop(history, event.signer)
+
+
+def _process_stub(history: History, supervisor: bytes, stub: BallotStub) -> None:
+    is_for_messages = history.task_state.work_log and stub.slot == history.next_number and history.entries
+    require(is_for_messages, Reason.NOT_ASKED)
+    require(supervisor not in history.stubs, Reason.DUPLICATE)
+    history.stubs[supervisor] = stub
+
+
+def _process_stop(history: History, signer: bytes) -> None:
+    budget, log = history.assignment.budget, history.task_state.work_log
+    require(budget and signer == budget.client, Reason.NOT_THE_CLIENT)
+    # Or a client could wait for the last iteration, and then have the work paid as if cut short.
+    require(
+        log
+        and not log.halt
+        and (log.is_void or not history.is_run_over() or not history.schedule.is_last_run),
+        Reason.DUPLICATE,
+    )
+    history.task_state = history.task_state.with_work(halt="stopped")
 
 
 def compose_slot(

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from chain.crypto.threshold import compute_threshold
-from chain.errors import Reason, require
+from chain.errors import Invalid, Reason, require
 from chain.task.history.events import DoubleVote, Resolution
 from chain.task.history.history import History
+from chain.task.history.inquiries import close_decided_inquiries
 from chain.task.history.task_state import MinerRecord, Offence, Roster, TaskState
+from chain.task.history.work_log import MAX_AUDITORS, AuditorRecord
 from chain.task.spec.assignment import Committee
-from chain.task.spec.schedule import count_planned_iterations
+from chain.task.spec.schedule import count_paid_iterations
 
 MOTION_LIFE_SLOTS = 16
 
@@ -47,6 +49,9 @@ def process_resolution(history: History, committees: Sequence[Committee], resolu
         require(task_state.committee + 1 < len(committees), Reason.NOT_ASKED, "there is no later committee")
         history.task_state = replace(task_state, committee=task_state.committee + 1, deposed=())
         return
+    if motion.kind in ("drop_auditor", "add_auditor"):
+        _change_auditors(history, node, is_dropped=motion.kind == "drop_auditor")
+        return
     require(not task_state.find_offence(node), Reason.NOT_A_MEMBER)
     if motion.kind == "online":
         _set_online(history, committee, node)
@@ -77,6 +82,21 @@ def _check_motions(history: History, committee: Committee, resolution: Resolutio
         motion.check(history.network)
     voters = {motion.signer for motion in resolution.motions}
     require(len(voters) >= compute_threshold(len(committee.members)), Reason.TOO_FEW_VOTES)
+
+
+def _change_auditors(history: History, node: bytes, is_dropped: bool) -> None:
+    log = history.task_state.work_log
+    if log is None:
+        raise Invalid(Reason.NOT_ASKED, "this task's auditors are fixed")
+    if is_dropped:
+        require(node in history.task_state.list_auditors(history.assignment), Reason.NOT_A_MEMBER)
+        auditors = tuple(replace(it, is_dropped=True) if it.node == node else it for it in log.auditors)
+    else:
+        is_new = all(it.node != node for it in log.auditors) and len(log.auditors) < MAX_AUDITORS
+        require(is_new, Reason.DUPLICATE)
+        auditors = (*log.auditors, AuditorRecord(node))
+    history.task_state = history.task_state.with_work(auditors=auditors)
+    close_decided_inquiries(history)
 
 
 def _set_offline(history: History, node: bytes) -> None:
@@ -146,5 +166,5 @@ def count_missed(history: History) -> None:
             )
             is_miner = liveness_record.node in history.task_state.indices
             percent = params.miner_absence_percent if is_miner else params.supervisor_absence_percent
-            if 100 * missed > percent * count_planned_iterations(history.assignment):
+            if 100 * missed > percent * count_paid_iterations(history.assignment):
                 _remove(history, liveness_record.node, "absence")

@@ -9,6 +9,7 @@ from collections import defaultdict
 from chain.crypto.hashes import as_number, sha256
 from chain.params import Params
 from chain.task.history.slots import SlotEntry, SlotSummary
+from chain.task.history.task_state import TaskState
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.schedule import BatchSchedule
 
@@ -21,19 +22,23 @@ def pick_audits(
     One in `audit_one_in` is picked by chance. For each milestone that a miner passes in the slot, its entry
     with the lowest draw is picked in any case.
     """
-    if not assignment.auditors:
+    task_state = slot.seal.task_state
+    # While no auditor is on duty, spot checks go on and wait for an inquiry.
+    auditors = task_state.list_auditors(assignment) or assignment.auditors
+    if not auditors:
         return {}
+    is_rolled_back = task_state.work_log is not None and task_state.work_log.rollback is not None
     draws: dict[bytes, list[tuple[int, SlotEntry]]] = defaultdict(list)
     for entry in slot.entries:
-        # A recruit's first iteration applies a whole history, which is too much to send.
-        if entry.number > 0 or entry.miner in assignment.miners:
+        # A first iteration of a recruit, or after a rollback, applies a whole history: too much to send.
+        if entry.number > 0 or (entry.miner in assignment.miners and not is_rolled_back):
             draws[entry.miner].append((as_number(sha256(slot.seal.beacon + entry.message)), entry))
     picks = {}
     for own in draws.values():
         owed = sum(_is_milestone(params, assignment, schedule, entry.number) for _, entry in own)
         for place, (draw, entry) in enumerate(sorted(own, key=lambda pair: pair[0])):
             if place < owed or draw % params.audit_one_in == 0:
-                picks[entry] = assignment.auditors[(draw >> 128) % len(assignment.auditors)]
+                picks[entry] = auditors[(draw >> 128) % len(auditors)]
     return picks
 
 
@@ -46,3 +51,11 @@ def _is_milestone(params: Params, assignment: Assignment, schedule: BatchSchedul
     stride = max(schedule.epoch_steps // len(assignment.miners) // params.min_audits, 1)
     strides, rest = divmod(number, stride)
     return rest == 0 and (0 < strides <= params.min_audits or strides.bit_count() == 1)
+
+
+def find_replayer(assignment: Assignment, task_state: TaskState, member: int) -> bytes | None:
+    """With full assurance, the auditor who replays every iteration of this miner."""
+    auditors = task_state.list_auditors(assignment)
+    return (
+        auditors[member % len(auditors)] if auditors and assignment.definition.assurance == "full" else None
+    )

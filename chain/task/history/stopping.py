@@ -18,6 +18,17 @@ from chain.task.spec.schedule import BatchSchedule
 from chain.work import higher_is_better
 
 
+def _is_watching(definition: TaskDefinition, schedule: BatchSchedule) -> bool:
+    return schedule.validates and (definition.stop.patience is not None or definition.stop.target is not None)
+
+
+def count_delivered_steps(definition: TaskDefinition, task_state: TaskState, schedule: BatchSchedule) -> int:
+    """How many of the last run's steps are in the model: those up to its best epoch, or all that it did."""
+    has_best = _is_watching(definition, schedule) and task_state.best.validation is not None
+    epochs = task_state.horizon if task_state.is_halted and not has_best else task_state.best.epochs
+    return epochs * schedule.epoch_steps
+
+
 def finish_epoch(
     definition: TaskDefinition, task_state: TaskState, schedule: BatchSchedule, reports: Sequence[float]
 ) -> TaskState:
@@ -28,7 +39,7 @@ def finish_epoch(
     done, stop = task_state.epochs_done + 1, definition.stop
     score = median_low(reports) if reports else None
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
-    is_watching = schedule.validates and (stop.patience is not None or stop.target is not None)
+    is_watching = _is_watching(definition, schedule)
     best = task_state.best
     if (
         not is_watching
@@ -56,7 +67,11 @@ def finish_run(
             deposed=task_state.deposed,
         )
     finished = (*task_state.finished_runs, task_state.best)
-    if schedule.is_last_run:
+    log, used = task_state.work_log, task_state.horizon * schedule.epoch_steps
+    if log and not (log.halt or schedule.is_last_run) and log.step_limit < 2 * used:
+        # A finished fold is a better model than the part of the next that the budget would reach.
+        task_state = task_state.with_work(halt="fee_used_up")
+    if schedule.is_last_run or task_state.is_halted:
         return replace(task_state, finished_runs=finished, ending="trained")
     horizon = compute_horizon(assignment.definition.stop, epochs_done=0, best_epochs=0)
     if not BatchSchedule(assignment, task_state.run + 1).validates:
@@ -72,4 +87,4 @@ def finish_run(
         epochs_done=0,
         best=RunSummary(0, None),
         finished_runs=finished,
-    )
+    ).with_work(step_limit=log.step_limit - used if log else 0, entries=(), replayed=(), rollback=None)

@@ -1,7 +1,7 @@
 """Where a task stands after a slot: who takes part, how far they may train, and what is in doubt."""
 
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 from msgspec.structs import replace
@@ -12,6 +12,7 @@ from chain.crypto.keys import NodeId
 from chain.errors import Reason, require
 from chain.task.history.events import InquiryCause
 from chain.task.history.messages import Metric, SignedIteration
+from chain.task.history.work_log import AuditorRecord, WorkLog
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.definition import MAX_MINERS, StopRule
 from chain.task.spec.schedule import BatchSchedule
@@ -58,11 +59,16 @@ class Roster(Record, frozen=True):
     Whenever one leaves or joins, a new roster is added.
     """
 
-    # Indices into the task state's members.
+    # Indices into the task state's members, once for each share of the turns. A fast miner has several.
     members: Annotated[tuple[U16, ...], Meta(max_length=MAX_MINERS)]
     # The miner who joined with this roster, if any. It skips the steps before `entry_step`.
     entrant: U16 | None = None
     entry_step: U63 = 0
+
+    @property
+    def miners(self) -> tuple[int, ...]:
+        """The members, once each."""
+        return tuple(dict.fromkeys(self.members))
 
 
 class Inquiry(Record, frozen=True):
@@ -104,8 +110,8 @@ class TaskState(Record, frozen=True, dict=True):
     # This run's best epoch if a stop rule watches the validation score, and otherwise its latest.
     best: RunSummary = RunSummary(0, None)
     finished_runs: Annotated[tuple[RunSummary, ...], Meta(max_length=32)] = ()
-    # How many spot checks have been reported.
-    audits: U32 = 0
+    # Read `work_log` and `audits` instead. A task without a budget has only its count of spot checks here.
+    work: U32 | WorkLog = 0
     inquiries: Annotated[tuple[Inquiry, ...], Meta(max_length=4 * MAX_MINERS)] = ()
     liveness_records: Annotated[tuple[LivenessRecord, ...], Meta(max_length=8 * MAX_MINERS)] = ()
     # Leaders who were replaced, the latest last.
@@ -125,12 +131,36 @@ class TaskState(Record, frozen=True, dict=True):
         return {member.node: index for index, member in enumerate(self.members)}
 
     @cached_property
-    def _miners(self) -> list[tuple[bytes, ...]]:
+    def _shares(self) -> list[tuple[bytes, ...]]:
         return [tuple(self.members[index].node for index in roster.members) for roster in self.rosters]
 
     @property
     def roster(self) -> int:
         return len(self.rosters) - 1
+
+    @property
+    def work_log(self) -> WorkLog | None:
+        return self.work if isinstance(self.work, WorkLog) else None
+
+    @property
+    def audits(self) -> int:
+        """How many spot checks have been reported."""
+        return self.work.audits if isinstance(self.work, WorkLog) else self.work
+
+    @property
+    def is_halted(self) -> bool:
+        """Whether miners must stop short of the horizon, for good or until a rollback."""
+        return isinstance(self.work, WorkLog) and bool(self.work.halt or self.work.is_void)
+
+    def with_work(self, **changes: Any) -> "TaskState":
+        """A copy with these fields of the work log changed, if it has one."""
+        return replace(self, work=replace(self.work, **changes)) if isinstance(self.work, WorkLog) else self
+
+    def list_auditors(self, assignment: Assignment) -> tuple[bytes, ...]:
+        """Those who are on duty now."""
+        if isinstance(self.work, WorkLog):
+            return tuple(auditor.node for auditor in self.work.auditors if not auditor.is_dropped)
+        return assignment.auditors
 
     @property
     def recorded(self) -> int:
@@ -155,7 +185,16 @@ class TaskState(Record, frozen=True, dict=True):
         )
 
     def list_miners(self, roster: int = -1) -> tuple[bytes, ...]:
-        return self._miners[roster]
+        return tuple(dict.fromkeys(self._shares[roster]))
+
+    def list_shares(self, roster: int = -1) -> tuple[bytes, ...]:
+        """The miners as a `BatchSchedule` takes them: each as often as it has shares of the turns."""
+        return self._shares[roster]
+
+    def find_end_step(self, schedule: BatchSchedule) -> int:
+        """The first step that may not be trained: that of the horizon, or the first that is not paid for."""
+        end = self.horizon * schedule.epoch_steps
+        return min(end, self.work.step_limit) if isinstance(self.work, WorkLog) else end
 
     def find_next_step(
         self, schedule: BatchSchedule, roster: int, miner: bytes, last: SignedIteration | None
@@ -163,8 +202,9 @@ class TaskState(Record, frozen=True, dict=True):
         """The step of the schedule that a miner must train next, after its message `last`."""
         index = self.indices[miner]
         entries = [entry.entry_step for entry in self.rosters[: roster + 1] if entry.entrant == index]
-        earliest = max([last.body.step + 1 if last else 0, *entries])
-        return schedule.find_step(self.list_miners(roster), miner, earliest)
+        rollback = self.work.rollback if isinstance(self.work, WorkLog) else None
+        earliest = max([last.body.step + 1 if last else 0, rollback.first_step if rollback else 0, *entries])
+        return schedule.find_step(self.list_shares(roster), miner, earliest)
 
     def check_turn(
         self, schedule: BatchSchedule, message: SignedIteration, previous: SignedIteration | None
@@ -176,12 +216,10 @@ class TaskState(Record, frozen=True, dict=True):
         body, miner = message.body, message.signer
         oldest_roster = previous.body.roster if previous else 0
         require(oldest_roster <= body.roster <= self.roster, Reason.WRONG_BATCH, "unknown roster")
-        miners = self.list_miners(body.roster)
+        miners = self.list_shares(body.roster)
         require(miner in miners, Reason.NOT_A_MEMBER)
         in_turn = body.step == self.find_next_step(schedule, body.roster, miner, previous)
-        require(
-            in_turn and body.step < self.horizon * schedule.epoch_steps, Reason.WRONG_BATCH, "out of turn"
-        )
+        require(in_turn and body.step < self.find_end_step(schedule), Reason.WRONG_BATCH, "out of turn")
         is_validated = schedule.is_validated(miners, miner, body.step) and not body.divergence
         require(is_validated == (body.validation is not None), Reason.WRONG_METRICS)
         return schedule.find_batch(miners, body.step)
@@ -190,7 +228,9 @@ class TaskState(Record, frozen=True, dict=True):
 def make_initial_task_state(assignment: Assignment) -> TaskState:
     everyone = Roster(tuple(range(len(assignment.miners))))
     horizon = compute_horizon(assignment.definition.stop, epochs_done=0, best_epochs=0)
-    return TaskState(tuple(map(MinerRecord, assignment.miners)), (everyone,), horizon)
+    auditors, budget = tuple(map(AuditorRecord, assignment.auditors)), assignment.budget
+    work = WorkLog(auditors, step_limit=budget.iterations) if budget else 0
+    return TaskState(tuple(map(MinerRecord, assignment.miners)), (everyone,), horizon, work=work)
 
 
 def compute_horizon(stop: StopRule, epochs_done: int, best_epochs: int) -> int:

@@ -4,6 +4,7 @@ Start at `definition.py`, which is what the client orders. The rest follows from
 block that holds it, so every node works it out alike and nobody has to hand out work:
 
 - `selection.py`: which tickets win a seat.
+- `pricing.py`: what the work costs, and which tickets take it.
 - `assignment.py`: the task together with its seed and its workers.
 - `data.py`: which rows train and which test, and how they are cut into batches.
 - `shards.py`: how the supervisors store the training rows.

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from chain.codec import Hash, Record
+from chain.codec import U63, Hash, Record
 from chain.crypto.bls import BlsKey
 from chain.crypto.dkg import MAX_MEMBERS
 from chain.crypto.hashes import hash_of
@@ -17,6 +17,8 @@ from chain.task.spec.definition import MAX_MINERS, TaskDefinition, count_iterati
 _OPERATIONS_PER_NONCE = 1 << 25
 # The count is for the longest rows, so a client could earn its own miner any number by declaring long ones.
 _MAX_GRAPH_NONCES = 1 << 13
+# A run's number goes up by 1 for the next fold, and by this for a rollback. No task has so many folds.
+ROLLBACK_STRIDE = 32
 
 
 class Committee(Record, frozen=True):
@@ -29,20 +31,41 @@ class Committee(Record, frozen=True):
     group_key: BlsKey
 
 
+class Budget(Record, frozen=True, tag="budget"):
+    """What a client's fee has bought: training ends after this many iterations, or when the client says."""
+
+    client: NodeId
+    iterations: U63
+
+
 class Assignment(Record, frozen=True, dict=True):
     """One seating of a task: its definition, its random seed, and the miners and auditors drawn for it."""
 
     # The task's ID.
     task: Hash
     definition: TaskDefinition
-    # The hash of the task definition block.
+    # That of the first draw, which nobody knew when the task was posted.
     seed: Hash
     # The first miners. Later recruits appear only in the task state.
     miners: Annotated[tuple[NodeId, ...], Meta(min_length=1, max_length=MAX_MINERS)]
-    # The verifiers who do this task's spot checks and inquiries.
+    # The first auditors, who do the spot checks and inquiries. Later ones appear only in the task state.
     auditors: Annotated[tuple[NodeId, ...], Meta(max_length=64)]
-    # The standing task starts again from new weights whenever it reaches its last epoch.
-    is_standing: bool = False
+    # Read `budget` and `is_standing` instead. True marks the standing task, and False a client's task from
+    # before there were budgets.
+    funding: bool | Budget = False
+
+    @property
+    def is_standing(self) -> bool:
+        """The standing task starts again from new weights whenever it reaches its last epoch."""
+        return self.funding is True
+
+    @property
+    def budget(self) -> Budget | None:
+        return self.funding if isinstance(self.funding, Budget) else None
+
+    def find_fold(self, run: int) -> int:
+        """Which of the task's trainings a run belongs to. A rollback starts a new run of the same one."""
+        return run if self.is_standing else run % ROLLBACK_STRIDE
 
     @cached_property
     def session(self) -> bytes:
@@ -53,7 +76,7 @@ class Assignment(Record, frozen=True, dict=True):
         return hash_of("session", self)
 
     def compute_run_seed(self, run: int) -> bytes:
-        return hash_of("run", self.seed, self.task, run)
+        return hash_of("run", self.seed, self.task, self.find_fold(run))
 
 
 def count_nonces(params: Params, definition: TaskDefinition) -> int:

@@ -25,6 +25,10 @@ MAX_EPOCHS = (1 << 32) - 1
 FractionPpm = Annotated[int, Meta(gt=0, lt=PPM)]
 Hardware = Literal["any", "cpu", "gpu"]
 BatchAssignment = Literal["interleaved", "consistent_hashing"]
+# Whether each supervisor keeps all of the training data, or one shard of it.
+Storage = Literal["replicas", "reed_solomon"]
+# Whether auditors replay a sample of the iterations, or all of them.
+Assurance = Literal["sampled", "full"]
 
 
 class StopRule(Record, frozen=True):
@@ -66,6 +70,12 @@ class DataDeclaration(Record, frozen=True):
     fragment_hashes: Annotated[tuple[Hash, ...], Meta(max_length=MAX_FRAGMENTS)]
 
 
+class FullAssurance(Record, frozen=True, tag="full_assurance"):
+    """The safeguards of a task whose every iteration is replayed."""
+
+    storage: Storage
+
+
 class TaskDefinition(Record, frozen=True):
     """A client's order: the model, the data, and how to train and judge it (the paper's "Tasks")."""
 
@@ -86,8 +96,16 @@ class TaskDefinition(Record, frozen=True):
     hardware: Hardware
     # The client's estimate of the training time. A longer task may have more miners.
     expected_seconds: U32
-    # Whether each supervisor keeps all of the training data, or one shard of it.
-    storage: Literal["replicas", "reed_solomon"] = "replicas"
+    # Read `storage` and `assurance` instead. They share a field because a stored record cannot gain one.
+    safeguards: Storage | FullAssurance = "replicas"
+
+    @property
+    def storage(self) -> Storage:
+        return self.safeguards.storage if isinstance(self.safeguards, FullAssurance) else self.safeguards
+
+    @property
+    def assurance(self) -> Assurance:
+        return "full" if isinstance(self.safeguards, FullAssurance) else "sampled"
 
     @property
     def test_fragments(self) -> int:

@@ -58,14 +58,18 @@ def _ring_point(seed: bytes, *values: object) -> int:
 
 
 class BatchSchedule:
-    """The plan of one run: for a given set of miners, who trains which batch at each step."""
+    """The plan of one run: for a given set of miners, who trains which batch at each step.
+
+    A miner who is listed several times gets as many shares of the turns.
+    """
 
     def __init__(self, assignment: Assignment, run: int) -> None:
         definition = assignment.definition
         count = DataSplit(definition, assignment.seed).batch_count
         runs = held_out_batches(definition.validation, count)
-        held_out = runs[run % len(runs)]
-        self.is_last_run = run == len(runs) - 1
+        fold = assignment.find_fold(run)
+        held_out = runs[fold % len(runs)]
+        self.is_last_run = fold == len(runs) - 1
         self.validates = len(held_out) > 0 and not assignment.is_standing
         self._batches = [batch for batch in range(count) if batch not in held_out]
         self.epoch_steps = len(self._batches)
@@ -109,6 +113,14 @@ def count_planned_iterations(assignment: Assignment) -> int:
     return per_epoch * definition.stop.epochs
 
 
-def count_lead_steps(params: Params, assignment: Assignment, schedule: BatchSchedule) -> int:
-    """How far a miner may run ahead. On a small data set the full lead would be most of an epoch."""
-    return max(min(params.max_lead_steps, schedule.epoch_steps // 3), 2 * len(assignment.miners))
+def count_paid_iterations(assignment: Assignment) -> int:
+    """The planned iterations, or as many as the fee covers if those are fewer."""
+    return assignment.budget.iterations if assignment.budget else count_planned_iterations(assignment)
+
+
+def count_lead_steps(params: Params, schedule: BatchSchedule, shares: int) -> int:
+    """How far a miner may run ahead, when the turns are dealt out in so many shares.
+
+    On a small data set the full lead would be most of an epoch.
+    """
+    return max(min(params.max_lead_steps, schedule.epoch_steps // 3), 2 * shares)

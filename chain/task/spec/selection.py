@@ -5,7 +5,7 @@ its own nodes in one ("Sybil attacks").
 """
 
 from fractions import Fraction
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta
 
@@ -16,6 +16,7 @@ from chain.task.spec.definition import TaskDefinition
 
 TicketRole = Literal["miner", "supervisor", "verifier", "evaluator"]
 
+TICKET_ROLES: tuple[TicketRole, ...] = get_args(TicketRole)
 Weight = Annotated[int, Meta(ge=0, le=255)]
 Facet = tuple[Weight, Weight]
 

@@ -107,6 +107,11 @@ def decode_compact_tally(data: bytes, count: int) -> CompactTally:
     return small, large
 
 
+def hash_tally(tally: NDArray[np.int32]) -> bytes:
+    """The hash of the weights that a tally gives, as a miner announces it."""
+    return hash_compact_tally(compact_tally(tally))
+
+
 def hash_compact_tally(compact: CompactTally) -> bytes:
     small, large = compact
     return hash_of("tally", digest_array(small), digest_array(large))

@@ -8,7 +8,7 @@ import pytest
 from msgspec import structs
 
 from chain.errors import Invalid, Reason
-from chain.work import evaluate, explain_divergence, open_engine
+from chain.work import evaluate, explain_divergence, hash_tally, open_engine
 from chain.work.backends import Backend
 from chain.work.config.optimizers import Adam, Sgd
 from chain.work.config.training_config import metric_names
@@ -17,7 +17,7 @@ from chain.work.model.parameters import initial_weights
 from chain.work.numerics.divergence import LOSS_EXPLODED, OVERFLOW, RESIDUAL_RUNAWAY
 from chain.work.numerics.message_map import check_message_map, pack_message_map, unpack_message_map
 from chain.work.numerics.rows import Rows
-from chain.work.numerics.state import StateBytes, compact_tally, encode_tally, hash_compact_tally
+from chain.work.numerics.state import StateBytes, compact_tally, encode_tally
 from tests.chain.work.examples import (
     REGRESSION,
     SEED,
@@ -30,10 +30,6 @@ from tests.chain.work.examples import (
     train,
 )
 from tests.chain.work.golden import CONFIGS
-
-
-def hash_tally(tally):
-    return hash_compact_tally(compact_tally(tally))
 
 
 def first_residual(config, step=START):

@@ -7,7 +7,10 @@ Start at `lifecycle.py`, which moves each task on as draws fill and deadlines pa
 - training: the supervisors report progress and offences (`training.py`). Workers who are under attack may
   pause (`pausing.py`).
 - evaluating: evaluators are drawn, and agree on the models' scores (`evaluation.py`).
-- settling: the outcome is fixed, and so is everyone's pay (`payouts.py`). Once that is paid, it is closed.
+- settling: the outcome is fixed, and so is everyone's pay (`payouts.py`). Once that is paid, it is closed
+  (`closing.py`).
+
+`auditors.py` seats a task's auditors, and `convictions.py` has the evidence on which a seat loses its stake.
 
 `standing.py` has the standing task, which no client posts.
 

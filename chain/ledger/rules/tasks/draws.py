@@ -1,28 +1,27 @@
 """Filling a task's seats: JOIN_TASK, and the close of a draw (the paper's "Registration").
 
-A draw runs on the hash of a block, its *seed*. Holders whose tickets that selects apply, and the best ranked
+A draw runs on a *seed* that comes from a block. Holders whose tickets that selects apply, and the best ranked
 get the seats. Who is selected, and the ranking, are in `chain.task.spec.selection`.
-
-A fork can orphan the block that held a task's payment. The draw may then keep the orphan as its seed, so that
-training which has begun is not wasted (the paper's "Shortening task wait time").
 """
 
+from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 
 from msgspec.structs import replace
 
-from chain.crypto import bls, merkle
-from chain.crypto.hashes import as_number
+from chain.crypto import bls
+from chain.crypto.hashes import as_number, hash_of
 from chain.errors import Invalid, Reason, require
-from chain.ledger.rules.difficulty import compute_bits
-from chain.ledger.rules.tickets import end_ticket, list_live
+from chain.ledger.rules.tickets import end_ticket, list_live, remove_ticket, takes_task
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import BLOCK_INDEX, TICKETS, find_task, height_key
+from chain.ledger.state.tables import TICKETS
+from chain.ledger.types.block import Block
 from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import Application, Draw, DrawSeed, TaskRecord, TaskSeat
-from chain.ledger.types.transactions import JoinTask, OrphanProof
+from chain.ledger.types.transactions import JoinTask
 from chain.params import Params
+from chain.storage import ReadableStore
 from chain.task.spec import selection
 from chain.task.spec.selection import TicketRole
 
@@ -41,11 +40,34 @@ def compute_similarity(task: TaskRecord, ticket: Ticket) -> Fraction:
 def may_apply(task: TaskRecord, draw: Draw, node: bytes, seed: bytes) -> bool:
     """Whether a node is free to apply. It gets one seat in a task, and the client gets none.
 
-    So no node judges its own work. Only an evaluator may sit again, in a later round.
+    So no node judges its own work. Only an evaluator may sit again, in a later round, if it has yet to vote.
     """
     has_applied = any(a.ticket.owner == node and a.seed.hash == seed for a in draw.applications)
+    return not has_applied and _may_sit(task, node)
+
+
+def _may_sit(task: TaskRecord, node: bytes) -> bool:
     is_seated = any(seat.node == node and seat.role != "evaluator" for seat in task.seats)
-    return not has_applied and not is_seated and node != task.client
+    has_voted = task.contract is not None and node in dict(task.contract.conclusions)
+    return not is_seated and not has_voted and node != task.client
+
+
+def count_holders(
+    state: ReadableStore, tickets: Iterable[Ticket], task: TaskRecord, role: TicketRole, height: int
+) -> int:
+    """How many nodes could take a seat of this role, by the tickets that were live at `height`."""
+    willing = (ticket for ticket in list_live(tickets, role, height) if takes_task(state, ticket, task))
+    return sum(_may_sit(task, node) for node in {ticket.owner for ticket in willing})
+
+
+def is_fillable(state: ReadableStore, tickets: list[Ticket], task: TaskRecord, seed: DrawSeed) -> bool:
+    wanted = task.draw.wanted if task.draw else ()
+    return all(count_holders(state, tickets, task, role, seed.height) >= count for role, count in wanted)
+
+
+def could_have_filled(ledger: Ledger, task: TaskRecord, seed: DrawSeed) -> bool:
+    """Nobody need apply to a draw that cannot fill, or such tasks would cost every holder a transaction."""
+    return is_fillable(ledger.state, TICKETS.values(ledger.state), task, seed)
 
 
 def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
@@ -55,11 +77,12 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
         raise Invalid(Reason.WRONG_PHASE, "no draw is open")
     if ticket is None or ticket.owner != node:
         raise Invalid(Reason.UNKNOWN_TICKET)
-    seed = _find_seed(ledger, task, draw, draw.seed, join)
+    seed = ledger.rules.tasks.find_seed(ledger, task, draw.seed, join)
     require(ticket.role in dict(draw.wanted), Reason.NOT_ASKED)
     # Otherwise a node could see the seed first, and then buy a ticket with a VRF key that wins.
     require(ticket.live_height <= seed.height, Reason.TICKET_NOT_LIVE)
     require(may_apply(task, draw, node, seed.hash), Reason.DUPLICATE)
+    require(takes_task(ledger.state, ticket, task), Reason.OUTSIDE_LIMITS)
     output = bls.vrf_output(join.vrf_proof)
     rounds = count_rounds(ledger.params, draw, ledger.head.clock_ms)
     is_selected = selection.is_selected(
@@ -68,45 +91,26 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
     require(is_selected, Reason.NOT_SELECTED)
     vrf_input = selection.compute_vrf_input(task.id, seed.hash, ticket.role, ticket.id)
     require(_is_vrf_proof(ticket.vrf_key, vrf_input, join.vrf_proof), Reason.BAD_VRF)
-    TICKETS.delete(ledger.state, ticket.id)
+    ledger.rules.tasks.hold_ticket(ledger, ticket)
     applications = (*draw.applications, Application(ticket, seed, output, ledger.head.clock_ms))
     ledger.save_task(replace(task, draw=replace(draw, applications=applications)))
 
 
-def _find_seed(ledger: Ledger, task: TaskRecord, draw: Draw, own: DrawSeed, join: JoinTask) -> DrawSeed:
-    """The seed on which a node applies: the draw's own, or an older block that a fork has orphaned.
+def choose_seed(ledger: Ledger, task: TaskRecord, block: Block) -> DrawSeed | None:
+    """The seed for a draw that has none yet, or None if it must wait for the next block.
 
-    Once one applicant has proved an orphan, all may name it. Otherwise whoever alone knew of it could take
-    every seat.
+    A client who mined the block of its own payment could look at that seed, and keep the block to itself until
+    it liked one. And a miner has many hashes to choose from, but only one beacon.
     """
-    if join.orphan is None:
-        known = {seed.hash: seed for seed in (own, *(it.seed for it in draw.applications))}
-        require(join.seed in known, Reason.WRONG_SEED)
-        return known[join.seed]
-    require(join.orphan.header.hash == join.seed, Reason.WRONG_SEED)
-    seed = _check_orphan(ledger, task, join.orphan)
-    # A later block would also let in tickets that were bought after the task.
-    require(seed.seniority < own.seniority, Reason.WRONG_SEED, "the active definition block is older")
-    return seed
+    if task.contract and task.contract.height == block.height:
+        return None
+    seed = hash_of("seed", task.id, block.header.beacon)
+    return DrawSeed(seed, block.height, block.header.zero_nonce.time_ms)
 
 
-def _check_orphan(ledger: Ledger, task: TaskRecord, orphan: OrphanProof) -> DrawSeed:
-    """Workers who began on a definition block that a fork took away may keep its seed, and so their work."""
-    require(not task.seats, Reason.WRONG_SEED, "only the first draw runs on the definition block")
-    header, chosen = orphan.header, orphan.header.zero_nonce
-    parent = BLOCK_INDEX.get(ledger.state, height_key(max(chosen.height - 1, 0)))
-    if parent is None or (parent.hash, parent.height + 1) != (chosen.parent, chosen.height):
-        raise Invalid(Reason.UNKNOWN_PARENT)
-    require(parent.height >= ledger.head.checkpoint_height, Reason.BELOW_CHECKPOINT)
-    require(parent.time_ms < chosen.time_ms, Reason.TIME_TOO_EARLY)
-    require(chosen.bits == compute_bits(ledger.params, parent, chosen.time_ms), Reason.WRONG_TARGET)
-    holds_task = merkle.is_included(task.id, orphan.inclusion, orphan.transaction_count, chosen.merkle_root)
-    require(holds_task, Reason.BAD_MERKLE_ROOT)
-    mined_for = find_task(ledger.state, orphan.work.task)
-    if mined_for is None:
-        raise Invalid(Reason.UNKNOWN_TASK)
-    ledger.rules.check_work_proof(ledger.network, ledger.params, mined_for, header, orphan.work)
-    return DrawSeed(header.hash, chosen.height, chosen.time_ms)
+def find_seed(ledger: Ledger, task: TaskRecord, own: DrawSeed, join: JoinTask) -> DrawSeed:
+    require(join.seed == own.hash and join.orphan is None, Reason.WRONG_SEED)
+    return own
 
 
 def find_winners(
@@ -114,7 +118,8 @@ def find_winners(
 ) -> list[Application]:
     """The applicants to seat now, or none while the draw must stay open.
 
-    `least` is how many of each role it takes to close the draw. Seeds are tried from the oldest on.
+    `least` is how many of each role it takes to close the draw. The first rules let a draw have several
+    seeds, and the oldest is tried first.
     """
     for seed in sorted({a.seed for a in draw.applications}, key=lambda seed: seed.seniority):
         # Wait for all who may still apply, or seats would go to the quickest and not to the best ranked.
@@ -141,15 +146,24 @@ def _list_silent(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -
     """The tickets that could still apply. With none, there is no need to wait for the round to end."""
     tickets = TICKETS.values(ledger.state)
     live = [ticket for role, _ in draw.wanted for ticket in list_live(tickets, role, seed.height)]
-    return [ticket for ticket in live if may_apply(task, draw, ticket.owner, seed.hash)]
+    free = (ticket for ticket in live if may_apply(task, draw, ticket.owner, seed.hash))
+    return [ticket for ticket in free if takes_task(ledger.state, ticket, task)]
+
+
+def list_applications(ledger: Ledger, task: TaskRecord) -> tuple[Application, ...]:
+    """The applications that stand. One lapses when its ticket is gone, as when it has won another seat."""
+    applications = task.draw.applications if task.draw else ()
+    return tuple(it for it in applications if TICKETS.get(ledger.state, it.ticket.id))
+
+
+def take_tickets(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> None:
+    for winner in winners:
+        remove_ticket(ledger, winner.ticket)
 
 
 def seat_winners(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> TaskRecord:
-    """Close the draw. The winners' tickets become seats, and the others go back to the pool."""
-    for application in task.draw.applications if task.draw else ():
-        if application not in winners:
-            ticket = replace(application.ticket, returned_ms=ledger.head.clock_ms)
-            TICKETS.put(ledger.state, ticket.id, ticket)
+    """Close the draw. The winners' tickets become seats."""
+    ledger.rules.tasks.move_tickets(ledger, task, winners)
     seats = (
         TaskSeat(winner.ticket.owner, winner.ticket.role, winner.ticket.stake_atoms) for winner in winners
     )
@@ -167,6 +181,8 @@ def penalise_no_shows(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSe
     But each round lowers the bar, until a ticket passes with any output. Only tickets that had reached that
     point half-way through the draw are fined, and at most one of each holder.
     """
+    if not ledger.rules.tasks.could_have_filled(ledger, task, seed):
+        return
     rounds = count_rounds(ledger.params, draw, ledger.head.clock_ms) // 2
     applicants = [application.ticket for application in draw.applications]
     short = [

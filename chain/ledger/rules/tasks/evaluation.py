@@ -1,26 +1,29 @@
-"""Rounds of evaluators, who commit to a conclusion and then reveal it, until two thirds agree.
+"""Rounds of evaluators, who commit to a conclusion and then reveal it, until one leads clearly.
 
 Nobody may reveal while commitments are open, so an evaluator cannot copy another's conclusion instead of
 testing the models (the paper's "Finalisation").
 """
 
 from collections import Counter
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
 from chain.crypto.threshold import compute_threshold
 from chain.errors import Invalid, Reason, require
-from chain.ledger.rules.tasks.payouts import settle
+from chain.ledger.rules.tasks.closing import settle
+from chain.ledger.rules.tasks.draws import count_holders
 from chain.ledger.state.ledger import Ledger
+from chain.ledger.state.tables import TICKETS
 from chain.ledger.types.task_record import Draw, EvaluationRound, TaskRecord
 from chain.ledger.types.transactions import CommitConclusion, RevealConclusion
 from chain.task.audit.conclusion import Conclusion
 from chain.task.spec.time_limits import scale_time_limits
 
 
-def open_evaluator_draw(ledger: Ledger, task: TaskRecord) -> TaskRecord:
-    draw = Draw(wanted=(("evaluator", ledger.params.evaluators),))
+def open_evaluator_draw(ledger: Ledger, task: TaskRecord, count: int | None = None) -> TaskRecord:
+    draw = Draw(wanted=(("evaluator", count or ledger.params.evaluators),))
     return replace(task, phase="evaluating", evaluation=None, draw=draw)
 
 
@@ -79,11 +82,48 @@ def _close_round(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) 
     for member in evaluation.members:
         if member not in conclusions:
             task = task.penalise(member, ledger.params.no_show_percent, "no_show")
-    for conclusion, votes in Counter(conclusions.values()).items():
-        # Two thirds of a full panel, even if this one is smaller, so that absences cannot lower the bar.
-        if votes >= compute_threshold(ledger.params.evaluators):
-            agreeing = tuple(member for member in evaluation.members if conclusions.get(member) == conclusion)
-            return settle(ledger, replace(task, conclusion=conclusion, agreeing=agreeing), conclusion.verdict)
-    if task.evaluation_rounds < ledger.params.evaluation_rounds:
-        return open_evaluator_draw(ledger, task)
-    return settle(ledger, task, "unevaluated")
+    return ledger.rules.tasks.close_evaluation(ledger, task, evaluation)
+
+
+def count_votes(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) -> TaskRecord:
+    """Settle if a conclusion leads, by the votes of all rounds. Otherwise ask evaluators who have not voted.
+
+    A stranger holds two of three seats one time in ten. A single honest vote is enough to call in others.
+    """
+    # Of a full panel, even if this one is smaller, so that absences cannot lower the bar.
+    threshold, ending = (
+        compute_threshold(ledger.params.evaluators),
+        task.history and task.history.task_state.ending,
+    )
+    votes = (*(task.contract.conclusions if task.contract else ()), *evaluation.conclusions)
+    task = replace(task.with_contract(conclusions=votes), progress_ms=ledger.head.clock_ms)
+    # The ledger knows by itself whether training diverged.
+    counted = [it for _, it in votes if (it.verdict == "diverged") == (ending == "diverged")]
+    leader = find_leader(counted, threshold, margin=threshold)
+    if leader is None and task.evaluation_rounds < ledger.params.evaluation_rounds:
+        tickets = TICKETS.values(ledger.state)
+        if holders := count_holders(ledger.state, tickets, task, "evaluator", ledger.head.tip.height):
+            return open_evaluator_draw(ledger, task, min(holders, ledger.params.evaluators))
+    # With nobody left to ask, scores need only be ahead. Any other verdict must still lead clearly.
+    leader = leader or find_leader([it for it in counted if it.verdict == "evaluated"], threshold, margin=1)
+    if leader is None:
+        return settle(ledger, task, "unevaluated")
+    agreeing = tuple(sorted(node for node, conclusion in votes if conclusion == leader))
+    return settle(ledger, replace(task, conclusion=leader, agreeing=agreeing), leader.verdict)
+
+
+def find_leader(conclusions: Sequence[Conclusion], threshold: int, margin: int) -> Conclusion | None:
+    """The conclusion with `threshold` votes or more, and `margin` more than each of its rivals.
+
+    A claim that data or history is missing is no rival to scores, since it may well have reached only some of
+    the evaluators in time.
+    """
+    votes = Counter(conclusions)
+    for conclusion in sorted(votes, key=lambda it: it.verdict != "evaluated"):
+        others = [it for it in votes if it != conclusion]
+        rivals = [
+            votes[it] for it in others if it.verdict == "evaluated" or conclusion.verdict != "evaluated"
+        ]
+        if votes[conclusion] >= max(threshold, max(rivals, default=0) + margin):
+            return conclusion
+    return None

@@ -12,6 +12,7 @@ from chain.crypto import dkg
 from chain.crypto.hashes import as_number, hash_of
 from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
+from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.task_record import Complaint, DkgRound, TaskRecord
 from chain.ledger.types.transactions import DkgAnswer, DkgComplaint, DkgDeal, DkgSuccessful
 from chain.task.spec.assignment import Committee
@@ -77,9 +78,14 @@ def process_successful(ledger: Ledger, member: bytes, posted: DkgSuccessful) -> 
     if len(dkg_round.successful) < len(dkg_round.members):
         _save(ledger, task, dkg_round)
         return
-    committees = (*task.committees, Committee(dkg_round.members, posted.group_key))
+    seal_key = ledger.rules.tasks.make_seal_key(ledger.genesis, posted.group_key)
+    committees = (*task.committees, Committee(dkg_round.members, seal_key))
     task = replace(task, dkg_round=None, ceremonies=(*task.ceremonies, dkg_round), committees=committees)
     ledger.save_task(replace(task, phase="training", progress_ms=ledger.head.clock_ms))
+
+
+def make_seal_key(genesis: Genesis, group_key: bytes) -> bytes:
+    return group_key
 
 
 def disqualify(ledger: Ledger, task: TaskRecord, dkg_round: DkgRound) -> TaskRecord:

@@ -2,8 +2,10 @@
 
 from msgspec.structs import replace
 
+from chain.crypto.hashes import hash_of
 from chain.crypto.threshold import compute_threshold
-from chain.errors import Reason, require
+from chain.ledger.rules.tasks.auditors import replace_auditors
+from chain.ledger.rules.tasks.closing import pay_out, settle
 from chain.ledger.rules.tasks.draws import (
     cancel_draw,
     count_rounds,
@@ -13,25 +15,30 @@ from chain.ledger.rules.tasks.draws import (
 )
 from chain.ledger.rules.tasks.evaluation import advance_evaluation, open_evaluation
 from chain.ledger.rules.tasks.key_generation import disqualify, open_dkg_round
-from chain.ledger.rules.tasks.payouts import compute_payouts, settle
-from chain.ledger.rules.tasks.registration import close_task
-from chain.ledger.rules.verifications import draw_verifiers
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import OPEN_TASKS
+from chain.ledger.types.block import Block
 from chain.ledger.types.task_record import Application, Draw, DrawSeed, TaskRecord
-from chain.ledger.types.transactions import Transaction
-from chain.task.spec.assignment import Assignment
 from chain.task.spec.time_limits import scale_time_limits
 
 
-def advance_tasks(ledger: Ledger) -> None:
+def advance_tasks(ledger: Ledger, block: Block) -> None:
     for task in OPEN_TASKS.values(ledger.state):
         if not task.is_standing:
-            ledger.save_task(_advance(ledger, task))
+            ledger.rules.tasks.finish_block(ledger, _advance(ledger, task, block))
 
 
-def _advance(ledger: Ledger, task: TaskRecord) -> TaskRecord:
-    clock_ms, tip = ledger.head.clock_ms, ledger.head.tip
+def finish_block(ledger: Ledger, task: TaskRecord) -> None:
+    """Close a task that nobody will charge, since each open one costs every replica time at every block."""
+    is_overdue = ledger.head.clock_ms >= task.progress_ms + ledger.params.step_timeout_ms
+    if task.phase == "settling" and (task.conclusion is None or is_overdue):
+        pay_out(ledger, task, hash_of("payout", task.id, ledger.head.tip.hash))
+    else:
+        ledger.save_task(replace_auditors(ledger, task) if task.phase == "training" else task)
+
+
+def _advance(ledger: Ledger, task: TaskRecord, block: Block) -> TaskRecord:
+    clock_ms = ledger.head.clock_ms
     if task.draw and task.draw.seed:
         task = _advance_draw(ledger, task, task.draw, task.draw.seed)
     elif task.dkg_round and clock_ms >= task.dkg_round.deadline_ms:
@@ -40,9 +47,9 @@ def _advance(ledger: Ledger, task: TaskRecord) -> TaskRecord:
         task = advance_evaluation(ledger, task, task.evaluation)
     if task.phase == "training" and _has_stalled(ledger, task):
         task = settle(ledger, task, "stalled")
-    # A draw that opened in this block takes the block's hash as its seed, which no transaction in it knew.
+    # A new draw takes its seed from the block, so no transaction in that block knew it.
     if task.draw and task.draw.seed is None:
-        seed = DrawSeed(tip.hash, tip.height, tip.time_ms)
+        seed = ledger.rules.tasks.choose_seed(ledger, task, block)
         task = replace(task, draw=replace(task.draw, seed=seed, opened_ms=clock_ms))
     return task
 
@@ -62,10 +69,11 @@ def _redraw_supervisors(task: TaskRecord) -> TaskRecord:
 
 
 def _advance_draw(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -> TaskRecord:
-    least = dict(draw.wanted)
+    draw = replace(draw, applications=ledger.rules.tasks.list_applications(ledger, task))
+    task, least = replace(task, draw=draw), dict(draw.wanted)
     # After two rounds, make do with the fewest evaluators whose agreement still counts.
     if task.phase == "evaluating" and count_rounds(ledger.params, draw, ledger.head.clock_ms) >= 2:
-        least = {"evaluator": compute_threshold(ledger.params.evaluators)}
+        least = {"evaluator": min(compute_threshold(ledger.params.evaluators), least["evaluator"])}
     if winners := find_winners(ledger, task, draw, least):
         return _start_seats(ledger, seat_winners(ledger, task, winners), winners)
     if ledger.head.clock_ms < draw.opened_ms + ledger.params.draw_expiry_ms:
@@ -87,21 +95,5 @@ def _start_seats(ledger: Ledger, task: TaskRecord, winners: list[Application]) -
     if task.phase == "training" and winners[0].ticket.role == "miner":
         return task
     if task.assignment is None:
-        seed, workers = winners[0].seed, [seat.node for seat in task.seats]
-        # Workers are barred, or one could audit itself.
-        seats = draw_verifiers(ledger, seed.hash, seed.height, ledger.params.verifiers, barred=workers)
-        auditors = tuple(sorted(seat.node for seat in seats))
-        assignment = Assignment(
-            task.id, task.definition, seed.hash, tuple(task.list_seated("miner")), auditors
-        )
-        task = replace(task, phase="keying", assignment=assignment)
+        task = replace(ledger.rules.tasks.assign(ledger, task, winners[0].seed), phase="keying")
     return open_dkg_round(ledger, task)
-
-
-def process_charge(ledger: Ledger, transaction: Transaction, task_id: bytes) -> int:
-    """Returns the fee and stakes that this releases."""
-    task = ledger.load_task(task_id, "settling")
-    payouts = compute_payouts(ledger.params, task)
-    require(transaction.body.outputs == payouts, Reason.WRONG_PAYOUTS)
-    close_task(ledger, task, payouts)
-    return task.locked_atoms

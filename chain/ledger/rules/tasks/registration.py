@@ -6,20 +6,21 @@ from msgspec.structs import replace
 
 from chain.codec import decode
 from chain.errors import Invalid, Reason, require
+from chain.ledger.rules.tasks.closing import close_task
 from chain.ledger.rules.tasks.draws import cancel_draw
 from chain.ledger.state.ledger import Ledger, Rules
-from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS
-from chain.ledger.types.task_record import Draw, TaskRecord
+from chain.ledger.types.task_record import Contract, Draw, TaskRecord
 from chain.ledger.types.transactions import Output, PayForTask, Transaction
 from chain.params import Params
 from chain.task.spec.definition import TaskDefinition, check_definition
+from chain.task.spec.pricing import compute_burn, describe_offer
 
 MIN_MINERS = 2
 MIN_SUPERVISORS = 3
 
 
 def process_pay_for_task(ledger: Ledger, transaction: Transaction, order: PayForTask) -> int:
-    """Returns what the transaction must pay in: the fee, less that of a task which it replaces."""
+    """Returns what the transaction must pay in: the fee, less what is left of a task that it replaces."""
     require(transaction.body.inputs or order.replaces, Reason.NO_INPUTS)
     # The revocation comes first, or a key with no coins could have every replica check a large graph.
     released_atoms = process_revoke(ledger, transaction.signer, order.replaces) if order.replaces else 0
@@ -29,8 +30,16 @@ def process_pay_for_task(ledger: Ledger, transaction: Transaction, order: PayFor
     task = TaskRecord(
         transaction.id, transaction.signer, order.fee_atoms, definition, "recruiting", order.supervisors
     )
-    ledger.save_task(replace(task, draw=draw))
+    ledger.save_task(ledger.rules.tasks.open_task(ledger, replace(task, draw=draw)))
     return order.fee_atoms - released_atoms
+
+
+def open_contract(ledger: Ledger, task: TaskRecord) -> TaskRecord:
+    """Burn part of the fee now, so that no client can look at a draw and then try another for nothing."""
+    burnt_atoms = compute_burn(ledger.params, task.fee_atoms)
+    ledger.change_supply(-burnt_atoms)
+    offer = describe_offer(ledger.params, task.definition, task.fee_atoms) if task.definition else None
+    return replace(task, order=Contract(task.supervisors, ledger.height, burnt_atoms, offer))
 
 
 def check_order(rules: Rules, params: Params, order: PayForTask) -> TaskDefinition | None:
@@ -54,6 +63,7 @@ def _parse_definition(rules: Rules, data: bytes) -> TaskDefinition | None:
         definition = decode(TaskDefinition, data)
         # To these rules a later arithmetic stays malformed, however well this release can compute it.
         require(definition.config.arithmetic in rules.arithmetic_versions, Reason.BAD_DEFINITION)
+        require(rules.admits_definition(definition), Reason.BAD_DEFINITION)
         check_definition(definition)
     except Invalid:
         return None
@@ -75,10 +85,5 @@ def process_revoke(ledger: Ledger, client: bytes, task_id: bytes) -> int:
     # Otherwise a client could escape the loss of its fee.
     require(task.definition is not None, Reason.BAD_DEFINITION, "a malformed task cannot be revoked")
     task = cancel_draw(ledger, task)
-    close_task(ledger, replace(task, outcome="revoked"), (Output(client, task.fee_atoms),))
-    return task.fee_atoms
-
-
-def close_task(ledger: Ledger, task: TaskRecord, payouts: tuple[Output, ...]) -> None:
-    OPEN_TASKS.delete(ledger.state, task.id)
-    CLOSED_TASKS.put(ledger.state, task.id, replace(task, phase="closed", payouts=payouts, ceremonies=()))
+    close_task(ledger, replace(task, outcome="revoked"), (Output(client, task.unburnt_fee_atoms),))
+    return task.unburnt_fee_atoms

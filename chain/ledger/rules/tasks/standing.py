@@ -13,7 +13,7 @@ def make_standing_task(genesis: Genesis, standing: Assignment) -> TaskRecord:
         fee_atoms=0,
         definition=standing.definition,
         phase="training",
-        supervisors=len(genesis.standing_committee.members),
+        order=len(genesis.standing_committee.members),
         assignment=standing,
         ceremonies=(genesis.standing_dkg_round,),
         committees=(genesis.standing_committee,),

@@ -3,33 +3,28 @@
 from msgspec.structs import replace
 
 from chain.crypto.threshold import compute_threshold
-from chain.errors import Invalid, Reason, require
+from chain.errors import Reason, require
+from chain.ledger.rules.tasks.closing import settle
 from chain.ledger.rules.tasks.draws import cancel_draw
 from chain.ledger.rules.tasks.evaluation import open_evaluator_draw
-from chain.ledger.rules.tasks.payouts import settle
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.types.task_record import Draw, TaskRecord
-from chain.ledger.types.transactions import MessageHistory, RecruitWorkerNode, ReportBlock
+from chain.ledger.types.transactions import MessageHistory, RecruitWorkerNode
 from chain.params import Params
+from chain.task.history.slots import Seal
+from chain.task.history.task_state import TaskState
 from chain.task.spec.selection import TicketRole
 
 
-def process_message_history(ledger: Ledger, supervisor: bytes, posted: MessageHistory) -> None:
-    """Record a sealed slot (the paper's "Training"), and act on the offences and the ending that it shows.
+def process_message_history(ledger: Ledger, poster: bytes, posted: MessageHistory) -> None:
+    """Record a sealed slot (the paper's "Training"), and act on the removals and the ending that it shows.
 
-    The ledger does not see the slot's messages. It trusts the task state because the committee has sealed it.
+    The ledger does not see the slot's messages. It pays by the task state, but takes no stake by it.
     """
     task, seal = ledger.load_task(posted.task, "training"), posted.seal
-    require(any(supervisor in committee.members for committee in task.committees), Reason.NOT_A_MEMBER)
     require(task.history is None or seal.header.number > task.history.header.number, Reason.DUPLICATE)
-    seal.check(task.terms.session, task.committees)
+    task = ledger.rules.tasks.accept_seal(ledger, task, poster, seal)
     task = replace(task, history=seal, progress_ms=ledger.head.clock_ms)
-    for node in (
-        *seal.task_state.indices,
-        *(liveness_record.node for liveness_record in seal.task_state.liveness_records),
-    ):
-        if offence := seal.task_state.find_offence(node):
-            task = task.penalise(node, 100, offence)
     if seal.task_state.ending and not task.is_standing:
         task = open_evaluator_draw(
             ledger, replace(cancel_draw(ledger, task), dkg_round=None, is_paused=False)
@@ -37,10 +32,43 @@ def process_message_history(ledger: Ledger, supervisor: bytes, posted: MessageHi
     ledger.save_task(task)
 
 
+def accept_seal(ledger: Ledger, task: TaskRecord, poster: bytes, seal: Seal) -> TaskRecord:
+    """Any party may post one, or supervisors could keep a miner's recorded work off the chain."""
+    require(task.is_party(poster), Reason.NOT_A_MEMBER)
+    task_state = seal.task_state
+    require(
+        (task_state.work_log is None) == task.is_standing, Reason.BAD_SLOT, "it is of another kind of task"
+    )
+    if task.history and not task.is_standing:
+        check_succession(task.history, seal)
+    seal.check(task.terms.session, task.committees)
+    for node, offence in list_offenders(task_state):
+        task = task.penalise(node, 0, offence)
+    for auditor in task_state.work_log.auditors if task_state.work_log else ():
+        task = task.penalise(auditor.node, 0, "absence") if auditor.is_dropped else task
+    return task
+
+
+def check_succession(last: Seal, seal: Seal) -> None:
+    """A committee's authority ends at its hand-over, and no committee can take back recorded work."""
+    require(seal.header.committee >= last.task_state.committee, Reason.RETIRED_COMMITTEE)
+    before, after = last.task_state.members, seal.task_state.members
+    is_kept = len(before) <= len(after) and all(
+        old.node == new.node and old.recorded <= new.recorded for old, new in zip(before, after, strict=False)
+    )
+    require(is_kept, Reason.BAD_SLOT, "it takes back recorded work")
+
+
+def list_offenders(task_state: TaskState) -> list[tuple[bytes, str]]:
+    nodes = (*task_state.indices, *(record.node for record in task_state.liveness_records))
+    return [(node, offence) for node in nodes if (offence := task_state.find_offence(node))]
+
+
 def process_data_mismatch(ledger: Ledger, supervisor: bytes, task_id: bytes) -> None:
     """Count a vote that the client's training data is false.
 
-    The data is too large for the chain to check, so two thirds of the supervisors must say so.
+    The data is too large for the chain to check, so two thirds of the supervisors must say so. That is no
+    proof, so it only ends the task, and pays nobody.
     """
     task = ledger.load_task(task_id, "keying", "training")
     require(task.history is None, Reason.WRONG_PHASE, "training has begun")
@@ -77,28 +105,3 @@ def process_recruit(ledger: Ledger, supervisor: bytes, posted: RecruitWorkerNode
     ledger.save_task(
         replace(task, draw=Draw(((posted.role, vacancies),)), recruitments=task.recruitments + 1)
     )
-
-
-# These hold on every fork, so no honest miner can be made to look guilty of them.
-_PROOFS_OF_SPAM = (
-    Reason.INSUFFICIENT_WORK,
-    Reason.NONCE_PAST_LIMIT,
-    Reason.CHANGED_ZERO_NONCE_BLOCK,
-    Reason.NOT_IN_HISTORY,
-    Reason.BROKEN_SEQUENCE,
-)
-
-
-def process_report_block(ledger: Ledger, report: ReportBlock) -> None:
-    """Take the stake of a miner who signed for a block with false work (the paper's "Blockchain spam")."""
-    claim, miner = report.claim.body, report.claim.signer
-    task = ledger.load_task(claim.work.task, "training", "evaluating")
-    require(miner in task.list_seated("miner"), Reason.NOT_A_MEMBER)
-    report.claim.check(ledger.network)
-    try:
-        ledger.rules.check_work_proof(ledger.network, ledger.params, task, claim.header, claim.work)
-    except Invalid as error:
-        require(error.reason in _PROOFS_OF_SPAM, Reason.NO_CONFLICT)
-        ledger.save_task(task.penalise(miner, 100, "invalid_block"))
-    else:
-        raise Invalid(Reason.NO_CONFLICT, "the block's work is in order")
