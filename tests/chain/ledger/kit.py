@@ -15,7 +15,6 @@ from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
 from chain.ledger.genesis import make_genesis_state
-from chain.ledger.rules.coinbase import make_coinbase
 from chain.ledger.rules.difficulty import compute_bits
 from chain.ledger.rules.upgrade import activate_rules, draw_upgrade_seats
 from chain.ledger.rules.verifications import compute_digest
@@ -182,7 +181,9 @@ class Chain:
         reward = reward or self._find_reward(body)
         if read_rules_version(self.state) != self.rules.version:
             body.insert(0, self.sign(miner, upgrade or self.make_upgrade()))
-        coinbase = make_coinbase(self.genesis, self.params, tip.height + 1, reward, miner.node, task)
+        coinbase = self.rules.make_coinbase(
+            self.genesis, self.params, tip.height + 1, reward, miner.node, task
+        )
         body = tuple(edit_body([sign(miner, self.network, edit_coinbase(coinbase)), *body]))
         time_ms = tip.time_ms + (self.params.block_interval_ms if gap_ms is None else gap_ms)
         bits, root = compute_bits(self.params, tip, time_ms), compute_merkle_root(body)
@@ -219,11 +220,15 @@ class Chain:
         numbers = count()
         while True:
             slot = make_slot_header(task, next(numbers), merkle.compute_root(leaves), len(leaves))
-            beacon = sign_as_committee(task.ceremonies[-1], slot.hash, signers)
+            beacon = self.sign_slot(task, slot, signers)
             for index in range(nonces) if nonce_index is None else [nonce_index]:
                 header = Header(chosen, lucky.id, slot.hash, beacon, add_to_nonce(lucky.body.nonce, index))
                 if meets_target(header) == is_lucky:
                     return header, WorkProof(task.id, messages, slot, merkle.make_proof(leaves, lag))
+
+    def sign_slot(self, task: TaskRecord, header: SlotHeader, signers: int | None = None) -> bytes:
+        """The beacon, from the committee that the header names."""
+        return sign_as_committee(task.ceremonies[header.committee], header.hash, signers)
 
     def announce(
         self, miner: Keys, session: bytes, committed: bytes, length: int

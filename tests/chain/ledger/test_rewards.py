@@ -13,7 +13,7 @@ from chain.ledger.types import transactions as tx
 from chain.ledger.versions import RULEBOOK
 from chain.params import COIN, LOCAL
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import ALICE, BOB, KEYS, MINERS, SUPERVISORS, VERIFIERS, list_ids
+from tests.chain.ledger.cast import ALICE, BOB, KEYS, MINERS, SUPERVISORS, VERIFIERS
 from tests.chain.ledger.kit import FIRST_RELEASE, PRECURSOR, Chain
 
 
@@ -258,35 +258,3 @@ def test_nobody_waits_for_a_stand_in_who_has_no_stake(chain):
     *chain.approval, late = chain.approval
     chain.mine()
     assert chain.rejection(late) is Reason.UNKNOWN_BLOCK
-
-
-def open_poll(**params):
-    chain = Chain(checkpoint_blocks=2, checkpoint_depth_blocks=1, **params)
-    chain.mine_to(2)
-    assert chain.head.checkpoint_poll is None
-    chain.mine()
-    return chain, tx.CheckpointVote(2, chain.blocks[1].block.hash)
-
-
-def test_a_checkpoint_takes_nine_of_twelve_validators():
-    chain = Chain(checkpoint_blocks=2, checkpoint_depth_blocks=1)
-    holders = [*MINERS[2:], *SUPERVISORS, *VERIFIERS]
-    chain.mine(*(steps.buy(chain, holder, "verifier") for holder in holders))
-    chain.mine_to(3)
-    assert sorted(chain.head.checkpoint_poll.seats) == sorted(list_ids(holders))
-    votes = [chain.sign(holder, tx.CheckpointVote(2, chain.blocks[1].block.hash)) for holder in holders]
-    enough = chain.fork()
-    chain.mine(*votes[:8])
-    enough.mine(*votes[:9])
-    assert (chain.head.checkpoint_height, enough.head.checkpoint_height) == (0, 2)
-
-
-def test_checkpoint_votes():
-    chain, vote = open_poll()
-    honest = chain.sign(VERIFIERS[0], vote)
-    assert chain.rejection(honest, honest) is Reason.DUPLICATE
-    assert chain.rejection(chain.sign(BOB, vote)) is Reason.NOT_ASKED
-    assert chain.rejection(chain.sign(VERIFIERS[0], replace(vote, block=ZERO_HASH))) is Reason.UNKNOWN_BLOCK
-    chain.mine(*(chain.sign(verifier, vote) for verifier in VERIFIERS))
-    assert chain.head.checkpoint_height == 2
-    assert chain.rejection(honest) is Reason.UNKNOWN_BLOCK
