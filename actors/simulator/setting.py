@@ -69,6 +69,7 @@ class ScenarioSetting:
     # Spares start once the task has its workers, so everyone else is sure of a seat.
     spare_miners: int = 0
     spare_supervisors: int = 0
+    spare_verifiers: int = 0
     # More nodes, by role. They run from the start, so the draw decides which of them get seats.
     extra_nodes: Mapping[str, int] = field(default_factory=dict)
     clients: int = 1
@@ -82,7 +83,7 @@ class ScenarioSetting:
         counts = NodeCounts(
             miner=self.definition.miners + self.spare_miners,
             supervisor=self.supervisors + self.spare_supervisors,
-            verifier=max(usual.verifier, self.params.verifiers),
+            verifier=max(usual.verifier, self.params.verifiers) + self.spare_verifiers,
             evaluator=max(usual.evaluator, self.params.evaluators),
             client=self.clients,
         )
@@ -92,7 +93,9 @@ class ScenarioSetting:
 
     @property
     def spares(self) -> list[str]:
-        seated = dataclasses.replace(self, spare_miners=0, spare_supervisors=0).node_counts.list_names()
+        seated = dataclasses.replace(
+            self, spare_miners=0, spare_supervisors=0, spare_verifiers=0
+        ).node_counts.list_names()
         return [name for name in self.node_counts.list_names() if name not in seated]
 
 

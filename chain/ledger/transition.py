@@ -155,7 +155,7 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     _apply_coinbase(ledger, block)
 
     _advance_head(ledger, block)
-    # From here on this block is the tip, so deadlines run on its clock and new draws take their seeds from it.
+    # From here on this block is the tip, so deadlines run on its clock and it gives new draws their seeds.
     verifications.advance_verifications(ledger)
     lifecycle.advance_tasks(ledger, block)
     summonses.advance_summonses(ledger)

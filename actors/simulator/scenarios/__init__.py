@@ -5,6 +5,8 @@ Start at `scenario.py`, which says what a scenario is, and then read `MINER_CRAS
 - In `faults.py` everyone is honest, and machines or the network fail.
 - In `false_work.py` miners fake their training, and in `false_blocks.py` the attack is on blocks.
 - In `false_witness.py` supervisors, evaluators or the client lie.
+- `quiet_cheats.py`, `captures.py`, `false_orders.py`, `idling.py` and `finality.py` have the cheats that are
+  out for profit. Those run with the real share of spot checks.
 - `upgrades.py` changes the rules in the middle of a task.
 
 `expectations.py` has the checks that several of them share. `SCENARIOS` below lists them all by name.

@@ -1,7 +1,10 @@
 """Expectations that several scenarios share: who is caught, on what evidence, and who is paid."""
 
+from collections.abc import Sequence
+
 from actors.roles.replica.role import Replica
 from actors.simulator.invariants import list_blocks
+from actors.simulator.profit import compute_profit
 from actors.simulator.simulation import Simulation
 from chain.errors import Reason
 from chain.params import COIN
@@ -102,3 +105,10 @@ def expect_rollback(simulation: Simulation, name: str, first_false: int) -> None
     simulation.expect(
         is_undone, f"training goes back to before it, which discards {log.discarded if log else 0} iterations"
     )
+
+
+def expect_profit(simulation: Simulation, names: Sequence[str], at_most_atoms: int, bound: str) -> None:
+    """`bound` says in words what `at_most_atoms` is."""
+    atoms = compute_profit(simulation, names)
+    claim = f"{' and '.join(names)} end {atoms / COIN:+.1f} coins, {bound}"
+    simulation.expect(atoms <= at_most_atoms, claim if len(names) > 1 else claim.replace(" end ", " ends "))

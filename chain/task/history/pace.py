@@ -116,7 +116,7 @@ def _share_turns(schedule: BatchSchedule, roster: Roster, paces: Mapping[int, in
 
     There are never more shares than an epoch has steps, so that every miner gets a turn.
     """
-    most = max(min(MAX_SHARES, min(schedule.epoch_steps, MAX_MINERS) // len(paces)), 1)
+    most = max(min(MAX_SHARES, (min(schedule.epoch_steps, MAX_MINERS) - 1) // (len(paces) - 1)), 1)
     slowest = max(paces.values())
     shares = {index: min((4 * slowest + pace) // (4 * pace), most) for index, pace in paces.items()}
     total, old_total = sum(shares.values()), len(roster.members)

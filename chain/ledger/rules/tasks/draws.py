@@ -99,8 +99,8 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
 def choose_seed(ledger: Ledger, task: TaskRecord, block: Block) -> DrawSeed | None:
     """The seed for a draw that has none yet, or None if it must wait for the next block.
 
-    A client who mined the block of its own payment could look at that seed, and keep the block to itself until
-    it liked one. And a miner has many hashes to choose from, but only one beacon.
+    A client who mined the block of its own payment could look at that seed, and keep the block to itself
+    until it liked one. And a miner has many hashes to choose from, but only one beacon.
     """
     if task.contract and task.contract.height == block.height:
         return None
