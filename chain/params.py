@@ -24,7 +24,7 @@ class Params(Record, frozen=True):
     """The constants that all nodes of one network share. The defaults are the `local` preset.
 
     Deadlines in ledger rules run on the chain's clock, which stands still while no blocks come.
-    docs/ledger.md has both presets side by side.
+    docs/ledger.md has the presets side by side.
     """
 
     # Blocks
@@ -180,6 +180,30 @@ class Params(Record, frozen=True):
 # For one machine or one cluster, with blocks about a second apart.
 LOCAL = Params()
 
+# For sites that meet over the internet, at about 200 ms and 20 Mbit/s.
+WAN = replace(
+    LOCAL,
+    block_interval_ms=10 * _SECOND,
+    client_block_interval_ms=15 * _SECOND,
+    # Strangers' clocks are not set from one source.
+    max_future_ms=2 * _SECOND,
+    miner_block_window_ms=20 * _SECOND,
+    ticket_pool_size=4_096,
+    draw_round_ms=30 * _SECOND,
+    draw_expiry_ms=10 * _MINUTE,
+    step_timeout_ms=10 * _MINUTE,
+    stall_timeout_ms=30 * _MINUTE,
+    late_reveal_ms=5 * _MINUTE,
+    audit_timeout_ms=2 * _MINUTE,
+    offline_ms=_MINUTE,
+    probe_ms=5 * _SECOND,
+    pause_timeout_ms=_HOUR,
+    slot_interval_ms=2 * _SECOND,
+    standing_slot_interval_ms=2 * _SECOND,
+    leader_timeout_ms=20 * _SECOND,
+    standing_iteration_ms=250,
+)
+
 # The paper's own figures where it gives them, and time limits to suit its blocks of 10 minutes.
 PAPER = replace(
     LOCAL,
@@ -219,4 +243,4 @@ PAPER = replace(
     standing_rests_when_idle=False,
 )
 
-PRESETS = {"local": LOCAL, "paper": PAPER}
+PRESETS = {"local": LOCAL, "wan": WAN, "paper": PAPER}

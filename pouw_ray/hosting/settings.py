@@ -22,7 +22,7 @@ _FEWEST = {
 
 def choose_params(charter: Charter | None, preset: str | None, changes: Mapping[str, Any] | None) -> Params:
     if preset is not None and preset not in PRESETS:
-        raise InputError(f"there is no preset {preset!r}; use {' or '.join(PRESETS)}")
+        raise InputError(f"there is no preset {preset!r}; use one of {', '.join(PRESETS)}")
     params = charter.genesis.params if charter and preset is None else PRESETS[preset or "local"]
     params = change_params(params, changes)
     if charter and params != charter.genesis.params:
