@@ -36,7 +36,8 @@ models: $(INSTALLED)
 test-cluster: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
 
-# Compares many more families of models with PyTorch, and runs each scenario on another seed and on a transformer.
+# Compares many more families of models with PyTorch, and runs each scenario on another seed, on a transformer,
+# and with its defence taken out.
 test-slow: $(INSTALLED)
 	$(BIN)/python -m pytest -m slow $(ARGS)
 
@@ -50,7 +51,7 @@ wheel: $(INSTALLED)
 	rm -rf build
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
-BENCHMARKS = throughput steps transfers footprint growth accuracy defaults crashes faults simulation
+BENCHMARKS = throughput steps transfers footprint growth accuracy defaults crashes faults simulation profits mixed_faults
 
 bench: $(INSTALLED)
 	for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name || exit 1; done

@@ -1,6 +1,6 @@
 """What an onlooker sees of a run: the chain, the sealed slots, and a timeline of both."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from actors.core import wire
@@ -100,6 +100,7 @@ class EventLog:
             elif member.proven > before.proven:
                 yield f"the first {member.proven} iterations of {name(member.node)} replay"
         yield from self._compare_liveness_records(old, new)
+        yield from self._compare_work(old, new)
         if new.deposed and new.deposed[-1:] != old.deposed[-1:]:
             yield f"{name(new.deposed[-1])} is replaced as leader"
         if new.committee != old.committee:
@@ -109,6 +110,22 @@ class EventLog:
             yield f"epoch {new.epochs_done} is done{score}"
         if new.ending:
             yield f"the history ends ({new.ending}) after {new.recorded} iterations and {new.audits} audits"
+
+    def _compare_work(self, old: TaskState, new: TaskState) -> Iterator[str]:
+        name, before, log = self._world.name_node, old.work_log, new.work_log
+        if before is None or log is None:
+            return
+        if log.rollback and new.run != old.run:
+            yield f"training goes back to step {log.rollback.first_step}"
+        elif new.list_shares() != old.list_shares() and new.list_miners() == old.list_miners():
+            shares = ", ".join(f"{name(node)} {count}" for node, count in Counter(new.list_shares()).items())
+            yield f"the turns are shared out anew: {shares}"
+        was_on_duty = {it.node for it in before.auditors if not it.is_dropped}
+        for auditor in log.auditors:
+            if auditor.is_dropped == (auditor.node in was_on_duty):
+                yield f"{name(auditor.node)} {'is dropped' if auditor.is_dropped else 'joins'} as an auditor"
+        if log.halt and not before.halt:
+            yield f"training halts ({log.halt})"
 
     def _compare_liveness_records(self, old: TaskState, new: TaskState) -> Iterator[str]:
         for liveness_record in new.liveness_records:

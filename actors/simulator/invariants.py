@@ -1,8 +1,10 @@
 """What must hold after every run, whoever cheated and whatever failed. Each check yields its breaches."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from actors.roles.client.jobs import SLOTS
 from actors.roles.participant.fetching import open_training_data
@@ -14,18 +16,28 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Invalid
 from chain.ledger.genesis import make_genesis_state
 from chain.ledger.state.ledger import Rulebook
-from chain.ledger.state.tables import CLOSED_TASKS, COINS, OPEN_TASKS, TICKETS, coin_key, find_task, read_head
+from chain.ledger.state.tables import (
+    CLOSED_TASKS,
+    COINS,
+    OPEN_TASKS,
+    SUMMONSES,
+    TICKETS,
+    coin_key,
+    find_task,
+    read_head,
+)
 from chain.ledger.transition import apply_block
 from chain.ledger.types.block import Block
-from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import OutPoint
-from chain.storage import Overlay, ReadableStore
+from chain.storage import Overlay, ReadableStore, Table
 from chain.task.audit.evidence import verify_iteration
 from chain.task.audit.full_audit import audit_history
 from chain.task.audit.replay import TrainingRun
 from chain.task.spec.data import DataSplit
 from chain.task.spec.schedule import count_paid_iterations
+
+T = TypeVar("T")
 
 
 def check_invariants(simulation: Simulation) -> list[str]:
@@ -87,15 +99,29 @@ def check_coins_are_conserved(simulation: Simulation) -> Iterator[str]:
 
 
 def check_honest_stakes(simulation: Simulation) -> Iterator[str]:
-    """Absence may cost a node that was out of reach its stake. Nothing else may cost an honest one."""
-    disk, name = _open_chain(simulation), simulation.world.name_node
-    seats = [seat for task in (*OPEN_TASKS.values(disk), *CLOSED_TASKS.values(disk)) for seat in task.seats]
-    losses = [(name(seat.node), seat.offence) for seat in seats if seat.forfeit_percent]
-    losses += [(name(ticket.owner), "no_show") for ticket in _list_forfeited_tickets(simulation)]
-    for loser, offence in losses:
-        was_away = loser in simulation.unreachable and offence in ("absence", "flapping", "no_show")
-        if loser not in simulation.setting.cheaters and not was_away:
+    """A node that was out of reach may be fined for missing a deadline of the chain. No other may."""
+    for loser, offence in list_honest_losses(simulation):
+        if not (loser in simulation.unreachable and offence in ("no_show", "summons")):
             yield f"honest {loser} loses stake ({offence})"
+
+
+def list_honest_losses(simulation: Simulation) -> list[tuple[str, str]]:
+    """Each honest host that has lost stake, and why. Those that run first get time to answer a summons."""
+    world, cheaters = simulation.world, simulation.setting.cheaters
+
+    def list_summoned() -> list[str]:
+        names = (world.name_node(summons.node) for summons in SUMMONSES.values(_open_chain(simulation)))
+        return [name for name in names if name not in cheaters]
+
+    with suppress(OverdueError):
+        simulation.wait_until(lambda: not any(world.hosts[it].role for it in list_summoned()), "all answer")
+    disk = _open_chain(simulation)
+    seats = [seat for task in (*OPEN_TASKS.values(disk), *CLOSED_TASKS.values(disk)) for seat in task.seats]
+    losses = [(seat.node, seat.offence) for seat in seats if seat.forfeit_percent]
+    for _, before, after in _walk_chain(simulation):
+        losses += _list_losses_in_block(before, after)
+    named = [(world.name_node(node), offence) for node, offence in losses]
+    return [it for it in named if it[0] not in cheaters] + [(name, "summons") for name in list_summoned()]
 
 
 def _walk_chain(simulation: Simulation) -> Iterator[tuple[Block, ReadableStore, Overlay]]:
@@ -108,16 +134,34 @@ def _walk_chain(simulation: Simulation) -> Iterator[tuple[Block, ReadableStore, 
         before.redo(after.list_changes())
 
 
-def _list_forfeited_tickets(simulation: Simulation) -> Iterator[Ticket]:
-    for _, before, state in _walk_chain(simulation):
-        gone = (
-            key for key, value in state.writes.items() if value is None and key.startswith(TICKETS.prefix)
-        )
-        tickets = [TICKETS.get(before, key.removeprefix(TICKETS.prefix)) for key in gone]
-        for ticket in filter(None, tickets):
-            refund = COINS.get(state, coin_key(ticket.owner, OutPoint(hash_of("refund", ticket.id), 0)))
-            if refund and refund.atoms < ticket.stake_atoms:
-                yield ticket
+def _list_deleted(table: Table[T], before: ReadableStore, after: Overlay) -> list[T]:
+    gone = (key for key, value in after.writes.items() if value is None and key.startswith(table.prefix))
+    return list(filter(None, (table.get(before, key.removeprefix(table.prefix)) for key in gone)))
+
+
+def _list_losses_in_block(before: ReadableStore, after: Overlay) -> Iterator[tuple[bytes, str]]:
+    """A ticket or a summons that is gone must have come back whole as a coin, or have become a seat."""
+
+    def find_refund(owner: bytes, source: bytes) -> int:
+        coin = COINS.get(after, coin_key(owner, OutPoint(hash_of("refund", source), 0)))
+        return coin.atoms if coin else 0
+
+    def count_seats(state: ReadableStore, node: bytes) -> int:
+        tasks = (*OPEN_TASKS.values(state), *CLOSED_TASKS.values(state))
+        return sum(seat.node == node and seat.stake_atoms > 0 for task in tasks for seat in task.seats)
+
+    unrefunded: Counter[bytes] = Counter()
+    for ticket in _list_deleted(TICKETS, before, after):
+        refund_atoms = find_refund(ticket.owner, ticket.id)
+        unrefunded[ticket.owner] += not refund_atoms
+        if 0 < refund_atoms < ticket.stake_atoms:
+            yield ticket.owner, "no_show"
+    for node, count in (+unrefunded).items():
+        if count > count_seats(after, node) - count_seats(before, node):
+            yield node, "a ticket is burnt"
+    for summons in _list_deleted(SUMMONSES, before, after):
+        if not find_refund(summons.node, hash_of("summons", summons.task)):
+            yield summons.node, "summons"
 
 
 def check_blocks_replay(simulation: Simulation) -> Iterator[str]:

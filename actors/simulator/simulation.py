@@ -15,7 +15,6 @@ from chain.task.history.slots import Slot
 from chain.task.history.task_state import TaskState, make_initial_task_state
 
 _POLL_MS = 100
-_PATIENCE_MS = 90_000
 
 
 class OverdueError(Exception):
@@ -81,10 +80,14 @@ class Simulation:
     # Time
 
     def wait_until(self, condition: Callable[[], object], what: str) -> None:
-        deadline_ms = self.world.now_ms + _PATIENCE_MS
+        # Enough for a task to stall, or for the hundred blocks of a slow one.
+        patience_ms = (
+            self.setting.params.stall_timeout_ms + 100 * self.setting.params.client_block_interval_ms
+        )
+        deadline_ms = self.world.now_ms + patience_ms
         while not condition():
             if self.world.now_ms >= deadline_ms:
-                raise OverdueError(f"in {_PATIENCE_MS // 1_000} s it never came about that {what}")
+                raise OverdueError(f"in {patience_ms // 1_000} s it never came about that {what}")
             self.wait(_POLL_MS)
 
     def wait(self, duration_ms: int) -> None:

@@ -7,6 +7,7 @@ from actors.simulator.invariants import list_blocks
 from actors.simulator.profit import compute_profit
 from actors.simulator.simulation import Simulation
 from chain.errors import Reason
+from chain.ledger.state.tables import SUMMONSES
 from chain.params import COIN
 from chain.task.history.events import InquiryCause
 
@@ -56,7 +57,11 @@ def expect_delivery(simulation: Simulation) -> None:
 
 
 def expect_paid(simulation: Simulation, but: tuple[str, ...] = ()) -> None:
-    names = sorted({simulation.world.name_node(seat.node) for seat in simulation.task.seats}.difference(but))
+    """All who have a seat, less any auditor for whom the beacon happened to pick nothing."""
+    log = simulation.task_state.work_log
+    unpicked = {it.node for it in log.auditors if not it.replays} if log else set()
+    seated = {seat.node for seat in simulation.task.seats} - unpicked
+    names = sorted(set(map(simulation.world.name_node, seated)).difference(but))
     gains = {name: compute_gain(simulation, name) for name in names}
     amounts = ", ".join(f"{name} {atoms / COIN:.1f}" for name, atoms in gains.items())
     simulation.expect(
@@ -74,6 +79,15 @@ def expect_forfeit(simulation: Simulation, name: str, offence: str, percent: int
 def expect_expulsion(simulation: Simulation, name: str, offence: str) -> None:
     """The task is delivered without this host, and at its cost."""
     expect_forfeit(simulation, name, offence)
+    expect_delivery(simulation)
+    expect_paid(simulation, but=(name,))
+
+
+def expect_summons(simulation: Simulation, name: str) -> None:
+    """The task is delivered without this host, which is gone for good."""
+    node, disk = simulation.world.find_node(name), simulation.event_log.find_best_replica()[0].disk
+    summons = SUMMONSES.get(disk, node + simulation.task.id)
+    simulation.expect(summons, f"{name} is removed as absent, and its stake waits for it to answer a summons")
     expect_delivery(simulation)
     expect_paid(simulation, but=(name,))
 

@@ -70,7 +70,7 @@ def _judge_cheating_client(simulation: Simulation) -> None:
     simulation.expect(
         compute_gain(simulation, CLIENT) < FEE_ATOMS // 1_000, "the client pays its whole fee all the same"
     )
-    expect_paid(simulation)
+    expect_paid(simulation, but=("evaluator-0", "evaluator-1", "evaluator-2"))
 
 
 LYING_LEADER = Scenario(

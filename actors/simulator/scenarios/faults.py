@@ -4,9 +4,9 @@ from msgspec.structs import replace
 
 from actors.simulator.scenarios.expectations import (
     expect_delivery,
-    expect_expulsion,
     expect_hand_over,
     expect_no_harm,
+    expect_summons,
 )
 from actors.simulator.scenarios.scenario import Scenario
 from actors.simulator.setting import FAST_PARAMS, ScenarioSetting, define_task
@@ -53,7 +53,7 @@ def _judge_miner_crash(simulation: Simulation) -> None:
         - BatchSchedule(simulation.task.terms, 0).epoch_steps // 2
     )
     simulation.expect(task_state.recorded >= least, f"the batches of {LOST_MINER} go to the others")
-    expect_expulsion(simulation, LOST_MINER, "absence")
+    expect_summons(simulation, LOST_MINER)
 
 
 def _crash_leader(simulation: Simulation) -> None:
@@ -68,7 +68,7 @@ def _judge_supervisor_crash(simulation: Simulation) -> None:
     is_deposed = any(simulation.world.find_node(lost) in slot.task_state.deposed for slot in simulation.slots)
     simulation.expect(is_deposed, f"{lost} is replaced as leader")
     expect_hand_over(simulation, lost, NEW_SUPERVISOR)
-    expect_expulsion(simulation, lost, "absence")
+    expect_summons(simulation, lost)
 
 
 def _partition(simulation: Simulation) -> None:
@@ -107,7 +107,7 @@ def _judge_pause(simulation: Simulation) -> None:
     expect_no_harm(simulation)
 
 
-def _make_chaos(simulation: Simulation) -> None:
+def make_chaos(simulation: Simulation) -> None:
     world, random = simulation.world, simulation.world.random
     world.conditions = NetworkConditions(delay_ms=(1, 80), loss=0.05, duplication=0.05)
     simulation.event_log.note("packets are delayed by up to 80 ms; 5% are lost and 5% come twice")
@@ -163,5 +163,5 @@ CHAOS = Scenario(
     "Packets are late, lost and doubled, while hosts of every role crash, restart and are cut off.",
     ScenarioSetting(iteration_ms=80),
     expect_delivery,
-    _make_chaos,
+    make_chaos,
 )

@@ -5,13 +5,17 @@ from collections import Counter
 import pytest
 
 from actors.simulator.cheaters.iterations import FAKED_ITERATION
+from actors.simulator.cheaters.quiet import FALSE_ITERATION
 from actors.simulator.run import run_scenario
 from actors.simulator.scenarios import SCENARIOS
 from actors.simulator.simulation import Simulation
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason
+from chain.ledger.rules.tasks.payouts import share
 from chain.task.history.history import History
 from chain.task.history.spot_checks import pick_audits
+
+pytestmark = pytest.mark.slow
 
 
 def ignore(*arguments, **options):
@@ -32,13 +36,32 @@ def miss_the_fake_iteration(*arguments):
     return {entry: node for entry, node in pick_audits(*arguments).items() if entry.number != FAKED_ITERATION}
 
 
+def miss_the_quiet_iteration(*arguments):
+    return {entry: node for entry, node in pick_audits(*arguments).items() if entry.number != FALSE_ITERATION}
+
+
+def pay_all_supervisors(task, log, atoms):
+    return share(atoms, dict.fromkeys(task.list_seated("supervisor"), 1))
+
+
+def follow_two_thirds(conclusions, threshold, margin):
+    return next((it for it, votes in Counter(conclusions).items() if votes >= threshold), None)
+
+
 def everywhere(name, replacement, *modules):
     return {f"{module}.{name}": replacement for module in modules}
 
 
 AUDITS = everywhere("pick_audits", lambda *_: {}, "chain.task.history.history", "actors.roles.miner.session")
 LUCK = dict.fromkeys(AUDITS, miss_the_fake_iteration)
+LUCK_OF_THE_QUIET = dict.fromkeys(AUDITS, miss_the_quiet_iteration)
+NO_REPLAYS = {
+    "chain.task.history.history.History.list_unreplayed": lambda *_: [],
+    "actors.roles.verifier.auditing.AuditSession._keep_up": ignore,
+}
+EQUAL_SHARES = {"chain.task.history.pace._share_turns": ignore}
 DETECTORS = {"actors.roles.supervisor.anomaly_detectors.AnomalyDetectors.find_suspects": lambda *_: []}
+TALLY = {"actors.roles.supervisor.tally_watch.TallyWatch.take_slot": ignore}
 SUSPICIONS = {"actors.roles.supervisor.inquiry_trigger.InquiryTrigger.suspect": ignore}
 BINDING_OF_VERIFICATIONS = everywhere(
     "compute_digest",
@@ -61,23 +84,33 @@ FALSE_RESULT = "fails its audit"
 NO_MODEL = "the client gets a sound model"
 
 DEFENCES = {
+    "weight-swap": (LUCK_OF_THE_QUIET | DETECTORS | TALLY, FALSE_RESULT),
+    "quiet-fake": (LUCK_OF_THE_QUIET | NO_REPLAYS, FALSE_RESULT),
+    "slow-miner": (EQUAL_SHARES, "its batches go to the others"),
+    "unequal-miners": (EQUAL_SHARES, "their combined speed"),
+    "lazy-auditor": ({"actors.roles.supervisor.inquiry_trigger.InquiryTrigger._move": ignore}, "never ends"),
+    "idle-supervisor": (
+        {"chain.ledger.rules.tasks.payouts._pay_supervisors": pay_all_supervisors},
+        "coins, nothing",
+    ),
+    "false-verdict": ({"chain.ledger.rules.tasks.evaluation.find_leader": follow_two_thirds}, NO_MODEL),
     "honest": (AUDITS, "0 of them are audited"),
-    "free-rider": (AUDITS | DETECTORS, FALSE_RESULT),
-    "late-free-rider": (AUDITS | DETECTORS, FALSE_RESULT),
-    "echo": (AUDITS | DETECTORS, FALSE_RESULT),
-    "poisoner": (AUDITS | DETECTORS, FALSE_RESULT),
-    "subtle-poisoner": (AUDITS, FALSE_RESULT),
+    "free-rider": (AUDITS | DETECTORS | TALLY, FALSE_RESULT),
+    "late-free-rider": (AUDITS | DETECTORS | TALLY, FALSE_RESULT),
+    "echo": (AUDITS | DETECTORS | TALLY, FALSE_RESULT),
+    "poisoner": (AUDITS | DETECTORS | TALLY, FALSE_RESULT),
+    "subtle-poisoner": (AUDITS | TALLY, FALSE_RESULT),
     "one-fake-iteration": (LUCK | DETECTORS, FALSE_RESULT),
     "nonce-grinder": (
         {"chain.ledger.rules.work_proof.count_nonces": lambda *_: 1 << 32},
         "it had not earned",
     ),
-    "pretrained-model": (AUDITS | SUSPICIONS, FALSE_RESULT),
+    "pretrained-model": (AUDITS | SUSPICIONS | TALLY, FALSE_RESULT),
     "equivocator": (
         {"chain.task.history.history.History.remove_member": pardon_equivocation},
         "(equivocation)",
     ),
-    "block-spam": ({"chain.ledger.rules.tasks.training.process_report_block": refuse}, "(invalid_block)"),
+    "block-spam": ({"chain.ledger.rules.tasks.convictions.process_report_block": refuse}, "(invalid_block)"),
     "lazy-verifier": (BINDING_OF_VERIFICATIONS, "it gets no share"),
     "lying-leader": ({"chain.task.history.recording.process_double_vote": refuse}, "(equivocation)"),
     "bad-dkg-share": ({"chain.ledger.rules.tasks.key_generation.process_complaint": refuse}, "loses stake"),
@@ -87,7 +120,7 @@ DEFENCES = {
     ),
     "copying-evaluator": (BINDING_OF_CONCLUSIONS, "it cannot open that digest"),
     "cheating-client": (
-        {"chain.ledger.rules.tasks.payouts._share_fee": lambda *_: Counter()},
+        {"chain.ledger.rules.tasks.payouts._divide_fee": lambda *_: (Counter(), 0)},
         "pays its whole fee",
     ),
     "miner-crash": (
@@ -96,7 +129,7 @@ DEFENCES = {
     ),
     "supervisor-crash": (
         {"actors.roles.supervisor.failure_detector.FailureDetector._watch_supervisors": ignore},
-        "(absence)",
+        "answer a summons",
     ),
     "partition": ({"chain.task.history.resolutions._set_online": refuse}, "is voted back in"),
     "dos-pause": ({"actors.roles.participant.liveness.Liveness._ask_to_switch": ignore}, NO_MODEL),
@@ -105,13 +138,19 @@ DEFENCES = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "long-range-fork"])
+@pytest.mark.parametrize("name", DEFENCES)
 def test_a_scenario_fails_without_its_defence(name, monkeypatch):
     patches, failure = DEFENCES[name]
     for target, replacement in patches.items():
         monkeypatch.setattr(target, replacement)
     broken = run_scenario(SCENARIOS[name], seed=0).broken
     assert any(failure in line for line in broken), broken
+
+
+def test_the_tally_alone_catches_swapped_weights(monkeypatch):
+    for target, replacement in (LUCK_OF_THE_QUIET | DETECTORS).items():
+        monkeypatch.setattr(target, replacement)
+    assert run_scenario(SCENARIOS["weight-swap"], seed=0).broken == []
 
 
 def test_a_detector_catches_the_fake_iteration_that_audits_miss(monkeypatch):
