@@ -156,6 +156,7 @@ def list_situations():
     """The first transaction of each step of a task, with the chain on which it was valid."""
     chain, situations = Chain(), []
     for verified in run_task().blocks:
-        situations.append((chain.fork(), verified.block.transactions[1 + len(chain.approval)]))
+        for transaction in verified.block.transactions[1 + len(chain.approval) :][:1]:
+            situations.append((chain.fork(), transaction))
         chain.add(verified.block)
     return situations

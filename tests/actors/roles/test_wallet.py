@@ -10,18 +10,22 @@ from actors.roles.participant.tickets import TicketHolder
 from actors.roles.participant.wallet import FEE_ATOMS, NodeWallet, select_coins
 from actors.simulator.disk import MemoryStore
 from chain.errors import Reason
-from chain.ledger.state.tables import OPEN_TASKS, list_coins
+from chain.ledger.state.tables import OPEN_TASKS, TICKET_LIMITS, list_coins
 from chain.ledger.types import transactions as tx
 from chain.ledger.types.records import Coin
+from chain.params import COIN
+from chain.task.spec.pricing import TicketLimits
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import ALICE, BOB, CLIENT, MINERS, REPLICAS, SUPERVISORS, list_ids
+from tests.chain.ledger.cast import ALICE, BOB, MINERS, REPLICAS, list_ids
 from tests.chain.ledger.kit import Chain, find_reason
 
 
 class Owner:
-    def __init__(self, chain, keys, disk=None):
+    def __init__(self, chain, keys, disk=None, limits=None):
         self.chain, self.keys, self.disk = chain, keys, disk or MemoryStore()
-        self.context = Context(RoleSetup(keys, chain.genesis, self.disk, tuple(list_ids(REPLICAS)), ()))
+        self.context = Context(
+            RoleSetup(keys, chain.genesis, self.disk, tuple(list_ids(REPLICAS)), (), limits=limits)
+        )
         link = ChainLink(self.context, is_miner=False)
         self.wallet = NodeWallet(self.context, link)
         self.holder = TicketHolder(self.context, link, self.wallet, "miner")
@@ -32,18 +36,19 @@ class Owner:
         coins = tuple(list_coins(chain.state, self.keys.node))[: wire.MAX_VIEW_COINS]
         tasks = tuple(OPEN_TASKS.values(chain.state))
         return wire.View(
-            chain.head,
-            coins,
-            tuple(chain.tickets(self.keys)),
-            tasks,
-            (),
-            (),
-            (),
-            (),
-            (),
-            chain.rules.version,
-            (),
-            (),
+            head=chain.head,
+            coins=coins,
+            tickets=tuple(chain.tickets(self.keys)),
+            ticket_limits=tuple(TICKET_LIMITS.items(chain.state)),
+            summonses=(),
+            tasks=tasks,
+            missing_tasks=(),
+            verifications=(),
+            free_holders=(),
+            unfillable_tasks=(),
+            rules_version=chain.rules.version,
+            upgrade_seats=(),
+            closed_versions=(),
         )
 
     def send(self, atoms, owner=BOB.node, fee=FEE_ATOMS):
@@ -137,12 +142,25 @@ def test_a_holder_always_has_a_live_ticket():
         assert len(chain.tickets(MINERS[3])) <= 16
 
 
-def test_a_holder_follows_an_older_seed_that_another_has_proved():
+def test_a_holder_states_its_limits_and_applies_only_within_them():
+    chain = Chain()
+    owner = Owner(chain, MINERS[3], limits=TicketLimits(min_fee_per_miner_atoms=COIN))
+    chain.mine(*owner.follow(holds_tickets=True))
+    steps.post(chain, steps.order(3 * COIN - 1))
+    task = steps.post(chain, steps.order(3 * COIN))
+    (application,) = owner.follow(holds_tickets=True)
+    assert (application.body.payload.task, chain.rejection(application)) == (task, None)
+
+
+def test_a_holder_applies_with_another_ticket_once_its_application_has_lapsed():
     chain = Chain()
     chain.mine(*steps.buy_all(chain, count=8))
-    payment = chain.pay(CLIENT, steps.order(), steps.FEE)
-    orphan = steps.prove_orphan(chain.next_block(payment, gap_ms=999), payment.id)
-    chain.mine(payment)
-    chain.mine(steps.join(chain, payment.id, SUPERVISORS[0], orphan.header.hash, orphan))
-    (application,) = Owner(chain, MINERS[0]).follow(holds_tickets=True)
-    assert (application.body.payload.seed, chain.rejection(application)) == (orphan.header.hash, None)
+    owner, first, second = Owner(chain, MINERS[0]), steps.post(chain), steps.post(chain)
+    (lapsing,) = (it for it in owner.follow(holds_tickets=True) if it.body.payload.task == first)
+    ticket = next(it for it in chain.tickets(MINERS[0]) if it.id == lapsing.body.payload.ticket)
+    chain.mine(lapsing, steps.join(chain, second, MINERS[0], ticket=ticket))
+    steps.seat(chain, second, steps.WORKERS[1:])
+    chain.mine()
+    chain.mine(*(it for it in owner.follow(holds_tickets=True) if chain.rejection(it) is None))
+    (application,) = chain.task(first).draw.applications
+    assert application.ticket in chain.tickets(MINERS[0])

@@ -1,4 +1,4 @@
-"""Selection, seats, no-shows and the orphaned definition block."""
+"""Selection, seats, seeds and no-shows."""
 
 from collections import Counter
 from fractions import Fraction
@@ -8,14 +8,14 @@ from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH
 from chain.crypto.bls import vrf_output
+from chain.crypto.hashes import hash_of
 from chain.errors import Reason
-from chain.ledger.types import transactions as tx
 from chain.params import COIN, LOCAL
 from chain.task.spec.selection import MAX_DRAW, Preferences, compute_squared_similarity, is_selected
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, VERIFIERS, list_ids
+from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, VERIFIERS
 from tests.chain.ledger.kit import Chain
-from tests.chain.ledger.steps import FEE, WORKERS, buy, join
+from tests.chain.ledger.steps import BURN, FEE, WORKERS, buy, join
 
 CPU, GPU = Preferences(cpu_or_gpu=(1, 0)), Preferences(cpu_or_gpu=(0, 1))
 
@@ -118,23 +118,40 @@ def test_applications():
     ]:
         assert chain.rejection(false) is reason
     assert chain.rejection(honest, join(chain, task, miner, ticket=second_ticket)) is Reason.DUPLICATE
-    assert chain.rejection(honest, join(chain, other_task, miner)) is Reason.UNKNOWN_TICKET
+    assert chain.rejection(honest, join(chain, other_task, miner)) is None
 
 
-def test_nobody_applies_in_the_block_that_gives_the_seed(chain):
+def test_the_seed_is_the_beacon_of_the_block_after_the_payment(chain):
     chain.mine(buy(chain, MINERS[0], "miner"))
     payment = chain.pay(CLIENT, steps.order(), FEE)
     early = join(chain, payment.id, MINERS[0], seed=chain.head.tip.hash)
     assert chain.rejection(payment, early) is Reason.WRONG_PHASE
+    chain.mine(payment)
+    assert (chain.task(payment.id).draw.seed, chain.rejection(early)) == (None, Reason.WRONG_PHASE)
+    block = chain.mine()
+    seed = chain.task(payment.id).draw.seed
+    assert (seed.hash, seed.height) == (hash_of("seed", payment.id, block.header.beacon), block.height)
 
 
-def test_a_proof_for_one_task_is_none_for_another_in_the_same_block():
+def test_an_orphaned_block_gives_no_seed(chain):
+    chain.mine(buy(chain, MINERS[0], "miner"))
+    payment = chain.pay(CLIENT, steps.order(), FEE)
+    orphan = steps.prove_orphan(chain.next_block(payment, gap_ms=500), payment.id)
+    assert steps.post(chain) == payment.id
+    for seed in (orphan.header.hash, None):
+        assert chain.rejection(join(chain, payment.id, MINERS[0], seed, orphan)) is Reason.WRONG_SEED
+
+
+def test_a_proof_for_one_task_is_none_for_another_with_the_same_beacon():
     chain = Chain()
     chain.mine(*steps.buy_all(chain))
     first, second = (chain.pay(CLIENT, steps.order(), FEE, coin=coin) for coin in (0, 1))
     chain.mine(first, second)
-    payload = join(chain, first.id, MINERS[0]).body.payload
-    assert chain.rejection(chain.sign(MINERS[0], replace(payload, task=second.id))) is Reason.BAD_VRF
+    chain.mine()
+    payload = replace(join(chain, first.id, MINERS[0]).body.payload, task=second.id)
+    assert chain.rejection(chain.sign(MINERS[0], payload)) is Reason.WRONG_SEED
+    reseeded = replace(payload, seed=chain.task(second.id).draw.seed.hash)
+    assert chain.rejection(chain.sign(MINERS[0], reseeded)) is Reason.BAD_VRF
 
 
 def test_a_selected_holder_who_stays_away_loses_a_tenth_of_one_ticket():
@@ -144,14 +161,14 @@ def test_a_selected_holder_who_stays_away_loses_a_tenth_of_one_ticket():
     chain.run_clock_to(chain.task(task).draw.opened_ms + 8_000)
     assert [len(chain.tickets(worker)) for worker in WORKERS] == [2, 2, 1, 2, 2, 2]
     assert (chain.balance(absentee), chain.head.forfeit_atoms) == (9_989 * COIN, COIN)
-    assert steps.charge(chain, task) == {CLIENT: FEE}
+    assert steps.charge(chain, task) == {CLIENT: FEE - BURN}
 
 
 @pytest.mark.parametrize(("expiry_ms", "tickets"), [(23_999, 1), (24_000, 0)])
 def test_a_holder_is_blamed_only_if_its_selection_was_certain_for_half_of_the_draw(expiry_ms, tickets):
     """A ticket for the wrong hardware is certain from round 4 on, and a round takes 3 seconds."""
     chain = Chain(draw_expiry_ms=expiry_ms)
-    chain.mine(buy(chain, MINERS[2], "miner", 1, CPU))
+    chain.mine(buy(chain, MINERS[2], "miner", 1, CPU), *steps.buy_all(chain, miners=MINERS[:2]))
     task = steps.post(chain, steps.order(hardware="gpu"))
     chain.run_clock_to(chain.head.clock_ms + expiry_ms)
     assert (chain.task(task).outcome, len(chain.tickets(MINERS[2]))) == ("expired", tickets)
@@ -166,134 +183,46 @@ def test_a_holder_is_not_blamed_if_its_role_had_enough_applicants():
     assert [len(chain.tickets(silent)) for silent in (MINERS[3], SUPERVISORS[2])] == [1, 0]
 
 
-@pytest.mark.parametrize(("free_ms", "tickets"), [(3_999, 1), (4_000, 0)])
-def test_a_holder_is_not_blamed_for_a_ticket_that_another_draw_held_past_half_time(free_ms, tickets):
-    chain, first = steps.bring_task_to("recruiting", draw_expiry_ms=8_000)
-    opened_ms = chain.head.clock_ms
-    steps.seat(chain, first, WORKERS[:1])
-    chain.run_clock_to(opened_ms + free_ms - 1_000)
+def test_nobody_is_blamed_for_a_draw_that_could_not_fill():
+    chain = Chain(draw_expiry_ms=8_000)
+    chain.mine(*steps.buy_all(chain, miners=MINERS[:2]))
+    task = steps.post(chain)
+    chain.run_clock_to(chain.head.clock_ms + 8_000)
+    assert chain.task(task).outcome == "expired"
+    assert [len(chain.tickets(holder)) for holder in (*MINERS[:2], *SUPERVISORS[:3])] == [1] * 5
+
+
+def list_applicants(chain, task):
+    return [KEYS[it.ticket.owner] for it in chain.task(task).draw.applications]
+
+
+def test_an_application_lapses_when_its_ticket_wins_elsewhere_and_its_holder_may_apply_again():
+    chain, first = steps.bring_task_to("recruiting", tickets=2)
     second = steps.post(chain)
-    chain.run_clock_to(opened_ms + 8_000)
-    assert len(chain.tickets(MINERS[0])) == 1
-    chain.run_clock_to(opened_ms + 8_000 + free_ms)
-    assert (chain.task(second).outcome, len(chain.tickets(MINERS[0]))) == ("expired", tickets)
-
-
-def orphan_a_task(gap_ms=999, **params):
-    """Returns the chain that won, the one that lost, the task and the proof of the losing block."""
-    chain = Chain(**params)
-    chain.mine(*steps.buy_all(chain, miners=MINERS, count=2))
-    lost, payment = chain.fork(), chain.pay(CLIENT, steps.order(), FEE)
-    orphan = steps.prove_orphan(lost.mine(payment, gap_ms=gap_ms, miner=MINERS[1]), payment.id)
-    chain.mine(payment)
-    return chain, lost, payment.id, orphan
-
-
-def test_a_task_keeps_its_session_when_its_definition_block_is_orphaned():
-    chain, lost, task, orphan = orphan_a_task()
-    holders = [*MINERS, *SUPERVISORS[:3]]
-    steps.seat(lost, task, holders)
-    chain.mine(buy(chain, EVALUATORS[3], "verifier"))
-    chain.mine(*(join(chain, task, holder, orphan.header.hash, orphan) for holder in holders))
-    assert chain.task(task).terms.session == lost.task(task).terms.session
-    assert chain.task(task).terms.auditors == tuple(list_ids(VERIFIERS))
-
-
-def test_the_oldest_seed_wins_when_both_could_fill_the_seats():
-    chain, _, task, orphan = orphan_a_task()
-    holders = [*MINERS, *SUPERVISORS[:3]]
-    on_orphan = [join(chain, task, it, orphan.header.hash, orphan, chain.tickets(it)[1]) for it in holders]
-    chain.mine(*(join(chain, task, holder) for holder in holders), *on_orphan)
-    assert chain.task(task).terms.seed == orphan.header.hash
-
-
-def test_those_who_alone_know_an_orphan_cannot_take_every_seat():
-    chain, _, task, orphan = orphan_a_task()
-    chain.run_clock_to(chain.head.clock_ms + 3_000)
-    chain.mine(*(join(chain, task, worker, orphan.header.hash, orphan) for worker in WORKERS))
-    assert chain.task(task).seats == ()
-    chain.mine(*(join(chain, task, miner, orphan.header.hash) for miner in MINERS[3:]))
-    assert chain.task(task).terms.seed == orphan.header.hash
-
-
-def test_an_orphan_younger_than_the_definition_block_is_refused():
-    """It would let in tickets that were bought after the task."""
-    chain, _, task, orphan = orphan_a_task(gap_ms=1_001)
-    assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, orphan)) is Reason.WRONG_SEED
-
-
-def test_the_definition_block_is_no_orphan_of_itself():
-    chain, task = steps.bring_task_to("recruiting")
-    own = steps.prove_orphan(chain.blocks[-1].block, task)
-    assert chain.rejection(join(chain, task, MINERS[0], orphan=own)) is Reason.WRONG_SEED
-
-
-@pytest.mark.parametrize(
-    ("flaw", "reason"),
-    [
-        ({}, None),
-        ({"is_lucky": False}, Reason.INSUFFICIENT_WORK),
-        ({"signers": 1}, Reason.FALSE_BEACON),
-        ({"header": {"bits": 0x207FFFFF}}, Reason.WRONG_TARGET),
-        ({"header": {"parent": ZERO_HASH}}, Reason.UNKNOWN_PARENT),
-        ({"header": {"height": 0}}, Reason.UNKNOWN_PARENT),
-        ({"header": {"height": 99}}, Reason.UNKNOWN_PARENT),
-        ({"header": {"merkle_root": ZERO_HASH}}, Reason.BAD_MERKLE_ROOT),
-        ({"gap_ms": 0}, Reason.TIME_TOO_EARLY),
-    ],
-)
-def test_orphan_proofs(chain, flaw, reason):
-    chain.mine(buy(chain, MINERS[0], "miner"))
-    payment = chain.pay(CLIENT, steps.order(), FEE)
-    orphan = steps.prove_orphan(chain.next_block(payment, **{"gap_ms": 500, **flaw}), payment.id)
-    chain.mine(payment)
-    assert chain.rejection(join(chain, payment.id, MINERS[0], orphan.header.hash, orphan)) is reason
-
-
-def test_an_application_carries_no_junk_for_free():
-    chain, _, task, orphan = orphan_a_task()
-    first = join(chain, task, MINERS[0], orphan.header.hash, orphan)
-    junk = join(chain, task, MINERS[1], orphan.header.hash, replace(orphan, transaction_count=0))
-    assert chain.rejection(first, junk) is Reason.BAD_MERKLE_ROOT
-    assert chain.rejection(join(chain, task, MINERS[1], orphan=orphan)) is Reason.WRONG_SEED
-
-
-def test_an_orphan_must_come_from_a_task_with_workers():
-    chain, _, task, orphan = orphan_a_task()
-    for mined_for, reason in [(ZERO_HASH, Reason.UNKNOWN_TASK), (task, Reason.WRONG_PHASE)]:
-        false = replace(orphan, work=replace(orphan.work, task=mined_for))
-        assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, false)) is reason
-
-
-def test_a_later_draw_cannot_run_on_an_orphan():
-    chain, _, task, orphan = orphan_a_task()
-    steps.seat(chain, task, [*MINERS, *SUPERVISORS[:3]])
-    steps.run_dkg(chain, task)
-    chain.mine(steps.record(chain, task, ending="trained"))
-    assert chain.rejection(join(chain, task, EVALUATORS[0], orphan.header.hash, orphan)) is Reason.WRONG_SEED
-
-
-def test_an_orphan_from_below_a_checkpoint_is_refused():
-    chain, _, task, orphan = orphan_a_task(checkpoint_blocks=2, checkpoint_depth_blocks=1)
+    steps.seat(chain, first, MINERS[:1])
+    assert (list_applicants(chain, first), len(chain.tickets(MINERS[0]))) == ([MINERS[0]], 2)
+    steps.seat(chain, second, WORKERS)
     chain.mine()
-    late = join(chain, task, MINERS[0], orphan.header.hash, orphan)
-    assert chain.rejection(late) is None
-    chain.mine(*(chain.sign(it, tx.CheckpointVote(2, chain.head.checkpoint_poll.block)) for it in VERIFIERS))
-    assert chain.rejection(late) is Reason.BELOW_CHECKPOINT
+    assert (chain.task(second).phase, list_applicants(chain, first)) == ("keying", [])
+    steps.seat(chain, first, WORKERS)
+    assert (chain.task(first).phase, chain.tickets(MINERS[0])) == ("keying", [])
 
 
-def test_an_orphan_may_be_a_child_of_the_checkpoint():
-    chain, _, task, orphan = orphan_a_task(checkpoint_blocks=1, checkpoint_depth_blocks=1)
-    chain.mine(*(chain.sign(it, tx.CheckpointVote(1, orphan.header.zero_nonce.parent)) for it in VERIFIERS))
-    assert chain.head.checkpoint_height == 1
-    assert chain.rejection(join(chain, task, MINERS[0], orphan.header.hash, orphan)) is None
+def test_a_ticket_that_would_win_two_seats_in_one_block_gets_one():
+    chain, first = steps.bring_task_to("recruiting")
+    second = steps.post(chain)
+    chain.mine(*(join(chain, task, worker) for task in (first, second) for worker in WORKERS))
+    assert [chain.task(task).phase for task in sorted([first, second])] == ["keying", "recruiting"]
 
 
-def test_an_orphan_may_be_a_child_of_the_genesis_block():
-    """Its proof holds, though no ticket was live so early."""
-    chain = Chain()
-    payment = chain.pay(CLIENT, steps.order(), FEE)
-    orphan = steps.prove_orphan(chain.next_block(payment, gap_ms=500), payment.id)
-    chain.mine(buy(chain, MINERS[0], "miner"), payment)
-    application = join(chain, payment.id, MINERS[0], orphan.header.hash, orphan)
-    assert chain.rejection(application) is Reason.TICKET_NOT_LIVE
+@pytest.mark.parametrize(("left_ms", "tickets"), [(2_000, 1), (8_000, 0)])
+def test_a_holder_is_not_blamed_if_its_application_lapsed_past_half_time(left_ms, tickets):
+    chain, first = steps.bring_task_to("recruiting", tickets=2, draw_expiry_ms=12_000)
+    expiry_ms = chain.head.clock_ms + 12_000
+    steps.seat(chain, first, WORKERS[1:])
+    chain.run_clock_to(expiry_ms - left_ms - 3_000)
+    steps.seat(chain, steps.post(chain), WORKERS)
+    chain.run_clock_to(expiry_ms)
+    assert chain.task(first).outcome == "expired"
+    # The first miner never applied.
+    assert [len(chain.tickets(miner)) for miner in MINERS[:3]] == [0, tickets, tickets]

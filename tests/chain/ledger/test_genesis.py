@@ -38,7 +38,7 @@ def test_a_task_runs_to_its_payment_under_the_papers_constants():
     chain.mine(steps.record(chain, task, ending="trained"))
     chain.run_clock_to(chain.head.clock_ms + 7 * PAPER.draw_round_ms)
     steps.evaluate(chain, task)
-    assert steps.charge(chain, task)[steps.JUDGES[0]] == PAPER.min_ticket_atoms + 333_333_333
+    assert steps.charge(chain, task)[steps.JUDGES[0]] == PAPER.min_ticket_atoms + 300_833_333
 
 
 @pytest.mark.parametrize(

@@ -110,10 +110,10 @@ def test_a_false_complainer_who_then_stays_silent_is_the_one_blamed(dkg_round):
     assert list_penalties(chain, task) == {VICTIM: (10, "no_show")}
 
 
-def test_without_a_replacement_the_task_expires_and_the_honest_share_the_forfeit(dkg_round):
+def test_without_a_replacement_the_task_expires_and_the_forfeit_is_burnt(dkg_round):
     chain, task = dkg_round
     chain.mine(*steps.list_deals(chain, task)[1:])
     chain.run_clock_to(chain.head.clock_ms + 12_000)
     assert chain.task(task).outcome == "expired"
-    honest = dict.fromkeys([*MINERS[:3], VICTIM, THIRD], 1_020_000_000)
-    assert steps.charge(chain, task) == {**honest, DEALER: 900_000_000, CLIENT: steps.FEE}
+    honest = dict.fromkeys([*MINERS[:3], VICTIM, THIRD], steps.STAKE)
+    assert steps.charge(chain, task) == {**honest, DEALER: 900_000_000, CLIENT: steps.FEE - steps.BURN}

@@ -55,10 +55,10 @@ def test_fees_alone_pay_them_once_the_subsidy_ends():
     assert paid == {MINERS[0]: 82, **dict.fromkeys([*VERIFIERS, *SUPERVISORS[:3]], 3)}
 
 
-def test_a_clients_supervisors_get_nothing_from_the_block():
+def test_a_block_of_a_clients_task_pays_only_its_verifiers_and_the_fees_at_once():
     chain, task = steps.bring_task_to("training")
-    paid = list_paid(chain.mine(task=task, miner=MINERS[2]))
-    assert paid == {MINERS[2]: 4_500_000_002, **dict.fromkeys(VERIFIERS, 166_666_666)}
+    paid = list_paid(chain.mine(chain.transfer(ALICE, BOB, 1, fee=10 * COIN), task=task, miner=MINERS[2]))
+    assert paid == {MINERS[2]: 9 * COIN, **dict.fromkeys(VERIFIERS, 2 * COIN)}
 
 
 SHORT_OF_ONE = [{"reveals": slice(2)}, {"digests": slice(2)}]

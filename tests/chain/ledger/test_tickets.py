@@ -97,8 +97,8 @@ def test_a_refund_is_a_coin_named_after_its_ticket():
     assert dict(chain.coins(MINERS[3]))[tx.OutPoint(hash_of("refund", ticket.id), 0)].atoms == STAKE
 
 
-@pytest.mark.parametrize(("task_height", "reason"), [(3, Reason.TICKET_NOT_LIVE), (4, None)])
-def test_a_ticket_must_be_mature_at_the_definition_block(task_height, reason):
+@pytest.mark.parametrize(("task_height", "reason"), [(2, Reason.TICKET_NOT_LIVE), (3, None)])
+def test_a_ticket_must_be_mature_at_the_block_that_gives_the_seed(task_height, reason):
     chain = Chain(ticket_maturity_blocks=3)
     chain.mine(buy(chain, MINERS[0], "miner"))
     chain.mine_to(task_height - 1)
@@ -107,10 +107,10 @@ def test_a_ticket_must_be_mature_at_the_definition_block(task_height, reason):
     assert chain.rejection(steps.join(chain, task, MINERS[0])) is reason
 
 
-def test_a_ticket_bought_with_or_after_the_task_cannot_serve_it(chain):
+def test_a_ticket_bought_once_the_seed_is_known_cannot_serve_the_task(chain):
     payment = chain.pay(CLIENT, steps.order(), steps.FEE)
     chain.mine(buy(chain, MINERS[0], "miner"), payment)
-    chain.mine(buy(chain, MINERS[1], "miner"))
-    chain.mine()
-    for miner in MINERS[:2]:
-        assert chain.rejection(steps.join(chain, payment.id, miner)) is Reason.TICKET_NOT_LIVE
+    for miner in MINERS[1:3]:
+        chain.mine(buy(chain, miner, "miner"))
+    reasons = [chain.rejection(steps.join(chain, payment.id, miner)) for miner in MINERS[:3]]
+    assert reasons == [None, Reason.TICKET_NOT_LIVE, Reason.TICKET_NOT_LIVE]

@@ -7,10 +7,11 @@ from chain.crypto.signed import sign
 from chain.errors import Reason
 from chain.ledger.rules.tasks.training import count_vacancies
 from chain.ledger.types import transactions as tx
-from chain.task.history.task_state import LivenessRecord
+from chain.task.history.task_state import LivenessRecord, MinerRecord
+from chain.task.history.work_log import WorkLog
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import BOB, CLIENT, MINERS, SUPERVISORS, list_ids
-from tests.chain.ledger.steps import FEE, STAKE, WORKERS, record
+from tests.chain.ledger.cast import BOB, CLIENT, MINERS, SUPERVISORS, VERIFIERS, list_ids
+from tests.chain.ledger.steps import BURN, FEE, STAKE, WORKERS, record
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +33,10 @@ def test_message_history(training):
     assert chain.rejection(honest, honest) is Reason.DUPLICATE
     assert chain.rejection(honest, record(chain, task, number=4)) is Reason.DUPLICATE
     for signer, false, reason in [
-        (MINERS[0], seal, Reason.NOT_A_MEMBER),
-        (SUPERVISORS[0], standing, Reason.WRONG_SESSION),
+        (MINERS[3], seal, Reason.NOT_A_MEMBER),
+        *((party, seal, None) for party in (MINERS[0], VERIFIERS[0], CLIENT)),
+        (SUPERVISORS[0], replace(seal, header=standing.header, beacon=standing.beacon), Reason.WRONG_SESSION),
+        (SUPERVISORS[0], steps.seal(chain, task, replace(seal.task_state, work=0)), Reason.BAD_SLOT),
         (SUPERVISORS[0], replace(seal, beacon=standing.beacon), Reason.FALSE_BEACON),
         (SUPERVISORS[0], replace(seal, header=replace(seal.header, committee=1)), Reason.FALSE_BEACON),
         (
@@ -45,17 +48,42 @@ def test_message_history(training):
         assert chain.rejection(chain.sign(signer, tx.MessageHistory(task, false))) is reason
 
 
-def test_a_stalled_task_returns_the_fee_and_the_stakes(training):
+def test_the_standing_task_takes_no_seal_with_a_work_log(training):
+    chain, _ = training
+    logged = record(chain, chain.genesis.standing.task, work=WorkLog((), step_limit=1))
+    assert chain.rejection(logged) is Reason.BAD_SLOT
+
+
+def test_a_seal_cannot_take_back_recorded_work(training):
     chain, task = training
-    chain.mine(record(chain, task))
+    chain.mine(record(chain, task, (5, 5, 5)))
+    members = chain.task(task).history.task_state.members
+    assert chain.rejection(record(chain, task, (5, 5, 5))) is None
+    assert chain.rejection(record(chain, task, members=(*members, MinerRecord(BOB.node)))) is None
+    assert chain.rejection(record(chain, task, (9, 9, 4))) is Reason.BAD_SLOT
+    for false in (members[:2], members[::-1]):
+        assert chain.rejection(record(chain, task, members=false)) is Reason.BAD_SLOT
+
+
+def test_a_seal_dismisses_but_takes_no_stake(training):
+    chain, task = training
+    gone = (LivenessRecord(SUPERVISORS[2].node, offence="equivocation"),)
+    chain.mine(record(chain, task, offences=("", "broken_rule", "false_iteration"), liveness_records=gone))
+    assert chain.task(task).list_workers() == list_ids([MINERS[0], *SUPERVISORS[:2]])
+    assert {seat.forfeit_percent for seat in chain.task(task).seats} == {0}
+
+
+def test_a_task_that_stalls_closes_by_itself(training):
+    chain, task = training
+    chain.mine(record(chain, task, (0, 0, 0)))
     chain.run_clock_to(chain.task(task).progress_ms + 11_999)
     assert chain.task(task).phase == "training"
     chain.mine(gap_ms=1)
-    assert chain.task(task).outcome == "stalled"
-    assert steps.charge(chain, task) == {**dict.fromkeys(WORKERS, STAKE), CLIENT: FEE}
+    assert (chain.task(task).phase, chain.task(task).outcome) == ("closed", "stalled")
+    assert steps.charge(chain, task) == {**dict.fromkeys(WORKERS, STAKE), CLIENT: FEE - BURN}
 
 
-def test_data_that_does_not_match_costs_the_client_its_fee(training):
+def test_a_complaint_about_the_data_ends_the_task_and_pays_nobody(training):
     chain, task = training
     first, second = (chain.sign(supervisor, tx.DataMismatch(task)) for supervisor in SUPERVISORS[:2])
     assert chain.rejection(chain.sign(MINERS[0], tx.DataMismatch(task))) is Reason.NOT_A_MEMBER
@@ -63,7 +91,7 @@ def test_data_that_does_not_match_costs_the_client_its_fee(training):
     chain.mine(first)
     assert chain.rejection(first) is Reason.DUPLICATE
     chain.mine(second)
-    assert steps.charge(chain, task) == {**dict.fromkeys(WORKERS, STAKE + 1_666_666_666), CLIENT: 4}
+    assert steps.charge(chain, task) == {**dict.fromkeys(WORKERS, STAKE), CLIENT: FEE - BURN}
 
 
 def recruit(chain, task, role, draws=0, signer=SUPERVISORS[0]):
@@ -96,7 +124,7 @@ def test_miners_are_recruited_once_too_small_a_share_is_left(training, percent, 
     assert count_vacancies(params, two_of_three, "miner") == vacancies
 
 
-def test_a_new_supervisor_brings_a_new_committee(training):
+def test_a_new_supervisor_brings_a_new_committee_and_the_old_one_retires_at_its_hand_over(training):
     chain, task = training
     gone = (LivenessRecord(SUPERVISORS[2].node, offence="absence"),)
     chain.mine(record(chain, task, liveness_records=gone), steps.buy(chain, SUPERVISORS[3], "supervisor"))
@@ -108,6 +136,16 @@ def test_a_new_supervisor_brings_a_new_committee(training):
     assert new.members == tuple(list_ids([*SUPERVISORS[:2], SUPERVISORS[3]]))
     assert new.group_key != old.group_key
     assert chain.rejection(chain.next_block(task=task)) is None
+
+    def post_seal(committee):
+        sealed = steps.seal(
+            chain, task, steps.make_task_state(chain.task(task), committee=1), None, committee
+        )
+        return chain.sign(SUPERVISORS[0], tx.MessageHistory(task, sealed))
+
+    chain.mine(post_seal(committee=0))
+    assert chain.rejection(post_seal(committee=0)) is Reason.RETIRED_COMMITTEE
+    assert chain.rejection(post_seal(committee=1)) is None
 
 
 def test_training_goes_on_when_too_few_recruits_apply(training):
@@ -121,13 +159,13 @@ def test_training_goes_on_when_too_few_recruits_apply(training):
     assert chain.rejection(recruit(chain, task, "miner", 1)) is None
 
 
-def test_the_end_of_training_returns_a_waiting_recruits_ticket(training):
+def test_the_end_of_training_leaves_a_waiting_recruit_its_ticket(training):
     chain, task = training
     offences = ("", "absence", "absence")
     chain.mine(record(chain, task, offences=offences), steps.buy(chain, MINERS[3], "miner"))
     chain.mine(recruit(chain, task, "miner"))
     steps.seat(chain, task, [MINERS[3]])
-    assert chain.tickets(MINERS[3]) == []
+    assert len(chain.task(task).draw.applications) == 1
     chain.mine(record(chain, task, offences=offences, ending="trained"))
     assert (chain.task(task).phase, len(chain.tickets(MINERS[3]))) == ("evaluating", 1)
 
@@ -147,6 +185,15 @@ def test_a_bogus_block_costs_its_miner_the_stake(training, flaw):
     seats = [(it.node, it.forfeit_percent, it.offence) for it in chain.task(task).seats if it.offence]
     assert seats == [(MINERS[0].node, 100, "invalid_block")]
     assert chain.rejection(proof) is Reason.NOT_A_MEMBER
+
+
+def test_a_miner_who_was_dismissed_first_still_answers_for_its_bogus_block(training):
+    chain, task = training
+    proof = report(chain, chain.next_block(task=task, is_lucky=False))
+    chain.mine(record(chain, task, offences=("absence", "", "")), proof)
+    assert [(it.forfeit_percent, it.offence) for it in chain.task(task).seats if it.offence] == [
+        (100, "invalid_block")
+    ]
 
 
 def test_an_honest_miner_cannot_be_framed(training):

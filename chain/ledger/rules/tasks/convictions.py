@@ -118,7 +118,7 @@ def process_report_block(ledger: Ledger, report: ReportBlock) -> None:
     """Take the stake of a miner who signed for a block with false work (the paper's "Blockchain spam")."""
     claim, miner = report.claim.body, report.claim.signer
     task = ledger.load_task(claim.work.task, "training", "evaluating")
-    require(miner in task.list_seated("miner"), Reason.NOT_A_MEMBER)
+    require(has_stake(task, miner, "miner"), Reason.NOT_A_MEMBER)
     report.claim.check(ledger.network)
     try:
         ledger.rules.check_work_proof(ledger.network, ledger.params, task, claim.header, claim.work)

@@ -151,9 +151,27 @@ def _list_silent(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -
 
 
 def list_applications(ledger: Ledger, task: TaskRecord) -> tuple[Application, ...]:
-    """The applications that stand. One lapses when its ticket is gone, as when it has won another seat."""
+    """The applications that stand. One lapses when its ticket is gone, as when it has won another seat.
+
+    It also lapses if its holder has since been drawn as the task's auditor, who would then audit itself.
+    """
     applications = task.draw.applications if task.draw else ()
-    return tuple(it for it in applications if TICKETS.get(ledger.state, it.ticket.id))
+    held = (it for it in applications if TICKETS.get(ledger.state, it.ticket.id))
+    return tuple(it for it in held if _may_sit(task, it.ticket.owner))
+
+
+def drop_lapsed(ledger: Ledger, task: TaskRecord, draw: Draw) -> Draw:
+    """Drop the applications that have lapsed. Their holders' other tickets count as free only from now.
+
+    Otherwise a client could have a second task take a ticket just before this draw expires, and so have its
+    holder fined for staying away.
+    """
+    standing = ledger.rules.tasks.list_applications(ledger, task)
+    holders = {it.ticket.owner for it in draw.applications} - {it.ticket.owner for it in standing}
+    for ticket in TICKETS.values(ledger.state) if holders else ():
+        if ticket.owner in holders:
+            TICKETS.put(ledger.state, ticket.id, replace(ticket, returned_ms=ledger.head.clock_ms))
+    return replace(draw, applications=standing)
 
 
 def take_tickets(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> None:

@@ -18,6 +18,7 @@ from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import TICKETS
 from chain.ledger.types.task_record import Draw, EvaluationRound, TaskRecord
 from chain.ledger.types.transactions import CommitConclusion, RevealConclusion
+from chain.params import Params
 from chain.task.audit.conclusion import Conclusion
 from chain.task.spec.time_limits import scale_time_limits
 
@@ -90,26 +91,47 @@ def count_votes(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) -
 
     A stranger holds two of three seats one time in ten. A single honest vote is enough to call in others.
     """
-    # Of a full panel, even if this one is smaller, so that absences cannot lower the bar.
-    threshold, ending = (
-        compute_threshold(ledger.params.evaluators),
-        task.history and task.history.task_state.ending,
-    )
-    votes = (*(task.contract.conclusions if task.contract else ()), *evaluation.conclusions)
-    task = replace(task.with_contract(conclusions=votes), progress_ms=ledger.head.clock_ms)
-    # The ledger knows by itself whether training diverged.
-    counted = [it for _, it in votes if (it.verdict == "diverged") == (ending == "diverged")]
-    leader = find_leader(counted, threshold, margin=threshold)
-    if leader is None and task.evaluation_rounds < ledger.params.evaluation_rounds:
+    task = task.with_contract(conclusions=(*_list_votes(task), *evaluation.conclusions))
+    has_rounds_left = task.evaluation_rounds < ledger.params.evaluation_rounds
+    if has_rounds_left and _find_clear_leader(ledger.params, task) is None:
         tickets = TICKETS.values(ledger.state)
         if holders := count_holders(ledger.state, tickets, task, "evaluator", ledger.head.tip.height):
             return open_evaluator_draw(ledger, task, min(holders, ledger.params.evaluators))
+    return end_evaluation(ledger, task)
+
+
+def end_evaluation(ledger: Ledger, task: TaskRecord) -> TaskRecord:
+    """Settle by the votes so far. They count even if a later draw expired, or absence would be a veto."""
     # With nobody left to ask, scores need only be ahead. Any other verdict must still lead clearly.
-    leader = leader or find_leader([it for it in counted if it.verdict == "evaluated"], threshold, margin=1)
+    scores = [it for it in _list_counted(task) if it.verdict == "evaluated"]
+    threshold = compute_threshold(ledger.params.evaluators)
+    leader = _find_clear_leader(ledger.params, task) or find_leader(scores, threshold, margin=1)
     if leader is None:
         return settle(ledger, task, "unevaluated")
-    agreeing = tuple(sorted(node for node, conclusion in votes if conclusion == leader))
-    return settle(ledger, replace(task, conclusion=leader, agreeing=agreeing), leader.verdict)
+    agreeing = tuple(sorted(node for node, conclusion in _list_votes(task) if conclusion == leader))
+    task = replace(task, conclusion=leader, agreeing=agreeing, progress_ms=ledger.head.clock_ms)
+    return settle(ledger, task, leader.verdict)
+
+
+def count_fewest_evaluators(params: Params, task: TaskRecord) -> int:
+    """The smallest panel that could settle anything. Once there are votes to add to, that is one."""
+    return 1 if _list_votes(task) else compute_threshold(params.evaluators)
+
+
+def _list_votes(task: TaskRecord) -> tuple[tuple[bytes, Conclusion], ...]:
+    return task.contract.conclusions if task.contract else ()
+
+
+def _list_counted(task: TaskRecord) -> list[Conclusion]:
+    """The ledger knows by itself whether training diverged, and counts no vote that says otherwise."""
+    has_diverged = task.history is not None and task.history.task_state.ending == "diverged"
+    return [it for _, it in _list_votes(task) if (it.verdict == "diverged") == has_diverged]
+
+
+def _find_clear_leader(params: Params, task: TaskRecord) -> Conclusion | None:
+    # Of a full panel, even if this one is smaller, so that absences cannot lower the bar.
+    threshold = compute_threshold(params.evaluators)
+    return find_leader(_list_counted(task), threshold, margin=threshold)
 
 
 def find_leader(conclusions: Sequence[Conclusion], threshold: int, margin: int) -> Conclusion | None:

@@ -3,17 +3,22 @@
 from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
-from chain.crypto.threshold import compute_threshold
 from chain.ledger.rules.tasks.auditors import replace_auditors
 from chain.ledger.rules.tasks.closing import pay_out, settle
 from chain.ledger.rules.tasks.draws import (
     cancel_draw,
     count_rounds,
+    drop_lapsed,
     find_winners,
     penalise_no_shows,
     seat_winners,
 )
-from chain.ledger.rules.tasks.evaluation import advance_evaluation, open_evaluation
+from chain.ledger.rules.tasks.evaluation import (
+    advance_evaluation,
+    count_fewest_evaluators,
+    end_evaluation,
+    open_evaluation,
+)
 from chain.ledger.rules.tasks.key_generation import disqualify, open_dkg_round
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import OPEN_TASKS
@@ -69,11 +74,11 @@ def _redraw_supervisors(task: TaskRecord) -> TaskRecord:
 
 
 def _advance_draw(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) -> TaskRecord:
-    draw = replace(draw, applications=ledger.rules.tasks.list_applications(ledger, task))
+    draw = drop_lapsed(ledger, task, draw)
     task, least = replace(task, draw=draw), dict(draw.wanted)
-    # After two rounds, make do with the fewest evaluators whose agreement still counts.
+    # After two rounds, make do with fewer evaluators.
     if task.phase == "evaluating" and count_rounds(ledger.params, draw, ledger.head.clock_ms) >= 2:
-        least = {"evaluator": min(compute_threshold(ledger.params.evaluators), least["evaluator"])}
+        least = {"evaluator": count_fewest_evaluators(ledger.params, task)}
     if winners := find_winners(ledger, task, draw, least):
         return _start_seats(ledger, seat_winners(ledger, task, winners), winners)
     if ledger.head.clock_ms < draw.opened_ms + ledger.params.draw_expiry_ms:
@@ -81,7 +86,7 @@ def _advance_draw(ledger: Ledger, task: TaskRecord, draw: Draw, seed: DrawSeed) 
     penalise_no_shows(ledger, task, draw, seed)
     if task.phase == "training":
         return cancel_draw(ledger, task)
-    return settle(ledger, task, "unevaluated" if task.phase == "evaluating" else "expired")
+    return end_evaluation(ledger, task) if task.phase == "evaluating" else settle(ledger, task, "expired")
 
 
 def _start_seats(ledger: Ledger, task: TaskRecord, winners: list[Application]) -> TaskRecord:

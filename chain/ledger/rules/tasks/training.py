@@ -12,7 +12,7 @@ from chain.ledger.types.task_record import Draw, TaskRecord
 from chain.ledger.types.transactions import MessageHistory, RecruitWorkerNode
 from chain.params import Params
 from chain.task.history.slots import Seal
-from chain.task.history.task_state import TaskState
+from chain.task.history.task_state import LivenessRecord, MinerRecord, TaskState
 from chain.task.spec.selection import TicketRole
 
 
@@ -60,8 +60,13 @@ def check_succession(last: Seal, seal: Seal) -> None:
 
 
 def list_offenders(task_state: TaskState) -> list[tuple[bytes, str]]:
-    nodes = (*task_state.indices, *(record.node for record in task_state.liveness_records))
-    return [(node, offence) for node in nodes if (offence := task_state.find_offence(node))]
+    """What `find_offence` says of each node, in one pass, since a captured committee can list thousands."""
+    records: tuple[LivenessRecord | MinerRecord, ...] = (
+        *reversed(task_state.liveness_records),
+        *task_state.members,
+    )
+    offences = {record.node: record.offence for record in records}
+    return [(node, offence) for node, offence in offences.items() if offence]
 
 
 def process_data_mismatch(ledger: Ledger, supervisor: bytes, task_id: bytes) -> None:

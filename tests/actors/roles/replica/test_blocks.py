@@ -178,7 +178,7 @@ def test_a_replica_catches_up_in_batches_from_nothing_or_from_a_long_fork(monkey
         ahead.tell(PEER, *requests)
         batches += len(ahead.heard(PEER, wire.Blocks))
         behind.tell(REPLICAS[0], *ahead.heard(PEER, wire.Blocks))
-    assert (batches, behind.agrees_with(chain)) == (3, True)
+    assert (batches, behind.agrees_with(chain)) == (4, True)
 
 
 def test_a_restarted_replica_can_build_on_its_tip(chain, bench):

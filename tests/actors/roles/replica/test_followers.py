@@ -4,11 +4,12 @@ from actors.core import wire
 from actors.roles.replica import followers
 from chain.ledger.state.tables import COINS, list_coins
 from chain.ledger.types import transactions as tx
+from chain.params import COIN
 from chain.storage import Overlay
+from chain.task.spec.pricing import TicketLimits
 from tests.actors.roles.replica.bench import Bench
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, CLIENT, MINERS
-from tests.chain.ledger.kit import Chain
 
 
 def follow(bench, keys, tasks=(), is_miner=False):
@@ -45,27 +46,33 @@ def test_reviews_alone_do_not_call_for_a_block(chain, bench):
     assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [True]
 
 
-def test_a_task_that_nobody_charges_for_lets_the_network_rest():
-    chain, task = steps.bring_task_to("settling")
+def test_a_task_that_nobody_charges_for_calls_for_blocks_until_it_has_closed_by_itself():
+    chain, _ = steps.bring_task_to("settling", step_timeout_ms=4_000)
     bench = Bench.following(chain)
     follow(bench, MINERS[0], is_miner=True)
-    assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [False]
-    bench.now_ms += 100
-    bench.submit(steps.make_charge(chain, task))
     assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [True]
-
-
-def test_a_view_offers_the_proof_of_an_orphaned_definition_block():
-    chain = Chain()
-    chain.mine(*steps.buy_all(chain))
-    lost, payment = chain.fork(), chain.pay(CLIENT, steps.order(), steps.FEE)
-    orphan = lost.mine(payment, gap_ms=999)
-    bench = Bench.following(lost)
-    assert follow(bench, MINERS[0]).orphans == ()
-    chain.mine(payment)
-    chain.mine()
+    chain.mine(gap_ms=4_000)
     bench.sync(chain)
-    assert follow(bench, MINERS[0]).orphans == ((payment.id, steps.prove_orphan(orphan, payment.id)),)
+    assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [False]
+
+
+def test_a_view_names_the_tasks_that_too_few_tickets_take_and_the_nodes_own_limits(chain):
+    limits = TicketLimits(min_fee_per_miner_atoms=COIN)
+    chain.mine(steps.buy(chain, MINERS[0], "miner", limits=limits), *steps.buy_all(chain, miners=MINERS[1:3]))
+    steps.post(chain, steps.order(3 * COIN))
+    cheap = steps.post(chain, steps.order(3 * COIN - 1))
+    bench = Bench.following(chain)
+    view = follow(bench, MINERS[0])
+    assert (view.unfillable_tasks, view.ticket_limits) == ((cheap,), ((view.tickets[0].id, limits),))
+    assert follow(bench, MINERS[1]).ticket_limits == ()
+
+
+def test_a_view_shows_a_node_its_own_summonses():
+    chain, task = steps.bring_task_to("training", stall_timeout_ms=4_000)
+    chain.mine(steps.record(chain, task, offences=("absence", "", "")))
+    chain.mine(gap_ms=4_000)
+    bench = Bench.following(chain)
+    assert [[it.task for it in follow(bench, miner).summonses] for miner in MINERS[:2]] == [[task], []]
 
 
 def test_lapsed_followers_make_room_without_a_new_block(bench, monkeypatch):

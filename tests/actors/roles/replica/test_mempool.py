@@ -79,9 +79,9 @@ def test_a_child_pays_for_its_parent():
     assert [it in mined for it in (child, *transfers[:2])] == [True, True, False]
 
 
-def test_reposting_a_task_for_free_does_not_jump_the_queue():
+def test_reposting_a_task_without_inputs_does_not_jump_the_queue():
     chain, bench, transfers = make_crowd(100)
-    repost = chain.sign(CLIENT, steps.order(replaces=steps.post(chain)))
+    repost = chain.sign(CLIENT, steps.order(steps.FEE - steps.BURN, replaces=steps.post(chain)))
     bench.sync(chain)
     bench.submit(repost, *transfers)
     assert repost in bench.waiting

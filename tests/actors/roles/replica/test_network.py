@@ -44,19 +44,19 @@ def build_rival(world, fork_height):
     return rival.blocks[fork_height:]
 
 
-def test_a_task_keeps_its_session_across_a_reorganisation_of_its_definition_block():
+def test_a_task_is_drawn_again_and_delivered_after_a_reorganisation_of_its_payment():
     world = World(1)
     read_task = post_task(world)
     assert world.run_until(lambda: read_task() and read_task().phase == "training", 20_000)
     terms, replica = read_task().terms, world.get_role("replica-0", Replica)
-    blocks = build_rival(world, replica.chain.find_height(terms.seed) - 1)
+    blocks = build_rival(world, read_task().contract.height - 1)
     # Only the first replica is told. The others must fetch the fork from it.
     world.now_ms = max(world.now_ms, blocks[-1].block.header.zero_nonce.time_ms)
     world.command("replica-0", lambda: [replica.add_verified(stored) for stored in blocks])
     assert read_task() is None
     assert world.run_until(lambda: read_task() and read_task().phase == "closed", 40_000)
-    assert (read_task().outcome, read_task().terms.session) == ("evaluated", terms.session)
-    assert replica.chain.find_height(terms.seed) is None
+    assert read_task().outcome == "evaluated"
+    assert read_task().terms.seed != terms.seed
     assert verify_chain(world.hosts["replica-2"].disk).transactions["PAY_FOR_TASK"] == 1
 
 

@@ -27,10 +27,10 @@ def stored():
 def test_every_coin_is_accounted_for(stored):
     chain, disk = stored
     report = verify_chain(disk)
-    assert (report.height, report.tip, report.state_hash) == (3, chain.head.tip.hash, hash_state(chain.state))
-    assert (report.transactions["JOIN_TASK"], report.transactions["COINBASE"]) == (6, 3)
-    assert report.accounts.supply_atoms == (32_000_000 + 18 * 10_000 + 3 * 50) * COIN
-    assert (report.accounts.ticket_atoms, report.accounts.task_atoms) == (120 * COIN, 160 * COIN)
+    assert (report.height, report.tip, report.state_hash) == (4, chain.head.tip.hash, hash_state(chain.state))
+    assert (report.transactions["JOIN_TASK"], report.transactions["COINBASE"]) == (6, 4)
+    assert report.accounts.supply_atoms == (32_000_000 + 18 * 10_000 + 4 * 50 - 5) * COIN
+    assert (report.accounts.ticket_atoms, report.accounts.task_atoms) == (120 * COIN, 155 * COIN)
 
 
 def rewrite(height, change):
@@ -60,8 +60,8 @@ TAMPERINGS = {
     "a coin removed": (lambda _, store: COINS.delete(store, next(COINS.items(store))[0]), Reason.BAD_STATE),
     "the supply raised": (raise_supply, Reason.BAD_STATE),
     "a transaction removed": (rewrite(2, drop_last_transaction), Reason.BAD_MERKLE_ROOT),
-    "the tip unverified": (rewrite(3, lambda it: replace(it, approval=())), Reason.TOO_FEW_APPROVALS),
-    "a reveal forged": (rewrite(3, forge_last_reveal), Reason.BAD_SIGNATURE),
+    "the tip unverified": (rewrite(4, lambda it: replace(it, approval=())), Reason.TOO_FEW_APPROVALS),
+    "a reveal forged": (rewrite(4, forge_last_reveal), Reason.BAD_SIGNATURE),
     "a block garbled": (rewrite(1, lambda it: b"junk"), Reason.MALFORMED),
     "a block removed": (lambda chain, store: BLOCKS.delete(store, chain.head.tip.hash), Reason.UNKNOWN_BLOCK),
     "undo data emptied": (lambda chain, store: CHANGES.put(store, chain.head.tip.hash, ()), Reason.BAD_STATE),

@@ -1,15 +1,17 @@
-"""Evaluators' rounds, and who is paid what."""
+"""Offences, evaluation and pay under version 1 of the rules."""
 
 import pytest
-from msgspec.structs import replace
 
 from chain.errors import Reason
 from chain.ledger.types import transactions as tx
 from chain.params import COIN
 from chain.task.audit.conclusion import Conclusion
+from chain.task.history.work_log import WorkLog
+from chain.task.spec.definition import FullAssurance
+from chain.task.spec.pricing import TicketLimits
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import BOB, CLIENT, EVALUATORS, MINERS, SUPERVISORS
-from tests.chain.ledger.kit import Chain
+from tests.chain.ledger.cast import CLIENT, MINERS, SUPERVISORS
+from tests.chain.ledger.kit import FIRST_RELEASE, Chain
 from tests.chain.ledger.steps import FIRST_IS_BEST, JUDGES, STAKE, commit, reveal
 
 DISCORD = [Conclusion("evaluated", best=(member,)) for member in range(3)]
@@ -17,7 +19,9 @@ DISCORD = [Conclusion("evaluated", best=(member,)) for member in range(3)]
 
 @pytest.fixture(scope="module")
 def started():
-    return steps.bring_task_to("training", tickets=3, step_timeout_ms=4_000, draw_expiry_ms=12_000)
+    return steps.bring_task_to(
+        "training", tickets=3, rulebook=FIRST_RELEASE, step_timeout_ms=4_000, draw_expiry_ms=12_000
+    )
 
 
 @pytest.fixture
@@ -50,7 +54,7 @@ def test_a_tie_splits_the_prize(finish):
 
 
 def test_what_rounding_leaves_goes_to_the_client():
-    chain = Chain(min_task_fee_atoms=1, fee_atoms_per_miner=1)
+    chain = Chain(rulebook=FIRST_RELEASE, min_task_fee_atoms=1, fee_atoms_per_miner=1)
     chain.mine(*steps.buy_all(chain))
     task = steps.post(chain, steps.order(fee=101))
     steps.seat(chain, task, steps.WORKERS)
@@ -123,77 +127,59 @@ def test_after_the_last_round_workers_are_paid_and_evaluators_are_not(finish):
     ]
 
 
-def test_commit_then_reveal(finish):
-    chain, task = finish()
-    assert chain.rejection(reveal(chain, task, JUDGES[0])) is Reason.WRONG_PHASE
-    steps.seat(chain, task, JUDGES)
-    first, second, _ = (commit(chain, task, judge) for judge in JUDGES)
-    assert chain.rejection(first, first) is Reason.DUPLICATE
-    assert chain.rejection(commit(chain, task, EVALUATORS[3])) is Reason.NOT_A_MEMBER
-    assert chain.rejection(first, reveal(chain, task, JUDGES[0])) is Reason.WRONG_PHASE
-    chain.mine(first, second, chain.sign(JUDGES[2], first.body.payload))
-    assert chain.rejection(reveal(chain, task, JUDGES[2])) is Reason.WRONG_DIGEST
-    assert chain.rejection(reveal(chain, task, JUDGES[0], DISCORD[1])) is Reason.WRONG_DIGEST
-    assert chain.rejection(*[reveal(chain, task, JUDGES[0])] * 2) is Reason.DUPLICATE
-
-
-def test_a_silent_evaluator_loses_a_tenth_and_cannot_commit_after_reveals_open(finish):
+def test_the_others_share_a_silent_evaluators_forfeit(finish):
     chain, task = finish()
     steps.seat(chain, task, JUDGES)
     chain.mine(*(commit(chain, task, judge) for judge in JUDGES[:2]))
     chain.run_clock_to(chain.task(task).evaluation.deadline_ms)
-    assert chain.rejection(commit(chain, task, JUDGES[2])) is Reason.WRONG_PHASE
     chain.mine(*(reveal(chain, task, judge) for judge in JUDGES[:2]))
     assert list_gains(chain, task, JUDGES) == [5 * COIN + COIN // 8, 5 * COIN + COIN // 8, -COIN]
 
 
-def test_commitments_close_after_two_steps(finish):
+def test_a_draw_of_evaluators_that_expires_leaves_the_task_unevaluated(finish):
     chain, task = finish()
-    steps.seat(chain, task, JUDGES)
-    chain.run_clock_to(chain.head.clock_ms + 7_999)
-    assert chain.rejection(commit(chain, task, JUDGES[0])) is None
-    chain.mine(gap_ms=1)
-    assert chain.rejection(commit(chain, task, JUDGES[0])) is Reason.WRONG_PHASE
+    steps.evaluate(chain, task, DISCORD)
+    steps.seat(chain, task, JUDGES[:1])
+    chain.run_clock_to(chain.task(task).draw.opened_ms + 12_000)
+    assert (chain.task(task).phase, chain.task(task).outcome) == ("settling", "unevaluated")
 
 
-def test_an_evaluator_has_one_step_to_reveal_and_then_loses_a_tenth(finish):
-    chain, task = finish()
-    steps.seat(chain, task, JUDGES)
-    chain.mine(*(commit(chain, task, judge) for judge in JUDGES))
-    deadline_ms = chain.head.clock_ms + 4_000
-    chain.mine(*(reveal(chain, task, judge) for judge in JUDGES[:2]))
-    chain.run_clock_to(deadline_ms - 1)
-    assert chain.rejection(reveal(chain, task, JUDGES[2])) is None
-    chain.mine(gap_ms=1)
-    assert chain.rejection(reveal(chain, task, JUDGES[2])) is Reason.WRONG_PHASE
-    assert list_gains(chain, task, JUDGES[2:]) == [-COIN]
-
-
-@pytest.mark.parametrize(("present", "outcome"), [(1, "unevaluated"), (2, "")])
-def test_two_thirds_of_the_evaluators_are_enough_in_a_late_round(finish, present, outcome):
-    chain, task = finish()
-    steps.seat(chain, task, JUDGES[:present])
-    chain.run_clock_to(chain.head.clock_ms + 11_000)
-    assert chain.task(task).outcome == outcome
-    assert len(chain.task(task).list_seated("evaluator")) == (0 if outcome else 2)
-
-
-def test_the_last_evaluator_is_awaited_for_two_rounds(finish):
-    chain, task = finish()
-    steps.seat(chain, task, JUDGES[:2])
-    chain.run_clock_to(chain.task(task).draw.opened_ms + 5_999)
-    assert chain.task(task).list_seated("evaluator") == []
-    chain.mine(gap_ms=1)
-    assert len(chain.task(task).list_seated("evaluator")) == 2
-
-
-def test_the_charge_is_exact_and_made_once_by_anyone(finish):
-    chain, task = finish()
-    steps.evaluate(chain, task)
-    honest = steps.make_charge(chain, task, BOB)
-    first, second, *others = honest.body.outputs
-    shifted = [replace(first, atoms=first.atoms + 1), replace(second, atoms=second.atoms - 1), *others]
-    for outputs in (shifted, [second, *others], [*honest.body.outputs, tx.Output(BOB.node, 1)]):
-        assert chain.rejection(chain.sign(BOB, honest.body.payload, [], outputs)) is Reason.WRONG_PAYOUTS
+def test_only_a_supervisor_posts_a_seal_and_it_takes_the_stakes_that_it_names(started):
+    chain, task = started[0].fork(), started[1]
+    honest = steps.record(chain, task, offences=("", "absence", ""))
+    assert chain.rejection(chain.sign(MINERS[0], honest.body.payload)) is Reason.NOT_A_MEMBER
     chain.mine(honest)
-    assert chain.rejection(steps.make_charge(chain, task)) is Reason.UNKNOWN_TASK
+    assert [(it.node, it.forfeit_percent) for it in chain.task(task).seats if it.offence] == [
+        (MINERS[1].node, 100)
+    ]
+
+
+def test_a_stalled_task_waits_for_its_charge_and_returns_the_whole_fee(started):
+    chain, task = started[0].fork(), started[1]
+    chain.mine(steps.record(chain, task))
+    chain.run_clock_to(chain.head.clock_ms + 100_000)
+    assert (chain.task(task).phase, chain.task(task).outcome) == ("settling", "stalled")
+    assert steps.charge(chain, task) == {**dict.fromkeys(steps.WORKERS, STAKE), CLIENT: steps.FEE}
+
+
+def test_data_that_does_not_match_costs_the_client_its_fee(started):
+    chain, task = started[0].fork(), started[1]
+    chain.mine(*(chain.sign(supervisor, tx.DataMismatch(task)) for supervisor in SUPERVISORS[:2]))
+    assert steps.charge(chain, task) == {**dict.fromkeys(steps.WORKERS, STAKE + 1_666_666_666), CLIENT: 4}
+
+
+def test_a_block_of_a_clients_task_pays_its_miner_at_once(started):
+    chain, task = started[0].fork(), started[1]
+    outputs = chain.mine(task=task, miner=MINERS[2]).transactions[0].body.outputs
+    assert outputs[0] == tx.Output(MINERS[2].node, 4_500_000_002)
+
+
+def test_what_later_rules_added_is_refused(started):
+    chain, task = started[0].fork(), started[1]
+    logged = steps.record(chain, task, work=WorkLog((), step_limit=1))
+    withheld = reveal(chain, task, JUDGES[0], Conclusion("history_withheld"))
+    limited = steps.buy(chain, MINERS[0], "miner", limits=TicketLimits())
+    for later in (logged, withheld, limited, chain.sign(MINERS[0], tx.AnswerSummons(task))):
+        assert chain.rejection(later) is Reason.UNKNOWN_TRANSACTION_TYPE
+    full = steps.post(chain, steps.order(safeguards=FullAssurance("replicas")))
+    assert chain.task(full).definition is None
