@@ -2,7 +2,7 @@
 
     python -m benchmarks.profits [--seeds N] [--presets NAME ...] [SCENARIO ...]
 
-Each scenario is staged under a preset's own parameters. It exits 1 if a strategy beats honesty by more than two
+Each scenario is staged under a preset's own parameters. It exits 1 if a strategy beats honesty by over two
 standard errors.
 """
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from actors.core.patches import TaskPatch
 from chain.codec import U16, U63, Hash, Record, check_version, decode, encode
 from chain.crypto.bls import BlsSignature
 from chain.crypto.dkg import MAX_MEMBERS
@@ -62,7 +63,7 @@ class View(Record, frozen=True, tag=2):
     # By ticket ID, for those of them that state limits.
     ticket_limits: tuple[tuple[bytes, TicketLimits], ...]
     summonses: tuple[Summons, ...]
-    # All open tasks, and the closed ones that were asked for.
+    # All open tasks, and the closed ones that were asked for. On the wire, some are in `patches` instead.
     tasks: tuple[TaskRecord, ...]
     # Those asked for that the chain does not have.
     missing_tasks: tuple[bytes, ...]
@@ -78,6 +79,7 @@ class View(Record, frozen=True, tag=2):
     upgrade_seats: tuple[bytes, ...]
     # For each closed task in `tasks`, the version of the rules that it ran under.
     closed_versions: tuple[tuple[bytes, int], ...]
+    patches: tuple[TaskPatch, ...] = ()
 
     def find_task(self, task_id: bytes) -> TaskRecord | None:
         return next((task for task in self.tasks if task.id == task_id), None)
@@ -117,11 +119,19 @@ class NewBlock(Record, frozen=True, tag=6):
 
 
 class Candidate(Record, frozen=True, tag=7):
-    """From a replica to the miners and to a block's verifiers: it has passed every check but the replay."""
+    """From a replica to a block's verifiers: it has passed every check but the replay."""
 
     header: Header
     work: WorkProof
     task: TaskRecord
+    verification: Verification
+
+
+class Contender(Record, frozen=True, tag=15):
+    """The same news for the miners, who do not need the task's record."""
+
+    header: Header
+    task: Hash
     verification: Verification
 
 
@@ -394,7 +404,7 @@ class CheckNode(InSession, frozen=True, tag=65):
 
 Message = (
     Follow | View | Template | Submit | Refusal | NewBlock | Candidate | WantTip | Tip | UpgradeApproval
-    | WantWeights | WeightData | WantBlocks | Blocks
+    | Contender | WantWeights | WeightData | WantBlocks | Blocks
     | BlockEvidence | VerifierCommitment | DigestsCollected
     | WantData | Fragments | Shard | ItResBatch | SlotSealed | WantSlots | SlotData | AuditEvidence | Events
     | OpenInquiries | BlockRejected | WantModel | ModelDelivery | ResultReceived

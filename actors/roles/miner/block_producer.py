@@ -85,7 +85,7 @@ class BlockProducer:
         self._patience_ms = max(context.params.block_interval_ms, 4 * context.params.slot_interval_ms)
 
     def receive(
-        self, sender: bytes, message: wire.Template | wire.Candidate | wire.VerifierCommitment
+        self, sender: bytes, message: wire.Template | wire.Contender | wire.VerifierCommitment
     ) -> None:
         win = self._win
         if isinstance(message, wire.VerifierCommitment):
@@ -105,7 +105,10 @@ class BlockProducer:
             if old is None or old.parent != message.parent or old.made_ms <= message.made_ms:
                 self.template = message
         else:
-            self._hold_off(message.header, self._find_delay_ms(message.task.terms))
+            task = self.link.view.find_task(message.task) if self.link.view else None
+            self._hold_off(
+                message.header, self._find_delay_ms(task.assignment) if task and task.assignment else 0
+            )
             if win and win.header.hash == message.header.hash:
                 win.verification = message.verification
             elif win and message.header.zero_nonce.parent == win.header.zero_nonce.parent:

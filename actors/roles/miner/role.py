@@ -28,7 +28,7 @@ class Miner(Participant[MinerSession]):
         return super().may_read_weights(task, node) or self.block_producer.is_verifying(task.id, node)
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
-        if isinstance(message, wire.Template | wire.Candidate | wire.VerifierCommitment):
+        if isinstance(message, wire.Template | wire.Contender | wire.VerifierCommitment):
             self.block_producer.receive(sender, message)
         else:
             super().receive(sender, message)

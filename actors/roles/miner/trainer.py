@@ -34,6 +34,9 @@ _MAX_SNAPSHOT_GAP = 8
 _CHEAP_COPY_OPERATIONS = 256
 # The most iterations that a miner may be ahead of the sealed history.
 MAX_UNSEALED = 2_048
+# A message names each peer whose messages it applied, and goes to every peer. So that the traffic does not
+# grow with the square of the miners, an iteration takes only the peers from whom most is waiting.
+MAX_PEERS_APPLIED = 20
 _SNAPSHOT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
 
@@ -147,19 +150,26 @@ class Trainer:
             self._saved_ms = self.context.now_ms
 
     def choose_spans(self, task_state: TaskState) -> tuple[MessageSpan, ...]:
-        """Choose the peers' messages for the next iteration: all that have arrived, up to the limit.
+        """Choose the peers' messages for the next iteration: all that have arrived, up to the limits.
 
         Any that were applied but that a removed miner does not keep are undone.
         """
-        spans, budget = [], MAX_APPLIED if self.count else 1 << 32
+        gaps = {}
         for index, member in enumerate(task_state.members):
-            chain, held = self.log.chains[member.node], self._applied.get(index, 0)
-            wanted = len(chain) if member.kept is None else min(len(chain), member.kept)
-            wanted = min(max(wanted, held - budget), held + budget)
-            if index != self.member and wanted != held:
-                start, stop = sorted((held, wanted))
-                spans.append(MessageSpan(index, start, stop, chain[stop - 1], is_undone=wanted < held))
-                budget -= stop - start
+            arrived = len(self.log.chains[member.node])
+            wanted = arrived if member.kept is None else min(arrived, member.kept)
+            if index != self.member and (gap := wanted - self._applied.get(index, 0)):
+                gaps[index] = gap
+        # A recruit's first iteration has the whole history to catch up on.
+        peers, budget = (MAX_PEERS_APPLIED, MAX_APPLIED) if self.count else (len(gaps), 1 << 32)
+        spans = []
+        for index in sorted(sorted(gaps, key=lambda it: -abs(gaps[it]))[:peers]):
+            held, count = self._applied.get(index, 0), min(abs(gaps[index]), budget)
+            start, stop = (held, held + count) if gaps[index] > 0 else (held - count, held)
+            if count:
+                tip = self.log.chains[task_state.members[index].node][stop - 1]
+                spans.append(MessageSpan(index, start, stop, tip, is_undone=gaps[index] < 0))
+                budget -= count
         return tuple(spans)
 
     def compute(self, task_state: TaskState, step: int) -> UnsignedIteration:

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from actors.core import wire
 from actors.core.context import IDLE_SLOWDOWN, Context, is_idle
+from actors.core.patches import apply_patch
 from chain.crypto.hashes import as_number
 from chain.errors import UpgradeNeededError
 from chain.ledger.transition import is_better_chain
@@ -47,7 +50,20 @@ class ChainLink:
         self._unanswered = 0
         is_late = view is not None and self._view_is_own and is_better_chain(view.head, message.head)
         if isinstance(message, wire.View) and not is_late:
-            self.view, self.has_news, self._view_is_own = message, True, True
+            self._take_view(message)
+
+    def _take_view(self, view: wire.View) -> None:
+        known = {task.id: task for task in self.view.tasks} if self.view and view.patches else {}
+        patched = [apply_patch(known.get(patch.task), patch) for patch in view.patches]
+        if None in patched:
+            self._context.send([self.replica], wire.Follow(None, self.watched, self.is_miner))
+            return
+        tasks = sorted((*view.tasks, *filter(None, patched)), key=lambda task: task.id)
+        self.view, self.has_news, self._view_is_own = (
+            replace(view, tasks=tuple(tasks), patches=()),
+            True,
+            True,
+        )
 
     def act(self) -> None:
         context = self._context

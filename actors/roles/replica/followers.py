@@ -4,8 +4,11 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import islice
 
+from msgspec.structs import replace
+
 from actors.core.context import Context
-from actors.core.wire import MAX_VIEW_COINS, Candidate, Follow, Template, Tip, View
+from actors.core.patches import TaskPatch, abridge_for_miners, make_patch
+from actors.core.wire import MAX_VIEW_COINS, Candidate, Contender, Follow, Template, Tip, View
 from actors.roles.replica.candidates import find_verified_block
 from actors.roles.replica.chain_store import ChainStore
 from actors.roles.replica.mempool import Mempool
@@ -25,6 +28,7 @@ from chain.ledger.state.tables import (
     read_task_version,
 )
 from chain.ledger.types.records import Ticket
+from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import (
     CheckpointVote,
     MessageHistory,
@@ -58,6 +62,9 @@ class Followers:
         self._template: Template | None = None
         self._upgrade: PendingUpgrade | None = None
         self._shown_tip = b""
+        # For miners and for the others: the open tasks at that tip, and their changes since the one before.
+        self._shown: dict[bool, dict[bytes, TaskRecord]] = {False: {}, True: {}}
+        self._patches: dict[bool, dict[bytes, TaskPatch]] = {}
         self._next_template_ms = 0
         self.is_template_stale = True
 
@@ -83,9 +90,10 @@ class Followers:
             self.is_template_stale |= self._upgrade.transaction is not None
 
     def announce(self, candidate: Candidate) -> None:
-        verifiers = candidate.verification.verifiers
-        concerned = [node for node, it in self._followers.items() if it.request.is_miner or node in verifiers]
-        self._context.send(concerned, candidate)
+        verification = candidate.verification
+        self._context.send([node for node in verification.verifiers if node in self._followers], candidate)
+        miners = [node for node, it in self._followers.items() if it.request.is_miner]
+        self._context.send(miners, Contender(candidate.header, candidate.task.id, verification))
 
     def act(self) -> None:
         context = self._context
@@ -107,7 +115,10 @@ class Followers:
             if purse := purses.get(key[:_PURSE_KEY_BYTES]):
                 purse.writes[key] = value
         for node, follower in self._followers.items():
-            self._context.send([node], self._make_view(node, follower.request, purses[COINS.prefix + node]))
+            view = self._make_view(node, follower.request, purses[COINS.prefix + node])
+            patches = self._patches[follower.request.is_miner]
+            whole = tuple(task for task in view.tasks if task.id not in patches)
+            self._context.send([node], replace(view, tasks=whole, patches=tuple(patches.values())))
 
     def _end_leases(self) -> None:
         now_ms = self._context.now_ms
@@ -121,6 +132,12 @@ class Followers:
         # Tasks of older rules are hidden, but not shown as closed before they are. If others went on under
         # the old rules instead, a client who had already posted its task again would pay for it twice.
         self._tasks = (upgrade.standing_task,) if upgrade else tuple(OPEN_TASKS.values(store))
+        # Every follower has had the last tip's tasks, so one patch for each task serves all of a kind.
+        for is_miner, tasks in ((False, self._tasks), (True, tuple(map(abridge_for_miners, self._tasks)))):
+            before, self._shown[is_miner] = self._shown[is_miner], {task.id: task for task in tasks}
+            self._patches[is_miner] = {
+                it.id: make_patch(before[it.id], it) for it in tasks if it.id in before
+            }
         self._verifications = VERIFICATIONS.values(store)
         self._tickets: dict[bytes, list[Ticket]] = defaultdict(list)
         live: Counter[tuple[TicketRole, bytes]] = Counter()
@@ -157,7 +174,7 @@ class Followers:
                 (it.id, limits) for it in tickets if (limits := TICKET_LIMITS.get(store, it.id))
             ),
             summonses=tuple(summons for _, summons in SUMMONSES.items(store, node)),
-            tasks=(*self._tasks, *closed),
+            tasks=(*self._shown[request.is_miner].values(), *closed),
             missing_tasks=tuple(task for task in request.closed_tasks if task not in known),
             verifications=tuple(
                 verification for verification in self._verifications if node in verification.verifiers

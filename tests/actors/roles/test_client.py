@@ -73,7 +73,7 @@ class Hasty(Client):
 
 
 def test_a_task_that_lands_ahead_of_the_tickets_is_posted_again():
-    world = World(seed=0, overrides={"client-0": Hasty})
+    world = World(seed=0, params=replace(LOCAL, ticket_maturity_blocks=3), overrides={"client-0": Hasty})
     client = world.get_role("client-0", Client)
     order = PayForTask(encode(replace(define_standing_task(), miners=3)), 100 * COIN, 3)
     key = world.command("client-0", lambda: client.submit(order, cut_standing_data()[1], b""))

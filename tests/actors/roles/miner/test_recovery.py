@@ -11,7 +11,7 @@ from actors.simulator.packet_filter import find_packet, read_as
 from actors.simulator.setting import FAST_PARAMS
 from chain.crypto.hashes import hash_of
 from chain.task.history.messages import ItRes, MessageSpan
-from tests.actors.simulator.runs import end_training, finish, list_offences, start
+from tests.actors.simulator.runs import end_training, finish, start
 
 
 def watch_signatures(world):
@@ -94,8 +94,10 @@ def test_a_miner_who_keeps_coming_and_going_is_removed():
     simulation.restart("miner-2")
     simulation.wait_until(lambda: node in simulation.task_state.list_miners(), "it is voted back in")
     simulation.crash("miner-2")
-    simulation.wait_until(lambda: list_offences(simulation), "it loses its stake")
-    assert list_offences(simulation) == {"miner-2": "flapping"}
+    simulation.wait_until(lambda: node not in simulation.task.list_workers(), "it loses its seat")
+    assert [(it.offence, it.forfeit_percent) for it in simulation.task.seats if it.node == node] == [
+        ("flapping", 0)
+    ]
 
 
 class Groundless(MinerSession):
