@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from chain.codec import encode
 from chain.crypto.hashes import as_number
 from chain.errors import Invalid, Reason, require
-from chain.ledger.rules import checkpoints, claims, summonses, tickets, verifications
+from chain.ledger.rules import bonds, checkpoints, claims, summonses, tickets, verifications
 from chain.ledger.rules.coinbase import check_coinbase
 from chain.ledger.rules.coins import create_outputs, spend_inputs
 from chain.ledger.rules.difficulty import cap_gap, compute_bits, compute_next_bits, compute_work
@@ -125,6 +125,8 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
             ledger.rules.process_reveal(ledger, signer, duty)
         case tx.CheckpointVote():
             checkpoints.process_checkpoint_vote(ledger, signer, duty)
+        case tx.ReportDoubleVote():
+            bonds.process_double_vote(ledger, duty)
         case _:
             assert_never(duty)
 
@@ -160,7 +162,7 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     lifecycle.advance_tasks(ledger, block)
     summonses.advance_summonses(ledger)
     tickets.advance_tickets(ledger)
-    checkpoints.advance_checkpoints(ledger)
+    ledger.rules.advance_checkpoints(ledger, block)
     verifications.open_verification(ledger, block)
     HEAD.put(ledger.state, b"", ledger.head)
     return ledger.state

@@ -8,6 +8,7 @@ from actors.roles.miner.trainer import SavedState
 from actors.roles.participant.role import _SESSIONS, SESSION_PREFIX
 from actors.roles.participant.wallet import _PENDING
 from actors.roles.replica import chain_store
+from actors.roles.replica.double_votes import SEEN_VOTES
 from actors.roles.supervisor.agreement import VoteState
 from actors.roles.supervisor.stores import DataManifest, Slot
 from actors.roles.verifier.role import _LAST_VOTE
@@ -40,7 +41,7 @@ STORED = {
     "model metadata": _Metadata,
     "job memo": JobMemo,
     "task definition": TaskDefinition,
-    **_name_tables("replica", [*LEDGER_TABLES, *vars(chain_store).values()]),
+    **_name_tables("replica", [*LEDGER_TABLES, *vars(chain_store).values(), SEEN_VOTES]),
     **_name_tables("participant", [_PENDING, _SESSIONS]),
     **_name_tables("client", vars(jobs).values()),
     **_name_tables("verifier", [_LAST_VOTE]),

@@ -130,7 +130,7 @@ class ChainStore:
         return changes
 
     def add_block(self, verified: VerifiedBlock, changes: tuple[Change, ...]) -> Reorganisation | None:
-        """Store a valid block, and follow it if its chain has most work."""
+        """Store a valid block, and follow it if its chain has most work, or has made a rival block final."""
         path = self._find_path(verified.block.parent)
         state = self._travel(path)
         state.redo(changes)
@@ -138,12 +138,21 @@ class ChainStore:
         HEIGHTS.put(self._store, verified.block.hash, verified.block.height)
         CHANGES.put(self._store, verified.block.hash, changes)
         head = read_head(state)
-        if not is_better_chain(head, self.head):
+        if not is_better_chain(head, self.head) and not self._lacks_checkpoint(state, head.checkpoint_height):
+            self._finalise(head.checkpoint_height)
             return None
         self._store.writes.update(state.writes)
         self.head = head
         self._finalise(head.checkpoint_height)
         return Reorganisation(path.undone, [*path.applied, verified])
+
+    def _lacks_checkpoint(self, branch: ReadableStore, height: int) -> bool:
+        """Whether a branch's final block is off the active chain, so that its followers can never come over.
+
+        Merely holding the votes wins nothing, or a validator could keep its own back to undo blocks later.
+        """
+        index_entry = BLOCK_INDEX.get(branch, height_key(height))
+        return index_entry is not None and index_entry.hash != self.find_active_hash(height)
 
     def _finalise(self, height: int) -> None:
         """Drop the undo data up to a checkpoint, since those blocks can never be undone."""

@@ -9,6 +9,7 @@ from actors.core.context import IDLE_SLOWDOWN, RoleSetup, is_idle
 from actors.core.role import Role
 from actors.roles.replica.candidates import PendingBlock, find_verified_block
 from actors.roles.replica.chain_store import ChainStore, Reorganisation, read_active_block
+from actors.roles.replica.double_votes import DoubleVoteWatch
 from actors.roles.replica.followers import Followers
 from actors.roles.replica.mempool import Mempool
 from chain.codec import decode, encode
@@ -18,6 +19,7 @@ from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import UPGRADES, height_key
 from chain.ledger.transition import check_not_from_future, is_better_chain
 from chain.ledger.types.block import Block, VerifiedBlock, peek_block_version
+from chain.ledger.types.records import ChainHead
 from chain.ledger.types.transactions import ReportBlock, Transaction, TransactionBody, Upgrade
 
 logger = logging.getLogger(__name__)
@@ -39,6 +41,7 @@ class Replica(Role):
         tip = read_active_block(self.context.store, self.chain.head.tip.height, setup.rulebook)
         self.mempool.refill(tip.approval if tip else ())
         self.followers = Followers(self.context, self.chain, self.mempool)
+        self._double_votes = DoubleVoteWatch(self.context.network, self.context.params, self.context.store)
         self.pending: dict[bytes, PendingBlock] = {}
         self.rejections: Counter[Reason] = Counter()
         self._fresh: list[Transaction] = []
@@ -56,7 +59,7 @@ class Replica(Role):
                 self._receive_transactions(sender, transactions, is_peer)
             case wire.NewBlock():
                 self._receive_block(sender, message, is_peer)
-            case wire.Tip(head) if is_peer and is_better_chain(head, self.chain.head):
+            case wire.Tip(head) if is_peer and self._is_ahead(head):
                 self._ask_for_blocks(sender)
             case wire.WantBlocks(locator):
                 self._serve_blocks(sender, locator)
@@ -74,9 +77,19 @@ class Replica(Role):
             self.context.send(self.context.setup.replicas, wire.Tip(self.chain.head))
         self.followers.act()
 
+    def _is_ahead(self, head: ChainHead) -> bool:
+        return is_better_chain(head, self.chain.head) or head.checkpoint_height > self.chain.final_height
+
+    def _report_double_votes(self, transactions: Sequence[Transaction]) -> None:
+        for report in self._double_votes.find_reports(self.chain.head.checkpoint_poll, transactions):
+            self._receive_transactions(
+                self.context.node, [self.context.sign(TransactionBody(report))], is_peer=False
+            )
+
     def _receive_transactions(
         self, sender: bytes, transactions: Sequence[Transaction], is_peer: bool
     ) -> None:
+        self._report_double_votes(transactions)
         for transaction in transactions:
             try:
                 self.add_transaction(transaction)
@@ -144,6 +157,7 @@ class Replica(Role):
 
     def _check_block(self, block: Block) -> PendingBlock:
         setup = self.context.setup
+        self._report_double_votes(block.transactions)
         check_not_from_future(self.context.params, block, self.context.now_ms)
         return PendingBlock(setup.rulebook, setup.genesis, self.chain.open_state(block.parent), block)
 
@@ -192,10 +206,16 @@ class Replica(Role):
 
     def _receive_verified(self, peer: bytes, message: wire.Blocks) -> None:
         require(message.blocks, Reason.MALFORMED)
-        for data in message.blocks:
+        for place, data in enumerate(message.blocks):
             stored = self._decode_block(data, message.upgrades)
-            if not self.chain.has_block(stored.block.hash):
-                self.add_verified(stored)
+            try:
+                if not self.chain.has_block(stored.block.hash):
+                    self.add_verified(stored)
+            except Invalid as error:
+                # This fork is never followed. But if it is final too, its later blocks show who is to blame.
+                for later in message.blocks[place + 1 :] if error.reason is Reason.BELOW_CHECKPOINT else ():
+                    self._report_double_votes(self._decode_block(later, message.upgrades).block.transactions)
+                raise
         self._ask_for_blocks(peer, (stored.block.hash,))
 
     def _decode_block(self, data: bytes, upgrades: Sequence[Upgrade]) -> VerifiedBlock:

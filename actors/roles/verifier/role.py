@@ -83,7 +83,7 @@ class Verifier(Participant[AuditSession]):
         poll, node = view.head.checkpoint_poll, self.context.node
         if poll and node in poll.seats and node not in poll.voters:
             vote, last = CheckpointVote(poll.height, poll.block), _LAST_VOTE.get(self.context.store, b"")
-            # One vote for each height, or two forks could both be made final.
+            # A second vote at one height costs the stake. The store is committed before the vote is sent.
             if last is None or last.height < vote.height:
                 _LAST_VOTE.put(self.context.store, b"", vote)
             elif last != vote:

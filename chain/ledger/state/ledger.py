@@ -102,6 +102,9 @@ class Rules:
     process_collection: Callable[["Ledger", Transaction, CollectVerifications], object]
     process_reveal: Callable[["Ledger", bytes, RevealPrecursor], object]
 
+    # Who votes on which checkpoint, at the end of a block.
+    advance_checkpoints: Callable[["Ledger", Block], None]
+
     # At an upgrade the outgoing rules close their tasks, and the incoming ones start the standing task.
     # So any version can follow any other, and none needs to know another's records.
     close_tasks: Callable[["Ledger"], None]

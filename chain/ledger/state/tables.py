@@ -5,6 +5,7 @@ from typing import Any
 
 from chain.ledger.types.records import (
     BlockIndexEntry,
+    Bond,
     ChainHead,
     Coin,
     Summons,
@@ -40,10 +41,15 @@ SUMMONSES = Table(b"m", Summons)
 TIP_WORK = Table(b"k", TipWork)
 # The verifiers who vouched for each block of an open task, by the task and the lucky message.
 APPROVERS = Table(b"a", tuple[bytes, ...])
+# The seats of each checkpoint that is neither final nor lapsed, by its height.
+VALIDATORS = Table(b"f", tuple[bytes, ...])
+# By validator.
+BONDS = Table(b"b", Bond)
 # The state's hash runs over these in order, so a new table goes at the end.
 LEDGER_TABLES: tuple[Table[Any], ...] = (
     COINS, TICKETS, OPEN_TASKS, CLOSED_TASKS, VERIFICATIONS, BLOCK_INDEX, HEAD,
     TIP_REWARD, RULES_VERSION, UPGRADES, TASK_VERSIONS, TICKET_LIMITS, SUMMONSES, TIP_WORK, APPROVERS,
+    VALIDATORS, BONDS,
 )  # fmt: skip
 # The rules of a genesis block, which names none.
 FIRST_RULES_VERSION = 1

@@ -114,6 +114,16 @@ class CheckpointPoll(Record, frozen=True):
     voters: tuple[bytes, ...] = ()
 
 
+class Bond(Record, frozen=True):
+    """A checkpoint validator's stake. It lies among its owner's coins, locked until `release_height`."""
+
+    # The ticket that it came from.
+    ticket: bytes
+    stake_atoms: int
+    first_height: int
+    release_height: int
+
+
 class ChainHead(Record, frozen=True):
     """The ledger's single values, such as its latest blocks, its clock and the price of a ticket."""
 

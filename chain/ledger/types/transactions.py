@@ -13,7 +13,7 @@ from chain.crypto.bls import BlsKey, BlsSignature
 from chain.crypto.dkg import Deal
 from chain.crypto.keys import NodeId
 from chain.crypto.merkle import MerkleProof
-from chain.crypto.signed import Signed
+from chain.crypto.signed import SIGNATURE_BYTES, Signed
 from chain.ledger.types.header import Header, WorkProof
 from chain.params import MAX_ATOMS
 from chain.task.audit.conclusion import Conclusion
@@ -28,6 +28,7 @@ MAX_OUTPUTS = 8_192
 MAX_UPGRADE_VOTES = 4_096
 
 Atoms = Annotated[int, Meta(ge=0, le=MAX_ATOMS)]
+_Signature = Annotated[bytes, Meta(min_length=SIGNATURE_BYTES, max_length=SIGNATURE_BYTES)]
 
 
 class OutPoint(Record, frozen=True):
@@ -298,6 +299,19 @@ class CheckpointVote(Record, frozen=True, tag="CHECKPOINT_VOTE"):
     block: Hash
 
 
+class ReportDoubleVote(Record, frozen=True, tag="REPORT_DOUBLE_VOTE"):
+    """Shows a validator's votes for two blocks at one height, which cost it its stake.
+
+    Each signature is that of the vote's own transaction. A whole one would let transactions nest without end.
+    """
+
+    validator: NodeId
+    first: CheckpointVote
+    first_signature: _Signature
+    second: CheckpointVote
+    second_signature: _Signature
+
+
 class UpgradeVote(Record, frozen=True, tag="upgrade_vote"):
     """A checkpoint validator's consent that the child of `parent` be mined under newer rules."""
 
@@ -340,6 +354,7 @@ Duty = (
     | CollectVerifications
     | RevealPrecursor
     | CheckpointVote
+    | ReportDoubleVote
 )
 Payload = (
     Transfer

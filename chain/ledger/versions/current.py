@@ -4,7 +4,7 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from chain.ledger.rules import claims, coinbase, upgrade, verifications, work_proof
+from chain.ledger.rules import checkpoints, claims, coinbase, upgrade, verifications, work_proof
 from chain.ledger.rules.tasks import (
     auditors,
     draws,
@@ -65,6 +65,7 @@ CURRENT_RULES = Rules(
     note_coinbase=claims.note_block,
     process_collection=verifications.process_collection,
     process_reveal=verifications.process_reveal,
+    advance_checkpoints=checkpoints.advance_checkpoints,
     close_tasks=upgrade.close_tasks,
     start_standing_task=upgrade.start_standing_task,
 )

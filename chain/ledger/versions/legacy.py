@@ -4,11 +4,15 @@ Each names every field, so that a change to `current.py` cannot reach it unseen.
 function with the current rules, the released chains in tests/release hold that function to its old behaviour.
 """
 
+from msgspec.structs import replace
+
 from chain.ledger.rules import coinbase, upgrade, verifications, work_proof
+from chain.ledger.rules.checkpoints import draw_validators
 from chain.ledger.state.ledger import Ledger, Rules
-from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.state.tables import BLOCK_INDEX, height_key
+from chain.ledger.types.block import Block, VerifiedBlock
 from chain.ledger.types.history_file import HistoryFile
-from chain.ledger.types.records import Reward
+from chain.ledger.types.records import CheckpointPoll, Reward
 from chain.ledger.types.transactions import MessageHistory, Payload, RevealConclusion
 from chain.ledger.versions.legacy_tasks import TASK_RULES_1
 from chain.task.audit.full_audit import HistoryRules
@@ -24,6 +28,17 @@ def _scale_subsidy_by_approvals(ledger: Ledger) -> Reward:
         return full
     subsidy_atoms = full.subsidy_atoms * len(full.verifiers) // full.verifier_shares
     return Reward(subsidy_atoms, full.fee_atoms, full.verifiers, len(full.verifiers))
+
+
+def _draw_on_the_checkpoint(ledger: Ledger, block: Block) -> None:
+    """Each checkpoint draws its own validators. The flaw is that two forks then have different ones."""
+    params = ledger.params
+    height = ledger.height - params.checkpoint_depth_blocks
+    index_entry = BLOCK_INDEX.get(ledger.state, height_key(height)) if height > 0 else None
+    if index_entry is None or height % params.checkpoint_blocks:
+        return
+    seats = draw_validators(ledger, index_entry.hash, height)
+    ledger.head = replace(ledger.head, checkpoint_poll=CheckpointPoll(height, index_entry.hash, seats))
 
 
 def _has_first_layout(payload: Payload) -> bool:
@@ -56,6 +71,7 @@ RULES_1 = Rules(
     note_coinbase=lambda ledger, block: None,
     process_collection=verifications.record_collection,
     process_reveal=verifications.record_reveal,
+    advance_checkpoints=_draw_on_the_checkpoint,
     close_tasks=upgrade.close_tasks,
     # Never called: every chain begins under this version, and no upgrade leads to it.
     start_standing_task=upgrade.start_standing_task,
