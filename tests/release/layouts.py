@@ -3,6 +3,7 @@
 A layout is JSON. Each record within it is a reference into a shared dictionary, so that it is spelt out once.
 """
 
+from collections import defaultdict
 from enum import Enum
 from typing import get_origin
 
@@ -55,12 +56,20 @@ def find_changes(pinned, today):
     return comparison.changes
 
 
+def find_additions(pinned, today):
+    """The tags and values that today's unions and Literals have gained, by record and field."""
+    comparison = _Comparison(pinned["records"], today["records"])
+    for name, layout in today["roots"].items():
+        comparison.compare(pinned["roots"][name], layout, name)
+    return {place: added for place, added in comparison.additions.items() if added}
+
+
 class _Comparison:
     """Records are matched by their place and tag, never by name, so classes may be renamed."""
 
     def __init__(self, old_records, new_records):
         self._old, self._new, self._seen = old_records, new_records, set()
-        self.changes = []
+        self.changes, self.additions, self._place = [], defaultdict(set), ""
 
     def compare(self, old, new, path):
         if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
@@ -74,6 +83,7 @@ class _Comparison:
             self._compare_records(old["record"], new["record"])
         elif "values" in old and "values" in new:
             self._expect(set(old["values"]) <= set(new["values"]), path, old, new)
+            self.additions[self._place] |= set(new["values"]) - set(old["values"])
         elif self._expect(old.keys() == new.keys(), path, old, new):
             for key in old:
                 self.compare(old[key], new[key], f"{path} {key}")
@@ -81,6 +91,8 @@ class _Comparison:
     def _compare_unions(self, old_members, new_members, path):
         """A union may gain members, but must keep those that it had."""
         members = {_identify(member, self._new): member for member in new_members}
+        added = members.keys() - {_identify(member, self._old) for member in old_members}
+        self.additions[self._place] |= {it[1] if isinstance(it, tuple) else it for it in added}
         for member in old_members:
             self.compare(member, members.get(_identify(member, self._old)), path)
 
@@ -97,7 +109,9 @@ class _Comparison:
         is_kept = len(before) == len(after) and not is_moved if old["array_like"] else before == after
         if self._expect(is_kept, f"{name} fields", before, after):
             for field, new_field in zip(before, after, strict=True):
+                outer, self._place = self._place, f"{new_name.partition('[')[0]}.{new_field}"
                 self.compare(old["fields"][field], new["fields"][new_field], f"{name}.{field}")
+                self._place = outer
 
     def _expect(self, is_same, path, old, new):
         if not is_same:

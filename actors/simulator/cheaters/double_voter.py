@@ -16,7 +16,8 @@ class DoubleVoter(Verifier):
         if poll and context.node in poll.seats and context.node not in poll.voters:
             vote = context.sign(TransactionBody(CheckpointVote(poll.height, poll.block)))
             context.send([sender], wire.Submit((vote,)))
-        super().receive(sender, message)
+        # It verifies the blocks of every fork too, as if its own replica had shown them.
+        super().receive(self.link.replica if isinstance(message, wire.Candidate) else sender, message)
 
     def act(self) -> None:
         if self.context.throttle("follow all", _FOLLOW_INTERVAL_MS):

@@ -1,14 +1,23 @@
 """Attacks on checkpoints."""
 
+from msgspec.structs import replace
+
 from actors.core import wire
 from actors.roles.catalogue import NodeCounts
 from actors.roles.replica.role import Replica
+from actors.simulator.cheaters.double_voter import DoubleVoter
+from actors.simulator.invariants import list_blocks
 from actors.simulator.packet_filter import read_as
+from actors.simulator.profit import compute_profit
+from actors.simulator.scenarios.scenario import Scenario
+from actors.simulator.setting import REAL_AUDITS, ScenarioSetting, define_task
 from actors.simulator.simulation import Simulation
 from actors.simulator.world import Host
 from chain.ledger.rules.checkpoints import has_quorum
 from chain.ledger.state.tables import VALIDATORS, height_key
 from chain.ledger.types.records import CheckpointPoll
+from chain.ledger.types.transactions import ReportDoubleVote
+from chain.params import COIN
 
 _VERIFIERS = 20
 _DOUBLE_VOTERS = [f"verifier-{index}" for index in range(_VERIFIERS // 5)]
@@ -56,7 +65,7 @@ class _Partition:
             if node(name) in light.seats and not has_quorum(self._world.genesis.params, light.seats, voters):
                 self.sides[name] = _LIGHT
                 voters.add(node(name))
-            elif node(name) in heavy.seats:
+            else:
                 self.sides[name] = _HEAVY
         self.hides_polls = False
 
@@ -70,7 +79,7 @@ class _Partition:
 
 
 def _wait_for_chance(simulation: Simulation) -> int:
-    """Wait until the next checkpoint is yet to be mined, and some double voter has a stake in it."""
+    """Wait until the next checkpoint is two blocks away, and some double voter has a stake in it."""
     world = simulation.world
     replicas = [world.get_role(host.name, Replica).chain for host in world.list_hosts("replica")]
     disk, cheaters = world.hosts[_LIGHT].disk, set(map(world.find_node, _DOUBLE_VOTERS))
@@ -79,7 +88,7 @@ def _wait_for_chance(simulation: Simulation) -> int:
         checkpoint = replicas[0].final_height + _INTERVAL_BLOCKS
         seats = VALIDATORS.get(disk, height_key(checkpoint)) or ()
         is_due = all(
-            it.final_height + _INTERVAL_BLOCKS == checkpoint > it.head.tip.height + 1 for it in replicas
+            it.final_height + _INTERVAL_BLOCKS == checkpoint == it.head.tip.height + 2 for it in replicas
         )
         return is_due and checkpoint > _INTERVAL_BLOCKS and not cheaters.isdisjoint(seats)
 
@@ -145,6 +154,8 @@ SCENARIOS = {
                 REAL_AUDITS,
                 checkpoint_blocks=_INTERVAL_BLOCKS,
                 checkpoint_depth_blocks=1,
+                # It sets how soon a miner gives up a block whose verifiers are on the other side.
+                slot_interval_ms=200,
                 standing_rests_when_idle=False,
                 # Longer than the partition, so that no honest verifier is excused a fine for being cut off.
                 late_reveal_ms=300_000,

@@ -6,18 +6,13 @@ stake becomes a coin that cannot be spent until its holder's last vote is long p
 
 from msgspec.structs import replace
 
-from chain.crypto.hashes import hash_of
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.tickets import remove_ticket
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import BONDS, COINS, TICKETS, coin_key
+from chain.ledger.state.tables import BONDS, COINS, TICKETS, refund_key
 from chain.ledger.types.records import Bond, Coin, VerifierSeat
-from chain.ledger.types.transactions import OutPoint, ReportDoubleVote, TransactionBody
-
-
-def _locate_coin(validator: bytes, bond: Bond) -> bytes:
-    return coin_key(validator, OutPoint(hash_of("bond", bond.ticket), 0))
+from chain.ledger.types.transactions import ReportDoubleVote, TransactionBody
 
 
 def bind_stake(ledger: Ledger, seat: VerifierSeat, release_height: int) -> None:
@@ -35,7 +30,7 @@ def bind_stake(ledger: Ledger, seat: VerifierSeat, release_height: int) -> None:
     else:
         return
     BONDS.put(ledger.state, seat.node, bond)
-    COINS.put(ledger.state, _locate_coin(seat.node, bond), Coin(bond.stake_atoms, release_height))
+    COINS.put(ledger.state, refund_key(seat.node, bond.ticket), Coin(bond.stake_atoms, release_height))
 
 
 def forget_released_bonds(ledger: Ledger) -> None:
@@ -55,5 +50,5 @@ def process_double_vote(ledger: Ledger, report: ReportDoubleVote) -> None:
     for vote, signature in ((first, report.first_signature), (second, report.second_signature)):
         Signed(TransactionBody(vote), report.validator, signature).check(ledger.network)
     BONDS.delete(ledger.state, report.validator)
-    COINS.delete(ledger.state, _locate_coin(report.validator, bond))
+    COINS.delete(ledger.state, refund_key(report.validator, bond.ticket))
     ledger.change_supply(-bond.stake_atoms)

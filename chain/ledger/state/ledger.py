@@ -9,9 +9,8 @@ from typing import Self, TypeVar
 
 from msgspec.structs import replace
 
-from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, UpgradeNeededError, require
-from chain.ledger.state.tables import COINS, OPEN_TASKS, coin_key, read_head, read_rules_version
+from chain.ledger.state.tables import COINS, OPEN_TASKS, read_head, read_rules_version, refund_key
 from chain.ledger.types.block import Block, VerifiedBlock
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.header import Header, WorkProof
@@ -21,7 +20,6 @@ from chain.ledger.types.task_record import Application, DrawSeed, EvaluationRoun
 from chain.ledger.types.transactions import (
     CollectVerifications,
     JoinTask,
-    OutPoint,
     Output,
     Payload,
     RevealPrecursor,
@@ -189,4 +187,4 @@ class Ledger:
         once for each owner, or the second coin would overwrite the first.
         """
         if atoms:
-            COINS.put(self.state, coin_key(owner, OutPoint(hash_of("refund", source), 0)), Coin(atoms))
+            COINS.put(self.state, refund_key(owner, source), Coin(atoms))

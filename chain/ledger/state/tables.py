@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from chain.crypto.hashes import hash_of
 from chain.ledger.types.records import (
     BlockIndexEntry,
     Bond,
@@ -57,6 +58,11 @@ FIRST_RULES_VERSION = 1
 
 def coin_key(owner: bytes, outpoint: OutPoint) -> bytes:
     return owner + outpoint.transaction + outpoint.index.to_bytes(2, "big")
+
+
+def refund_key(owner: bytes, source: bytes) -> bytes:
+    """Where the coin lies that the ledger made by itself for `source`, such as a ticket."""
+    return coin_key(owner, OutPoint(hash_of("refund", source), 0))
 
 
 def height_key(height: int) -> bytes:

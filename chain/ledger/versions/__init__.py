@@ -1,8 +1,7 @@
 """Every version of the consensus rules that this release knows.
 
-`current.py` puts together the rules that roles run, from the functions in `chain.ledger.rules`. `legacy.py`
-and `legacy_tasks.py` hold the earlier versions, and with them all code that only old blocks and
-histories need.
+`current.py` puts together the rules that roles run, from the functions in `chain.ledger.rules`. The
+`legacy*.py` files hold the earlier versions, and with them all code that only old blocks and histories need.
 
 A version that has been released never changes. To change a rule, see docs/upgrades.md.
 """

@@ -13,7 +13,7 @@ from chain.ledger.state.tables import BLOCK_INDEX, height_key
 from chain.ledger.types.block import Block, VerifiedBlock
 from chain.ledger.types.history_file import HistoryFile
 from chain.ledger.types.records import CheckpointPoll, Reward
-from chain.ledger.types.transactions import MessageHistory, Payload, RevealConclusion
+from chain.ledger.versions import legacy_layouts
 from chain.ledger.versions.legacy_tasks import TASK_RULES_1
 from chain.task.audit.full_audit import HistoryRules
 
@@ -41,13 +41,6 @@ def _draw_on_the_checkpoint(ledger: Ledger, block: Block) -> None:
     ledger.head = replace(ledger.head, checkpoint_poll=CheckpointPoll(height, index_entry.hash, seats))
 
 
-def _has_first_layout(payload: Payload) -> bool:
-    """The release of these rules could not decode the later members of the unions within these payloads."""
-    if isinstance(payload, MessageHistory):
-        return payload.seal.task_state.work_log is None
-    return not (isinstance(payload, RevealConclusion) and payload.conclusion.verdict == "history_withheld")
-
-
 RULES_1 = Rules(
     version=1,
     amend_params=lambda params: params,
@@ -61,11 +54,11 @@ RULES_1 = Rules(
         "CHECKPOINT_VOTE",
     }),
     arithmetic_versions=frozenset({1}),
-    admits_payload=_has_first_layout,
-    admits_definition=lambda definition: definition.assurance == "sampled",
+    admits_payload=legacy_layouts.admits_payload,
+    admits_definition=legacy_layouts.admits_definition,
     tasks=TASK_RULES_1,
     check_work_proof=work_proof.check_work_proof,
-    history=HistoryRules(),
+    history=HistoryRules(check=legacy_layouts.check_first_history),
     compute_reward=_scale_subsidy_by_approvals,
     make_coinbase=coinbase.share_reward,
     note_coinbase=lambda ledger, block: None,
