@@ -9,6 +9,7 @@ from actors.roles.replica.verify import verify_chain
 from chain.errors import Reason
 from chain.ledger.types.transactions import ReportDoubleVote
 from tests.actors.roles.replica.bench import GOSSIP, PEER, Bench
+from tests.chain.ledger.kit import Chain
 from tests.chain.ledger.test_checkpoints import double_vote, split, vote
 
 
@@ -79,8 +80,8 @@ def test_a_forged_vote_neither_blames_nor_hides():
 
 
 def test_votes_are_forgotten_once_their_stakes_are_free():
-    chain = split()[0]
+    chain = Chain(checkpoint_blocks=2, checkpoint_depth_blocks=1)
     while chain.head.checkpoint_height < 44:
-        chain.mine(*(vote(chain)[:9] if chain.head.checkpoint_poll else ()))
+        chain.mine(*(vote(chain) if chain.head.checkpoint_poll else ()))
     heights = {int.from_bytes(key[:4], "big") for key in SEEN_VOTES.list_keys(Bench.following(chain).disk)}
     assert heights == set(range(8, 46, 2))
