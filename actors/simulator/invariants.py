@@ -17,6 +17,7 @@ from chain.errors import Invalid
 from chain.ledger.genesis import make_genesis_state
 from chain.ledger.state.ledger import Rulebook
 from chain.ledger.state.tables import (
+    BONDS,
     CLOSED_TASKS,
     COINS,
     OPEN_TASKS,
@@ -162,6 +163,9 @@ def _list_losses_in_block(before: ReadableStore, after: Overlay) -> Iterator[tup
     for summons in _list_deleted(SUMMONSES, before, after):
         if not find_refund(summons.node, hash_of("summons", summons.task)):
             yield summons.node, "summons"
+    for node, bond in BONDS.items(before):
+        if BONDS.get(after, node) is None and bond.release_height > read_head(after).tip.height:
+            yield node, "double_vote"
 
 
 def check_blocks_replay(simulation: Simulation) -> Iterator[str]:

@@ -49,7 +49,9 @@ class ChainLink:
             return  # A replica with older rules counts as silent, so that this role turns to another.
         self._unanswered = 0
         is_late = view is not None and self._view_is_own and is_better_chain(view.head, message.head)
-        if isinstance(message, wire.View) and not is_late:
+        # A replica leaves a heavier fork for one that is final.
+        is_final = view is not None and message.head.checkpoint_height > view.head.checkpoint_height
+        if isinstance(message, wire.View) and (is_final or not is_late):
             self._take_view(message)
 
     def _take_view(self, view: wire.View) -> None:
