@@ -53,6 +53,7 @@ def run_task(network: pouw.Network, victim: str | None = None, fault: str = "") 
         "seconds": seconds,
         "replayed": replayed,
         "slashed": slashed,
+        "dismissed": {node["name"]: node["offence"] for node in summary["dismissed"]},
     }
     print(victim, fault, found, file=sys.stderr)
     return found

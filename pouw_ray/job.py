@@ -16,11 +16,11 @@ from chain.errors import Invalid
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.versions import RULEBOOK
 from chain.task.spec.definition import KFold, TaskDefinition
-from chain.task.spec.schedule import count_planned_iterations
+from chain.task.spec.schedule import count_paid_iterations, count_planned_iterations
 from chain.work import explain_divergence
 from pouw_ray.errors import PouwError, TaskFailed
 from pouw_ray.errors.translation import translated
-from pouw_ray.formatting.descriptions import NodeNamer, name_wallet
+from pouw_ray.formatting.descriptions import NodeNamer, describe_course, name_wallet
 from pouw_ray.formatting.money import to_atoms, to_coins
 from pouw_ray.result.report.page import ReportExtras
 from pouw_ray.result.result import Result, assemble_result
@@ -37,20 +37,30 @@ _HEALTH_SECONDS = 5.0
 _RESTART_SECONDS = 30
 _DELIVERY_SECONDS = 120
 _FAILURES = {
+    "expired": "too few workers joined it in time; its fee was refunded, less the burn",
+    "stalled": "its workers stopped making progress; only the burn and recorded work were charged for",
+    "revoked": "it was revoked; its fee was refunded, less the burn",
+    "interrupted": "an upgrade ended it while it was being revoked or stopped; recorded work was paid for",
+    "malformed": "its definition was malformed; its fee was confiscated",
+    "data_mismatch": "its supervisors found that its training data did not match its hashes; "
+    "its fee was refunded, less the burn",
+    "test_mismatch": "its test data did not match its hashes; the workers were paid for their iterations",
+    "test_withheld": "its test data never reached the evaluators; the workers were paid for their iterations",
+    "history_withheld": "its supervisors never gave the evaluators its history; "
+    "they were not paid, and the miners were",
+    "unevaluated": "the evaluators did not agree; the workers were paid for their iterations",
+}
+# Before there were contracts, nothing was burnt, and a committee's word was enough.
+_FAILURES_WITHOUT_CONTRACT = {
     "expired": "too few workers joined it in time; its fee was refunded",
     "stalled": "its workers stopped making progress; its fee was refunded",
     "revoked": "it was revoked; its fee was refunded",
-    "interrupted": "an upgrade ended it while it was being revoked; only recorded work was charged for",
-    "malformed": "its definition was malformed; its fee was confiscated",
     "data_mismatch": "its training data did not match its hashes; its fee was confiscated",
-    "test_mismatch": "its test data did not match its hashes; the workers were paid for their iterations",
-    "test_withheld": "its test data never reached the evaluators; the workers were paid for their iterations",
-    "unevaluated": "the evaluators did not agree; the workers were paid for their iterations",
 }
 
 
 class Job:
-    """A task that you have submitted: follow it, take it back, or fetch its result.
+    """A task that you have submitted: follow it, take it back, stop it, or fetch its result.
 
     Get one from `Network.submit` or `Network.job`. The task goes on when this program ends.
     """
@@ -93,12 +103,20 @@ class Job:
 
     @translated()
     def revoke(self) -> None:
-        """Ask for the fee back. That works only until the task has workers, who may be seated first."""
+        """Ask for the fee back, less the burn. That works only until workers are seated."""
         self._deployment.call(self._agent, Client.revoke, self._key)
 
     @translated()
+    def stop(self) -> None:
+        """Ask that training end now. Only the recorded work is paid, and `result` gives the model so far.
+
+        It does not wait. A task that has no workers yet is revoked instead, and gives no model.
+        """
+        self._deployment.call(self._agent, Client.stop, self._key)
+
+    @translated()
     def repost(self, fee: float) -> None:
-        """Offer a higher fee for a task that has no workers yet."""
+        """Offer a higher fee for a task that has no workers yet. Each offer has its own burn."""
         self._deployment.call(self._agent, Client.repost, self._key, to_atoms(fee))
 
     def wait(
@@ -175,11 +193,14 @@ class Job:
 
     def _explain(self, task: TaskRecord) -> str:
         if task.outcome != "diverged":
-            return _FAILURES[task.outcome]
+            return (_FAILURES | ({} if task.contract else _FAILURES_WITHOUT_CONTRACT))[task.outcome]
         slots = self._read(Client.read_slots, task.terms.session)
         claims = [it.signed for slot in slots for it in slot.body.messages if it.signed.body.divergence]
+        last = slots[-1].task_state
         code = next(
-            claim.body.divergence for claim in claims if not slots[-1].task_state.find_offence(claim.signer)
+            it.body.divergence
+            for it in claims
+            if it.body.run == last.run and not last.find_offence(it.signer)
         )
         return f"{explain_divergence(code)} (only the iterations done were charged for)"
 
@@ -192,6 +213,7 @@ def _describe_status(status: JobStatus) -> dict[str, Any]:
         has_model = task is not None and task.outcome == "evaluated"
         phase = "delivering" if status.state == "delivering" else "done" if has_model else "failed"
     folds = definition.validation.folds if definition and isinstance(definition.validation, KFold) else 0
+    assignment = task.assignment if task else None
     is_classifier = definition is not None and definition.config.classes > 0
     return {
         "task_id": status.task_id.hex() if status.task_id else None,
@@ -200,12 +222,15 @@ def _describe_status(status: JobStatus) -> dict[str, Any]:
         "outcome": (task.outcome or None) if task else None,
         "error": status.error or None,
         "fee": to_coins(task.fee_atoms) if task else None,
-        "run": task_state.run + 1 if task_state else 1,
+        "run": assignment.find_fold(task_state.run) + 1 if assignment and task_state else 1,
         "runs": folds + 1,
         "epoch": task_state.epochs_done if task_state else 0,
         "epochs": definition.stop.epochs if definition else None,
         "iterations": task_state.recorded if task_state else 0,
-        "planned_iterations": count_planned_iterations(task.assignment) if task and task.assignment else None,
+        "planned_iterations": count_planned_iterations(assignment) if assignment else None,
+        "paid_iterations": count_paid_iterations(assignment) if assignment else None,
+        "assurance": definition.assurance if definition else None,
+        **describe_course(task_state),
         "loss": status.training.loss,
         "accuracy": status.training.accuracy if is_classifier else None,
         "validation": {definition.metrics[0]: task_state.validation}

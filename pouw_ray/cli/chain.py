@@ -9,6 +9,7 @@ from pouw_ray.cli import options as opt
 from pouw_ray.cli.inputs import open_chain
 from pouw_ray.cli.output import make_list, make_table, report
 from pouw_ray.errors import InputError
+from pouw_ray.pages.wording import node_name
 
 app = Typer(help="Look at the chain, and check it.", rich_markup_mode=None)
 
@@ -36,7 +37,12 @@ def show(
             "miner": block["miner"]["name"]
         }
         rows = [
-            (it["id"][:12], it["type"], it["signer"]["name"], sum(out["coins"] for out in it["outputs"]))
+            (
+                it["id"][:12],
+                it["type"] + (f" against {node_name(it['accused'])}" if it["accused"] else ""),
+                it["signer"]["name"],
+                sum(out["coins"] for out in it["outputs"]),
+            )
             for it in block["transactions"]
         ]
         report(

@@ -65,11 +65,13 @@ def read_params(home: Path | None) -> "Params":
         return choose_params(Home(home).read_charter() if home else None, None, None)
 
 
-def read_task(path: Path | None, model: str | None, lora: int | None, max_length: int | None) -> "Task":
+def read_task(
+    path: Path | None, model: str | None, lora: int | None, max_length: int | None, assurance: str | None
+) -> "Task":
     """The flags win over the file."""
     from pouw_ray.task import Task
 
-    return (Task.read(path) if path else Task())._change_model(model, lora, max_length)
+    return (Task.read(path) if path else Task())._apply_flags(model, lora, max_length, assurance)
 
 
 def open_network(

@@ -1,7 +1,7 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -56,4 +56,8 @@ Lora = Annotated[
 ]
 MaxLength = Annotated[
     int | None, Option(metavar="TOKENS", help="Cut longer texts to this length. By default the data decides.")
+]
+Assurance = Annotated[
+    Literal["sampled", "full"] | None,
+    Option(help="Auditors replay a sample of the iterations, the default, or all, at about twice the fee."),
 ]

@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from pouw_ray.cli.output import format_duration, make_list, report
+from pouw_ray.cli.output import format_duration, format_value, make_list, report
 
 if TYPE_CHECKING:
     from chain.params import Params
     from pouw_ray.task.submission import Submission
+
+_REPLAYED = {"sampled": "some of the iterations", "full": "every iteration"}
 
 
 def show_plan(params: "Params", submission: "Submission", as_json: bool) -> None:
@@ -31,9 +33,18 @@ def show_plan(params: "Params", submission: "Submission", as_json: bool) -> None
         "Miners": it["miners"],
         "Time": f"about {format_duration(it['expected_seconds'])} on this machine",
         "Memory": f"about {needed:.1f} GB; {free:.1f} GB are free{shortage}",
-        "Fee": f"{it['fee']:g} coins",
+        "Assurance": f"{it['assurance']}: auditors replay {_REPLAYED[it['assurance']]}",
+        "Fee": f"{format_value(it['fee'])} coins, of which {format_value(it['burnt'])} are burnt",
+        "Covers": _describe_coverage(it),
     }
     report(as_json, it, make_list(figures), "", "This was a dry run, and nothing was paid.")
+
+
+def _describe_coverage(plan: dict[str, Any]) -> str:
+    paid, planned = plan["paid_iterations"], plan["planned_iterations"]
+    if paid == planned:
+        return f"the whole plan, of up to {planned:,} iterations"
+    return f"{paid:,} of up to {planned:,} iterations; {format_value(plan['covering_fee'])} coins cover all"
 
 
 def name_model(described: dict[str, Any]) -> str:

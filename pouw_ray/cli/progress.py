@@ -28,7 +28,14 @@ def describe_progress(status: dict[str, Any]) -> str:
         parts += [f"run {status['run']}/{status['runs']}"] if status["runs"] > 1 else []
         parts += [f"epoch {status['epoch']}/{status['epochs']}", f"loss {status['loss']:.3f}"]
         parts += [f"validation {name} {value:.4g}" for name, value in status["validation"].items()]
+    parts += [f"rollbacks {status['rollbacks']}"] if status["rollbacks"] else []
+    parts += [status["halt"].replace("_", " ")] if status["halt"] else []
     return "  ".join([*parts, f"height {format_value(status['height'])}"])
+
+
+def _count_done(status: dict[str, Any]) -> int:
+    """What a rollback has discarded is trained again, and does not count against the paid iterations."""
+    return int(status["iterations"] - status["discarded_iterations"])
 
 
 class TimeLeft:
@@ -39,7 +46,7 @@ class TimeLeft:
         self._done, self._text = 0, ""
 
     def describe(self, status: dict[str, Any], now: float) -> str:
-        done, planned = status["iterations"], status["planned_iterations"]
+        done, planned = _count_done(status), status["paid_iterations"]
         if status["phase"] != "training" or not done or not planned or done >= planned:
             return ""
         if self._first is None or done < self._done:
@@ -91,13 +98,13 @@ def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
         row, time_left = progress.add_task("starting", total=None, detail=""), TimeLeft()
 
         def update(status: dict[str, Any]) -> None:
-            planned = status["planned_iterations"]
+            planned = status["paid_iterations"]
             progress.update(
                 row,
                 description=_PHASES.get(status["phase"], status["phase"]),
                 # One short of the end, since a finished bar would stop the clock and the spinner.
                 total=planned and planned + 1,
-                completed=status["iterations"],
+                completed=min(_count_done(status), planned or 0),
                 detail=describe_progress(status) + time_left.describe(status, time.monotonic()),
             )
 

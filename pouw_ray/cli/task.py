@@ -12,7 +12,7 @@ from typer import Argument, Option, Typer
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
 from pouw_ray.cli.inputs import check_folder, open_network, open_wallet, read_task
-from pouw_ray.cli.output import make_list, make_table, report
+from pouw_ray.cli.output import make_list, make_table, report, tell
 from pouw_ray.cli.train import deliver, introduce
 from pouw_ray.errors import PouwError
 
@@ -28,6 +28,7 @@ Unlock = Annotated[
     str | None, Option("--wallet", metavar="NAME", help="An encrypted wallet to unlock first.")
 ]
 _POSTING_SECONDS = 30
+_BEFORE_WORKERS = ("waiting", "posted", "recruiting")
 
 
 @app.command()
@@ -39,6 +40,7 @@ def submit(
     lora: opt.Lora = None,
     max_length: opt.MaxLength = None,
     task: opt.TaskFile = None,
+    assurance: opt.Assurance = None,
     miners: Annotated[
         int | None, Option(help="By default, all that the network has, or what suits a pretrained model.")
     ] = None,
@@ -53,7 +55,7 @@ def submit(
     from pouw_ray.cli.progress import show_preparation
     from pouw_ray.network import Network
 
-    wanted, dataset = read_task(task, model, lora, max_length), flags.read(data)
+    wanted, dataset = read_task(task, model, lora, max_length, assurance), flags.read(data)
     with Network.connect(address, home=home) as network:
         payer = open_wallet(network, wallet)
         with show_preparation() as on_progress:
@@ -121,6 +123,29 @@ def result(
 
 
 @app.command()
+def stop(
+    id: TaskId,
+    out: opt.Out = None,
+    wallet: Unlock = None,
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """End a task now, pay for its recorded work, and save the model so far."""
+    check_folder(out)
+    with _open(home, address, wallet) as network:
+        job = network.job(id)
+        job.stop()
+        while (found := job.status())["phase"] in _BEFORE_WORKERS:
+            time.sleep(0.1)
+        if found["outcome"] == "revoked" or (found["error"] and not found["task_id"]):
+            tell("the task had no workers yet, so it was revoked")
+            _show(found, as_json)
+        else:
+            deliver(job, out, as_json)
+
+
+@app.command()
 def revoke(
     id: TaskId,
     wallet: Unlock = None,
@@ -128,11 +153,11 @@ def revoke(
     address: opt.Address = None,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Take back a task that has no workers yet, and its fee."""
+    """Take back a task that has no workers yet, and its fee less the burn."""
     with _open(home, address, wallet) as network:
         job = network.job(id)
         job.revoke()
-        while (found := job.status())["phase"] in ("waiting", "posted", "recruiting", "delivering"):
+        while (found := job.status())["phase"] in (*_BEFORE_WORKERS, "delivering"):
             time.sleep(0.1)
     if found["phase"] != "failed":
         raise PouwError("the task got its workers first, and goes on")

@@ -1,7 +1,7 @@
 """`pouw demo` and `pouw train`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
@@ -10,8 +10,11 @@ from pouw_ray.cli.data_flags import DataFlags, with_data_flags
 from pouw_ray.cli.inputs import check_folder, open_network, read_params, read_task, save_result
 from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
 from pouw_ray.cli.plan import name_model, show_plan
+from pouw_ray.pages.wording import HALTS, node_name, share
 
 if TYPE_CHECKING:
+    from rich.table import Table
+
     from pouw_ray.data import Dataset
     from pouw_ray.job import Job
     from pouw_ray.task import Task
@@ -38,6 +41,7 @@ def train(
     lora: opt.Lora = None,
     max_length: opt.MaxLength = None,
     task: opt.TaskFile = None,
+    assurance: opt.Assurance = None,
     miners: Annotated[
         int, Option(help="How many miners train together. A pretrained model chooses, unless this is given.")
     ] = _DEFAULT_MINERS,
@@ -51,7 +55,7 @@ def train(
     as_json: opt.AsJson = False,
 ) -> None:
     """Pay the network to train a model on your data, and wait for it."""
-    wanted, dataset = read_task(task, model, lora, max_length), flags.read(data)
+    wanted, dataset = read_task(task, model, lora, max_length, assurance), flags.read(data)
     check_folder(out)
     source = context.get_parameter_source("miners")
     asked = None if source is None or source.name == "DEFAULT" else miners
@@ -102,30 +106,52 @@ def deliver(job: "Job", out: Path | None, as_json: bool) -> None:
     with show_progress() as on_status:
         result = job.result(on_status=on_status)
     folder, it = save_result(result, out), result.to_dict()
-    figures = {
+    figures = {**_list_figures(it), "Task": it["task_id"], "Result": folder}
+    report(as_json, it, make_list(figures), "", _tabulate_payouts(it), *_list_removals(it))
+
+
+def _list_figures(it: dict[str, Any]) -> dict[str, Any]:
+    traffic = it["update_bytes"] / max(it["dense_bytes"], 1)
+    discarded = f"{it['discarded_iterations']:,} iterations were discarded after a conviction"
+    return {
         **({"Model": name_model(it)} if "lora" in it else {}),
         **({"Before": it["base_metrics"]} if it.get("base_metrics") else {}),
         "Test": it["test_metrics"],
         "Training": f"{it['iterations']:,} iterations, {it['epochs']} epochs, {it['train_seconds']:.1f} s",
-        "Traffic": f"{it['update_bytes'] / it['dense_bytes']:.2%} of what dense gradients would take",
+        **({"Ended early": HALTS[it["halt"]]} if it["halt"] else {}),
+        **({"Rolled back": discarded} if it["rollbacks"] else {}),
+        "Traffic": f"{traffic:.2%} of what dense gradients would take",
         "Proof": f"{it['blocks']} verified blocks mined from it, {it['audits']} iterations audited",
-        "Task": it["task_id"],
-        "Result": folder,
+        "Replayed": f"{share(it['replayed_share'])} of the iterations, with {it['assurance']} assurance",
+        "Fee": f"{format_value(it['fee'])} coins, of which {format_value(it['burnt'])} were burnt",
     }
+
+
+def _tabulate_payouts(it: dict[str, Any]) -> "Table":
+    subsidies = {subsidy["address"]: subsidy["coins"] for subsidy in it["subsidies"]}
     paid = [
         (
-            payout["name"] or payout["address"],
+            node_name(payout),
             payout["role"],
-            f"{payout['earned']:,.2f}",
+            f"{payout['earned']:,.4f}",
+            f"{subsidies[payout['address']]:,.4f}" if payout["address"] in subsidies else "",
             f"{payout['stake_returned']:,.2f}",
         )
         for payout in it["payouts"]
         if payout["role"] != "client"
     ]
-    lost = [
-        f"{cheat['name']} lost {format_value(cheat['coins'])} coins for {cheat['offence']}"
+    table = make_table(("Paid to", "Role", "Earned", "Subsidy", "Stake returned"), paid)
+    for column in table.columns[2:]:
+        column.justify = "right"
+    return table
+
+
+def _list_removals(it: dict[str, Any]) -> list[str]:
+    lines = [
+        f"{node_name(cheat)} lost {format_value(cheat['coins'])} coins for {cheat['offence']}"
         for cheat in it["slashed"]
     ]
-    table = make_table(("Paid to", "Role", "Earned", "Stake returned"), paid)
-    table.columns[2].justify = table.columns[3].justify = "right"
-    report(as_json, it, make_list(figures), "", table, *lost)
+    for seat in it["dismissed"]:
+        stake = "its stake was held for a summons" if seat["stake_held"] else "it keeps its stake"
+        lines.append(f"{node_name(seat)} was dismissed for {seat['offence']}; {stake}")
+    return lines

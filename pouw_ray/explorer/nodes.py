@@ -14,9 +14,10 @@ from pouw_ray.pages.wording import node_name, order_naturally
 
 def describe_nodes(namer: NodeNamer, stakes: Sequence[Stake]) -> list[dict[str, Any]]:
     """Those that the home knows by name, and then any other that holds a stake."""
-    held = {node: Stake(node, (), 0, 0, 0, 0, 0) for node in namer.names} | {it.node: it for it in stakes}
+    held = {node: Stake(node, (), 0, 0, 0, 0, 0, 0) for node in namer.names} | {it.node: it for it in stakes}
     nodes = [
-        namer.describe(node) | {"stake": stake, "coins": to_coins(stake.ticket_atoms + stake.seat_atoms)}
+        namer.describe(node)
+        | {"stake": stake, "coins": to_coins(stake.ticket_atoms + stake.seat_atoms + stake.summoned_atoms)}
         for node, stake in held.items()
     ]
     order = [*(role for role in ROLES if role != "replica"), "replica", None]

@@ -16,7 +16,7 @@ from pouw_ray.ledger import Chain
 from pouw_ray.pages.incidents import list_incidents
 from pouw_ray.pages.rendering import make_policy, name_by_hash, read_asset, render
 from pouw_ray.pages.timeline import draw_timeline
-from pouw_ray.pages.wording import node_name
+from pouw_ray.pages.wording import HALTS, node_name
 
 _PACKAGE = "pouw_ray.explorer"
 _PAGE_BLOCKS = 20
@@ -116,6 +116,7 @@ class ExplorerPages:
         return {
             "task": describe_task(namer, task),
             "record": task,
+            "halts": HALTS,
             "activity": activity,
             "name": name,
             "curves": draw_curves(task, activity, name),

@@ -8,13 +8,24 @@ from actors.roles.catalogue import find_role
 from actors.runtime.home import Home
 from chain.codec import encode
 from chain.ledger.rules.difficulty import compute_work
+from chain.ledger.rules.summonses import is_summoned
 from chain.ledger.rules.tasks.payouts import compute_forfeit
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.header import compute_nonce_index
 from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import RevealPrecursor, Transaction
+from chain.ledger.types.transactions import (
+    Accuse,
+    Payload,
+    ReportApproval,
+    ReportBlock,
+    ReportEquivocation,
+    RevealPrecursor,
+    Transaction,
+)
+from chain.task.history.task_state import TaskState
+from chain.task.spec.assignment import ROLLBACK_STRIDE
 from pouw_ray.formatting.money import format_address, to_coins
 
 DEFAULT_WALLET = "default"
@@ -49,14 +60,30 @@ class NodeNamer:
         return {"name": self.name(node), "role": role, "address": format_address(node)}
 
 
+def _find_accused(payload: Payload) -> bytes | None:
+    """The node against which a transaction brings evidence."""
+    match payload:
+        case Accuse():
+            return payload.message.signer
+        case ReportApproval():
+            return payload.approval.signer
+        case ReportEquivocation():
+            return payload.first.signer
+        case ReportBlock():
+            return payload.claim.signer
+    return None
+
+
 def describe_transaction(namer: NodeNamer, transaction: Transaction) -> dict[str, Any]:
     body = transaction.body
     task: bytes | None = getattr(body.payload, "task", None)
+    accused = _find_accused(body.payload)
     return {
         "id": transaction.id.hex(),
         "type": str(body.payload.__struct_config__.tag),
         "signer": namer.describe(transaction.signer),
         "task_id": task.hex() if task else None,
+        "accused": namer.describe(accused) if accused else None,
         "inputs": [f"{outpoint.transaction.hex()}:{outpoint.index}" for outpoint in body.inputs],
         "outputs": [
             namer.describe(output.owner) | {"coins": to_coins(output.atoms)} for output in body.outputs
@@ -111,7 +138,7 @@ def describe_payouts(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]
     """
     stakes = Counter[bytes]()
     for seat in task.seats:
-        stakes[seat.node] += seat.stake_atoms - compute_forfeit(seat)
+        stakes[seat.node] += 0 if is_summoned(seat) else seat.stake_atoms - compute_forfeit(seat)
     roles = {task.client: "client"} | {seat.node: seat.role for seat in task.seats}
     payouts = [
         namer.describe(output.owner)
@@ -124,7 +151,7 @@ def describe_payouts(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]
         }
         for output in task.payouts
     ]
-    order = ["miner", "supervisor", "evaluator", "client"]
+    order = ["miner", "supervisor", "verifier", "evaluator", "client"]
     return sorted(payouts, key=lambda payout: (order.index(payout["role"]), payout["name"] or ""))
 
 
@@ -137,6 +164,46 @@ def describe_slashed(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]
     ]
 
 
+def describe_dismissed(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
+    """Those whom the supervisors removed, and against whom the ledger has seen no evidence."""
+    return [
+        namer.describe(seat.node)
+        | {
+            "role": seat.role,
+            "offence": seat.offence,
+            "stake_held": to_coins(seat.stake_atoms if is_summoned(seat) else 0),
+        }
+        for seat in task.seats
+        if seat.offence and not seat.forfeit_percent
+    ]
+
+
+def describe_settlement(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
+    """The figures that only the chain knows. Until a task closes, its subsidies are mere claims."""
+    minted = task.contract.claims if task.contract and task.phase == "closed" else ()
+    return {
+        "blocks": task.blocks,
+        "fee": to_coins(task.fee_atoms),
+        "burnt": to_coins(task.fee_atoms - task.unburnt_fee_atoms),
+        "payouts": describe_payouts(namer, task),
+        "subsidies": [namer.describe(it.owner) | {"coins": to_coins(it.atoms)} for it in minted if it.atoms],
+        "slashed": describe_slashed(namer, task),
+        "dismissed": describe_dismissed(namer, task),
+    }
+
+
+def describe_course(task_state: TaskState | None) -> dict[str, Any]:
+    """How a client's training has departed from its plan: by going back, or by ending early."""
+    log = task_state.work_log if task_state else None
+    if task_state is None or log is None:
+        return {"rollbacks": 0, "discarded_iterations": 0, "halt": None}
+    return {
+        "rollbacks": task_state.run // ROLLBACK_STRIDE,
+        "discarded_iterations": log.discarded,
+        "halt": log.halt or None,
+    }
+
+
 def describe_task(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
     task_state = task.history.task_state if task.history else None
     return {
@@ -144,17 +211,16 @@ def describe_task(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
         "name": task.definition.name if task.definition else None,
         "is_standing": task.is_standing,
         "client": None if task.is_standing else namer.describe(task.client),
-        "fee": to_coins(task.fee_atoms),
+        "assurance": task.definition.assurance if task.definition else None,
         "phase": "paused" if task.is_paused else task.phase,
         "outcome": task.outcome or None,
         "iterations": task_state.recorded if task_state else 0,
-        "blocks": task.blocks,
+        **describe_course(task_state),
         "audits": task_state.audits if task_state else 0,
         "history": task.history.header.hash.hex() if task.history else None,
         "seats": [
             namer.describe(seat.node) | {"role": seat.role, "stake": to_coins(seat.stake_atoms)}
             for seat in task.seats
         ],
-        "payouts": describe_payouts(namer, task) if task.payouts else [],
-        "slashed": describe_slashed(namer, task),
+        **describe_settlement(namer, task),
     }

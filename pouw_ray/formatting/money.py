@@ -25,6 +25,11 @@ def to_coins(atoms: int) -> float:
     return atoms / COIN
 
 
+def format_coins(atoms: int) -> str:
+    """Exact, and as a task file takes it."""
+    return f"{Decimal(atoms) / COIN:f}"
+
+
 def format_address(node: bytes) -> str:
     return _PREFIX + (node + hash_of("address", node)[:4]).hex()
 

@@ -12,7 +12,7 @@ from pouw_ray.data.cells import printable
 from pouw_ray.pages import wording
 
 _SHARED = "pouw_ray.pages"
-_FILTERS = ("number", "score", "metric_name", "coins", "duration", "moment", "words", "node_name")
+_FILTERS = ("number", "score", "share", "metric_name", "coins", "duration", "moment", "words", "node_name")
 
 
 @cache

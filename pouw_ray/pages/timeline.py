@@ -10,6 +10,7 @@ from pouw_ray.pages.axes import Axis, span_axis
 from pouw_ray.pages.incidents import Incident
 
 _MAX_INCIDENTS = 40
+_GRAVE_KINDS = ("conviction", "removal", "rollback")
 _UNITS = (("days", 86_400_000), ("hours", 3_600_000), ("minutes", 60_000), ("seconds", 1_000))
 
 
@@ -110,6 +111,6 @@ def _find_phases(activity: Sequence[BlockActivity]) -> list[tuple[str, int]]:
 
 
 def _pick_gravest(incidents: Sequence[Incident]) -> list[Incident]:
-    """As many incidents as the timeline shows, with convictions chosen first, in their original order."""
-    ranked = sorted(range(len(incidents)), key=lambda at: incidents[at].kind != "conviction")
+    """As many incidents as the timeline shows, with the grave ones chosen first, in their original order."""
+    ranked = sorted(range(len(incidents)), key=lambda at: incidents[at].kind not in _GRAVE_KINDS)
     return [incidents[at] for at in sorted(ranked[:_MAX_INCIDENTS])]

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
+# Why training ended before its stop rule said so.
+HALTS = {"stopped": "the client stopped it", "fee_used_up": "its fee was used up"}
+
 
 def number(value: float) -> str:
     """Counts in full, and measures to four significant digits."""
@@ -18,6 +21,11 @@ def score(value: float, metric: str) -> str:
     return (
         f"{value:.4f}" if 0.001 <= abs(value) < 1 else number(value) if abs(value) >= 999 else f"{value:#.4g}"
     )
+
+
+def share(value: float) -> str:
+    """Only the whole reads as 100%."""
+    return "100%" if value == 1 else f"{min(value, 0.999):.1%}"
 
 
 def metric_name(metric: str) -> str:

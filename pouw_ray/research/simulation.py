@@ -21,6 +21,7 @@ from pouw_ray.errors import InputError
 from pouw_ray.research.arguments import change_params, resolve_roles
 from pouw_ray.research.findings import describe_run
 from pouw_ray.task import Task
+from pouw_ray.task.fees import choose_fee
 
 _MAX_SEED = 2**63 - 1
 
@@ -48,7 +49,7 @@ def simulate(
         epochs: By default 4.
         params: Changes to the network's constants, as in `{"audit_one_in": 8}`.
         dataset: With `task`, what to train in place of the usual perceptron. It may be a pretrained model.
-        task: It gives the epochs, and by default the miners.
+        task: It gives the epochs, and by default the miners. Its fee, if it has one, replaces the 100 coins.
 
     Returns:
         A dict that `json.dumps` takes. `ok` says whether every invariant and expectation held, and `broken`
@@ -91,8 +92,17 @@ def _take_task(
         raise InputError("simulate takes a Dataset as dataset, and with it perhaps a Task as task")
     if epochs is not None:
         raise InputError("a task of your own gives its epochs under stop; leave epochs out")
-    defined = (task or Task()).define(dataset, miners, 0)
-    return replace(honest, definition=defined.definition, fragments=defined.fragments, weights=defined.blobs)
+    task = task or Task()
+    defined = task.define(dataset, miners, 0)
+    fee_atoms = choose_fee(honest.params, defined.definition, task.fee)
+    return replace(
+        honest,
+        definition=defined.definition,
+        fragments=defined.fragments,
+        weights=defined.blobs,
+        # The usual fee keeps the gains of different runs comparable.
+        fee_atoms=max(fee_atoms, honest.fee_atoms) if task.fee is None else fee_atoms,
+    )
 
 
 def _resize_task(honest: ScenarioSetting, miners: int | None, epochs: int | None) -> ScenarioSetting:

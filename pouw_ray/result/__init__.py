@@ -2,7 +2,7 @@
 
 Start at `result.py`, the public class. Beside the model's own file, the folder holds:
 
-- result.json, whose figures `summary.py` derives from the history.
+- result.json, whose figures `summary.py` derives from the history, with `entries.py`.
 - history.bin, the sealed history, in the format of `history_file.py`.
 - report.html, which the `report` package draws.
 

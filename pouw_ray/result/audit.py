@@ -18,16 +18,23 @@ from chain.work import ReadWeight, Rows, TrainingConfig, read_no_weight
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.errors.translation import translated
-from pouw_ray.formatting.descriptions import NodeNamer
+from pouw_ray.formatting.descriptions import NodeNamer, describe_settlement
 from pouw_ray.ledger import open_home
 from pouw_ray.models.model_file import MODEL_FILE_NAME
 from pouw_ray.pretrained.tuned import TunedModel
 from pouw_ray.result.audit_failure import AuditFailed, expect
 from pouw_ray.result.audit_origins import check_origins
 from pouw_ray.result.delivered import measure_base_model, read_delivered
+from pouw_ray.result.entries import list_kept
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history
-from pouw_ray.result.result import SUMMARY_FILE_NAME, describe_settlement, read_part, read_summary
+from pouw_ray.result.result import SUMMARY_FILE_NAME, read_part, read_summary
 from pouw_ray.result.summary import summarise
+
+# What the first release did not write into result.json.
+_LATER_KEYS = (
+    *("assurance", "replayed_share", "halt", "rollbacks", "discarded_iterations"),
+    *("burnt", "subsidies", "dismissed"),
+)
 
 
 @contextmanager
@@ -90,8 +97,7 @@ def audit_result(
     expect(
         conclusion == history_file.conclusion, "the evaluators' conclusion does not follow from the history"
     )
-    for key, value in summarise(history_file).items():
-        expect(summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} does not follow from the history")
+    _check_figures(history_file, summary, summarise(history_file), "does not follow from the history")
     expect(
         hash_bulk(history).hex() == summary.get("history_file_hash"),
         f"{HISTORY_FILE_NAME} is not the file that was delivered",
@@ -103,7 +109,7 @@ def audit_result(
         expect(bool(is_true), f"'base_metrics' in {SUMMARY_FILE_NAME} are not those of the base model")
     if home is not None:
         _compare_with_chain(rules, history_file, summary, home)
-    counter, total = itertools.count(1), archive.task_state.recorded
+    counter, total = itertools.count(1), len(list_kept(history_file))
     with _blaming("the replay"):
         replayed = rules.history.replay(
             assignment,
@@ -122,6 +128,16 @@ def audit_result(
         "convictions": [miner for miner in summary["miners"] if miner["offence"]],
         **origins,
     }
+
+
+def _check_figures(
+    history_file: HistoryFile, summary: dict[str, Any], expected: dict[str, Any], fault: str
+) -> None:
+    """Only a result from before there were budgets may lack the later keys."""
+    optional = () if history_file.assignment.budget else _LATER_KEYS
+    for key, value in expected.items():
+        is_true = summary[key] == value if key in summary else key in optional
+        expect(is_true, f"'{key}' in {SUMMARY_FILE_NAME} {fault}")
 
 
 def _check_is_declared(tuned: TunedModel, config: TrainingConfig) -> None:
@@ -173,7 +189,4 @@ def _compare_with_chain(rules: Rules, history_file: HistoryFile, summary: dict[s
         is_named_truly, f"the chain in {home} ran this task under other rules than {HISTORY_FILE_NAME} names"
     )
     settlement = describe_settlement(NodeNamer(reader.read_nodes(), reader.home), task)
-    for key, value in settlement.items():
-        expect(
-            summary.get(key) == value, f"'{key}' in {SUMMARY_FILE_NAME} is not what the chain in {home} says"
-        )
+    _check_figures(history_file, summary, settlement, f"is not what the chain in {home} says")

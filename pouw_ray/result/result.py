@@ -21,8 +21,11 @@ from chain.task.spec.data import DataSplit
 from chain.work import Model
 from pouw_ray.errors import InputError
 from pouw_ray.errors.translation import translated
-from pouw_ray.formatting.descriptions import NodeNamer, describe_payouts, describe_slashed
-from pouw_ray.formatting.money import format_address, to_coins
+from pouw_ray.formatting.descriptions import (
+    NodeNamer,
+    describe_settlement,
+)
+from pouw_ray.formatting.money import format_address
 from pouw_ray.models.model_file import MODEL_FILE_NAME
 from pouw_ray.pretrained.tuned import TunedModel
 from pouw_ray.result.delivered import DeliveredModel, LayerListModel, measure_base_model, read_delivered
@@ -182,16 +185,6 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{folder / SUMMARY_FILE_NAME} is damaged") from None
     return dict(summary)
-
-
-def describe_settlement(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
-    """The figures that only the chain knows."""
-    return {
-        "blocks": task.blocks,
-        "fee": to_coins(task.fee_atoms),
-        "payouts": describe_payouts(namer, task),
-        "slashed": describe_slashed(namer, task),
-    }
 
 
 def assemble_result(

@@ -6,7 +6,7 @@ Start at `task.py`, the public class. A task passes through these stages:
 - `settings.py` checks its keys without the data, with `section.py` and `layers.py`.
 - `order.py` joins the settings with a data set, and `defaults.py` chooses whatever was left out.
 - `fine_tuning.py` does the same for a pretrained model, with the package `pretrained`.
-- `submission.py` adds the fee, and makes the order to post.
+- `submission.py` adds the fee from `fees.py`, and makes the order to post.
 - `plan.py` describes that order for a dry run, and `memory.py` says whether it fits this machine.
 
 So all that can be wrong with a task shows before a coin moves. `schema.py` describes the same keys for

@@ -13,6 +13,7 @@ from chain.task.spec.data import cut_fragments
 from chain.task.spec.definition import (
     PPM,
     DataDeclaration,
+    FullAssurance,
     KFold,
     StopRule,
     TaskDefinition,
@@ -131,7 +132,7 @@ def make_definition(
         miners=pace.miners,
         hardware=top.hardware,
         expected_seconds=estimate if top.expected_seconds is None else top.expected_seconds,
-        safeguards=top.storage,
+        safeguards=FullAssurance(top.storage) if top.assurance == "full" else top.storage,
     )
 
 

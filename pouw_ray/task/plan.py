@@ -6,9 +6,12 @@ from typing import Any
 from msgspec.structs import asdict
 
 from chain.params import Params
+from chain.task.spec.definition import TaskDefinition
+from chain.task.spec.pricing import compute_burn, count_covered_iterations, count_most_iterations
 from chain.work import Optimizer, RateSchedule
 from pouw_ray.formatting.money import to_coins
 from pouw_ray.pretrained.provenance import GROUP_OF_HEAD
+from pouw_ray.task.fees import compute_covering_fee
 from pouw_ray.task.memory import estimate_memory, measure_free_memory
 from pouw_ray.task.submission import Submission
 
@@ -23,7 +26,11 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
     definition, provenance = submission.defined.definition, submission.defined.provenance
     config, model = definition.config, definition.config.graph_model
     step_rows = model.step_rows if model else definition.batch_size
-    crowding = max(definition.miners * (1 + _CHECKING_SHARE) / len(os.sched_getaffinity(0)), 1)
+    price = _describe_price(params, definition, submission.order.fee_atoms)
+    seconds = definition.expected_seconds * price["paid_iterations"] / price["planned_iterations"]
+    # With full assurance, an auditor repeats the work of each miner.
+    busy_cores = definition.miners * (1 + _CHECKING_SHARE + (definition.assurance == "full"))
+    crowding = max(busy_cores / len(os.sched_getaffinity(0)), 1)
     rate = config.optimizer.learning_rate
     has_head = model and any((it.group or 0) >= GROUP_OF_HEAD for it in model.checked_graph.weights)
     return {
@@ -44,10 +51,21 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
         "batches_per_iteration": definition.batch_size // step_rows,
         "epochs": definition.stop.epochs,
         "miners": definition.miners,
-        "expected_seconds": round(_FIXED_SECONDS + definition.expected_seconds * crowding),
+        "expected_seconds": round(_FIXED_SECONDS + seconds * crowding),
         "memory_bytes": estimate_memory(definition, params.verifiers),
         "free_memory_bytes": measure_free_memory(),
-        "fee": to_coins(submission.order.fee_atoms),
+        **price,
+    }
+
+
+def _describe_price(params: Params, definition: TaskDefinition, fee_atoms: int) -> dict[str, Any]:
+    return {
+        "assurance": definition.assurance,
+        "fee": to_coins(fee_atoms),
+        "burnt": to_coins(compute_burn(params, fee_atoms)),
+        "covering_fee": to_coins(compute_covering_fee(params, definition)),
+        "planned_iterations": count_most_iterations(definition),
+        "paid_iterations": count_covered_iterations(params, definition, fee_atoms),
     }
 
 

@@ -11,6 +11,7 @@ from chain.task.spec.definition import (
     MAX_BATCH_SIZE,
     MAX_EPOCHS,
     PPM,
+    Assurance,
     BatchAssignment,
     Hardware,
     Holdout,
@@ -61,6 +62,7 @@ class TopKeys(Struct, frozen=True):
     hardware: Hardware = "any"
     expected_seconds: U32 | None = None
     storage: Literal["replicas", "reed_solomon"] = "replicas"
+    assurance: Assurance = "sampled"
     # In coins.
     fee: Annotated[float, Meta(gt=0, le=1e9)] | None = None
 

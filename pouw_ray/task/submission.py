@@ -9,16 +9,14 @@ from chain.codec import encode
 from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS, check_order
 from chain.ledger.types.transactions import PayForTask
 from chain.ledger.versions import CURRENT_RULES
-from chain.params import COIN, Params
+from chain.params import Params
 from pouw_ray.data import Dataset, Layout
 from pouw_ray.errors import InputError
 from pouw_ray.errors.translation import translated
-from pouw_ray.formatting.money import to_atoms
 from pouw_ray.pretrained.provenance import Provenance
 from pouw_ray.task import DefinedTask, Task
+from pouw_ray.task.fees import choose_fee, warn_if_short
 from pouw_ray.task.order import Circumstances
-
-DEFAULT_FEE_ATOMS = 100 * COIN
 
 
 class JobMemo(msgspec.Struct, frozen=True):
@@ -73,14 +71,11 @@ def prepare(
     if defined.provenance:
         # The model that torch loaded is dead by now, and this process waits through all of the training.
         release_memory()
-    miners = defined.definition.miners
-    default_atoms = max(DEFAULT_FEE_ATOMS, miners * params.fee_atoms_per_miner, params.min_task_fee_atoms)
-    fee_atoms = default_atoms if task.fee is None else to_atoms(task.fee)
-    if fee_atoms < params.min_task_fee_atoms:
-        raise InputError(f"the fee must be at least {params.min_task_fee_atoms / COIN:g} coins")
+    fee_atoms = choose_fee(params, defined.definition, task.fee)
     order = PayForTask(encode(defined.definition), fee_atoms, supervisors)
     with translated():
         check_order(CURRENT_RULES, params, order)
+    warn_if_short(params, defined.definition, fee_atoms)
     labels_path = str(dataset.labels_path.absolute()) if dataset.labels_path else None
     memo = JobMemo(defined.layout, defined.shuffle_seed, labels_path)
     if defined.provenance:

@@ -101,6 +101,11 @@ class Task:
         """The coins that the task offers, if it says."""
         return self._settings.top.fee
 
+    @property
+    def assurance(self) -> str:
+        """`sampled` if auditors replay some of the iterations, and `full` if they replay all."""
+        return self._settings.top.assurance
+
     def define(
         self, dataset: Dataset, miners: int | None, seed: int, where: Circumstances | None = None
     ) -> DefinedTask:
@@ -125,7 +130,9 @@ class Task:
             problem = settings.layers.in_users_terms(problem) if settings.layers else problem
             raise InputError(f"{settings.source}: {problem}") from None
 
-    def _change_model(self, pretrained: str | None, lora: int | None, max_length: int | None) -> Self:
+    def _apply_flags(
+        self, pretrained: str | None, lora: int | None, max_length: int | None, assurance: str | None
+    ) -> Self:
         """With the flags of the command line in the place of the file's keys. None leaves a key as it is."""
         model = dict(self._keys.get("model") or {})
         if pretrained is not None and model.get("pretrained") not in (None, pretrained):
@@ -133,7 +140,8 @@ class Task:
         rank = {**model["lora"], "rank": lora} if isinstance(model.get("lora"), Mapping) else lora
         changes = {"pretrained": pretrained, "lora": None if lora is None else rank, "max_length": max_length}
         model |= {key: value for key, value in changes.items() if value is not None}
-        return self._parse({**self._keys, "model": model}, self._settings.source)
+        keys = {**self._keys, "model": model} | ({} if assurance is None else {"assurance": assurance})
+        return self._parse(keys, self._settings.source)
 
     @classmethod
     def _parse(cls, document: object, source: str, module: "torch.nn.Module | None" = None) -> Self:

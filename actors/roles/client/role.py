@@ -215,7 +215,7 @@ class Client(Participant[ClientSession]):
     def _follow_job(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
         if job.raised and task.outcome == "revoked":
             self._save(replace(job, order=job.raised.body.payload, payment=job.raised, raised=None))
-        elif task.outcome == "interrupted" and not job.wants_revoke:
+        elif task.outcome == "interrupted" and self._is_wanted(job):
             self._start_again(view, job, task)
         elif task.phase == "closed":
             session = self.sessions.get(task.assignment.session) if task.assignment else None
@@ -231,6 +231,9 @@ class Client(Participant[ClientSession]):
             self.link.post(RevokeTask(task.id), (Output(self.context.node, task.unburnt_fee_atoms),))
         elif task.id in view.unfillable_tasks and not job.raised and self._has_workers(view, job.order):
             self._draw_again(view, job, task)
+
+    def _is_wanted(self, job: JobRecord) -> bool:
+        return not job.wants_revoke and not STOPPED_JOBS.get(self.context.store, job.key)
 
     def _draw_again(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
         """A fork may have put the task ahead of the tickets that were live when it was posted.

@@ -54,26 +54,32 @@ def read_activity(store: ReadableStore, task: TaskRecord) -> list[BlockActivity]
     first = max(tip - MAX_ACTIVITY_BLOCKS + 1, 1) if task.is_standing else find_first_height(store, task)
     if first is None:
         return []
-    last = _find_charge(store, task.id, first, tip) if task.phase == "closed" else tip
+    last = _find_end(store, task.id, first, tip) if task.phase == "closed" else tip
     blocks = (read_active_block(store, height) for height in _sample_heights(first, last))
     traces = (_trace_block(stored, task.id) for stored in blocks if stored)
     return [trace for trace in traces if trace.transactions or trace.win]
 
 
-def _find_charge(store: ReadableStore, task_id: bytes, first: int, tip: int) -> int:
-    """The height at which a task was paid out, or the tip if that lies too far on."""
-    charge = ChargeForTask(task_id)
+def _find_end(store: ReadableStore, task_id: bytes, first: int, tip: int) -> int:
+    """The height of a closed task's charge, or the tip if it lies too far on.
+
+    The ledger closes some tasks with no charge. Those end at the last block that names them.
+    """
+    charge, named, stop = ChargeForTask(task_id), first, min(tip + 1, first + MAX_SEARCHED_BLOCKS)
     needle = encode(charge)
-    for height in range(first, min(tip, first + MAX_SEARCHED_BLOCKS)):
-        # An upgrade pays out every task that is open, with no charge.
+    for height in range(first, stop):
+        # An upgrade pays out every task that is open.
         if height > first and store.get(UPGRADES.prefix + height_key(height)):
             return height
         index_entry = BLOCK_INDEX.get(store, height_key(height))
-        if index_entry and needle in (store.get(BLOCKS.prefix + index_entry.hash) or b""):
+        data = (store.get(BLOCKS.prefix + index_entry.hash) if index_entry else None) or b""
+        named = height if task_id in data else named
+        if index_entry and needle in data:
             stored = read_block(store, index_entry.hash)
             if stored and any(it.body.payload == charge for it in stored.block.transactions):
                 return height
-    return tip
+    may_go_on = stop <= tip and named > first + MAX_SEARCHED_BLOCKS // 2
+    return tip if may_go_on else named
 
 
 def _sample_heights(first: int, last: int) -> list[int]:

@@ -1,6 +1,6 @@
 """Questions about a stored chain. They read a running replica's store and a stopped one's alike."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
 from actors.roles.replica.chain_store import read_active_block
@@ -8,6 +8,7 @@ from chain.codec import Record
 from chain.ledger.state.tables import (
     CLOSED_TASKS,
     OPEN_TASKS,
+    SUMMONSES,
     TICKETS,
     find_task,
     list_coins,
@@ -27,7 +28,7 @@ class Balance(Record, frozen=True):
     spendable_atoms: int
     # Block rewards that are still too young to spend.
     immature_atoms: int
-    # In tickets, seats and the fees of open tasks.
+    # In tickets, seats, summonses and the fees of open tasks.
     staked_atoms: int
 
 
@@ -41,6 +42,8 @@ class Stake(Record, frozen=True):
     ticket_atoms: int
     seats: int
     seat_atoms: int
+    # Held back from closed tasks until it answers their summonses.
+    summoned_atoms: int
 
 
 def query_head(store: ReadableStore) -> ChainHead:
@@ -98,16 +101,25 @@ def query_blacklist(store: ReadableStore) -> list[tuple[bytes, TaskSeat]]:
     return [(task_id, seat) for _, task_id, seat in sorted(found, key=lambda it: -it[0])]
 
 
+def _list_held_tickets(task: TaskRecord) -> list[Ticket]:
+    """Before there were contracts, an application took its ticket out of the pool."""
+    return [it.ticket for it in task.draw.applications] if task.draw and not task.contract else []
+
+
 def query_stakes(store: ReadableStore) -> list[Stake]:
     height = read_head(store).tip.height
     held: dict[bytes, tuple[list[Ticket], list[TaskSeat]]] = defaultdict(lambda: ([], []))
     for ticket in TICKETS.values(store):
         held[ticket.owner][0].append(ticket)
     for task in OPEN_TASKS.values(store):
-        for application in task.draw.applications if task.draw else ():
-            held[application.ticket.owner][0].append(application.ticket)
+        for ticket in _list_held_tickets(task):
+            held[ticket.owner][0].append(ticket)
         for seat in task.seats:
             held[seat.node][1].append(seat)
+    summoned = Counter[bytes]()
+    for summons in SUMMONSES.values(store):
+        summoned[summons.node] += summons.stake_atoms
+        held.setdefault(summons.node, ([], []))
     return [
         Stake(
             node=node,
@@ -117,6 +129,7 @@ def query_stakes(store: ReadableStore) -> list[Stake]:
             ticket_atoms=sum(ticket.stake_atoms for ticket in tickets),
             seats=len(seats),
             seat_atoms=sum(seat.stake_atoms for seat in seats),
+            summoned_atoms=summoned[node],
         )
         for node, (tickets, seats) in held.items()
     ]
@@ -130,10 +143,12 @@ def query_balances(store: ReadableStore, owners: tuple[bytes, ...]) -> list[Bala
     height, staked = read_head(store).tip.height, dict.fromkeys(owners, 0)
     stakes = [(ticket.owner, ticket.stake_atoms) for ticket in TICKETS.values(store)]
     for task in OPEN_TASKS.values(store):
-        stakes += [(task.client, task.fee_atoms), *((seat.node, seat.stake_atoms) for seat in task.seats)]
         stakes += [
-            (it.ticket.owner, it.ticket.stake_atoms) for it in (task.draw.applications if task.draw else ())
+            (task.client, task.unburnt_fee_atoms),
+            *((seat.node, seat.stake_atoms) for seat in task.seats),
         ]
+        stakes += [(ticket.owner, ticket.stake_atoms) for ticket in _list_held_tickets(task)]
+    stakes += [(summons.node, summons.stake_atoms) for summons in SUMMONSES.values(store)]
     for owner, atoms in stakes:
         staked[owner] = staked.get(owner, 0) + atoms
     balances = []

@@ -18,13 +18,14 @@ from pouw_ray.formatting.money import format_address
 from pouw_ray.pages.incidents import Name, list_incidents
 from pouw_ray.pages.rendering import make_policy, render
 from pouw_ray.pages.timeline import draw_timeline
-from pouw_ray.pages.wording import node_name, order_naturally
+from pouw_ray.pages.wording import HALTS, node_name, order_naturally
 from pouw_ray.pretrained.tuned import TunedModel
 from pouw_ray.result.delivered import DeliveredModel
 from pouw_ray.result.report.confusion import count_confusion
 from pouw_ray.result.report.curves import draw_curves
 from pouw_ray.result.report.examples import list_examples
 from pouw_ray.result.report.residuals import draw_residuals
+from pouw_ray.result.summary import summarise
 
 REPORT_FILE_NAME = "report.html"
 
@@ -51,7 +52,9 @@ def make_report(
         "pouw_ray.result.report",
         "report.html",
         policy=make_policy(),
-        result=summary,
+        # The first release wrote fewer figures, and those that it left out follow from the history.
+        result=summary if "replayed_share" in summary else {**summarise(history_file), **summary},
+        halts=HALTS,
         layout=delivered.layout,
         is_language_model=delivered.model.config.loss == "next_token",
         rows=history_file.assignment.definition.data.rows,
@@ -75,7 +78,8 @@ def _time_task_states(history_file: HistoryFile) -> list[tuple[int, TaskState]]:
         times = [message.signed.body.finished_ms for message in slot.body.messages]
         claimed.append(median_low(times) if times else claimed[-1] if claimed else None)
     known = sorted(time_ms for time_ms in claimed if time_ms is not None)
-    padded = [known[0]] * (len(claimed) - len(known)) + known
+    # A task that was stopped at once has no message, and so no time.
+    padded = (known[:1] or [0]) * (len(claimed) - len(known)) + known
     return [(time_ms, slot.task_state) for time_ms, slot in zip(padded, history_file.slots, strict=True)]
 
 

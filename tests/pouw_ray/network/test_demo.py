@@ -61,16 +61,23 @@ def test_it_learns_and_reports_what_it_did(demo):
     assert summary["dense_bytes"] == 4 * summary["parameters"] * summary["iterations"]
     assert 0 < summary["update_bytes"] < summary["dense_bytes"] / 10
     assert summary["audits"] >= 2 * 3
-    assert summary["slashed"] == []
+    assert 0 < summary["replayed_share"] < 1
+    assert (summary["slashed"], summary["dismissed"], summary["halt"]) == ([], [], None)
     assert find_lost_keys({"demo": summary}) == {}
     assert re.search(r"training: epoch \d+/25 .* height \d+", demo.stderr)
 
 
 def test_the_fee_is_shared_as_the_rules_say(demo):
-    earned = {"miner": 0, "supervisor": 0, "evaluator": 0, "client": 0}
+    earned = {"miner": 0, "supervisor": 0, "verifier": 0, "evaluator": 0, "client": 0}
     for payout in demo.summary["payouts"]:
-        earned[payout["role"]] += payout["earned"]
-    assert earned == pytest.approx({"miner": 70, "supervisor": 20, "evaluator": 10, "client": 0}, abs=1e-6)
+        earned[payout["role"]] += payout["coins"] if payout["role"] == "client" else payout["earned"]
+    assert (demo.summary["fee"], demo.summary["burnt"]) == (1, 0.2)
+    # What a supervisor's late ballots leave unearned goes back to the client.
+    assert earned["supervisor"] > 2 * earned["client"]
+    earned["supervisor"] += earned.pop("client")
+    expected = {"miner": 0.76 * 0.7, "supervisor": 0.76 * 0.2, "verifier": 0.04, "evaluator": 0.76 * 0.1}
+    assert earned == pytest.approx(expected, abs=1e-6)
+    assert 0 < sum(it["coins"] for it in demo.summary["subsidies"]) <= 0.25
 
 
 def test_it_connects_to_nothing_beyond_loopback_but_the_resolver(demo):

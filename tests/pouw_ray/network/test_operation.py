@@ -53,7 +53,7 @@ def list_groups(network):
 def test_two_clients_leave_their_tasks_and_fetch_them_later(home, tmp_path):
     secret = {"POUW_PASSPHRASE": "sesame"}
     address = pouw("wallet", "new", "ann", "--encrypt", "--home", home, environment=secret).stdout.strip()
-    pouw("wallet", "send", address, "150.5", "--home", home)
+    pouw("wallet", "send", address, "51.5", "--home", home)
     assert (
         "passphrase"
         in pouw("wallet", "send", "default", "1", "--wallet", "ann", "--home", home, expect=2).stderr
@@ -72,8 +72,9 @@ def test_two_clients_leave_their_tasks_and_fetch_them_later(home, tmp_path):
         ("default", "done"),
     ]
     assert pouw_json("task", "status", ids[0][:10], "--home", home) == listed[ids[0]]
+    (refund,) = [it["coins"] for it in results[0]["payouts"] if it["role"] == "client"] or [0]
     assert pouw_json("wallet", "balance", "ann", "--home", home)["spendable"] == pytest.approx(
-        50.4999, abs=1e-6
+        50.4999 + refund, abs=1e-6
     )
     assert {ticket["role"] for ticket in pouw_json("wallet", "tickets", "miner-0", "--home", home)} == {
         "miner"
@@ -95,6 +96,20 @@ def test_a_diverging_task_says_why_and_blames_nobody(network):
         job.result(timeout=120)
     (record,) = (task for task in network.chain.tasks() if task["task_id"] == job.status()["task_id"])
     assert (record["outcome"], record["slashed"]) == ("diverged", [])
+
+
+def test_a_task_that_is_stopped_delivers_its_model_so_far(network, home, tmp_path):
+    job = network.submit(
+        pouw_ray.Dataset.digits(), pouw_ray.Task.from_dict(SMALL | {"stop": {"epochs": 5_000}})
+    )
+    wait_until(lambda: job.status()["epoch"] >= 3)
+    summary = pouw_json("task", "stop", job.id[:12], "--out", tmp_path, "--home", home)
+    assert (summary["halt"], summary["slashed"]) == ("stopped", [])
+    assert 3 <= summary["epochs"] < 2_500
+    assert summary["test_metrics"]["accuracy"] > 0.8
+    (refund,) = (it["coins"] for it in summary["payouts"] if it["role"] == "client")
+    assert summary["fee"] * 0.4 < refund < summary["fee"] - summary["burnt"]
+    assert job.result().to_dict() == summary
 
 
 def test_coins_are_not_sent_where_nobody_could_spend_them(network):

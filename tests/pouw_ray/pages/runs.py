@@ -1,6 +1,7 @@
 """Real results and homes without Ray: the simulator runs a task, and its disks are copied out."""
 
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -25,15 +26,17 @@ def _ask(function, subject, arguments):
 class Run:
     """One task in the simulator. It answers a `Job` as a deployment on Ray does."""
 
-    def __init__(self, folder: Path, dataset, task, miners, cheaters=None):
-        submission = prepare(FAST_PARAMS, dataset, task, miners, seed=0)
-        definition = decode(TaskDefinition, submission.order.definition)
-        self.simulation = Simulation(
-            ScenarioSetting(
-                definition, submission.fragments, submission.defined.blobs, cheaters=cheaters or {}
-            ),
-            seed=1,
+    def __init__(self, folder: Path, dataset, task, miners, cheaters=None, params=FAST_PARAMS):
+        submission = prepare(params, dataset, task, miners, seed=0)
+        setting = ScenarioSetting(
+            decode(TaskDefinition, submission.order.definition),
+            submission.fragments,
+            submission.defined.blobs,
+            params=params,
+            cheaters=cheaters or {},
+            fee_atoms=submission.order.fee_atoms,
         )
+        self.simulation = Simulation(setting, seed=1)
         self.folder, self.home, self.genesis = folder, Home(folder / "home"), self.simulation.world.genesis
         self.job = Job(self, *self.simulation.jobs[0])
         self._memo = submission.memo
@@ -46,7 +49,9 @@ class Run:
         return {name: host.keys.node for name, host in self.simulation.world.hosts.items()}
 
     def call(self, name, method, *arguments):
-        answer = _ask(method, self.simulation.world.get_role(name, Client), arguments)
+        world = self.simulation.world
+        ask = partial(_ask, method, world.get_role(name, Client), arguments)
+        answer = world.command(name, ask) if method is Client.stop else ask()
         # A trial gives its client no memo.
         return replace(answer, memo=self._memo) if method is Client.read_job else answer
 

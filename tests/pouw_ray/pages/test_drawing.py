@@ -1,9 +1,15 @@
+from typing import get_args
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from chain.task.history.events import InquiryCause
 from chain.task.history.task_state import Inquiry, LivenessRecord, MinerRecord, Roster, TaskState
+from chain.task.history.work_log import AuditorRecord, Rollback, WorkLog
+from chain.task.spec.assignment import ROLLBACK_STRIDE
+from pouw_ray.pages import incidents
 from pouw_ray.pages.axes import fit_axis, span_axis
 from pouw_ray.pages.charts import Series, draw_lines
 from pouw_ray.pages.incidents import Incident, list_incidents
@@ -107,7 +113,28 @@ def test_changes_between_rolls_are_told_once(changes, texts):
     assert [incident.text for incident in list_incidents(task_states, TASK_STATE, bytes.decode)] == texts
 
 
+def test_changes_in_the_work_log_are_told_once():
+    log = WorkLog((AuditorRecord(b"eve"),), step_limit=9)
+    replaced = replace(log, auditors=(AuditorRecord(b"eve", is_dropped=True), AuditorRecord(b"fay")))
+    members = (MinerRecord(b"ann"), MinerRecord(b"bob", offence="false_iteration", kept=0))
+    rolled_back = replace(replaced, rollback=Rollback((4, 3), 7), discarded=5, halt="stopped")
+    first = replace(TASK_STATE, work=log)
+    last = replace(first, work=rolled_back, members=members, run=ROLLBACK_STRIDE)
+    task_states = [(0, it) for it in (replace(first, work=replaced), last, last)]
+    assert [(it.kind, it.text) for it in list_incidents(task_states, first, bytes.decode)] == [
+        ("removal", "eve is dropped from the auditors for not answering."),
+        ("notice", "fay joins the auditors."),
+        ("conviction", "bob is removed for a false iteration. The model keeps 3 of its updates."),
+        ("rollback", "Training goes back, and discards 5 iterations."),
+        ("notice", "Training ends early: the client stopped it."),
+    ]
+
+
+def test_every_cause_of_an_inquiry_has_words():
+    assert set(incidents._CAUSES) == set(get_args(InquiryCause))
+
+
 def test_a_crowded_timeline_keeps_its_convictions():
-    incidents = [*(Incident(time_ms, "notice", "") for time_ms in range(99)), Incident(99, "conviction", "")]
-    timeline = draw_timeline([], [(0, TASK_STATE), (99, TASK_STATE)], incidents)
+    crowd = [*(Incident(time_ms, "notice", "") for time_ms in range(99)), Incident(99, "conviction", "")]
+    timeline = draw_timeline([], [(0, TASK_STATE), (99, TASK_STATE)], crowd)
     assert (timeline.marks[-1].incident.kind, timeline.omitted_marks) == ("conviction", 60)

@@ -62,6 +62,15 @@ def test_stakes_and_the_blacklist_are_the_chains(browser, serve, cheated):
     assert browser.read(".figures dd")[1] == f"{staked:,.2f}coins"
 
 
+def test_an_accusation_names_the_accused(serve, cheated):
+    blocks = Chain.open(cheated.home.path).blocks(1, 1_000)
+    found = [(block, it) for block in blocks for it in block["transactions"] if it["accused"]]
+    assert {(it["type"], it["accused"]["name"]) for _, it in found} == {("ACCUSE", "miner-3")}
+    height = found[0][0]["height"]
+    assert "against" in fetch(serve(cheated.home.path), f"/blocks/{height}")[2]
+    assert "ACCUSE against miner-3" in pouw("chain", "show", height, "--home", cheated.home.path).stdout
+
+
 def test_threads_can_read_one_home_side_by_side(cheated):
     with ThreadPoolExecutor(4) as pool:
         heads = list(pool.map(lambda _: Chain.open(cheated.home.path).head(), range(100)))

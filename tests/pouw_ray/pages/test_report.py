@@ -93,9 +93,20 @@ def test_a_regression_has_residuals_and_a_curve_for_each_fold(browser, folded):
 def test_a_cheater_shows_from_inquiry_to_forfeit(browser, cheated):
     open_report(browser, cheated)
     assert browser.read("#curves figure:first-child polyline")[2:] == ["miner-2", "miner-3 (convicted)"]
-    assert browser.read(".incidents .tag") == ["inquiry", "conviction"]
+    assert browser.read(".incidents .tag") == ["inquiry", "conviction", "rollback"]
     assert "miner-3 is removed for a false iteration" in browser.read(".incidents li")[1]
     assert "miner-3false iteration10.00" in browser.read("tr")
+    discarded = read_summary(cheated)["discarded_iterations"]
+    assert f"discards {discarded} iterations" in browser.read(".incidents li")[2]
+
+
+def test_the_report_shows_what_was_replayed_burnt_and_minted(browser, cheated):
+    open_report(browser, cheated)
+    summary = read_summary(cheated)
+    assert browser.read(".figures dd")[-1] == f"{summary['replayed_share']:.1%}sampled assurance"
+    assert "1.00 coins, of which 0.20 were burnt" in browser.read(".facts dd")
+    assert "Subsidy" in browser.read("th")
+    assert any(row.startswith("verifier-0verifier") for row in browser.read("tr"))
 
 
 def test_the_timeline_has_each_phase_and_block(browser, cheated):

@@ -1,9 +1,15 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pouw_ray as pouw
+from actors.roles.replica.queries import query_balances, query_stakes
+from actors.simulator.run import run_scenario
+from actors.simulator.scenarios import SCENARIOS
+from pouw_ray.research import findings
+from pouw_ray.research.findings import describe_run
 
 
 def test_a_scenario_says_who_gained_and_what_was_delivered():
@@ -14,11 +20,11 @@ def test_a_scenario_says_who_gained_and_what_was_delivered():
     assert f"the client gets a sound model (test accuracy {accuracy:.1%})" in found["outcome"]
     nodes = found["nodes"]
     assert nodes["miner-3"] == {"gain": -10, "block_rewards": 0, "blocks": 0, "offence": "false_iteration"}
-    assert nodes["client-0"]["gain"] == pytest.approx(-100)
+    assert -100 <= nodes["client-0"]["gain"] < -80
     winners = [it for it in nodes.values() if it["blocks"]]
     assert winners and all(it["gain"] > it["block_rewards"] > 0 for it in winners)
-    # A task only moves coins about. Blocks alone make new ones.
-    assert sum(it["gain"] - it["block_rewards"] for it in nodes.values()) == pytest.approx(0, abs=1e-6)
+    # Blocks alone make new coins. The task burns 5 of its fee, and what repairs leave of the forfeit of 10.
+    assert -15.001 < sum(it["gain"] - it["block_rewards"] for it in nodes.values()) < -4.999
 
 
 def test_a_changed_run_has_its_own_size_and_constants_and_no_expectations():
@@ -27,7 +33,19 @@ def test_a_changed_run_has_its_own_size_and_constants_and_no_expectations():
     assert sum("is done" in it["event"] for it in found["timeline"]) == 1
     earned = {name: it["gain"] - it["block_rewards"] for name, it in found["nodes"].items()}
     assert {name: coins for name, coins in earned.items() if "miner" in name} == {"miner-0": 0, "miner-1": 0}
-    assert earned["evaluator-4"] == pytest.approx(80 / 5)
+    assert earned["evaluator-4"] == pytest.approx(100 * 0.95 * 0.95 * 0.8 / 5)
+
+
+def test_a_stake_that_is_held_for_a_summons_is_lost_only_once_that_expires(monkeypatch):
+    simulation = run_scenario(SCENARIOS["miner-crash"], 1)
+    (seat,) = (it for it in simulation.task.seats if it.offence == "absence")
+    name, disk = simulation.world.name_node(seat.node), simulation.event_log.find_best_replica()[0].disk
+    held = describe_run(simulation)["nodes"][name]
+    assert (held["offence"], held["gain"] >= 0) == ("absence", True)
+    assert query_balances(disk, (seat.node,))[0].staked_atoms >= seat.stake_atoms
+    assert sum(it.summoned_atoms for it in query_stakes(disk)) == seat.stake_atoms
+    monkeypatch.setattr(findings, "SUMMONSES", SimpleNamespace(values=lambda disk: []))
+    assert describe_run(simulation)["nodes"][name]["gain"] == pytest.approx(held["gain"] - 10)
 
 
 def test_a_task_may_take_longer_than_any_one_wait(monkeypatch):

@@ -129,7 +129,16 @@ def test_an_optimiser_without_a_rate_gets_the_models(bert, reviews):
 
 def test_a_dry_run_of_a_layer_list_makes_no_home(tmp_path):
     shown = dry_run(DIGITS, "--home", tmp_path / "home", "--out", tmp_path / "out")
-    assert all(word in shown for word in ("dense, relu, dense", "Time", "Memory", "100 coins"))
+    assert all(
+        word in shown
+        for word in (
+            "dense, relu, dense",
+            "Time",
+            "Memory",
+            "1 coins, of which 0.2 are burnt",
+            "the whole plan",
+        )
+    )
     assert list(tmp_path.iterdir()) == []
 
 
@@ -188,9 +197,9 @@ def test_the_seed_always_gives_the_same_weights():
 
 
 def test_the_time_left_follows_the_pace_that_was_seen():
-    left, status = TimeLeft(), {"phase": "training", "planned_iterations": 100}
-    assert left.describe(status | {"iterations": 40}, 1000) == ""
-    assert left.describe(status | {"iterations": 50}, 1060) == "  50%, 5 min left"
+    left, status = TimeLeft(), {"phase": "training", "paid_iterations": 100, "discarded_iterations": 7}
+    assert left.describe(status | {"iterations": 47}, 1000) == ""
+    assert left.describe(status | {"iterations": 57}, 1060) == "  50%, 5 min left"
 
 
 @pytest.mark.parametrize(
