@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 from actors.roles.replica import queries
 from actors.simulator.cheaters import CHEATERS
+from actors.simulator.packet_filter import is_in_session
 from actors.simulator.setting import FAST_PARAMS
 from chain.ledger.types.task_record import TaskOutcome
 from chain.params import COIN
@@ -181,6 +182,11 @@ def test_a_short_fee_delivers_what_it_bought_and_full_assurance_replays_all_of_i
 def test_a_task_that_is_stopped_before_its_first_iteration_still_delivers(tmp_path, monkeypatch):
     run = start(tmp_path)
     run.simulation.wait_until(lambda: run.job.status()["phase"] == "keying", "the task has workers")
+    # As with a large model, no iteration is ready by the time that the request arrives.
+    session = run.simulation.task.terms.session
+    run.simulation.world.is_blocked = lambda source, target, packet: (
+        source.name.startswith("miner") and is_in_session(session, packet)
+    )
     assert "the client stopped it" in stop_by_command(run, monkeypatch).stdout
     assert audit_result(tmp_path / "result", DIGITS)["replayed"] == read_summary(run)["iterations"] == 0
 

@@ -16,6 +16,7 @@ from pouw_ray.result.delivered import read_delivered
 from pouw_ray.result.history_file import decode_history
 from pouw_ray.result.report import page
 from tests.pouw_ray.pages.hostile import LABELS, TARGET, TASK_NAME
+from tests.release.released import Released
 
 NO_TEST, NO_CHAIN = "The test rows were not at hand", "The chain was not at hand"
 
@@ -181,3 +182,13 @@ def test_a_false_clock_does_not_stretch_the_timeline(cheated, claim):
     assert list_phases(remake_report(cheated, falsify)) == list_phases(
         remake_report(cheated, lambda it: [it])
     )
+
+
+def test_a_released_result_gets_a_new_report_with_what_its_history_shows(tmp_path):
+    folder = Released(tmp_path).find_result("conviction")
+    (folder / "report.html").unlink()
+    result = Result.load(folder)
+    result.save(tmp_path / "new")
+    assert "replayed_share" not in result.to_dict()
+    assert re.search(r"<dt>Replayed</dt><dd>[1-9][\d.]*%", read_report(tmp_path / "new"))
+    assert "miner-2 is removed" in read_report(tmp_path / "new")
