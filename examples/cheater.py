@@ -15,11 +15,10 @@ class Skimper(pouw.CheatingMiner):
         return {name: rows[::2] for name, rows in batch.items()}
 
 
-task = pouw.Task.from_dict({"optimizer": {"type": "sgd", "learning_rate": 0.2}, "stop": {"epochs": 8}})
-
-with pouw.Network.start(miners=4, roles={"miner-2": Skimper, "miner-3": "free-rider"}) as network:
-    result = network.submit(pouw.Dataset.digits(), task).result()
+with pouw.Network.start(miners=4, roles={"miner-2": Skimper, "miner-3": "weight-swap"}) as network:
+    result = network.submit(pouw.Dataset.digits(), pouw.Task.demo()).result()
 
 for cheat in result.to_dict()["slashed"]:
     print(f"{cheat['name']} lost {cheat['coins']:g} coins: {cheat['offence']}")
+print(f"iterations discarded: {result.to_dict()['discarded_iterations']}")
 print(f"test accuracy without their updates: {result.test_metrics['accuracy']:.3f}")

@@ -55,9 +55,11 @@ def test_many_tasks(run):
 
 @pytest.mark.ray
 def test_cheater(run):
+    """Also shows that swapped weights are convicted with the default assurance."""
     output = run("cheater.py")
-    assert sorted(re.findall(r"(?m)^(\S+) lost [\d.]+ coins", output)) == ["miner-2", "miner-3"]
-    assert find_figure("test accuracy without their updates:", output) > 0.8
+    assert sorted(re.findall(r"(?m)^(\S+) lost 10 coins: false_iteration$", output)) == ["miner-2", "miner-3"]
+    assert find_figure("iterations discarded:", output) > 0
+    assert find_figure("test accuracy without their updates:", output) >= 0.94
 
 
 def test_simulated_cheater(run):

@@ -12,6 +12,7 @@ _REPLAYED = {"sampled": "some of the iterations", "full": "every iteration"}
 
 
 def show_plan(params: "Params", submission: "Submission", as_json: bool) -> None:
+    from pouw_ray.formatting.money import format_coins
     from pouw_ray.task.plan import describe_plan
 
     it = describe_plan(params, submission)
@@ -34,7 +35,7 @@ def show_plan(params: "Params", submission: "Submission", as_json: bool) -> None
         "Time": f"about {format_duration(it['expected_seconds'])} on this machine",
         "Memory": f"about {needed:.1f} GB; {free:.1f} GB are free{shortage}",
         "Assurance": f"{it['assurance']}: auditors replay {_REPLAYED[it['assurance']]}",
-        "Fee": f"{format_value(it['fee'])} coins, of which {format_value(it['burnt'])} are burnt",
+        "Fee": f"{format_coins(it['fee'])}, of which {format_value(it['burnt'])} is burnt",
         "Covers": _describe_coverage(it),
     }
     report(as_json, it, make_list(figures), "", "This was a dry run, and nothing was paid.")

@@ -111,6 +111,8 @@ def deliver(job: "Job", out: Path | None, as_json: bool) -> None:
 
 
 def _list_figures(it: dict[str, Any]) -> dict[str, Any]:
+    from pouw_ray.formatting.money import format_coins
+
     traffic = it["update_bytes"] / max(it["dense_bytes"], 1)
     discarded = f"{it['discarded_iterations']:,} iterations were discarded after a conviction"
     return {
@@ -123,7 +125,7 @@ def _list_figures(it: dict[str, Any]) -> dict[str, Any]:
         "Traffic": f"{traffic:.2%} of what dense gradients would take",
         "Proof": f"{it['blocks']} verified blocks mined from it, {it['audits']} iterations audited",
         "Replayed": f"{share(it['replayed_share'])} of the iterations, with {it['assurance']} assurance",
-        "Fee": f"{format_value(it['fee'])} coins, of which {format_value(it['burnt'])} were burnt",
+        "Fee": f"{format_coins(it['fee'])}, of which {format_value(it['burnt'])} was burnt",
     }
 
 

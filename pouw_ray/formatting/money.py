@@ -25,9 +25,9 @@ def to_coins(atoms: int) -> float:
     return atoms / COIN
 
 
-def format_coins(atoms: int) -> str:
-    """Exact, and as a task file takes it."""
-    return f"{Decimal(atoms) / COIN:f}"
+def format_coins(coins: float) -> str:
+    """To the atom, and as a task file takes it."""
+    return f"{coins:.8f}".rstrip("0").rstrip(".") + (" coin" if coins == 1 else " coins")
 
 
 def format_address(node: bytes) -> str:

@@ -33,7 +33,8 @@ def metric_name(metric: str) -> str:
 
 
 def coins(value: float) -> str:
-    return "< 0.01" if 0 < value < 0.005 else f"{value:,.2f}"
+    """A fee of one coin is shared among a dozen nodes, so small amounts get more digits."""
+    return f"{value:,.2f}" if not 0 < value < 0.1 else "< 0.0001" if value < 0.00005 else f"{value:.4f}"
 
 
 def duration(seconds: float) -> str:

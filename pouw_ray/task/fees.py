@@ -12,7 +12,7 @@ from chain.task.spec.pricing import (
     describe_offer,
 )
 from pouw_ray.errors import InputError
-from pouw_ray.formatting.money import format_coins, to_atoms
+from pouw_ray.formatting.money import format_coins, to_atoms, to_coins
 
 _CENT_ATOMS = COIN // 100
 
@@ -23,7 +23,7 @@ def choose_fee(params: Params, definition: TaskDefinition, offered: float | None
     """The atoms for a task whose file offers so many coins, or none."""
     fee_atoms = compute_default_fee(params, definition) if offered is None else to_atoms(offered)
     if fee_atoms < params.min_task_fee_atoms:
-        raise InputError(f"the fee must be at least {format_coins(params.min_task_fee_atoms)} coins")
+        raise InputError(f"the fee must be at least {format_coins(to_coins(params.min_task_fee_atoms))}")
     _check_limits(params, definition, fee_atoms)
     return fee_atoms
 
@@ -59,18 +59,18 @@ def _check_limits(params: Params, definition: TaskDefinition, fee_atoms: int) ->
             "weeks of one core; lower stop.epochs, or set a lower fee to buy only a part of the plan"
         )
     if not offer.is_within(limits):
-        least = format_coins(definition.miners * limits.min_fee_per_miner_atoms)
-        raise InputError(f"{definition.miners} miners take a fee of at least {least} coins; raise the fee")
+        least = format_coins(to_coins(definition.miners * limits.min_fee_per_miner_atoms))
+        raise InputError(f"{definition.miners} miners take a fee of at least {least}; raise the fee")
 
 
 def warn_if_short(params: Params, definition: TaskDefinition, fee_atoms: int) -> None:
     covered = count_covered_iterations(params, definition, fee_atoms)
     if covered < (planned := count_most_iterations(definition)):
         logger.warning(
-            "warning: a fee of %s coins covers %s of up to %s planned iterations. Training ends there, and "
-            "delivers the model that it has. A fee of %s coins covers the whole plan",
-            format_coins(fee_atoms),
+            "warning: a fee of %s covers %s of up to %s planned iterations. Training ends there, and "
+            "delivers the model that it has. A fee of %s covers the whole plan",
+            format_coins(to_coins(fee_atoms)),
             f"{covered:,}",
             f"{planned:,}",
-            format_coins(compute_covering_fee(params, definition)),
+            format_coins(to_coins(compute_covering_fee(params, definition))),
         )

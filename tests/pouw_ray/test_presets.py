@@ -12,8 +12,7 @@ def test_the_command_line_offers_every_preset():
     assert choose_params(None, "wan", None) == WAN
 
 
-def test_a_task_finishes_under_wan_with_200_ms_between_any_two_nodes(monkeypatch):
-    monkeypatch.setattr("actors.simulator.simulation._PATIENCE_MS", 600_000)
+def test_a_task_finishes_under_wan_with_200_ms_between_any_two_nodes():
     simulation = Simulation(ScenarioSetting(params=WAN), seed=1)
     simulation.world.conditions.delay_ms = (190, 210)
     simulation.finish()

@@ -48,9 +48,11 @@ def test_a_stake_that_is_held_for_a_summons_is_lost_only_once_that_expires(monke
     assert describe_run(simulation)["nodes"][name]["gain"] == pytest.approx(held["gain"] - 10)
 
 
-def test_a_task_may_take_longer_than_any_one_wait(monkeypatch):
-    monkeypatch.setattr("actors.simulator.simulation._PATIENCE_MS", 12_000)
-    found = pouw.simulate(miners=2, epochs=16)
+def test_a_task_may_take_longer_than_any_one_wait():
+    # One wait lasts for a stall and a hundred of the client's blocks, which is 12 s here.
+    found = pouw.simulate(
+        miners=2, epochs=16, params={"stall_timeout_ms": 7_000, "client_block_interval_ms": 50}
+    )
     assert found["broken"] == []
     assert found["timeline"][-1]["seconds"] > 12
 
@@ -59,9 +61,9 @@ def test_a_run_that_delivers_nothing_has_no_metrics():
     assert pouw.simulate(epochs=1, roles={"client-0": "cheating-client"})["test_metrics"] is None
 
 
-def test_a_run_that_never_starts_says_so(monkeypatch):
-    monkeypatch.setattr("actors.simulator.simulation._PATIENCE_MS", 3_000)
-    found = pouw.simulate(params={"ticket_maturity_blocks": 1_000})
+def test_a_run_that_never_starts_says_so():
+    impatient = {"stall_timeout_ms": 1_000, "client_block_interval_ms": 20}
+    found = pouw.simulate(params={"ticket_maturity_blocks": 1_000, **impatient})
     assert (found["ok"], found["test_metrics"]) == (False, None)
     assert "the task of client-0 never ends" in found["broken"]
 

@@ -135,7 +135,7 @@ def test_a_dry_run_of_a_layer_list_makes_no_home(tmp_path):
             "dense, relu, dense",
             "Time",
             "Memory",
-            "1 coins, of which 0.2 are burnt",
+            "1 coin, of which 0.2 is burnt",
             "the whole plan",
         )
     )
