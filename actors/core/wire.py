@@ -28,6 +28,7 @@ from chain.ledger.types.transactions import (
 from chain.task.audit.evidence import Evidence
 from chain.task.history.events import BallotStub, EventBody, Motion, SlotVote
 from chain.task.history.messages import ItRes
+from chain.task.history.notarising import SlotOutline
 from chain.task.history.slots import MAX_SLOT_EVENTS, MAX_SLOT_MESSAGES, Seal, Slot, SlotBody, SlotSummary
 from chain.task.spec.pricing import TicketLimits
 from chain.task.spec.selection import TicketRole
@@ -353,6 +354,21 @@ class SignatureShare(AboutSlot, frozen=True, tag=53):
     signature: BlsSignature
 
 
+class WantCountersignature(InSession, frozen=True, tag=56):
+    """Asks a notary to countersign a slot, to which two thirds of the committee have committed."""
+
+    task: Hash
+    outline: SlotOutline
+    commits: Annotated[tuple[Signed[SlotVote], ...], Meta(min_length=1, max_length=MAX_MEMBERS)]
+
+
+class Countersignature(AboutSlot, frozen=True, tag=57):
+    """One notary's share of a slot's seal, which it sends to the whole committee."""
+
+    hash: Hash
+    signature: BlsSignature
+
+
 class ReplaceLeader(AboutSlot, frozen=True, tag=54):
     """A supervisor's wish to move on to the leader of `view`, with the slot that it is locked on, if any."""
 
@@ -409,6 +425,7 @@ Message = (
     | WantData | Fragments | Shard | ItResBatch | SlotSealed | WantSlots | SlotData | AuditEvidence | Events
     | OpenInquiries | BlockRejected | WantModel | ModelDelivery | ResultReceived
     | CastBallot | Proposal | Votes | SignatureShare | ReplaceLeader | CastMotion
+    | WantCountersignature | Countersignature
     | Heartbeat | Ping | Pong | PingRequest | PingReport | CheckNode
 )  # fmt: skip
 _Envelope = tuple[NodeId, Message]

@@ -20,10 +20,18 @@ def compute_weight(own_key: bytes) -> int:
 
 @lru_cache(maxsize=256)
 def join_keys(own_key: bytes, notaries_key: bytes) -> bytes:
-    weighted = G1Point.from_compressed_bytes(notaries_key) * Scalar(compute_weight(own_key))
-    return add_keys([own_key, weighted.to_compressed_bytes()])
+    return add_keys([own_key, _weigh(notaries_key, own_key)])
+
+
+def _weigh(key: bytes, own_key: bytes) -> bytes:
+    return (G1Point.from_compressed_bytes(key) * Scalar(compute_weight(own_key))).to_compressed_bytes()
 
 
 def countersign(secret: int, own_key: bytes, message: bytes) -> bytes:
     """The notaries' part of a signature under the joint key. A share of their secret gives a share of it."""
     return bls.sign(secret * compute_weight(own_key) % bls.ORDER, message)
+
+
+def is_countersignature(key: bytes, own_key: bytes, message: bytes, signature: bytes) -> bool:
+    """Whether `countersign` made this with the secret of `key`."""
+    return bls.verify(_weigh(key, own_key), message, signature)

@@ -91,6 +91,10 @@ def compute_group_key(deals: Sequence[Deal]) -> bytes:
     return add_keys([deal.commitments[0] for deal in deals])
 
 
+def join_commitments(deals: Sequence[Deal]) -> tuple[bytes, ...]:
+    """The group's public polynomial."""
+    return tuple(map(add_keys, zip(*(deal.commitments for deal in deals), strict=True)))
+
+
 def join_shares(shares: Sequence[int], deals: Sequence[Deal]) -> KeyShare:
-    by_degree = zip(*(deal.commitments for deal in deals), strict=True)
-    return KeyShare(sum(shares) % bls.ORDER, tuple(map(add_keys, by_degree)))
+    return KeyShare(sum(shares) % bls.ORDER, join_commitments(deals))

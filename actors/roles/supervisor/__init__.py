@@ -5,9 +5,11 @@
 - Before training, `dkg_participant.py` makes the committee's threshold key. `stores.py` keeps and serves the
   training data, and later the slots.
 - `recorder.py` turns the messages in `inbox.py` into sealed slots. The leader composes each slot and the
-  others check it (`proposals.py`), and then all vote on it and sign it (`agreement.py`).
+  others check it (`proposals.py`), and then all vote on it (`agreement.py`) and sign it (`sealing.py`).
 - `inquiry_trigger.py` asks the auditors to replay a miner, such as one flagged by `anomaly_detectors.py`.
 - `failure_detector.py` finds absent workers, and `motions.py` counts the votes on them.
+
+The standing task's supervisors also countersign the slots of all other tasks, in `notary.py`.
 
 What a slot may contain is not decided here, but by the rules in `chain.task.history`.
 """

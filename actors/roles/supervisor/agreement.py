@@ -14,18 +14,16 @@ from actors.core import wire
 from actors.core.context import Context
 from actors.roles.participant.role import SESSION_PREFIX
 from actors.roles.supervisor.proposals import Ballots, check_lock, check_proposal
+from actors.roles.supervisor.sealing import Sealer
 from chain.codec import Record
-from chain.crypto import bls
-from chain.crypto.dkg import KeyShare
 from chain.crypto.signed import Signed
-from chain.crypto.threshold import combine, compute_threshold
+from chain.crypto.threshold import compute_threshold
 from chain.errors import Invalid, Reason, require
 from chain.storage import Table
 from chain.task.history.events import DoubleVote, SlotVote
 from chain.task.history.history import History
 from chain.task.history.recording import SlotDraft, draft_slot
 from chain.task.history.resolutions import list_leaders
-from chain.task.history.slots import check_beacon
 from chain.task.spec.assignment import Committee
 
 logger = logging.getLogger(__name__)
@@ -59,13 +57,13 @@ class SlotAgreement:
         context: Context,
         history: History,
         committees: Sequence[Committee],
-        key: KeyShare,
+        sealer: Sealer,
         report: Callable[[DoubleVote], None],
         doubts: Collection[bytes] = (),
     ) -> None:
         """While `doubts` holds any messages, this supervisor agrees to no fresh slot that ends the run."""
         self.context, self.history, self.committees = context, history, committees
-        self._key, self._report, self._doubts = key, report, doubts
+        self.sealer, self._report, self._doubts = sealer, report, doubts
         self.session, self.slot = history.assignment.session, history.next_number
         self.committee = committees[history.committee]
         self.threshold = compute_threshold(len(self.committee.members))
@@ -79,7 +77,6 @@ class SlotAgreement:
         self._own_proposal: wire.Proposal | None = None
         # The highest view that each member has asked for.
         self._wishes: dict[bytes, int] = {}
-        self._shares: dict[int, wire.SignatureShare] = {}
         self._vote_states = Table(SESSION_PREFIX + self.session + b"P", VoteState)
         self._recover()
 
@@ -133,7 +130,7 @@ class SlotAgreement:
                 for vote in votes:
                     self._take_vote(vote)
             case wire.SignatureShare():
-                self._shares[self.committee.members.index(sender)] = message
+                self.sealer.own.add(sender, message)
             case wire.ReplaceLeader(view=view, lock=lock):
                 self._wishes[sender] = max(view, self._wishes.get(sender, 0))
                 if lock is not None and self._is_newer(lock.votes):
@@ -222,30 +219,16 @@ class SlotAgreement:
     def _sign(self) -> tuple[SlotDraft, bytes] | None:
         """Once two thirds have committed, send this member's signature share, and combine the shares."""
         quorums = (self._find_quorum(view, step) for view, step in list(self.votes) if step == "commit")
-        committed = next((votes[0].body.hash for votes in quorums if votes), None)
-        if committed is None:
+        commits = next(filter(None, quorums), None)
+        if commits is None:
             return None
-        rank = self.committee.members.index(self.context.node)
-        if rank not in self._shares:
-            self._shares[rank] = wire.SignatureShare(
-                self.session, self.slot, committed, bls.sign(self._key.secret, committed)
-            )
-            self.context.send(self.committee.members, self._shares[rank])
-        shares = {rank: share.signature for rank, share in self._shares.items() if share.hash == committed}
-        draft = self.drafts.get(committed)
-        if draft is None or len(shares) < self.threshold:
+        self.sealer.sign(commits[0].body.hash)
+        draft = self.drafts.get(commits[0].body.hash)
+        if draft is None:
             return None
-        try:
-            beacon = combine(shares, self.threshold)
-            check_beacon(draft.header, beacon, self.session, self.committees)
-        except Invalid:
-            # Checking each share costs a pairing, so it is done only when their sum turns out false.
-            self._shares = {
-                r: self._shares[r] for r in shares if self._key.is_share_of(r, committed, shares[r])
-            }
-            self.context.wake_at(self.context.now_ms + 1)
-            return None
-        return draft, beacon
+        self.sealer.ask_notaries(draft, commits, is_leader=self.leader == self.context.node)
+        beacon = self.sealer.make_beacon(draft, self.committees)
+        return (draft, beacon) if beacon else None
 
     @property
     def has_asked_for_change(self) -> bool:
@@ -284,5 +267,5 @@ class SlotAgreement:
                 [node for node in members if node not in self.votes[self.view, "prepare"]], self._own_proposal
             )
         context.send(members, wire.Votes(self.session, self.slot, self._list_own_votes()))
-        if share := self._shares.get(members.index(context.node)):
+        if share := self.sealer.own.find(context.node):
             context.send(members, share)

@@ -9,7 +9,9 @@ from actors.roles.supervisor.agreement import SlotAgreement
 from actors.roles.supervisor.dkg_participant import DkgParticipant
 from actors.roles.supervisor.inbox import Inbox
 from actors.roles.supervisor.motions import Motions
+from actors.roles.supervisor.notary import Notary
 from actors.roles.supervisor.proposals import Ballots, choose_ballots, is_worth_sealing, order_messages
+from actors.roles.supervisor.sealing import Sealer
 from actors.roles.supervisor.stores import SlotStore
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
@@ -41,11 +43,12 @@ class Recorder:
         manifest: DataManifest,
         store: SlotStore,
         dkg_participant: DkgParticipant,
+        notary: Notary,
         on_slot: Callable[[Slot, bool], None],
     ) -> None:
         """`on_slot` hears of each new slot, and whether this supervisor led it."""
         self.context, self._task, self._store = context, task, store
-        self._dkg_participant, self._on_slot = dkg_participant, on_slot
+        self._dkg_participant, self._notary, self._on_slot = dkg_participant, notary, on_slot
         self.session, self.interval_ms = task.terms.session, find_slot_interval_ms(context.params, task.terms)
         opening = store.read(store.opening)
         self.history = History(
@@ -96,6 +99,8 @@ class Recorder:
         self._quorum_ms: int | None = None
         self._busy_ms: int | None = None
         self._has_balloted = self._has_new_ballot = False
+        # While this holds, no ballot is cast. The miners soon rest, since nothing of theirs gets sealed.
+        self._is_waiting_for_auditors = self.history.is_waiting_for_auditors()
         self.agreement: SlotAgreement | None = None
         self._open_agreement()
 
@@ -108,14 +113,17 @@ class Recorder:
                 context,
                 self.history,
                 self.committees,
-                key,
+                Sealer(context, self.history, committee, key, self._notary),
                 self.inbox.add_own_event,
                 self.doubts,
             )
 
     def receive(self, sender: bytes, message: wire.AboutSlot) -> None:
         number, context = self.history.next_number, self.context
-        if message.slot > number:
+        if isinstance(message, wire.Countersignature) and message.slot <= number:
+            if self.agreement and message.slot == number:
+                self.agreement.sealer.notaries.add(sender, message)
+        elif message.slot > number:
             if message.slot == number + 1:
                 self._early[sender] = [*self._early.get(sender, [])[-_MAX_EARLY_PER_SENDER:], message]
             self.behind_since_ms = self.behind_since_ms or context.now_ms
@@ -213,7 +221,7 @@ class Recorder:
         )
 
     def _cast_ballot(self, agreement: SlotAgreement) -> None:
-        if self.inbox.ready and self._is_time():
+        if self.inbox.ready and not self._is_waiting_for_auditors and self._is_time():
             self._balloted_ms, self._has_balloted = self.context.now_ms, True
             self.context.send(
                 [agreement.leader],
@@ -300,7 +308,9 @@ class Recorder:
         Of the messages, only the one at the head of the queue is timed: a moving backlog is nobody's fault.
         """
         now_ms, times = self.context.now_ms, list(event_times)
-        if head := next(iter(self.inbox.ready), None):
+        if self._is_waiting_for_auditors:
+            self._head = (b"", 0)
+        elif head := next(iter(self.inbox.ready), None):
             self._head = self._head if self._head[0] == head else (head, now_ms)
             times.append(self._head[1])
         if agreement.is_under_way or self.history.is_run_settled():

@@ -10,6 +10,7 @@ from actors.roles.supervisor.dkg_participant import DkgParticipant
 from actors.roles.supervisor.evidence_poster import EvidencePoster
 from actors.roles.supervisor.failure_detector import FailureDetector
 from actors.roles.supervisor.inquiry_trigger import InquiryTrigger
+from actors.roles.supervisor.notary import Notary
 from actors.roles.supervisor.recorder import Recorder
 from actors.roles.supervisor.stores import DataStore, SlotStore
 from actors.roles.supervisor.tally_watch import TallyWatch
@@ -35,20 +36,21 @@ class SupervisorSession:
     data_store_class: type[DataStore] = DataStore
     recorder_class: type[Recorder] = Recorder
 
-    def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
+    def __init__(self, context: Context, link: ChainLink, task: TaskRecord, notary: Notary) -> None:
         self.context, self.link, self.task, self.id = context, link, task, task.terms.session
         self.dkg_participant = self.dkg_participant_class(context, link)
         self.data = self.data_store_class(context, link, task)
         self.slots = SlotStore(context, self.id)
         self.liveness = Liveness(context, link, task.terms)
         self.recorder: Recorder | None = None
+        self._notary = notary
         self._evidence = EvidencePoster(link, task)
         self._retention = Retention(context, self.id)
 
     def _start_recording(self, manifest: DataManifest) -> None:
         context = self.context
         recorder = self.recorder = self.recorder_class(
-            context, self.task, manifest, self.slots, self.dkg_participant, self._take_slot
+            context, self.task, manifest, self.slots, self.dkg_participant, self._notary, self._take_slot
         )
         self.inquiry_trigger = InquiryTrigger(context, recorder)
         self._tally_watch = None if self.task.is_standing else TallyWatch(recorder, self.slots)
@@ -85,7 +87,9 @@ class SupervisorSession:
 
     def receive(self, sender: bytes, message: wire.InSession) -> None:
         task = self.task
-        if not task.is_party(sender) and not isinstance(message, wire.BlockRejected):
+        is_notary = sender in self.context.genesis.standing_committee.members
+        is_countersignature = is_notary and isinstance(message, wire.Countersignature)
+        if not (task.is_party(sender) or is_countersignature or isinstance(message, wire.BlockRejected)):
             return
         self.liveness.receive(task, sender, message)
         match message:

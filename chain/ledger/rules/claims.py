@@ -63,9 +63,9 @@ def _add_claim(ledger: Ledger, task: TaskRecord, miner: bytes, atoms: int) -> No
 
 
 def compute_earned_subsidy(params: Params, height: int, task: TaskRecord) -> int:
-    """The most that a task's blocks may mint, for the work that it has recorded and paid for."""
+    """The most that a task's blocks may mint, for the work that it has had checked and paid for."""
     budget = count_paid_iterations(task.terms)
-    iterations = min(task.history.task_state.recorded, budget) if task.history else 0
+    iterations = min(task.history.task_state.checked, budget) if task.history else 0
     work_per_subsidy = _CORES_PER_SUBSIDY * OPERATIONS_PER_MS * params.client_block_interval_ms
     work = iterations * count_iteration_work(task.terms.definition)
     for_work = compute_claim(params, height) * work // work_per_subsidy

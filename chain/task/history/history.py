@@ -10,9 +10,10 @@ from typing import Self
 from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH
+from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.params import Params
-from chain.task.history.events import BallotStub
+from chain.task.history.events import BallotStub, Finding
 from chain.task.history.messages import MAX_APPLIED, ItRes, SignedIteration, follows, resolve_span
 from chain.task.history.pace import PaceWatch
 from chain.task.history.rollback import roll_back
@@ -20,6 +21,15 @@ from chain.task.history.slots import Seal, SlotBody, SlotEntry, SlotHeader, Slot
 from chain.task.history.spot_checks import pick_audits
 from chain.task.history.stopping import finish_epoch, finish_run
 from chain.task.history.task_state import MinerRecord, Offence, Roster, TaskState, make_initial_task_state
+from chain.task.history.unchecked_work import (
+    Acquittal,
+    SpotCheck,
+    is_waiting_for_auditors,
+    list_passes,
+    list_spot_checks,
+    list_unanswered,
+    note_unchecked,
+)
 from chain.task.history.work_log import read_count
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.data import DataManifest
@@ -72,6 +82,9 @@ class History:
         # Of the slot being filled: its entries, and the stubs of its ballots by supervisor.
         self.entries: list[SlotEntry] = []
         self.stubs: dict[bytes, BallotStub] = {}
+        # The findings by which it closes inquiries in the miners' favour.
+        self.acquittals: list[Acquittal] = []
+        self.last_entries: tuple[SlotEntry, ...] = ()
         self._parameter_count = assignment.definition.config.parameter_count
         self._start_run()
 
@@ -82,8 +95,10 @@ class History:
         self.known: ChainMap[bytes, SignedIteration] = ChainMap()
         # The spot checks that have no report yet: each message's ID, and its auditor.
         self.awaited_audits: dict[bytes, bytes] = {}
-        # By an inquiry's tip and an auditor: the first false iteration that it found, or None.
-        self.findings: dict[tuple[bytes, bytes], int | None] = {}
+        # Those that hold back pay. A failed one stays here, and so does a convict's.
+        self.unanswered: tuple[SpotCheck, ...] = ()
+        # By an inquiry's tip and an auditor.
+        self.findings: dict[tuple[bytes, bytes], Signed[Finding]] = {}
         # The inquiries asked for so far: by supervisor, by miner, and by the kind of cause.
         self.suspicions: Counter[tuple[bytes, int, str]] = Counter()
         self._pace = PaceWatch()
@@ -105,7 +120,7 @@ class History:
         fork.entries, fork.stubs, fork.known = [], {}, self.known.new_child()
         fork.tracks, fork.awaited_audits = dict(self.tracks), dict(self.awaited_audits)
         fork.findings, fork._reports = dict(self.findings), dict(self._reports)
-        fork.suspicions = self.suspicions.copy()
+        fork.suspicions, fork.acquittals = self.suspicions.copy(), []
         return fork
 
     def find_track(self, member: int) -> MinerTrack:
@@ -220,6 +235,7 @@ class History:
             self._log_work()
             self._watch_pace()
         self._advance()
+        self._log_unchecked(body)
         return SlotHeader(
             session=self.assignment.session,
             number=self.next_number,
@@ -247,6 +263,14 @@ class History:
             )
         self.task_state = task_state
 
+    def _log_unchecked(self, body: SlotBody) -> None:
+        if self.task_state.work_log:
+            before = self.last.task_state if self.last else make_initial_task_state(self.assignment)
+            self.unanswered = list_unanswered(
+                self.unanswered, before, list_passes(body.events), self.acquittals
+            )
+            self.task_state = note_unchecked(before, self.task_state, self.unanswered)
+
     def _watch_pace(self) -> None:
         steps = {index: self.find_next_step(index) for index in self.task_state.rosters[-1].miners}
         entered = [self.known[entry.message] for entry in self.entries]
@@ -259,18 +283,22 @@ class History:
     def seal_slot(self, summary: SlotSummary) -> None:
         """Make the closed slot the last sealed one, and await the spot checks that its beacon picks."""
         self.last, self.entries, self.stubs = summary.seal, [], {}
+        self.last_entries = summary.entries
         if self.task_state.run_first_slot == self.next_number:
             self._start_run()
             return
         self.known.maps[-1].update(self.known.maps[0])
         self.known = ChainMap(self.known.maps[-1])
-        for entry, auditor in pick_audits(self.params, self.assignment, self.schedule, summary).items():
-            self.awaited_audits[entry.message] = auditor
+        picks = pick_audits(self.params, self.assignment, self.schedule, summary)
+        self.awaited_audits.update((entry.message, auditor) for entry, auditor in picks.items())
+        self.unanswered += list_spot_checks(picks, summary) if self.task_state.work_log else ()
         self._forget_settled_audits()
 
     def _forget_settled_audits(self) -> None:
         """Drop the spot checks of iterations that are out of the tally, or that an inquiry covers."""
-        covered = {inquiry.member: inquiry.count for inquiry in self.task_state.inquiries}
+        # Where pay waits for the reports, they are still wanted while an inquiry goes on.
+        inquiries = () if self.task_state.work_log else self.task_state.inquiries
+        covered = {inquiry.member: inquiry.count for inquiry in inquiries}
         for message_id in list(self.awaited_audits):
             message = self.known[message_id]
             index, number = self.task_state.indices[message.signer], message.body.number
@@ -337,6 +365,12 @@ class History:
             return False  # Nobody is left whose model could be delivered.
         in_doubt = self.awaited_audits or self.task_state.inquiries or self.list_unproven_divergences()
         return not in_doubt and not self.list_unreplayed()
+
+    def is_waiting_for_auditors(self) -> bool:
+        """Whether the notaries would refuse a next slot that has entries."""
+        return is_waiting_for_auditors(
+            self.params, self.assignment, self.task_state, self.unanswered, self.next_number
+        )
 
     def count_in_tally(self, index: int) -> int:
         kept = self.task_state.members[index].kept

@@ -8,6 +8,7 @@ from collections import Counter
 
 from msgspec.structs import replace
 
+from chain.crypto.signed import Signed
 from chain.crypto.threshold import compute_threshold
 from chain.errors import Invalid, Reason, require
 from chain.task.history.events import AuditReport, Finding, InquiryCause, Suspicion
@@ -15,6 +16,7 @@ from chain.task.history.history import History
 from chain.task.history.messages import compute_nonce
 from chain.task.history.spot_checks import find_replayer
 from chain.task.history.task_state import Inquiry
+from chain.task.history.unchecked_work import Acquittal
 from chain.task.history.work_log import read_count
 
 
@@ -74,16 +76,17 @@ def _open_inquiry(history: History, index: int, cause: InquiryCause) -> None:
         history.task_state = replace(history.task_state, inquiries=(*history.task_state.inquiries, inquiry))
 
 
-def process_finding(history: History, auditor: bytes, finding: Finding) -> None:
+def process_finding(history: History, signed: Signed[Finding]) -> None:
     """Count an auditor's finding, and close the inquiry once enough have found the same."""
+    auditor, finding = signed.signer, signed.body
     require(auditor in history.task_state.list_auditors(history.assignment), Reason.NOT_ASKED)
     if all(inquiry.tip != finding.tip for inquiry in history.task_state.inquiries):
         _process_replay(history, auditor, finding)
         return
     require((finding.tip, auditor) not in history.findings, Reason.DUPLICATE)
     _check_precursor(history, finding)
-    history.findings[finding.tip, auditor] = finding.first_false
-    close_decided_inquiries(history)
+    history.findings[finding.tip, auditor] = signed
+    _close_decided_inquiries(history)
 
 
 def _check_precursor(history: History, finding: Finding) -> None:
@@ -112,22 +115,31 @@ def _process_replay(history: History, auditor: bytes, finding: Finding) -> None:
     _credit(history, auditor, count - before)
 
 
-def close_decided_inquiries(history: History) -> None:
-    """Only the auditors on duty count, so dropping a silent one may decide an inquiry too."""
+def _close_decided_inquiries(history: History) -> None:
+    """Only the auditors on duty count."""
     auditors = history.task_state.list_auditors(history.assignment)
-    # The ledger takes a stake on two thirds' word. Before it checked that, a majority was enough here.
-    needed = compute_threshold(len(auditors)) if history.task_state.work_log else len(auditors) // 2 + 1
+    needed = _count_needed_findings(history)
     for inquiry in history.task_state.inquiries:
         found = {
             it: history.findings[inquiry.tip, it] for it in auditors if (inquiry.tip, it) in history.findings
         }
-        for first_false, votes in Counter(found.values()).most_common(1):
+        for first_false, votes in Counter(it.body.first_false for it in found.values()).most_common(1):
             if votes >= needed:
                 replayed = inquiry.count if first_false is None else min(first_false + 1, inquiry.count)
                 fresh = max(replayed - history.task_state.members[inquiry.member].proven, 0)
-                for auditor in (it for it, verdict in found.items() if verdict == first_false):
-                    _credit(history, auditor, fresh)
+                agreeing = tuple(it for it in found.values() if it.body.first_false == first_false)
+                for finding in agreeing:
+                    _credit(history, finding.signer, fresh)
+                if first_false is None:
+                    history.acquittals.append(Acquittal(history.known[inquiry.tip], agreeing))
                 _close_inquiry(history, inquiry, first_false)
+
+
+def _count_needed_findings(history: History) -> int:
+    """Two thirds of a whole panel, or a committee could drop all auditors but its own."""
+    panel = len(history.assignment.auditors)
+    # Before the ledger checked the auditors' word, a majority was enough.
+    return compute_threshold(panel) if history.task_state.work_log else panel // 2 + 1
 
 
 def _close_inquiry(history: History, inquiry: Inquiry, first_false: int | None) -> None:

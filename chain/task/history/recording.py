@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.task.history.events import (
     AuditReport,
@@ -18,8 +19,10 @@ from chain.task.history.events import (
 from chain.task.history.history import History
 from chain.task.history.inquiries import process_audit_report, process_finding, process_suspicion
 from chain.task.history.messages import ItRes
+from chain.task.history.notarising import SlotOutline
 from chain.task.history.resolutions import count_missed, process_double_vote, process_resolution
 from chain.task.history.slots import MAX_SLOT_EVENTS, Seal, Slot, SlotBody, SlotHeader, SlotSummary
+from chain.task.history.unchecked_work import list_passes
 from chain.task.spec.assignment import Committee
 
 
@@ -46,7 +49,7 @@ def add_event(history: History, committees: Sequence[Committee], event: Event) -
         case AuditReport() as report:
             process_audit_report(history, event.signer, report)
         case Finding() as finding:
-            process_finding(history, event.signer, finding)
+            process_finding(history, Signed(finding, event.signer, event.signature))
         case Suspicion() as suspicion:
             require(event.signer in committees[history.committee].members, Reason.NOT_A_MEMBER)
             process_suspicion(history, event.signer, suspicion)
@@ -107,6 +110,21 @@ def draft_slot(history: History, committees: Sequence[Committee], body: SlotBody
     draft = compose_slot(history, committees, body.messages, body.events)
     require(len(draft.body.events) == len(body.events), Reason.BAD_SLOT, "an event breaks the rules")
     return draft
+
+
+def outline_slot(history: History, draft: SlotDraft) -> SlotOutline:
+    """What the notaries are shown of a draft that follows this history."""
+    last, after = history.last, draft.history
+    return SlotOutline(
+        draft.header,
+        after.task_state,
+        tuple(after.entries),
+        SlotSummary(last, history.last_entries) if last else None,
+        # They work out the last slot's own from its beacon.
+        tuple(check for check in history.unanswered if check.slot + 1 < history.next_number),
+        list_passes(draft.body.events),
+        tuple(after.acquittals),
+    )
 
 
 def follow_slot(history: History, committees: Sequence[Committee], slot: Slot) -> History:

@@ -8,7 +8,6 @@ from chain.crypto.threshold import compute_threshold
 from chain.errors import Invalid, Reason, require
 from chain.task.history.events import DoubleVote, Resolution
 from chain.task.history.history import History
-from chain.task.history.inquiries import close_decided_inquiries
 from chain.task.history.task_state import MinerRecord, Offence, Roster, TaskState
 from chain.task.history.work_log import MAX_AUDITORS, AuditorRecord
 from chain.task.spec.assignment import Committee
@@ -96,7 +95,6 @@ def _change_auditors(history: History, node: bytes, is_dropped: bool) -> None:
         require(is_new, Reason.DUPLICATE)
         auditors = (*log.auditors, AuditorRecord(node))
     history.task_state = history.task_state.with_work(auditors=auditors)
-    close_decided_inquiries(history)
 
 
 def _set_offline(history: History, node: bytes) -> None:

@@ -79,7 +79,8 @@ class Seal(Record, frozen=True):
     """The supervisors' threshold signature on a slot, with the header that it signs and the task state.
 
     There is only one valid signature, and nobody knows it until the slot is final. So it also serves as the
-    *beacon*: the randomness for the block lottery and the spot checks, which no miner can steer.
+    *beacon*: the randomness for the block lottery and the spot checks, which no miner can steer. In a
+    client's task it includes the notaries' signature, so the supervisors cannot steer it either.
     """
 
     header: SlotHeader

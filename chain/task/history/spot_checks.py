@@ -7,6 +7,7 @@ The beacon is unknown when a message is signed, so a miner cannot tell which ite
 from collections import defaultdict
 
 from chain.crypto.hashes import as_number, sha256
+from chain.crypto.threshold import compute_threshold
 from chain.params import Params
 from chain.task.history.slots import SlotEntry, SlotSummary
 from chain.task.history.task_state import TaskState
@@ -23,8 +24,10 @@ def pick_audits(
     with the lowest draw is picked in any case.
     """
     task_state = slot.seal.task_state
-    # While no auditor is on duty, spot checks go on and wait for an inquiry.
-    auditors = task_state.list_auditors(assignment) or assignment.auditors
+    auditors = task_state.list_auditors(assignment)
+    if len(auditors) < compute_threshold(len(assignment.auditors)):
+        # Or a committee could drop all but its own. Those that go to a silent one wait for an inquiry.
+        auditors = assignment.auditors
     if not auditors:
         return {}
     is_rolled_back = task_state.work_log is not None and task_state.work_log.rollback is not None

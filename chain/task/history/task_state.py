@@ -166,6 +166,11 @@ class TaskState(Record, frozen=True, dict=True):
     def recorded(self) -> int:
         return sum(member.recorded for member in self.members)
 
+    @property
+    def checked(self) -> int:
+        """The recorded iterations that no spot check holds back."""
+        return self.recorded - (sum(self.work.unchecked) if isinstance(self.work, WorkLog) else 0)
+
     def find_liveness_record(self, node: bytes) -> LivenessRecord:
         return next(
             (liveness_record for liveness_record in self.liveness_records if liveness_record.node == node),

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from chain.codec import U32, U63, Record
+from chain.codec import U32, U63, ZERO_HASH, Hash, Record
 from chain.crypto.keys import NodeId
 from chain.task.spec.definition import MAX_MINERS
 
@@ -57,6 +57,10 @@ class WorkLog(Record, frozen=True, tag="work"):
     rollback: Rollback | None = None
     # The entries that rollbacks have taken out of the model.
     discarded: U32 = 0
+    # How many of each member's recorded iterations are not paid for yet, and the hash of the unanswered spot
+    # checks that hold them back. `unchecked_work.py` has the rules.
+    unchecked: MemberCounts = ()
+    spot_checks_hash: Hash = ZERO_HASH
 
 
 def read_count(counts: MemberCounts, member: int) -> int:

@@ -9,6 +9,7 @@ in `chain.crypto.dkg`.
 from msgspec.structs import replace
 
 from chain.crypto import dkg
+from chain.crypto.countersigning import join_keys
 from chain.crypto.hashes import as_number, hash_of
 from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
@@ -85,7 +86,8 @@ def process_successful(ledger: Ledger, member: bytes, posted: DkgSuccessful) -> 
 
 
 def make_seal_key(genesis: Genesis, group_key: bytes) -> bytes:
-    return group_key
+    """A seal takes the notaries too, or whoever held the group key could try many versions of a slot."""
+    return join_keys(group_key, genesis.standing_committee.group_key)
 
 
 def disqualify(ledger: Ledger, task: TaskRecord, dkg_round: DkgRound) -> TaskRecord:

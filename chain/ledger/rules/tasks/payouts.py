@@ -63,11 +63,15 @@ def _list_payable(task: TaskRecord, role: TicketRole) -> set[bytes]:
 
 
 def _count_iterations(task: TaskRecord, task_state: TaskState, log: WorkLog) -> dict[bytes, int]:
-    """What each miner is paid for. With full assurance, an iteration counts only once it is replayed."""
+    """What each miner is paid for: nothing past an unanswered spot check, since that may be invented.
+
+    With full assurance, an iteration counts only once it is replayed.
+    """
     miners, counts = _list_payable(task, "miner"), {}
     for index, member in enumerate(task_state.members):
         unreplayed = read_count(log.entries, index) - max(read_count(log.replayed, index), member.proven)
         withheld = max(unreplayed, 0) if task.terms.definition.assurance == "full" else 0
+        withheld = max(withheld, read_count(log.unchecked, index))
         counts[member.node] = max(member.recorded - withheld, 0) if member.node in miners else 0
     return counts
 

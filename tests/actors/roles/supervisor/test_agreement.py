@@ -64,7 +64,7 @@ class FalseShares(Recorder):
                 share = wire.SignatureShare(
                     self.session, self.agreement.slot, slot_hash, bls.sign(1, slot_hash)
                 )
-                self.agreement._shares[self.committee.members.index(self.context.node)] = share
+                self.agreement.sealer.own.add(self.context.node, share)
                 if self.context.throttle(slot_hash, 1_000):
                     self.context.send(self.committee.members, share)
         super().act()
