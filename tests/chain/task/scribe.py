@@ -52,7 +52,7 @@ def open_data(assignment):
 
 class Scribe:
     def __init__(self, params=LOCAL, auditors=3, is_standing=False, **changes):
-        self.assignment = replace(make_assignment(auditors=auditors, **changes), is_standing=is_standing)
+        self.assignment = replace(make_assignment(auditors=auditors, **changes), funding=is_standing)
         self.session = self.assignment.session
         self.miners, self.auditors = make_keys("miner", 3), make_keys("auditor", auditors)
         self.supervisors = make_keys("supervisor", 4)

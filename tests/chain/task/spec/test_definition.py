@@ -105,5 +105,5 @@ def test_the_standing_task_has_its_own_slot_interval():
     assignment = make_assignment()
     assert find_slot_interval_ms(LOCAL, assignment) == LOCAL.slot_interval_ms
     assert (
-        find_slot_interval_ms(LOCAL, replace(assignment, is_standing=True)) == LOCAL.standing_slot_interval_ms
+        find_slot_interval_ms(LOCAL, replace(assignment, funding=True)) == LOCAL.standing_slot_interval_ms
     )
