@@ -19,10 +19,12 @@ from chain.ledger.types.block import Block
 from chain.ledger.types.header import Header, ZeroNonceHeader
 from chain.ledger.versions import CURRENT_RULES
 from chain.params import LOCAL
+from chain.task.history.events import Finding
 from chain.task.history.messages import ItRes
 from chain.task.history.slots import SlotHeader
+from chain.task.spec.pricing import TicketLimits
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import KEYS
+from tests.chain.ledger.cast import KEYS, MINERS, VERIFIERS
 from tests.chain.ledger.kit import Chain, find_reason, make_iteration
 from tests.chain.ledger.mutations import RANDOMS, change_each_byte, fuzz, mutate
 
@@ -144,7 +146,7 @@ def test_any_change_to_a_definition_gives_a_task_or_a_malformed_one():
 @given(RANDOMS)
 def test_a_mutated_transaction_that_its_author_signed_gives_only_the_typed_rejection(random):
     """Signed again, it gets past the signature check to the rule of its payload."""
-    for chain, honest in list_situations() * 4:
+    for chain, honest in list_situations() * 3:
         with suppress(Invalid):
             body = decode(tx.TransactionBody, mutate(encode(honest.body), random))
             signed = encode(sign(KEYS[honest.signer], chain.network, body))
@@ -159,4 +161,20 @@ def list_situations():
         for transaction in verified.block.transactions[1 + len(chain.approval) :][:1]:
             situations.append((chain.fork(), transaction))
         chain.add(verified.block)
-    return situations
+    return [*situations, *list_evidence()]
+
+
+def list_evidence():
+    """One transaction of each kind that takes a stake or brings one back."""
+    chain, task = steps.bring_task_to("training", stall_timeout_ms=4_000)
+    chain.mine(steps.record(chain, task, offences=("absence", "false_iteration", "")))
+    false = steps.sign_iteration(chain, task, MINERS[1])
+    accusations = steps.accuse(chain, task, false)
+    yield chain.fork(), accusations[0]
+    chain.mine(*accusations)
+    approval = sign(VERIFIERS[2], chain.network, Finding(false.body.session, false.id, None, false.id))
+    yield chain.fork(), chain.sign(MINERS[0], tx.ReportApproval(task, approval, false))
+    yield chain.fork(), steps.equivocate(chain, task, MINERS[2])
+    steps.stall(chain, task)
+    yield chain, chain.sign(MINERS[0], tx.AnswerSummons(task))
+    yield chain, steps.buy(chain, MINERS[0], "miner", limits=TicketLimits())

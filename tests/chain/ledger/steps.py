@@ -8,6 +8,7 @@ from actors.roles.founding import define_standing_task
 from chain.codec import ZERO_HASH, encode
 from chain.crypto import dkg, merkle
 from chain.crypto.keys import Keys
+from chain.crypto.signed import sign
 from chain.ledger.rules.tasks.evaluation import compute_conclusion_digest
 from chain.ledger.state.ledger import Rulebook
 from chain.ledger.types import transactions as tx
@@ -16,12 +17,13 @@ from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.versions import RULEBOOK
 from chain.params import COIN
 from chain.task.audit.conclusion import Conclusion
+from chain.task.history.messages import SignedIteration
 from chain.task.history.slots import Seal
 from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.spec.pricing import TicketLimits
 from chain.task.spec.selection import Preferences, compute_vrf_input
-from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS
-from tests.chain.ledger.kit import Chain, make_slot_header
+from tests.chain.ledger.cast import CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, VERIFIERS
+from tests.chain.ledger.kit import Chain, make_iteration, make_slot_header
 
 FEE = 100 * COIN
 BURN = 5 * COIN
@@ -173,6 +175,34 @@ def charge(chain: Chain, task: bytes) -> dict[Keys, int]:
     if chain.task(task).phase != "closed":
         chain.mine(make_charge(chain, task))
     return {KEYS[output.owner]: output.atoms for output in chain.task(task).payouts}
+
+
+def stall(chain: Chain, task: bytes) -> None:
+    """Let a task that is training go without a seal until it closes."""
+    chain.run_clock_to(chain.task(task).progress_ms + chain.params.stall_timeout_ms)
+    assert (chain.task(task).phase, chain.task(task).outcome) == ("closed", "stalled")
+
+
+def sign_iteration(chain: Chain, task: bytes, miner: Keys, number=5, **changes) -> SignedIteration:
+    iteration = make_iteration(chain.task(task).terms.session, number, ZERO_HASH)
+    return sign(miner, chain.network, replace(iteration, **changes))
+
+
+def accuse(
+    chain: Chain, task: bytes, message: SignedIteration, auditors=VERIFIERS[:2], is_only_validation=False
+):
+    return [chain.sign(auditor, tx.Accuse(task, message, is_only_validation)) for auditor in auditors]
+
+
+def equivocate(chain: Chain, task: bytes, miner: Keys) -> tx.Transaction:
+    """The shortest way for a miner to forfeit its stake."""
+    first, second = (sign_iteration(chain, task, miner, loss=loss) for loss in (0.25, 0.5))
+    return chain.sign(CLIENT, tx.ReportEquivocation(task, first, second))
+
+
+def list_forfeits(chain: Chain, task: bytes) -> dict[Keys, str]:
+    """The offence of each seat that loses its whole stake."""
+    return {KEYS[seat.node]: seat.offence for seat in chain.task(task).seats if seat.forfeit_percent == 100}
 
 
 def bring_task_to(

@@ -70,11 +70,11 @@ class Bench:
     def sync(self, chain: Chain) -> None:
         self.tell(PEER, wire.Blocks.of(chain.blocks))
 
-    def mine_template(self, chain: Chain) -> Block:
+    def mine_template(self, chain: Chain, **options) -> Block:
         """On a chain with the same tip. The coinbase is the one that the template calls for."""
         transactions, reward = self.replica.mempool.fill_block()
         chain.approval = ()
-        block = chain.mine(*transactions, reward=reward)
+        block = chain.mine(*transactions, reward=reward, **options)
         self.tell(PEER, wire.Blocks.of((chain.blocks[-1],)))
         assert self.tip == block.hash
         return block

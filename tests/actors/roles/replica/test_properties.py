@@ -7,16 +7,21 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
 from actors.roles.replica.verify import hash_state, verify_chain
+from chain.crypto.signed import sign
+from chain.ledger.rules.claims import may_win_block
 from chain.ledger.state.accounts import compute_accounts
-from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS
+from chain.ledger.state.tables import CLOSED_TASKS, OPEN_TASKS, SUMMONSES
 from chain.ledger.transition import is_better_chain
 from chain.ledger.types import transactions as tx
 from chain.params import COIN
 from chain.task.audit.conclusion import Conclusion
+from chain.task.history.events import AuditReport
+from chain.task.history.work_log import AuditorRecord
+from chain.task.spec.pricing import TicketLimits
 from tests.actors.roles.replica.bench import Bench
 from tests.chain.ledger import steps
 from tests.chain.ledger.cast import ALICE, BOB, CLIENT, EVALUATORS, KEYS, MINERS, SUPERVISORS, VERIFIERS
-from tests.chain.ledger.kit import Chain
+from tests.chain.ledger.kit import PRECURSOR, Chain
 
 HASTY = {
     "ticket_expiry_blocks": 16,
@@ -24,6 +29,7 @@ HASTY = {
     "draw_expiry_ms": 4_000,
     "step_timeout_ms": 3_000,
     "stall_timeout_ms": 4_000,
+    "pause_timeout_ms": 4_000,
     "late_reveal_blocks": 1,
     "late_reveal_ms": 1_000,
     "halving_blocks": 5,
@@ -36,6 +42,8 @@ def list_duties(chain, task, is_troubled):
     if task.phase == "settling":
         return [steps.make_charge(chain, task.id)]
     if task.draw:
+        if task.draw.seed is None:
+            return []
         holders = [keys for role, _ in task.draw.wanted for keys in ROLES[role] if chain.tickets(keys)]
         return [steps.join(chain, task.id, holder) for holder in holders]
     if task.dkg_round:
@@ -45,8 +53,23 @@ def list_duties(chain, task, is_troubled):
         step = steps.reveal if task.evaluation.is_revealing else steps.commit
         conclusion = Conclusion("evaluated", best=(0, 2))
         return [step(chain, task.id, KEYS[member], conclusion) for member in task.evaluation.members]
-    offences = ("", "false_iteration" if is_troubled else "", "")
-    return [steps.record(chain, task.id, (3, 5, 7), offences, ending="trained")]
+    if not is_troubled:
+        return [steps.record(chain, task.id, (3, 5, 7), ending="trained")]
+    log = {"auditors": (AuditorRecord(task.terms.auditors[2], 1, is_dropped=True),), "discarded": 4}
+    ending = "trained" if task.history else ""
+    seal = steps.record(chain, task.id, (3, 5, 7), ("absence", "false_iteration", ""), log=log, ending=ending)
+    return [seal, *list_evidence(chain, task)]
+
+
+def list_evidence(chain, task):
+    """Against the task's second and third miners, and an auditor who let the second pass."""
+    false, auditors = steps.sign_iteration(chain, task.id, KEYS[task.terms.miners[1]]), task.terms.auditors
+    approval = sign(KEYS[auditors[0]], chain.network, AuditReport(task.terms.session, false.id, PRECURSOR))
+    return [
+        *steps.accuse(chain, task.id, false, [KEYS[node] for node in auditors]),
+        chain.sign(CLIENT, tx.ReportApproval(task.id, approval, false)),
+        steps.equivocate(chain, task.id, KEYS[task.terms.miners[2]]),
+    ]
 
 
 @seed(4)
@@ -68,20 +91,25 @@ class Walk(RuleBasedStateMachine):
         return [task for task in OPEN_TASKS.values(self.chain.state) if not task.is_standing]
 
     def mine(self):
-        self.bench.mine_template(self.chain)
+        """With a client's task if one is training, so that subsidies are claimed."""
+        training = [it for it in self.list_tasks() if it.phase == "training" and may_win_block(it)]
+        work = [{"task": it.id, "miner": KEYS[node]} for it in training for node in it.list_seated("miner")]
+        block = self.bench.mine_template(self.chain, **next(iter(work), {}))
+        self.seen.update(type(it.body.payload).__name__ for it in block.transactions)
         self.past.append(self.chain.fork())
 
-    @initialize(blocks=st.sampled_from([8, 6, 4, 2]))
-    def start(self, blocks):
+    @initialize(blocks=st.sampled_from([12, 7, 5, 3]), is_troubled=st.sampled_from([True, False]))
+    def start(self, blocks, is_troubled):
         """With a task under way. Random steps alone would seldom take one to its end."""
         self.buy_tickets()
         self.mine()
         self.post_task(0, False)
-        self.work(blocks, None)
+        self.work(blocks, BOB if is_troubled else None)
 
-    @rule()
-    def buy_tickets(self):
-        self.submit(*(steps.buy(self.chain, it, role, 2) for role, nodes in ROLES.items() for it in nodes))
+    @rule(limits=st.sampled_from([None, TicketLimits(min_fee_per_miner_atoms=COIN)]))
+    def buy_tickets(self, limits=None):
+        holders = ((keys, role) for role, nodes in ROLES.items() for keys in nodes)
+        self.submit(*(steps.buy(self.chain, *holder, 2, limits=limits) for holder in holders))
 
     @rule(payer=OWNERS, payee=OWNERS, percent=st.integers(1, 50), fee=st.integers(0, 9))
     def transfer(self, payer, payee, percent, fee):
@@ -106,6 +134,8 @@ class Walk(RuleBasedStateMachine):
     def work(self, blocks, absentee):
         for _ in range(blocks):
             duties = [it for task in self.list_tasks() for it in list_duties(self.chain, task, absentee)]
+            summonses = SUMMONSES.values(self.chain.state)
+            duties += [self.chain.sign(KEYS[it.node], tx.AnswerSummons(it.task)) for it in summonses]
             self.submit(*(duty for duty in duties if KEYS[duty.signer] is not absentee))
             self.mine()
 
@@ -158,4 +188,7 @@ def test_no_walk_mints_or_loses_a_coin():
         suppress_health_check=list(HealthCheck),
     )
     run_state_machine_as_test(Walk, settings=limits)
-    assert {"reorganisation", "evaluated"} <= set(Walk.seen), Walk.seen
+    evidence = {"Accuse", "ReportApproval", "ReportEquivocation"}
+    assert {"reorganisation", "evaluated", "BuyLimitedTickets", "AnswerSummons", *evidence} <= set(
+        Walk.seen
+    ), Walk.seen
