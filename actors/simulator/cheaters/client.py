@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from actors.core import wire
 from actors.core.context import RoleSetup
+from actors.roles.client.jobs import JobRecord
 from actors.roles.client.role import Client
 from actors.roles.client.session import ClientSession
 from actors.roles.miner.role import Miner
@@ -44,6 +45,9 @@ class Jammer(Client):
     def _has_workers(self, view: wire.View, order: PayForTask) -> bool:
         """It waits for tickets to jam, and then posts all of its tasks at once."""
         return any(job.payment for job in self._open_jobs.values()) or super()._has_workers(view, order)
+
+    def _draw_again(self, view: wire.View, job: JobRecord, task: TaskRecord) -> None:
+        """It has no wish to see a task fill."""
 
 
 class _IdleHolder(TicketHolder):
