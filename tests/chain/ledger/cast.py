@@ -5,6 +5,7 @@ from functools import cache
 
 from actors.roles.founding import make_genesis, name_ceremony
 from chain.crypto import bls, dkg
+from chain.crypto.countersigning import countersign
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
 from chain.crypto.threshold import combine, compute_threshold
@@ -62,3 +63,14 @@ def sign_as_committee(dkg_round: DkgRound, message: bytes, signers: int | None =
     count = signers or compute_threshold(len(dkg_round.members))
     secrets = [open_key_share(dkg_round, member).secret for member in dkg_round.members[:count]]
     return combine({rank: bls.sign(secret, message) for rank, secret in enumerate(secrets)}, count)
+
+
+@cache
+def find_group_key(dkg_round: DkgRound) -> bytes:
+    return dkg.compute_group_key([deal for _, deal in dkg_round.deals])
+
+
+def sign_as_notaries(standing: DkgRound, group_key: bytes, message: bytes) -> bytes:
+    count = compute_threshold(len(standing.members))
+    secrets = [open_key_share(standing, member).secret for member in standing.members[:count]]
+    return combine({rank: countersign(it, group_key, message) for rank, it in enumerate(secrets)}, count)

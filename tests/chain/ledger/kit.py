@@ -9,7 +9,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH, encode
-from chain.crypto import merkle
+from chain.crypto import bls, merkle
 from chain.crypto.hashes import hash_of
 from chain.crypto.keys import Keys
 from chain.crypto.signed import sign
@@ -43,7 +43,14 @@ from chain.task.history.messages import Iteration, SignedIteration, compute_nonc
 from chain.task.history.slots import SlotEntry, SlotHeader
 from chain.task.spec.assignment import count_nonces
 from chain.work.numerics.state import StateHashes
-from tests.chain.ledger.cast import KEYS, MINERS, found_network, sign_as_committee
+from tests.chain.ledger.cast import (
+    KEYS,
+    MINERS,
+    find_group_key,
+    found_network,
+    sign_as_committee,
+    sign_as_notaries,
+)
 
 # With many nonces to an iteration, one beacon nearly always finds a block.
 PARAMS = replace(LOCAL, batch_bytes_per_nonce=34)
@@ -227,8 +234,14 @@ class Chain:
                     return header, WorkProof(task.id, messages, slot, merkle.make_proof(leaves, lag))
 
     def sign_slot(self, task: TaskRecord, header: SlotHeader, signers: int | None = None) -> bytes:
-        """The beacon, from the committee that the header names."""
-        return sign_as_committee(task.ceremonies[header.committee], header.hash, signers)
+        """The beacon: by the committee that the header names, and the notaries if its key calls for them."""
+        ceremony = task.ceremonies[header.committee]
+        own, group_key = sign_as_committee(ceremony, header.hash, signers), find_group_key(ceremony)
+        if task.committees[header.committee].group_key == group_key:
+            return own
+        return bls.add_signatures(
+            [own, sign_as_notaries(self.genesis.standing_dkg_round, group_key, header.hash)]
+        )
 
     def announce(
         self, miner: Keys, session: bytes, committed: bytes, length: int

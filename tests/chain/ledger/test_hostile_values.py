@@ -68,6 +68,7 @@ def forge(task, random):
         "auditors": some(lambda node: AuditorRecord(node, count(), random.random() < 0.3)),
         "entries": some(lambda _: count()),
         "replayed": some(lambda _: count()),
+        "unchecked": some(lambda _: count())[: random.randrange(3)],
         "balloted_slots": count(),
         "ballots": some(lambda node: (node, count())),
         "halt": random.choice(get_args(Halt)),
@@ -109,7 +110,10 @@ def test_no_task_state_pays_out_more_than_the_fee_and_the_forfeits(assurance):
 def test_no_seal_takes_an_honest_stake_or_mints_more_than_a_quarter_of_the_fee(seed):
     (chain, task), random = start(["sampled", "full"][seed % 2]), Random(seed)
     chain = chain.fork()
-    seal = steps.seal(chain, task, forge(chain.task(task), random), random.choice([0, U63]))
+    forgeries = (forge(chain.task(task), random) for _ in range(100))
+    # The ledger refuses the others.
+    task_state = next(it for it in forgeries if it.checked >= 0)
+    seal = steps.seal(chain, task, task_state, random.choice([0, U63]))
     chain.mine(chain.sign(SUPERVISORS[0], tx.MessageHistory(task, seal)))
     if seal.task_state.ending:
         verdict = "diverged" if seal.task_state.ending == "diverged" else "evaluated"
@@ -120,7 +124,7 @@ def test_no_seal_takes_an_honest_stake_or_mints_more_than_a_quarter_of_the_fee(s
     returned.update({KEYS[it.node]: it.stake_atoms for it in SUMMONSES.values(chain.state)})
     closed = decode(TaskRecord, encode(chain.task(task)))
     assert all(returned[KEYS[it.node]] >= it.stake_atoms for it in closed.seats if it.node != MINERS[2].node)
-    assert sum(claim.atoms for claim in closed.contract.claims) <= FEE // 4
+    assert 0 <= sum(claim.atoms for claim in closed.contract.claims) <= FEE // 4
 
 
 def test_offenders_are_those_that_the_task_state_itself_names():

@@ -152,6 +152,14 @@ def test_a_task_that_ends_after_a_tenth_of_its_budget_pays_a_tenth_and_no_evalua
     assert (gains[CLIENT], burnt) == (8_550_000_000 + EVALUATORS_PART // 10 + 3, 0)
 
 
+def test_iterations_behind_an_unanswered_spot_check_are_not_paid(training):
+    chain, task = training
+    chain.mine(record(chain, task, (110, 110, 500), log={"unchecked": (0, 0, 500)}))
+    steps.stall(chain, task)
+    gains, _ = close(chain, task)
+    assert pick(gains, [*MINERS[:3], SUPERVISORS[0]]) == [MINERS_PART // 20, MINERS_PART // 20, 0, 60_166_666]
+
+
 def test_iterations_beyond_the_budget_earn_no_more_than_the_fee(training):
     gains, _ = end_by_stall(*training, (2_200, 1_100, 1_100))
     assert pick(gains, [MINERS[0], CLIENT]) == [MINERS_PART // 2, EVALUATORS_PART + 3]

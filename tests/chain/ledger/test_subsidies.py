@@ -33,9 +33,9 @@ def list_claims(chain, task):
     return {KEYS[claim.owner]: claim.atoms for claim in chain.task(task).contract.claims}
 
 
-def close(chain, task, iterations):
+def close(chain, task, iterations, unchecked=0):
     """Returns what was minted for each miner, once it has checked that against their coins."""
-    chain.mine(record(chain, task, (iterations, 0, 0)))
+    chain.mine(record(chain, task, (iterations, 0, 0), log={"unchecked": (unchecked,)}))
     steps.stall(chain, task)
     minted = list_claims(chain, task)
     for miner, atoms in minted.items():
@@ -63,6 +63,10 @@ def test_claims_shrink_alike_to_what_the_work_has_earned():
 @pytest.mark.parametrize(("iterations", "coins"), [(0, 0), (880, 10), (2_200, 25), (2**32 - 1, 25)])
 def test_a_task_mints_at_most_a_quarter_of_the_fee_for_the_work_done(iterations, coins):
     assert close(*mine_blocks(MINERS[2:3], FEE), iterations) == {MINERS[2]: coins * COIN}
+
+
+def test_unchecked_work_earns_no_subsidy():
+    assert close(*mine_blocks(MINERS[2:3], FEE), 2_200, unchecked=1_320) == {MINERS[2]: 10 * COIN}
 
 
 def test_a_task_that_recorded_nothing_mints_nothing():

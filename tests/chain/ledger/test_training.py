@@ -10,7 +10,17 @@ from chain.ledger.types import transactions as tx
 from chain.task.history.task_state import LivenessRecord, MinerRecord
 from chain.task.history.work_log import WorkLog
 from tests.chain.ledger import steps
-from tests.chain.ledger.cast import BOB, CLIENT, MINERS, SUPERVISORS, VERIFIERS, list_ids
+from tests.chain.ledger.cast import (
+    BOB,
+    CLIENT,
+    MINERS,
+    SUPERVISORS,
+    VERIFIERS,
+    find_group_key,
+    list_ids,
+    sign_as_committee,
+    sign_as_notaries,
+)
 from tests.chain.ledger.steps import BURN, FEE, STAKE, WORKERS, record
 
 
@@ -46,6 +56,22 @@ def test_message_history(training):
         ),
     ]:
         assert chain.rejection(chain.sign(signer, tx.MessageHistory(task, false))) is reason
+
+
+def test_a_seal_takes_both_the_committee_and_the_notaries(training):
+    chain, task = training
+    seal, ceremony = record(chain, task).body.payload.seal, chain.task(task).ceremonies[0]
+    own = sign_as_committee(ceremony, seal.header.hash)
+    notaries = sign_as_notaries(chain.genesis.standing_dkg_round, find_group_key(ceremony), seal.header.hash)
+    for beacon in (own, notaries):
+        alone = tx.MessageHistory(task, replace(seal, beacon=beacon))
+        assert chain.rejection(chain.sign(SUPERVISORS[0], alone)) is Reason.FALSE_BEACON
+
+
+def test_no_more_work_can_be_unchecked_than_is_recorded(training):
+    chain, task = training
+    assert chain.rejection(record(chain, task, (1, 2, 3), log={"unchecked": (1, 2, 3)})) is None
+    assert chain.rejection(record(chain, task, (1, 2, 3), log={"unchecked": (1, 2, 3, 1)})) is Reason.BAD_SLOT
 
 
 def test_the_standing_task_takes_no_seal_with_a_work_log(training):

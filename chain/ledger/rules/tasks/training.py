@@ -39,6 +39,8 @@ def accept_seal(ledger: Ledger, task: TaskRecord, poster: bytes, seal: Seal) -> 
     require(
         (task_state.work_log is None) == task.is_standing, Reason.BAD_SLOT, "it is of another kind of task"
     )
+    # Subsidies are minted by this count, so a negative one would make coins of negative value.
+    require(task_state.checked >= 0, Reason.BAD_SLOT, "more work is unchecked than recorded")
     if task.history and not task.is_standing:
         check_succession(task.history, seal)
     seal.check(task.terms.session, task.committees)

@@ -104,6 +104,4 @@ def test_nonces_are_earned_by_the_batch_and_by_the_model_and_there_is_always_one
 def test_the_standing_task_has_its_own_slot_interval():
     assignment = make_assignment()
     assert find_slot_interval_ms(LOCAL, assignment) == LOCAL.slot_interval_ms
-    assert (
-        find_slot_interval_ms(LOCAL, replace(assignment, funding=True)) == LOCAL.standing_slot_interval_ms
-    )
+    assert find_slot_interval_ms(LOCAL, replace(assignment, funding=True)) == LOCAL.standing_slot_interval_ms
