@@ -60,7 +60,7 @@ def _capture(simulation: Simulation) -> None:
 
 
 def _expect_refusals(simulation: Simulation, sealed: int, what: str) -> None:
-    forger = simulation.world.get_role(_FORGER, captors.Captor)
+    forger = simulation.world.get_role(_FORGER, captors.Captor)  # type: ignore[type-abstract]
     refused = len(forger.asked) - len(forger.sealed)
     simulation.expect(
         refused and len(forger.sealed) == sealed, f"the notaries refuse {what} ({refused} in all)"

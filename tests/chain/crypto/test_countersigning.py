@@ -1,5 +1,5 @@
 from chain.crypto import bls
-from chain.crypto.countersigning import compute_weight, countersign, join_keys
+from chain.crypto.countersigning import compute_weight, countersign, is_countersignature, join_keys
 from chain.crypto.threshold import combine, evaluate_secret
 
 OWN, NOTARIES, MESSAGE = 7, (11, 13), b"slot"
@@ -18,3 +18,9 @@ def test_a_group_cannot_choose_a_key_that_cancels_the_notaries():
     for weight in (1, compute_weight(OWN_KEY)):
         rogue_key = bls.public_key((OWN - weight * NOTARIES[0]) % bls.ORDER)
         assert not bls.verify(join_keys(rogue_key, NOTARIES_KEY), MESSAGE, bls.sign(OWN, MESSAGE))
+
+
+def test_a_countersignature_is_for_one_group():
+    signature = countersign(NOTARIES[0], OWN_KEY, MESSAGE)
+    assert is_countersignature(NOTARIES_KEY, OWN_KEY, MESSAGE, signature)
+    assert not is_countersignature(NOTARIES_KEY, bls.public_key(OWN + 1), MESSAGE, signature)

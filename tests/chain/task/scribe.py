@@ -15,8 +15,9 @@ from chain.params import LOCAL
 from chain.task.history.events import AuditReport, Finding, Motion, Resolution, Suspicion
 from chain.task.history.history import History
 from chain.task.history.messages import Iteration, ItRes, MessageSpan, compute_nonce
-from chain.task.history.recording import add_event, compose_slot
-from chain.task.spec.assignment import Assignment, Committee
+from chain.task.history.notarising import LedgerFacts, check_outline
+from chain.task.history.recording import add_event, compose_slot, outline_slot
+from chain.task.spec.assignment import Assignment, Budget, Committee
 from chain.task.spec.data import DataSplit, TrainingData
 from chain.task.spec.definition import Holdout, StopRule
 from chain.work.numerics.state import StateHashes
@@ -51,8 +52,11 @@ def open_data(assignment):
 
 
 class Scribe:
-    def __init__(self, params=LOCAL, auditors=3, is_standing=False, **changes):
-        self.assignment = replace(make_assignment(auditors=auditors, **changes), funding=is_standing)
+    def __init__(self, params=LOCAL, auditors=3, is_standing=False, budget=None, **changes):
+        """With a `budget` of iterations, the notaries' checks must pass every slot that it seals."""
+        self.client, self.spare_auditors = make_keys("client", 1)[0], make_keys("spare auditor", 2)
+        funding = Budget(self.client.node, budget) if budget else is_standing
+        self.assignment = replace(make_assignment(auditors=auditors, **changes), funding=funding)
         self.session = self.assignment.session
         self.miners, self.auditors = make_keys("miner", 3), make_keys("auditor", auditors)
         self.supervisors = make_keys("supervisor", 4)
@@ -65,11 +69,20 @@ class Scribe:
     def task_state(self):
         return self.history.task_state
 
+    @property
+    def facts(self):
+        miners = [keys.node for keys in self.miners]
+        auditors = [keys.node for keys in (*self.auditors, *self.spare_auditors)]
+        return LedgerFacts(NETWORK, self.history.params, self.assignment, self.committees, miners, auditors)
+
+    def outline(self, messages=(), events=()):
+        return outline_slot(self.history, compose_slot(self.history, self.committees, messages, events))
+
     def write(self, miner, after=None, score=0.5, message_map=b"", **changes):
         """The miner's next message, after its last recorded one unless told otherwise."""
         history, keys = self.history, self.miners[miner]
         head = after.signed if after else history.find_track(miner).head
-        miners, schedule = self.task_state.list_miners(), history.schedule
+        miners, schedule = self.task_state.list_shares(), history.schedule
         step = self.task_state.find_next_step(schedule, self.task_state.roster, keys.node, head)
         body = Iteration(
             version=1,
@@ -103,6 +116,8 @@ class Scribe:
     def seal(self, messages=(), events=()):
         draft = compose_slot(self.history, self.committees, messages, events)
         assert len(draft.body.events) == len(events)
+        if self.assignment.budget:
+            check_outline(self.facts, outline_slot(self.history, draft))
         self.slots.append(draft.seal(bls.sign(GROUP_SECRET, draft.header.hash)))
         self.history = draft.history
         return self.slots[-1]
@@ -122,7 +137,7 @@ class Scribe:
     def find(self, auditor, first_false):
         precursor = PRECURSOR if first_false is None else None
         finding = Finding(self.session, self.task_state.inquiries[0].tip, first_false, precursor)
-        return sign(self.auditors[auditor], NETWORK, finding)
+        return sign([*self.auditors, *self.spare_auditors][auditor], NETWORK, finding)
 
     def recruit(self):
         """Admit a fourth miner."""

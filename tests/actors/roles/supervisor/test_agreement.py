@@ -60,6 +60,7 @@ class HollowBallots(Recorder):
 class FalseShares(Recorder):
     def act(self):
         if self.agreement:
+            self.agreement.sealer.make_beacon = lambda *_: None
             for slot_hash in self.agreement.drafts:
                 share = wire.SignatureShare(
                     self.session, self.agreement.slot, slot_hash, bls.sign(1, slot_hash)

@@ -21,7 +21,7 @@ def make_client(session):
 
 
 def test_reed_solomon_data_outlives_a_supervisor():
-    simulation = start(storage="reed_solomon")
+    simulation = start(safeguards="reed_solomon")
     simulation.wait_for_epochs(1)
     simulation.crash("supervisor-1")
     finish(simulation)
@@ -34,12 +34,12 @@ class FalseShard(DataStore):
 
 
 class FalseShardSupervisor(Supervisor):
-    session_class = type("Session", (SupervisorSession,), {"custody_class": FalseShard})
+    session_class = type("Session", (SupervisorSession,), {"data_store_class": FalseShard})
 
 
 def test_a_false_shard_is_found_out_by_the_hashes():
     setting = {"supervisors": 4, "cheaters": {"supervisor-3": FalseShardSupervisor}}
-    finish(start(setting, storage="reed_solomon"))
+    finish(start(setting, safeguards="reed_solomon"))
 
 
 def test_data_that_arrives_after_a_fork_has_taken_the_seat_is_left_aside():
@@ -72,10 +72,11 @@ def test_supervisors_get_from_each_other_what_the_client_gives_to_one():
 
 
 @pytest.mark.parametrize(("swaps_test", "outcome"), [(False, "data_mismatch"), (True, "test_mismatch")])
-def test_a_client_who_reveals_other_data_pays_its_fee(swaps_test, outcome):
+def test_a_client_who_reveals_other_data_pays_the_burn_and_for_any_work(swaps_test, outcome):
     class Swapping(ClientSession):
         def pick_fragments(self, is_test):
             return super().pick_fragments(is_test)[:: -1 if is_test == swaps_test else 1]
 
     simulation = finish(start({"cheaters": {"client-0": make_client(Swapping)}}, epochs=1), outcome)
-    assert compute_gain(simulation, "client-0") < FEE_ATOMS // 1_000
+    refund_atoms = 0 if swaps_test else simulation.task.unburnt_fee_atoms
+    assert 0 <= compute_gain(simulation, "client-0") - refund_atoms < FEE_ATOMS // 1_000

@@ -1,0 +1,37 @@
+from collections import Counter
+
+from chain.crypto.signed import sign
+from chain.task.history.events import BallotStub
+from chain.task.spec.definition import StopRule
+from tests.chain.task.scribe import NETWORK, Scribe
+
+
+def seal_window(scribe, counts, slow_ms=400, slot_ms=800, **changes):
+    """Miners 0 and 1 say that an iteration takes them 100 ms. `changes` are to miner 2's messages."""
+    messages = [it for miner in (0, 1) for it in scribe.write_many(miner, counts[miner], finished_ms=100)]
+    messages += scribe.write_many(2, counts[2], finished_ms=slow_ms, **changes)
+    number = scribe.history.next_number
+    stub = BallotStub(scribe.session, number, 1, (number + 1) * slot_ms)
+    reports = [scribe.report(message_id) for message_id in scribe.history.awaited_audits]
+    scribe.seal(messages, [sign(scribe.supervisors[0], NETWORK, stub), *reports])
+
+
+def share_after(windows, counts=(6, 6, 2), **pace):
+    scribe = Scribe(budget=960, stop=StopRule(40))
+    for _ in range(windows):
+        seal_window(scribe, counts, **pace)
+    shares = Counter(scribe.task_state.rosters[-1].members)
+    return [shares[miner] for miner in range(3)]
+
+
+def test_turns_are_shared_by_speed_once_a_miner_has_lagged_in_two_windows():
+    assert share_after(2) == [1, 1, 1]
+    assert share_after(3) == [4, 4, 1]
+
+
+def test_a_slow_miner_who_keeps_nobody_waiting_keeps_its_turns():
+    assert share_after(5, counts=(2, 2, 2)) == [1, 1, 1]
+
+
+def test_a_laggard_who_claims_to_be_fast_is_timed_by_the_supervisors():
+    assert share_after(3, slow_ms=100, slot_ms=1_200) == [6, 6, 1]
