@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from chain.codec import ZERO_HASH
 from chain.crypto import dkg
+from chain.crypto.countersigning import join_keys
 from chain.errors import Reason
 from chain.ledger.types import transactions as tx
 from tests.chain.ledger import steps
@@ -59,7 +60,8 @@ def test_training_starts_when_all_confirm_the_same_key(dkg_round):
     assert chain.task(task).phase == "keying"
     chain.mine(last)
     assert chain.task(task).phase == "training"
-    assert chain.task(task).committees[0].group_key == first.body.payload.group_key
+    seal_key = join_keys(first.body.payload.group_key, chain.genesis.standing_committee.group_key)
+    assert chain.task(task).committees[0].group_key == seal_key
     assert chain.rejection(last) is Reason.WRONG_PHASE
 
 

@@ -71,7 +71,8 @@ def test_the_chain_grows_beside_a_stalled_task_and_a_wiped_replica_catches_up():
     world.start("replica-2")
     assert world.run_until(lambda: read_task().phase == "closed", 20_000)
     assert (read_task().outcome, read_task().blocks) == ("stalled", 0)
-    assert get_store(world).head.tip.height >= stalled_height + 4
+    # The standing task waits 3 seconds for each block, so the stall's 8 take three of them.
+    assert get_store(world).head.tip.height >= stalled_height + 3
     disks = [host.disk for host in world.list_hosts("replica")]
     assert world.run_until(lambda: len(set(map(hash_state, disks))) == 1, 5_000)
 
