@@ -28,7 +28,7 @@ class Ticket(Record, frozen=True):
     stake_atoms: int
     live_height: int
     expiry_height: int
-    # When it last came back from a draw that it did not win. Only the first rules held applicants' tickets.
+    # When an application of its holder last lapsed. Under the first rules, when it came back from a draw.
     returned_ms: int = 0
 
 

@@ -140,6 +140,9 @@ class Contract(Record, frozen=True, tag="contract"):
     offer: Offer | None
     # Whether enough of the tickets would have taken it for it to win blocks.
     may_mine: bool = False
+    # When the first seal reached the chain, and the latest one with new work.
+    first_work_ms: int = 0
+    last_work_ms: int = 0
     # The subsidies of its blocks, by miner. They are minted when it closes, and this then says how much was.
     claims: tuple[Output, ...] = ()
     accusations: tuple[Accusation, ...] = ()

@@ -105,3 +105,15 @@ def test_an_applicant_who_is_drawn_to_audit_cannot_also_win_a_miners_seat():
     drop(chain, task, VERIFIERS[:1])
     steps.seat(chain, task, recruits[1:])
     assert [seat.role for seat in chain.task(task).seats if seat.node == recruits[0].node] == ["verifier"]
+
+
+def test_dropping_honest_auditors_does_not_make_two_accusers_enough():
+    chain, task = seat_task(HOLDERS[:7])
+    steps.run_dkg(chain, task)
+    drop(chain, task, list_auditors(chain, task)[:2])
+    chain.mine(steps.record(chain, task, offences=("", "", "false_iteration")))
+    faker = KEYS[chain.task(task).terms.miners[2]]
+    false = steps.sign_iteration(chain, task, faker)
+    for auditor, is_convicted in zip(list_auditors(chain, task), [False, False, True], strict=True):
+        chain.mine(*steps.accuse(chain, task, false, [auditor]))
+        assert (faker in steps.list_forfeits(chain, task)) is is_convicted

@@ -83,6 +83,11 @@ def test_the_prize(training, best, recorded, pay):
     assert pick(gains, MINERS[:3]) == pay
 
 
+def test_a_quarter_of_an_even_share_of_the_work_wins_half_of_the_prize(training):
+    gains, _ = finish(*training, (1, 5, 6), Conclusion("evaluated", best=(0,)))
+    assert pick(gains, MINERS[:1]) == [(MINERS_PART - PRIZE // 2) // 12 + PRIZE // 2]
+
+
 @pytest.mark.parametrize(
     ("ballots", "pay", "refund"),
     [

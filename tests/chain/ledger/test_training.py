@@ -302,3 +302,15 @@ def test_pauses_are_limited(training):
         chain.mine(*consider(chain, task, WORKERS), switch(chain, task))
         chain.mine(*consider(chain, task, WORKERS, tx.ConsiderResume), switch(chain, task, tx.Resume))
     assert chain.rejection(*consider(chain, task, WORKERS), switch(chain, task)) is Reason.WRONG_PHASE
+
+
+def test_seals_without_new_work_cannot_keep_a_task_open_for_ever():
+    chain, task = steps.bring_task_to("training", stall_timeout_ms=6_000)
+    limit_ms = chain.head.clock_ms + 10 * 6_000
+    while chain.head.clock_ms <= limit_ms:
+        chain.mine(record(chain, task))
+        chain.run_clock_to(chain.head.clock_ms + 2_000)
+    assert chain.task(task).phase == "training"
+    assert chain.rejection(record(chain, task)) is Reason.NO_PROGRESS
+    assert chain.rejection(record(chain, task, recorded=(2, 1, 1))) is None
+    assert chain.rejection(record(chain, task, ending="trained")) is None

@@ -43,11 +43,19 @@ def process_accusation(ledger: Ledger, auditor: bytes, posted: Accuse) -> None:
     fresh = Accusation(message.signer, body.run, body.number, message.id, posted.is_only_validation, ())
     before = next((it for it in known if replace(it, auditors=()) == fresh), fresh)
     auditors = (*before.auditors, auditor)
-    # Never on one auditor's word, however small the panel.
-    is_upheld = len(auditors) >= max(compute_threshold(len(task.terms.auditors)), 2)
+    is_upheld = len(auditors) >= _count_needed_accusers(task)
     accusation = replace(before, auditors=auditors, is_upheld=is_upheld)
     task = task.with_contract(accusations=(*(it for it in known if it != before), accusation))
     ledger.save_task(_convict(ledger, task, accusation) if is_upheld else task)
+
+
+def _count_needed_accusers(task: TaskRecord) -> int:
+    """Two thirds of the first panel, and never one auditor alone.
+
+    Dropped auditors still count, or a committee could drop honest ones until its own were the most.
+    """
+    ever_seated = sum(seat.role == "verifier" for seat in task.seats)
+    return max(compute_threshold(len(task.terms.auditors)), ever_seated // 2 + 1, 2)
 
 
 def _convict(ledger: Ledger, task: TaskRecord, accusation: Accusation) -> TaskRecord:

@@ -98,6 +98,13 @@ def _pay_miners(
         it.node: 1 for index, it in enumerate(task_state.members) if index in best and iterations[it.node]
     }
     prize_atoms = atoms * params.best_model_percent // 100 if winners else 0
+    # The models differ little, so a whole prize for a small part of the work would pay a miner to dawdle.
+    fair = needed * len(winners) // len(task.terms.miners)
+    prize_atoms = (
+        prize_atoms * min(2 * sum(iterations[node] for node in winners), fair) // fair
+        if fair
+        else prize_atoms
+    )
     wages_atoms = atoms - prize_atoms
     owed_atoms = wages_atoms * sum(iterations.values()) // needed
     repair_atoms = min(max(owed_atoms - wages_atoms, 0), sum(map(compute_forfeit, task.seats)))

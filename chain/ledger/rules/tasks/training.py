@@ -14,6 +14,10 @@ from chain.params import Params
 from chain.task.history.slots import Seal
 from chain.task.history.task_state import LivenessRecord, MinerRecord, TaskState
 from chain.task.spec.selection import TicketRole
+from chain.task.spec.time_limits import scale_time_limits
+
+# An inquiry may take four times as long as the training did, and then as long again with new auditors.
+_PATIENCE_FACTOR = 10
 
 
 def process_message_history(ledger: Ledger, poster: bytes, posted: MessageHistory) -> None:
@@ -43,11 +47,32 @@ def accept_seal(ledger: Ledger, task: TaskRecord, poster: bytes, seal: Seal) -> 
     require(task_state.checked >= 0, Reason.BAD_SLOT, "more work is unchecked than recorded")
     if task.history and not task.is_standing:
         check_succession(task.history, seal)
+    task = _time_work(ledger, task, task_state)
     seal.check(task.terms.session, task.committees)
     for node, offence in list_offenders(task_state):
         task = task.penalise(node, 0, offence)
     for auditor in task_state.work_log.auditors if task_state.work_log else ():
         task = task.penalise(auditor.node, 0, "absence") if auditor.is_dropped else task
+    return task
+
+
+def _time_work(ledger: Ledger, task: TaskRecord, task_state: TaskState) -> TaskRecord:
+    """Seals without new work keep a task from stalling only for as long as inquiries may take.
+
+    Otherwise a captured committee could keep the fee and every honest stake locked for ever.
+    """
+    contract, clock_ms = task.contract, ledger.head.clock_ms
+    if contract is None:
+        return task
+    if task.history is None:
+        return task.with_contract(first_work_ms=clock_ms, last_work_ms=clock_ms)
+    if task_state.recorded > task.history.task_state.recorded:
+        return task.with_contract(last_work_ms=clock_ms)
+    stall_ms = scale_time_limits(ledger.params, task.definition).stall_timeout_ms
+    paused_ms = task.pauses * ledger.params.pause_timeout_ms
+    patience_ms = _PATIENCE_FACTOR * (stall_ms + contract.last_work_ms - contract.first_work_ms) + paused_ms
+    is_timely = task_state.ending or clock_ms <= contract.last_work_ms + patience_ms
+    require(is_timely, Reason.NO_PROGRESS, "the task has recorded no work for too long")
     return task
 
 
