@@ -22,6 +22,7 @@ from chain.params import COIN, PRESETS
 
 STRATEGIES = (
     *("weight-swap", "quiet-fake", "slow-miner", "lazy-auditor", "false-verdict", "idle-supervisor"),
+    *("committee-capture", "junk-history", "retired-committee", "beacon-grinder"),
 )
 # Each way, as between machines on one network and across the world.
 _DELAYS_MS = {"local": (1, 5), "wan": (50, 100)}

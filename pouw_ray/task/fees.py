@@ -2,6 +2,8 @@
 
 import logging
 
+from msgspec.structs import replace
+
 from chain.params import COIN, Params
 from chain.task.spec.definition import TaskDefinition
 from chain.task.spec.pricing import (
@@ -15,6 +17,8 @@ from pouw_ray.errors import InputError
 from pouw_ray.formatting.money import format_coins, to_atoms, to_coins
 
 _CENT_ATOMS = COIN // 100
+# A task that its stop rule may end sooner offers at most this by default, or the price of so many epochs.
+_OPEN_ENDED_ATOMS, _LIKELY_EPOCHS = 100 * COIN, 20
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +46,16 @@ def compute_default_fee(params: Params, definition: TaskDefinition) -> int:
     per_miner_atoms = max(params.fee_atoms_per_miner, TicketLimits().min_fee_per_miner_atoms)
     floor_atoms = max(params.min_task_fee_atoms, definition.miners * per_miner_atoms)
     factor = 2 if definition.assurance == "full" else 1
-    return max(compute_covering_fee(params, definition), factor * floor_atoms)
+    return max(_compute_planned_fee(params, definition), factor * floor_atoms)
+
+
+def _compute_planned_fee(params: Params, definition: TaskDefinition) -> int:
+    """With `patience` or a `target`, `epochs` is often only a number that is large enough."""
+    stop, covering_atoms = definition.stop, compute_covering_fee(params, definition)
+    if stop.patience is None and stop.target is None:
+        return covering_atoms
+    likely = replace(definition, stop=replace(stop, epochs=min(stop.epochs, _LIKELY_EPOCHS)))
+    return min(covering_atoms, max(compute_covering_fee(params, likely), _OPEN_ENDED_ATOMS))
 
 
 def _check_limits(params: Params, definition: TaskDefinition, fee_atoms: int) -> None:

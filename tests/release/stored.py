@@ -10,6 +10,7 @@ from actors.roles.participant.wallet import _PENDING
 from actors.roles.replica import chain_store
 from actors.roles.replica.double_votes import SEEN_VOTES
 from actors.roles.supervisor.agreement import VoteState
+from actors.roles.supervisor.notary import NotarisedSlot
 from actors.roles.supervisor.stores import DataManifest, Slot
 from actors.roles.verifier.role import _LAST_VOTE
 from actors.runtime.home import Charter, KeyFile
@@ -50,6 +51,7 @@ STORED = {
     "miner SP": HistoryCursor,
     "miner SRM": ItRes,
     "miner SRS": SavedState,
+    "supervisor N": NotarisedSlot,
     "supervisor SP": VoteState,
     "supervisor SM": DataManifest,
     "supervisor SD": bytes,

@@ -16,7 +16,9 @@ from chain.task.audit.evidence import Evidence, measure_backlog
 from chain.task.audit.replay import FALSE_VALIDATION, TrainingRun, open_archived_run
 from chain.task.history.archive import SlotArchive
 from chain.task.history.events import AuditReport, EventBody, Finding
+from chain.task.history.history import History
 from chain.task.history.messages import SignedIteration
+from chain.task.history.recording import follow_slot
 from chain.task.history.slots import Seal, Slot, SlotEntry
 from chain.task.history.spot_checks import find_replayer, pick_audits
 from chain.task.history.task_state import Inquiry
@@ -64,6 +66,7 @@ class AuditSession:
         self.context, self.task, self.id, self._replay = context, task, task.terms.session, replay
         self._seal: Seal | None = None
         self._archive = SlotArchive(task.terms)
+        self._history: History | None = None
         self._data = DataFetcher(context, task)
         self._slots = SlotFetcher(
             context,
@@ -82,6 +85,17 @@ class AuditSession:
         self._accuser.follow(self.task)
 
     def _take_slot(self, slot: Slot) -> None:
+        """Judge each slot by the history's rules before believing it.
+
+        A captured committee could otherwise seal other rosters, by which an honest miner's replay fails.
+        """
+        context, data = self.context, self._data.data
+        if data is None:
+            raise Invalid(Reason.NOT_ASKED, "the data has yet to arrive")
+        history = self._history or History(
+            context.network, context.params, self.task.terms, data.manifest, None
+        )
+        self._history = follow_slot(history, self.task.committees, slot)
         self._archive.add_slot(self.task.committees, slot)
         self._accuser.take_slot(self._archive, slot)
 

@@ -52,7 +52,13 @@ def everywhere(name, replacement, *modules):
     return {f"{module}.{name}": replacement for module in modules}
 
 
-AUDITS = everywhere("pick_audits", lambda *_: {}, "chain.task.history.history", "actors.roles.miner.session")
+AUDITS = everywhere(
+    "pick_audits",
+    lambda *_: {},
+    "chain.task.history.history",
+    "chain.task.history.notarising",
+    "actors.roles.miner.session",
+)
 LUCK = dict.fromkeys(AUDITS, miss_the_fake_iteration)
 LUCK_OF_THE_QUIET = dict.fromkeys(AUDITS, miss_the_quiet_iteration)
 NO_REPLAYS = {

@@ -87,3 +87,8 @@ def test_the_flag_wins_over_the_file(write, written, flags, chosen):
     task = write(f"tau: 0.1\nassurance: {written}", "task.yaml")
     done = CliRunner().invoke(app, ["train", str(DIGITS), "--task", str(task), *flags, "--dry-run", "--json"])
     assert json.loads(done.stdout)["assurance"] == chosen
+
+
+def test_a_task_that_its_stop_rule_will_end_needs_no_fee_for_all_its_epochs():
+    assert plan(stop={"epochs": 1_000_000_000, "patience": 3})["fee"] == 100
+    assert plan(stop={"epochs": 30, "patience": 3})["fee"] == 1
