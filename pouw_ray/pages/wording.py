@@ -6,7 +6,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 # Why training ended before its stop rule said so.
-HALTS = {"stopped": "the client stopped it", "fee_used_up": "its fee was used up"}
+HALTS = {
+    "stopped": "the client stopped it",
+    "fee_used_up": "its fee was used up",
+    "unchecked": "too little of its work could be checked",
+}
 
 
 def number(value: float) -> str:

@@ -15,6 +15,7 @@ from actors.roles.supervisor.stores import DataManifest, Slot
 from actors.roles.verifier.role import _LAST_VOTE
 from actors.runtime.home import Charter, KeyFile
 from chain.ledger.state.tables import LEDGER_TABLES
+from chain.ledger.types.transactions import Accuse
 from chain.ledger.versions import RULEBOOK
 from chain.storage import Table
 from chain.task.spec.definition import TaskDefinition
@@ -57,6 +58,7 @@ STORED = {
     "supervisor SD": bytes,
     "supervisor SH": Slot,
     "supervisor SK": tuple[int, int],
+    "verifier SA": Accuse,
     "evaluator S": StoredConclusion,
 }
 

@@ -96,7 +96,8 @@ class MinerSession:
         if self.task.phase in ("keying", "training"):
             warm_up(self.assignment.definition.config)
         is_out = node not in self.task_state.list_miners() and not self.task_state.find_offence(node)
-        is_ready = self._data.data is not None and self._next_slot > self._task_state_slot >= 0
+        has_inputs = self._data.data is not None and self._inheritance.messages is not None
+        is_ready = has_inputs and self._next_slot > self._task_state_slot >= 0
         self.liveness.follow(self.task, view.head.clock_ms, wants_in=is_out and is_ready)
         self._post_seal(view)
 

@@ -78,10 +78,12 @@ class InquiryTrigger:
     def _watch_replays(self, timeout_ms: int) -> None:
         """With full assurance, have all auditors replay a miner whose own auditor gets no further."""
         history, now_ms = self._recorder.history, self._context.now_ms
-        log = history.task_state.work_log
-        places = (
-            [(index, read_count(log.replayed, index)) for index in history.list_unreplayed()] if log else []
-        )
+        task_state, log = history.task_state, history.task_state.work_log
+        places = [
+            (index, max(read_count(log.replayed, index), task_state.members[index].proven))
+            for index in history.list_unreplayed()
+            if log and all(inquiry.member != index for inquiry in task_state.inquiries)
+        ]
         self._replays_ms = {place: self._replays_ms.get(place, now_ms) for place in places}
         for (index, _), since_ms in self._replays_ms.items():
             if now_ms > since_ms + timeout_ms and (head := history.find_track(index).head):
@@ -90,7 +92,9 @@ class InquiryTrigger:
     def _watch_auditors(self, task: TaskRecord, timeout_ms: int) -> None:
         history, now_ms = self._recorder.history, self._context.now_ms
         auditors, log = history.task_state.list_auditors(history.assignment), history.task_state.work_log
-        self._auditors_ms = {node: self._auditors_ms.get(node, now_ms) for node in auditors}
+        # Silence during a pause is the network's fault, so it does not count.
+        before = {} if task.is_paused else self._auditors_ms
+        self._auditors_ms = {node: before.get(node, now_ms) for node in auditors}
         for node in task.list_seated("verifier"):
             if log and all(node != it.node for it in log.auditors):
                 self._move("add_auditor", node)
@@ -116,6 +120,6 @@ class InquiryTrigger:
         tips = tuple(inquiry.tip for inquiry in history.task_state.inquiries)
         if tips and history.last and context.throttle(("inquiry", tips), context.params.probe_ms):
             context.send(
-                history.task_state.list_auditors(history.assignment),
+                history.task_state.list_all_auditors(history.assignment),
                 wire.OpenInquiries(history.assignment.session, history.last),
             )

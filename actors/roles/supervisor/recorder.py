@@ -260,6 +260,8 @@ class Recorder:
         """The ballots to compose a slot from, or none yet. With a quorum, it waits briefly for the rest."""
         if not self._has_new_ballot or not self.inbox.ready or len(self._ballots) + 1 < agreement.threshold:
             return ()
+        if self._is_waiting_for_auditors:
+            return ()
         self._quorum_ms = self._quorum_ms or self.context.now_ms
         is_complete = len(self._ballots) + 1 == len(agreement.committee.members)
         if not is_complete and not self.context.has_reached(self._quorum_ms + self.interval_ms // 8):

@@ -73,7 +73,7 @@ class AuditSession:
             self._take_slot,
             lambda: self._archive.next_number,
         )
-        self._accuser = Accuser(context, link)
+        self._accuser = Accuser(context, link, self.id)
         self._has_weights = False
         self._run: TrainingRun | None = None
         self._progress: dict[int, ReplayProgress] = {}
@@ -175,7 +175,7 @@ class AuditSession:
             return
         is_done = self._replay_up_to(data, member, len(kept)) is not None
         progress = self._progress[member]
-        count = progress.count + progress.is_false
+        count = min(progress.count + progress.is_false, len(kept))
         pace = ("replayed", self.id, member, count if is_done else None)
         if count > reported and context.throttle(pace, context.params.probe_ms):
             self._report(progress.make_finding(self.id, kept[count - 1].id, count))

@@ -24,6 +24,8 @@ _CORES_PER_SUBSIDY = 2
 # A client can choose weights and data that cost nothing to compute, and the ledger cannot tell. But with both
 # miners' seats it still loses over a quarter of its fee to the burn and the other roles.
 _FEE_PERCENT = 25
+# A task that evaluators never scored may return their part, so its client loses less.
+_UNSCORED_FEE_PERCENT = 15
 
 
 def may_win_block(task: TaskRecord) -> bool:
@@ -68,8 +70,9 @@ def compute_earned_subsidy(params: Params, height: int, task: TaskRecord) -> int
     iterations = min(task.history.task_state.checked, budget) if task.history else 0
     work_per_subsidy = _CORES_PER_SUBSIDY * OPERATIONS_PER_MS * params.client_block_interval_ms
     work = iterations * count_iteration_work(task.terms.definition)
+    percent = _FEE_PERCENT if task.outcome == "evaluated" else _UNSCORED_FEE_PERCENT
     for_work = compute_claim(params, height) * work // work_per_subsidy
-    return min(for_work, task.fee_atoms * iterations * _FEE_PERCENT // (100 * budget))
+    return min(for_work, task.fee_atoms * iterations * percent // (100 * budget))
 
 
 def mint_claims(ledger: Ledger, task: TaskRecord) -> TaskRecord:

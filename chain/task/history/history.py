@@ -24,6 +24,7 @@ from chain.task.history.task_state import MinerRecord, Offence, Roster, TaskStat
 from chain.task.history.unchecked_work import (
     Acquittal,
     SpotCheck,
+    has_checked_enough,
     is_waiting_for_auditors,
     list_passes,
     list_spot_checks,
@@ -270,6 +271,11 @@ class History:
                 self.unanswered, before, list_passes(body.events), self.acquittals
             )
             self.task_state = note_unchecked(before, self.task_state, self.unanswered)
+        is_short = self.task_state.earns_whole_fee and not has_checked_enough(
+            self.params, self.assignment, self.task_state
+        )
+        if is_short:
+            self.task_state = self.task_state.with_work(halt="unchecked")
 
     def _watch_pace(self) -> None:
         steps = {index: self.find_next_step(index) for index in self.task_state.rosters[-1].miners}

@@ -79,7 +79,7 @@ def _open_inquiry(history: History, index: int, cause: InquiryCause) -> None:
 def process_finding(history: History, signed: Signed[Finding]) -> None:
     """Count an auditor's finding, and close the inquiry once enough have found the same."""
     auditor, finding = signed.signer, signed.body
-    require(auditor in history.task_state.list_auditors(history.assignment), Reason.NOT_ASKED)
+    require(auditor in history.task_state.list_all_auditors(history.assignment), Reason.NOT_ASKED)
     if all(inquiry.tip != finding.tip for inquiry in history.task_state.inquiries):
         _process_replay(history, auditor, finding)
         return
@@ -116,8 +116,7 @@ def _process_replay(history: History, auditor: bytes, finding: Finding) -> None:
 
 
 def _close_decided_inquiries(history: History) -> None:
-    """Only the auditors on duty count."""
-    auditors = history.task_state.list_auditors(history.assignment)
+    auditors = history.task_state.list_all_auditors(history.assignment)
     needed = _count_needed_findings(history)
     for inquiry in history.task_state.inquiries:
         found = {

@@ -32,6 +32,7 @@ from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.history.unchecked_work import (
     Acquittal,
     SpotCheck,
+    has_checked_enough,
     hash_checks,
     is_waiting_for_auditors,
     list_spot_checks,
@@ -40,7 +41,7 @@ from chain.task.history.unchecked_work import (
 )
 from chain.task.history.work_log import WorkLog, read_count
 from chain.task.spec.assignment import ROLLBACK_STRIDE, Assignment, Committee
-from chain.task.spec.schedule import BatchSchedule, count_paid_iterations, count_planned_iterations
+from chain.task.spec.schedule import BatchSchedule, count_paid_iterations
 
 _find_schedule = lru_cache(maxsize=64)(BatchSchedule)
 
@@ -152,15 +153,13 @@ def _check_run(
 
 def _check_budget(facts: LedgerFacts, after: TaskState) -> None:
     """The bounds are loose, since a change of roster repeats some steps and skips others."""
-    assignment, log, slack = facts.assignment, _read_log(after), facts.params.max_lead_steps
+    assignment, slack = facts.assignment, facts.params.max_lead_steps
     budget = count_paid_iterations(assignment)
     # A rollback may discard all that there is.
     require(after.recorded <= (2 + after.run // ROLLBACK_STRIDE) * budget + slack, Reason.OVER_BUDGET)
-    if after.ending == "trained" and log.halt != "stopped":
-        # This earns the whole fee, and no stop rule calls it before the first horizon.
-        epoch = count_planned_iterations(assignment) // assignment.definition.stop.epochs
-        least = min(make_initial_task_state(assignment).horizon * epoch, budget)
-        require(2 * after.checked + slack >= least, Reason.BAD_SLOT, "it ends before the work is done")
+    if after.earns_whole_fee:
+        is_done = has_checked_enough(facts.params, assignment, after)
+        require(is_done, Reason.BAD_SLOT, "it ends before the work is done")
 
 
 def _check_spot_checks(facts: LedgerFacts, outline: SlotOutline, before: TaskState) -> None:

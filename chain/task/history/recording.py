@@ -92,6 +92,8 @@ def compose_slot(
     fork, admitted = history.fork(), list[Event]()
     for message in messages:
         fork.add_message(message.signed)
+    is_waiting = fork.entries and history.is_waiting_for_auditors()
+    require(not is_waiting, Reason.OVER_BUDGET, "too much work is unchecked")
     count_missed(fork)
     for event in events:
         if len(admitted) == MAX_SLOT_EVENTS:

@@ -152,6 +152,12 @@ class TaskState(Record, frozen=True, dict=True):
         """Whether miners must stop short of the horizon, for good or until a rollback."""
         return isinstance(self.work, WorkLog) and bool(self.work.halt or self.work.is_void)
 
+    @property
+    def earns_whole_fee(self) -> bool:
+        """Any other ending is paid by the share of the budget that it did."""
+        log = self.work_log
+        return log is not None and self.ending == "trained" and log.halt not in ("stopped", "unchecked")
+
     def with_work(self, **changes: Any) -> "TaskState":
         """A copy with these fields of the work log changed, if it has one."""
         return replace(self, work=replace(self.work, **changes)) if isinstance(self.work, WorkLog) else self
@@ -160,6 +166,12 @@ class TaskState(Record, frozen=True, dict=True):
         """Those who are on duty now."""
         if isinstance(self.work, WorkLog):
             return tuple(auditor.node for auditor in self.work.auditors if not auditor.is_dropped)
+        return assignment.auditors
+
+    def list_all_auditors(self, assignment: Assignment) -> tuple[bytes, ...]:
+        """Dropped ones too. One that was only away may still help to decide an inquiry."""
+        if isinstance(self.work, WorkLog):
+            return tuple(auditor.node for auditor in self.work.auditors)
         return assignment.auditors
 
     @property

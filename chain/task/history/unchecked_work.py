@@ -14,11 +14,11 @@ from chain.params import Params
 from chain.task.history.events import AuditReport, Event, Finding
 from chain.task.history.messages import Iteration
 from chain.task.history.slots import SlotEntry, SlotSummary
-from chain.task.history.task_state import TaskState
+from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.history.work_log import read_count
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.pricing import BURN_PERCENT
-from chain.task.spec.schedule import count_paid_iterations
+from chain.task.spec.schedule import count_paid_iterations, count_planned_iterations
 
 
 class SpotCheck(Record, frozen=True):
@@ -115,3 +115,10 @@ def is_waiting_for_auditors(
         return False
     unchecked = sum(read_count(log.unchecked, index) for index, it in enumerate(members) if not it.offence)
     return 100 * unchecked > BURN_PERCENT * count_paid_iterations(assignment)
+
+
+def has_checked_enough(params: Params, assignment: Assignment, task_state: TaskState) -> bool:
+    """Whether an ending may earn the whole fee. No stop rule calls one before the first horizon."""
+    epoch = count_planned_iterations(assignment) // assignment.definition.stop.epochs
+    least = min(make_initial_task_state(assignment).horizon * epoch, count_paid_iterations(assignment))
+    return 2 * task_state.checked + params.max_lead_steps >= least

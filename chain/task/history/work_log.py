@@ -10,8 +10,9 @@ from chain.task.spec.definition import MAX_MINERS
 
 # One number for each of the task state's members. Members past its end have 0.
 MemberCounts = Annotated[tuple[U32, ...], Meta(max_length=4 * MAX_MINERS)]
-# Why training ends before the stop rule says so: the client asked, or the budget is spent.
-Halt = Literal["", "stopped", "fee_used_up"]
+# Why training ends before the stop rule says so: the client asked, or the budget is spent. The last marks
+# a training that has ended with too little of its work checked to earn the whole fee.
+Halt = Literal["", "stopped", "fee_used_up", "unchecked"]
 MAX_AUDITORS = 128
 
 

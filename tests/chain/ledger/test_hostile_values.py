@@ -166,7 +166,7 @@ def test_an_extreme_order_runs_to_its_end_with_every_number_in_range(changes, fe
     task = steps.post(chain, order(fee, **changes))
     steps.seat(chain, task, WORKERS)
     steps.run_dkg(chain, task)
-    chain.mine(record(chain, task, (U32, U32, U32)))
+    chain.mine(record(chain, task, (U32, U32, U32), log={"replayed": (U32, U32, U32)}))
     steps.stall(chain, task)
     closed = decode(TaskRecord, encode(chain.task(task)))
     assert closed.terms.budget.iterations >= 1

@@ -190,7 +190,13 @@ def test_without_test_data_the_evaluators_part_is_burnt(training, verdict):
 
 
 def test_without_the_history_the_supervisors_part_is_burnt(training):
-    gains, burnt = finish(*training, conclusion=Conclusion("history_withheld"))
+    chain, task = training
+    chain.mine(*(steps.buy(chain, judge, "evaluator", 2) for judge in JUDGES))
+    chain.mine(record(chain, task, (1, 1, 2), ending="trained"))
+    for _ in range(chain.params.evaluation_rounds):
+        assert chain.task(task).phase == "evaluating"
+        steps.evaluate(chain, task, [Conclusion("history_withheld")] * 3)
+    gains, burnt = close(chain, task)
     assert pick(gains, [MINERS[2], SUPERVISORS[0], JUDGES[0]]) == [MINERS_PART // 2, 0, 0]
     assert (gains[CLIENT], burnt) == (EVALUATORS_PART + 1, SUPERVISORS_PART)
 
@@ -212,3 +218,13 @@ def test_with_full_assurance_auditors_get_more_and_only_replayed_iterations_are_
     steps.stall(chain, task)
     gains, _ = close(chain, task)
     assert pick(gains, [*MINERS[:3], VERIFIERS[0]]) == [182_875_000, 182_875_000, 0, 142_500_000]
+
+
+def test_the_pay_for_unreplayed_work_is_burnt_and_not_returned_if_the_task_stalls():
+    posted = steps.order(safeguards=FullAssurance("replicas"))
+    chain, task = steps.bring_task_to("training", posted=posted, stall_timeout_ms=6_000)
+    half = chain.task(task).terms.budget.iterations // 2
+    chain.mine(record(chain, task, (half, 0, 0)))
+    steps.stall(chain, task)
+    paid, closed = steps.charge(chain, task), chain.task(task)
+    assert (paid[CLIENT], paid[KEYS[closed.terms.miners[0]]]) == (closed.unburnt_fee_atoms // 2, steps.STAKE)

@@ -60,13 +60,13 @@ def test_claims_shrink_alike_to_what_the_work_has_earned():
     assert close(chain, task, 1_000) == {MINERS[1]: 1_474_409_190, MINERS[2]: 2_948_818_380}
 
 
-@pytest.mark.parametrize(("iterations", "coins"), [(0, 0), (880, 10), (2_200, 25), (2**32 - 1, 25)])
-def test_a_task_mints_at_most_a_quarter_of_the_fee_for_the_work_done(iterations, coins):
+@pytest.mark.parametrize(("iterations", "coins"), [(0, 0), (880, 6), (2_200, 15), (2**32 - 1, 15)])
+def test_an_unscored_task_mints_at_most_15_percent_of_the_fee_for_the_work_done(iterations, coins):
     assert close(*mine_blocks(MINERS[2:3], FEE), iterations) == {MINERS[2]: coins * COIN}
 
 
 def test_unchecked_work_earns_no_subsidy():
-    assert close(*mine_blocks(MINERS[2:3], FEE), 2_200, unchecked=1_320) == {MINERS[2]: 10 * COIN}
+    assert close(*mine_blocks(MINERS[2:3], FEE), 2_200, unchecked=1_320) == {MINERS[2]: 6 * COIN}
 
 
 def test_a_task_that_recorded_nothing_mints_nothing():
@@ -78,7 +78,7 @@ def test_a_task_that_recorded_nothing_mints_nothing():
 def test_a_convicts_claim_goes_to_nobody():
     chain, task = mine_blocks(MINERS[1:3], FEE)
     chain.mine(steps.equivocate(chain, task, MINERS[2]))
-    assert close(chain, task, 2_200) == {MINERS[1]: 25 * COIN // 2}
+    assert close(chain, task, 2_200) == {MINERS[1]: 15 * COIN // 2}
 
 
 def test_a_missing_digest_costs_a_third_of_the_claim():
@@ -113,3 +113,11 @@ def test_a_task_wins_blocks_only_if_two_thirds_of_each_roles_tickets_take_it(rol
     steps.seat(chain, task, WORKERS)
     steps.run_dkg(chain, task)
     assert chain.rejection(chain.next_block(task=task)) is reason
+
+
+def test_a_scored_task_mints_at_most_a_quarter_of_its_fee():
+    chain, task = mine_blocks(MINERS[2:3], FEE)
+    chain.mine(record(chain, task, (2_200, 0, 0), ending="trained"))
+    steps.evaluate(chain, task)
+    steps.charge(chain, task)
+    assert list_claims(chain, task) == {MINERS[2]: 25 * COIN}

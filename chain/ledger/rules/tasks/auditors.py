@@ -76,4 +76,6 @@ def replace_auditors(ledger: Ledger, task: TaskRecord) -> TaskRecord:
     panel = len(task.terms.auditors)
     spare = panel + ledger.params.verifiers - sum(seat.role == "verifier" for seat in task.seats)
     count, tip = min(panel - len(task.list_seated("verifier")), spare), ledger.head.tip
-    return _seat_auditors(ledger, task, tip.hash, tip.height, count) if count > 0 else task
+    # A fork may replace this block, but most likely holds the same seal, and so draws the same auditors.
+    seed = task.history.beacon if task.history else task.terms.seed
+    return _seat_auditors(ledger, task, seed, tip.height, count) if count > 0 else task

@@ -91,8 +91,12 @@ def count_votes(ledger: Ledger, task: TaskRecord, evaluation: EvaluationRound) -
 
     A stranger holds two of three seats one time in ten. A single honest vote is enough to call in others.
     """
-    task = task.with_contract(conclusions=(*_list_votes(task), *evaluation.conclusions))
     has_rounds_left = task.evaluation_rounds < ledger.params.evaluation_rounds
+    # A long history may only be slow to arrive, so until the last round those who lack it may sit again.
+    votes = (
+        it for it in evaluation.conclusions if it[1].verdict != "history_withheld" or not has_rounds_left
+    )
+    task = task.with_contract(conclusions=(*_list_votes(task), *votes))
     if has_rounds_left and _find_clear_leader(ledger.params, task) is None:
         tickets = TICKETS.values(ledger.state)
         if holders := count_holders(ledger.state, tickets, task, "evaluator", ledger.head.tip.height):

@@ -44,7 +44,8 @@ def _divide_fee(params: Params, task: TaskRecord) -> tuple[Counter[bytes], int]:
     task_state = task.history.task_state if task.history else None
     if task_state is None or task_state.work_log is None:
         return Counter(), 0
-    log, iterations = task_state.work_log, _count_iterations(task, task_state, task_state.work_log)
+    log = task_state.work_log
+    iterations = _count_iterations(task, task_state, log, task.terms.definition.assurance == "full")
     due_atoms, needed = _find_due(task, task_state, log, sum(iterations.values()))
     auditors_atoms = due_atoms * AUDITORS_PERCENT[task.terms.definition.assurance] // 100
     rest_atoms = due_atoms - auditors_atoms
@@ -54,6 +55,7 @@ def _divide_fee(params: Params, task: TaskRecord) -> tuple[Counter[bytes], int]:
     paid += _pay_supervisors(task, log, supervisors_atoms)
     auditors = _list_payable(task, "verifier")
     paid += share(auditors_atoms, {it.node: it.replays for it in log.auditors if it.node in auditors})
+    paid[_NOBODY] += _price_unreplayed(task, task_state, log, due_atoms)
     return paid + _pay_evaluators(task, rest_atoms - miners_atoms - supervisors_atoms), repair_atoms
 
 
@@ -62,7 +64,9 @@ def _list_payable(task: TaskRecord, role: TicketRole) -> set[bytes]:
     return {seat.node for seat in task.seats if seat.role == role and not seat.forfeit_percent}
 
 
-def _count_iterations(task: TaskRecord, task_state: TaskState, log: WorkLog) -> dict[bytes, int]:
+def _count_iterations(
+    task: TaskRecord, task_state: TaskState, log: WorkLog, needs_replay: bool
+) -> dict[bytes, int]:
     """What each miner is paid for: nothing past an unanswered spot check, since that may be invented.
 
     With full assurance, an iteration counts only once it is replayed.
@@ -70,7 +74,7 @@ def _count_iterations(task: TaskRecord, task_state: TaskState, log: WorkLog) -> 
     miners, counts = _list_payable(task, "miner"), {}
     for index, member in enumerate(task_state.members):
         unreplayed = read_count(log.entries, index) - max(read_count(log.replayed, index), member.proven)
-        withheld = max(unreplayed, 0) if task.terms.definition.assurance == "full" else 0
+        withheld = max(unreplayed, 0) if needs_replay else 0
         withheld = max(withheld, read_count(log.unchecked, index))
         counts[member.node] = max(member.recorded - withheld, 0) if member.node in miners else 0
     return counts
@@ -78,10 +82,21 @@ def _count_iterations(task: TaskRecord, task_state: TaskState, log: WorkLog) -> 
 
 def _find_due(task: TaskRecord, task_state: TaskState, log: WorkLog, iterations: int) -> tuple[int, int]:
     """The part of the fee that the work has earned, and the number of iterations that this part pays for."""
-    if task_state.ending == "trained" and log.halt != "stopped":
+    if task_state.earns_whole_fee:
         return task.unburnt_fee_atoms, max(task_state.recorded - log.discarded, 1)
     budget = count_paid_iterations(task.terms)
     return task.unburnt_fee_atoms * min(iterations, budget) // budget, max(min(iterations, budget), 1)
+
+
+def _price_unreplayed(task: TaskRecord, task_state: TaskState, log: WorkLog, due_atoms: int) -> int:
+    """With full assurance, what a task that is cut short would have paid for checked but unreplayed work.
+
+    It is burnt, or a client who holds the committee could leave the replays out and train for nothing.
+    """
+    if task_state.ending or task.terms.definition.assurance != "full":
+        return 0
+    checked = sum(_count_iterations(task, task_state, log, needs_replay=False).values())
+    return _find_due(task, task_state, log, checked)[0] - due_atoms
 
 
 def _pay_miners(

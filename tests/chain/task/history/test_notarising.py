@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from chain.codec import ZERO_HASH
 from chain.crypto.hashes import hash_of
 from chain.crypto.signed import sign
-from chain.errors import Reason
+from chain.errors import Invalid, Reason
 from chain.params import LOCAL
 from chain.task.history.notarising import check_outline
 from chain.task.history.slots import SlotEntry, compute_entries_root
@@ -215,12 +215,16 @@ def test_what_a_convict_left_unanswered_stays_unpaid_in_the_next_run(scribe):
     assert scribe.task_state.work_log.unchecked == (6, 1, 0)
 
 
-def test_training_waits_once_much_work_has_gone_unchecked_for_long():
+def test_training_waits_once_much_work_has_gone_unchecked_for_long(monkeypatch):
     scribe = Scribe(replace(LOCAL, audit_timeout_ms=LOCAL.slot_interval_ms), budget=240)
     scribe.seal(scribe.write_many(0, 6))
     for _ in range(7):
         scribe.seal([scribe.write(0)])
     assert scribe.history.is_waiting_for_auditors()
-    assert refusal(scribe, scribe.outline([scribe.write(1)])) is Reason.OVER_BUDGET
+    with pytest.raises(Invalid, match="too much work is unchecked"):
+        scribe.outline([scribe.write(1)])
+    with monkeypatch.context() as captured:
+        captured.setattr(type(scribe.history), "is_waiting_for_auditors", lambda _: False)
+        assert refusal(scribe, scribe.outline([scribe.write(1)])) is Reason.OVER_BUDGET
     scribe.finish_run()
     assert refusal(scribe, scribe.outline([scribe.write(1)])) is None

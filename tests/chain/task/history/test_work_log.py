@@ -94,7 +94,8 @@ def test_an_inquiry_waits_for_those_who_replace_dropped_auditors():
     scribe.seal(events=[scribe.find(2, None)])
     scribe.seal(events=[scribe.resolve("drop_auditor", keys.node) for keys in scribe.auditors[:2]])
     assert scribe.task_state.inquiries
-    assert scribe.refusal(scribe.find(0, None)) is Reason.NOT_ASKED
+    # One who was only away may still answer.
+    assert scribe.outline(events=[scribe.find(0, None)]).task_state.inquiries == ()
     assert scribe.refusal(scribe.resolve("add_auditor", scribe.auditors[0].node)) is Reason.DUPLICATE
     scribe.seal(events=[scribe.resolve("add_auditor", spare), scribe.find(3, None)])
     assert scribe.task_state.members[0].proven == 1
