@@ -30,9 +30,11 @@ class TicketHolder:
     def follow(self, view: View) -> None:
         self._buy(view)
         unfillable = set(view.unfillable_tasks)
+        draws = (task.draw for task in view.tasks if task.draw)
+        used = {application.ticket.id for draw in draws for application in draw.applications}
         for task in (task for task in view.tasks if task.id not in unfillable):
             if task.draw and task.draw.seed and self._role in dict(task.draw.wanted):
-                self._apply(view, task, task.draw, task.draw.seed)
+                self._apply(view, task, task.draw, task.draw.seed, used)
 
     def _buy(self, view: View) -> None:
         params = self._context.params
@@ -51,7 +53,8 @@ class TicketHolder:
             limits = self._context.setup.limits
             self._wallet.pay(view, BuyLimitedTickets(order, limits) if limits else order, count * price_atoms)
 
-    def _apply(self, view: View, task: TaskRecord, draw: Draw, seed: DrawSeed) -> None:
+    def _apply(self, view: View, task: TaskRecord, draw: Draw, seed: DrawSeed, used: set[bytes]) -> None:
+        """With the best ticket that is in no other draw, if there is one, since only one draw can take it."""
         params = self._context.params
         if not may_apply(task, draw, self._context.node, seed.hash):
             return
@@ -62,7 +65,8 @@ class TicketHolder:
             proof = self._prove(compute_vrf_input(task.id, seed.hash, self._role, ticket.id))
             similarity, output = compute_similarity(task, ticket), vrf_output(proof)
             if is_selected(params, similarity, as_number(output), rounds):
-                selected.append((compute_rank(similarity, output), ticket.id, proof))
+                selected.append((ticket.id in used, compute_rank(similarity, output), ticket.id, proof))
         if selected:
-            _, ticket_id, proof = min(selected)
+            *_, ticket_id, proof = min(selected)
+            used.add(ticket_id)
             self._link.post(JoinTask(task.id, ticket_id, seed.hash, proof))

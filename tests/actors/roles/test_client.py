@@ -32,9 +32,9 @@ def read_staked(world, client):
     return query_balances(world.hosts["replica-0"].disk, (client.context.node,))[0].staked_atoms
 
 
-def test_a_revoked_task_returns_its_fee(unjoined):
+def test_a_revoked_task_returns_its_fee_less_the_burn(unjoined):
     world, client, key = unjoined
-    assert read_staked(world, client) == 100 * COIN
+    assert read_staked(world, client) == 95 * COIN
     world.command("client-0", lambda: client.revoke(key))
     assert world.run_until(lambda: client.read_status(key).state == "over", 30_000)
     world.run_for(500)
@@ -52,7 +52,7 @@ def test_a_higher_bid_takes_the_place_of_the_task(unjoined):
     world.run_for(500)
     assert client.read_status(key).task.phase == "recruiting"
     assert query_task(world.hosts["replica-0"].disk, first).outcome == "revoked"
-    assert read_staked(world, client) == 150 * COIN
+    assert read_staked(world, client) == 150 * COIN * 95 // 100
 
 
 def test_a_task_that_too_few_could_serve_fails_unpaid():

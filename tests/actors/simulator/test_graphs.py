@@ -16,6 +16,7 @@ from actors.simulator.simulation import Simulation
 from chain.codec import encode
 from chain.crypto.hashes import hash_bulk
 from chain.errors import Invalid, Reason
+from chain.ledger.state.tables import find_task
 from chain.task.spec import time_limits
 from chain.task.spec.definition import count_iteration_operations
 from tests.actors.simulator.runs import finish, list_offences
@@ -58,6 +59,11 @@ def test_iterations_that_outlast_every_time_limit_cost_nobody_a_stake_and_win_th
     monkeypatch.setattr(time_limits, "OPERATIONS_PER_MS", operations // setting.iteration_ms)
     simulation = Simulation(setting, seed=0)
     sent = watch_weights(simulation)
+    # Or the miners would do most of the task in the moment before the simulation makes them slow.
+    simulation.wait_until(lambda: simulation.records and simulation.task.phase == "keying", "it is seated")
+    disk, task_id = simulation.world.hosts["replica-0"].disk, simulation.task.id
+    assert simulation.world.run_until(lambda: find_task(disk, task_id).committees, 30_000, check_every_ms=1)
+    simulation.world.iteration_ms = setting.iteration_ms
     simulation.wait(60_000)
     finish(simulation)
     assert list_offences(simulation) == {}

@@ -11,6 +11,7 @@ from actors.simulator.invariants import list_blocks
 from actors.simulator.scenarios.upgrades import NEXT_RELEASE, install, wait_for_recorded_work
 from actors.simulator.setting import FAST_PARAMS
 from actors.simulator.world import World
+from chain.crypto.hashes import as_number
 from chain.errors import Reason, require
 from chain.ledger.rules.work_proof import check_work_proof
 from chain.ledger.state.tables import list_coins, read_rules_version
@@ -47,7 +48,8 @@ def test_a_heavier_fork_under_the_old_rules_undoes_an_upgrade_and_the_network_up
     rival = World(simulation.seed, setting.node_counts, setting.params)
     rival.observers += world.observers
     fork = rival.get_role("replica-0", Replica).chain
-    assert rival.run_until(lambda: fork.head.work > chain.head.work, 120_000)
+    # By a margin, since a block that is on its way may still extend the upgraded chain.
+    assert rival.run_until(lambda: 2 * as_number(fork.head.work) > 3 * as_number(chain.head.work), 120_000)
     world.partition([host.name for host in world.list_hosts("replica")])
     world.run_for(max(fork.head.tip.time_ms - world.now_ms, 0))
     packet = wire.pack(world.hosts["replica-1"].keys, world.genesis.hash, wire.Blocks.of(fork.list_active(1)))

@@ -94,7 +94,7 @@ def test_a_false_claim_of_divergence_is_convicted_and_training_goes_on():
 
 
 def test_several_clients_tasks_train_at_once():
-    simulation = finish(start({"clients": 2}))
+    simulation = finish(start({"clients": 2}, epochs=4))
     results = simulation.list_results()
     assert [task.outcome for task in results] == ["evaluated"] * 2
     phases = ([record.phase for record in simulation.event_log.records[task.id]] for task in results)
