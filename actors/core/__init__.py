@@ -6,6 +6,7 @@ arrived, and returns what to store and what to send. So the same code runs on Ra
 - `role.py` has the base class, and shows one step from top to bottom. Start there.
 - `context.py` is the role's stand-in for the outside world: its keys, store, timers and outgoing packets.
 - `wire.py` lists every message that roles exchange, and turns them into signed packets.
+- `patches.py` cuts a task's record down to what has changed, for a replica's followers.
 - `weights.py` is the interface to where a node keeps the base weights of graphs.
 
 The roles themselves are in `actors.roles`.

@@ -6,7 +6,7 @@ One seed always gives the same run, so any failure can be repeated. Start at `ru
 - `simulation.py` puts a client's task into a world, and offers the faults, such as crashes and partitions.
   `setting.py` says who takes part and what they train.
 - `event_log.py` watches a run, with the help of `packet_filter.py`, and writes its timeline.
-- `invariants.py` checks what must hold after every run.
+- `invariants.py` checks what must hold after every run, and `profit.py` counts what each host has gained.
 - `cheaters` has the dishonest roles, and `scenarios` the named runs, each with what must come of it.
 
 docs/simulator.md shows how to run and write a scenario.

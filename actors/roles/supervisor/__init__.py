@@ -6,7 +6,8 @@
   training data, and later the slots.
 - `recorder.py` turns the messages in `inbox.py` into sealed slots. The leader composes each slot and the
   others check it (`proposals.py`), and then all vote on it (`agreement.py`) and sign it (`sealing.py`).
-- `inquiry_trigger.py` asks the auditors to replay a miner, such as one flagged by `anomaly_detectors.py`.
+- `inquiry_trigger.py` asks the auditors to replay a miner, such as one flagged by `anomaly_detectors.py`
+  or `tally_watch.py`. `evidence_poster.py` takes proof of equivocation to the chain.
 - `failure_detector.py` finds absent workers, and `motions.py` counts the votes on them.
 
 The standing task's supervisors also countersign the slots of all other tasks, in `notary.py`.

@@ -7,7 +7,8 @@ or two. `CHEATERS` lists them under the names that `roles=` takes, which are als
 - Miners fake their training in `iterations.py` and `quiet.py`, go after unearned blocks in `blocks.py`, and
   sign two messages for one iteration in `equivocator.py`.
 - `supervisors.py` lies about slots and keys, and `idlers.py` has nodes who skip their duties.
-- `client.py` withholds its test data, and `replica.py` releases a fork.
+- `captors.py` has supervisors who hold most of a committee.
+- `client.py` withholds its test data or jams the draws, and `replica.py` releases a fork.
 
 Miners and supervisors among them cheat in clients' tasks only, and keep the standing task going.
 """

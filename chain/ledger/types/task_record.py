@@ -55,7 +55,7 @@ class DrawSeed(Record, frozen=True):
 
     @property
     def seniority(self) -> tuple[int, bytes]:
-        """A sort key. When forks give a task several definition blocks, the oldest counts.
+        """A sort key. Under the first rules forks could give a draw several seeds, and the oldest counted.
 
         The lower hash settles a tie, as in the paper's "Shortening task wait time".
         """
