@@ -51,7 +51,7 @@ class Jammer(Client):
 
 
 class _IdleHolder(TicketHolder):
-    def _apply(self, view: wire.View, task: TaskRecord, draw: Draw, seed: DrawSeed) -> None:
+    def _apply(self, view: wire.View, task: TaskRecord, draw: Draw, seed: DrawSeed, used: set[bytes]) -> None:
         """It never does."""
 
 

@@ -27,10 +27,7 @@ def _judge_lazy_auditors(simulation: Simulation) -> None:
     is_replaced = on_duty == ["verifier-2", "verifier-3"]
     simulation.expect(is_replaced, f"both are dropped, and the auditors in the end are {', '.join(on_duty)}")
     simulation.expect(sum(compute_gain(simulation, name) for name in on_duty) > 0, "those are paid")
-    # They go on verifying blocks, which pays apart from any task.
-    simulation.expect(
-        all(compute_gain(simulation, name) <= 0 for name in _LAZY_AUDITORS), "the task pays those two nothing"
-    )
+    expect_profit(simulation, _LAZY_AUDITORS, 0, "nothing")
 
 
 def _judge_false_verdict(simulation: Simulation) -> None:
