@@ -30,7 +30,8 @@ def count_wealth(simulation: Simulation) -> Counter[bytes]:
 def compute_profit(simulation: Simulation, names: Iterable[str]) -> int:
     """What these hosts have gained together through tasks: pay and subsidies, less fees, burns and forfeits.
 
-    Coinbases and late approvals are left out. They pay for the standing task and for verifying, whoever posts or trains a task.
+    Coinbases and late approvals are left out. They pay for the standing task and for verifying, whoever posts
+    or trains a task.
     """
     nodes, wealth = set(map(simulation.world.find_node, names)), count_wealth(simulation)
     coinbases = (output for block in list_blocks(simulation) for output in block.transactions[0].body.outputs)
