@@ -23,7 +23,7 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 ifeq ($(ARGS),)
 	$(RUN) $(BIN)/python -m pytest -m "not ray and not cluster and not slow" --numprocesses auto --maxprocesses 8 --dist worksteal
-	$(RUN) $(BIN)/python -m pytest -m "ray and not cluster"
+	$(RUN) $(BIN)/python -m pytest -m "ray and not cluster and not slow"
 else
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
 endif
@@ -39,7 +39,7 @@ test-cluster: $(INSTALLED)
 # Compares many more families of models with PyTorch, and runs each scenario on another seed, on a transformer,
 # and with its defence taken out.
 test-slow: $(INSTALLED)
-	$(BIN)/python -m pytest -m slow $(ARGS)
+	$(RUN) $(BIN)/python -m pytest -m slow $(ARGS)
 
 # Too slow for CI, so its tool is installed only here. Verdicts are kept in build/mutants for the next run.
 mutants: $(INSTALLED)

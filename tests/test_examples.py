@@ -29,6 +29,7 @@ def find_figure(label, output):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_own_data(run, tmp_path):
     output = run("own_data.py")
     assert output.startswith("600 rows, 3 features; classification of 'arrival' into 2 classes")
@@ -46,6 +47,7 @@ def test_torch_model(run):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_many_tasks(run):
     output = run("many_tasks.py")
     slow, fast = (find_figure(f"learning rate {rate}: accuracy", output) for rate in (0.001, 0.4))
@@ -62,6 +64,7 @@ def test_cheater(run):
     assert find_figure("test accuracy without their updates:", output) >= 0.94
 
 
+@pytest.mark.slow
 def test_simulated_cheater(run):
     output = run("simulated_cheater.py")
     assert re.findall(r"(?m)^seed \d: offence (\w+),", output) == ["false_iteration"] * 3

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pytest
 from msgspec import structs
 
 from actors.core import wire
@@ -95,6 +96,7 @@ def test_an_auditor_who_passes_a_convicted_iteration_loses_its_stake():
     assert list_offences(simulation) == {miner: "false_iteration", auditor: "false_approval"}
 
 
+@pytest.mark.slow
 def test_evaluators_who_get_no_history_say_so_and_keep_their_stakes():
     simulation = start()
     world = simulation.world

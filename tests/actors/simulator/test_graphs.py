@@ -22,7 +22,7 @@ from chain.task.spec.definition import count_iteration_operations
 from tests.actors.simulator.runs import finish, list_offences
 from tests.actors.simulator.transformer import with_transformer
 
-IN_CI = ("subtle-poisoner", "one-fake-iteration")
+IN_CI = ("one-fake-iteration",)
 # The others test the chain, whatever it trains.
 SLOW = [name for name in SCENARIOS if name not in (*IN_CI, "long-range-fork", "upgrade")]
 

@@ -10,6 +10,12 @@ from actors.simulator.cheaters import CHEATERS
 from actors.simulator.run import run_scenario
 from actors.simulator.scenarios import SCENARIOS
 
+# Each is close to another scenario, or to a test of the roles, that CI does run.
+SLOW = (
+    *("late-free-rider", "echo", "subtle-poisoner", "one-fake-iteration", "pretrained-model"),
+    *("false-complaint", "copying-evaluator", "unequal-miners", "partition", "upgrade"),
+)
+
 
 @cache
 def simulate_once(name, seed):
@@ -19,7 +25,9 @@ def simulate_once(name, seed):
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(it, marks=[pytest.mark.slow] * (it in SLOW)) for it in SCENARIOS]
+)
 def test_a_scenario_comes_out_as_it_should(name, seed):
     broken, outcome, timeline, _ = simulate_once(name, seed)
     assert broken == []

@@ -9,7 +9,7 @@ import pouw_ray
 from pouw_ray.result.audit import audit_result
 from tests.pouw_ray.processes import DIGITS
 
-pytestmark = pytest.mark.ray
+pytestmark = [pytest.mark.ray, pytest.mark.slow]
 
 
 def test_full_assurance_convicts_a_quiet_fake_and_the_model_is_sound(tmp_path):

@@ -43,7 +43,7 @@ DataDeclaration.element=int32 DataDeclaration.element=uint8 TaskDefinition.assig
 TaskDefinition.assignment=interleaved TaskDefinition.hardware=any TaskDefinition.hardware=cpu
 TaskDefinition.hardware=gpu TaskDefinition.metrics=accuracy TaskDefinition.metrics=f1
 TaskDefinition.metrics=loss TaskDefinition.metrics=mae TaskDefinition.metrics=rmse
-TaskDefinition.storage=reed_solomon TaskDefinition.storage=replicas TrainingConfig.initializer=he
+TaskDefinition.safeguards=reed_solomon TaskDefinition.safeguards=replicas TrainingConfig.initializer=he
 TrainingConfig.initializer=xavier TrainingConfig.loss=binary_cross_entropy TrainingConfig.loss=cross_entropy
 TrainingConfig.loss=mean_squared_error TrainingConfig.loss=next_token TrainingConfig.precision=high
 TrainingConfig.precision=standard
@@ -86,7 +86,9 @@ def test_version_1_of_the_format_keeps_its_operations_and_their_choices():
 
 
 def test_a_task_keeps_its_choices():
-    assert list_first_choices(TaskDefinition) == set(TASK_CHOICES.split())
+    # The first rules refuse these, by `admits_definition`.
+    later = {"full_assurance", "full_assurance.storage=replicas", "full_assurance.storage=reed_solomon"}
+    assert list_first_choices(TaskDefinition) == set(TASK_CHOICES.split()) | later
 
 
 @pytest.fixture
