@@ -15,6 +15,8 @@ from chain.task.history.slots import Slot
 from chain.task.history.task_state import TaskState
 from chain.work import add_to_tally, hash_tally
 
+_MAPS_AT_ONCE = 32
+
 
 class TallyCheck:
     """Follows one run's slots with a single tally, which it moves to whichever message is to be checked.
@@ -84,8 +86,11 @@ class TallyCheck:
 
     def _move(self, author: int, wanted: int) -> None:
         held, self._held[author] = self._held[author], wanted
-        for number in range(min(held, wanted), max(held, wanted)):
-            add_to_tally(self._tally, self._messages[author][number].message_map, 1 if wanted > held else -1)
+        messages = [self._messages[author][number] for number in range(min(held, wanted), max(held, wanted))]
+        # A small map costs less to add than the call does, so several go at once.
+        for start in range(0, len(messages), _MAPS_AT_ONCE):
+            maps = b"".join(message.message_map for message in messages[start : start + _MAPS_AT_ONCE])
+            add_to_tally(self._tally, maps, 1 if wanted > held else -1)
 
     def _forget(self, task_state: TaskState) -> None:
         members = task_state.rosters[-1].miners
