@@ -7,7 +7,6 @@ from actors.roles.supervisor.recorder import Recorder
 from chain.ledger.types.task_record import TaskRecord
 from chain.task.history.events import AuditReport, InquiryCause, MotionKind, Suspicion
 from chain.task.history.slots import Slot
-from chain.task.history.work_log import read_count
 from chain.task.spec.time_limits import scale_time_limits
 
 
@@ -78,11 +77,11 @@ class InquiryTrigger:
     def _watch_replays(self, timeout_ms: int) -> None:
         """With full assurance, have all auditors replay a miner whose own auditor gets no further."""
         history, now_ms = self._recorder.history, self._context.now_ms
-        task_state, log = history.task_state, history.task_state.work_log
+        task_state = history.task_state
         places = [
-            (index, max(read_count(log.replayed, index), task_state.members[index].proven))
+            (index, task_state.count_replayed(index))
             for index in history.list_unreplayed()
-            if log and all(inquiry.member != index for inquiry in task_state.inquiries)
+            if all(inquiry.member != index for inquiry in task_state.inquiries)
         ]
         self._replays_ms = {place: self._replays_ms.get(place, now_ms) for place in places}
         for (index, _), since_ms in self._replays_ms.items():

@@ -22,7 +22,6 @@ from chain.task.history.recording import follow_slot
 from chain.task.history.slots import Seal, Slot, SlotEntry
 from chain.task.history.spot_checks import find_replayer, pick_audits
 from chain.task.history.task_state import Inquiry
-from chain.task.history.work_log import read_count
 from chain.task.spec.data import TrainingData
 from chain.task.spec.schedule import BatchSchedule
 from chain.work import MinerState
@@ -170,7 +169,7 @@ class AuditSession:
         is_own = find_replayer(self.task.terms, task_state, member) == context.node
         if not log or not is_own or any(inquiry.member == member for inquiry in task_state.inquiries):
             return
-        reported = max(read_count(log.replayed, member), task_state.members[member].proven)
+        reported = task_state.count_replayed(member)
         if reported >= len(kept):
             return
         is_done = self._replay_up_to(data, member, len(kept)) is not None

@@ -31,7 +31,6 @@ from chain.task.history.unchecked_work import (
     list_unanswered,
     note_unchecked,
 )
-from chain.task.history.work_log import read_count
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.data import DataManifest
 from chain.task.spec.schedule import BatchSchedule
@@ -389,8 +388,8 @@ class History:
             return []
         return [
             index
-            for index, member in enumerate(self.task_state.members)
-            if max(member.proven, read_count(log.replayed, index)) < self.count_in_tally(index)
+            for index in range(len(self.task_state.members))
+            if self.task_state.count_replayed(index) < self.count_in_tally(index)
         ]
 
     def list_unproven_divergences(self) -> list[SignedIteration]:

@@ -102,7 +102,7 @@ def _process_replay(history: History, auditor: bytes, finding: Finding) -> None:
         raise Invalid(Reason.NOT_ASKED)
     index, count = task_state.indices[tip.signer], tip.body.number + 1
     require(auditor == find_replayer(history.assignment, task_state, index), Reason.NOT_ASKED)
-    before = max(read_count(log.replayed, index), task_state.members[index].proven)
+    before = task_state.count_replayed(index)
     require(before < count <= history.count_in_tally(index), Reason.DUPLICATE)
     _check_precursor(history, finding)
     if finding.first_false is not None:

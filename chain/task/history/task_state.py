@@ -12,7 +12,7 @@ from chain.crypto.keys import NodeId
 from chain.errors import Reason, require
 from chain.task.history.events import InquiryCause
 from chain.task.history.messages import Metric, SignedIteration
-from chain.task.history.work_log import AuditorRecord, WorkLog
+from chain.task.history.work_log import AuditorRecord, WorkLog, read_count
 from chain.task.spec.assignment import Assignment
 from chain.task.spec.definition import MAX_MINERS, StopRule
 from chain.task.spec.schedule import BatchSchedule
@@ -157,6 +157,11 @@ class TaskState(Record, frozen=True, dict=True):
         """Any other ending is paid by the share of the budget that it did."""
         log = self.work_log
         return log is not None and self.ending == "trained" and log.halt not in ("stopped", "unchecked")
+
+    def count_replayed(self, member: int) -> int:
+        """How many of a member's entries of this run were replayed, by its own auditor or in an inquiry."""
+        replayed = read_count(self.work.replayed, member) if isinstance(self.work, WorkLog) else 0
+        return max(replayed, self.members[member].proven)
 
     def with_work(self, **changes: Any) -> "TaskState":
         """A copy with these fields of the work log changed, if it has one."""

@@ -73,7 +73,7 @@ def _count_iterations(
     """
     miners, counts = _list_payable(task, "miner"), {}
     for index, member in enumerate(task_state.members):
-        unreplayed = read_count(log.entries, index) - max(read_count(log.replayed, index), member.proven)
+        unreplayed = read_count(log.entries, index) - task_state.count_replayed(index)
         withheld = max(unreplayed, 0) if needs_replay else 0
         withheld = max(withheld, read_count(log.unchecked, index))
         counts[member.node] = max(member.recorded - withheld, 0) if member.node in miners else 0
