@@ -39,6 +39,8 @@ def parse_key(key: bytes) -> G1Element | None:
         return None
 
 
+# Cached, because parsing takes a square root and a check of the subgroup, and a beacon is parsed many times.
+@lru_cache(maxsize=256)
 def parse_signature(signature: bytes) -> G2Element | None:
     try:
         return G2Element.from_bytes(signature)
@@ -52,6 +54,8 @@ def is_usable_key(key: bytes) -> bool:
     return point is not None and point != G1Element()
 
 
+# Cached, because a beacon comes with its slot, with each block from that slot, and with the evidence for it.
+@lru_cache(maxsize=1_024)
 def verify(key: bytes, message: bytes, signature: bytes) -> bool:
     key_point, signature_point = parse_key(key), parse_signature(signature)
     if key_point is None or signature_point is None or key_point == G1Element():

@@ -1,6 +1,7 @@
 """A record with its author's ECDSA signature, good on one network only."""
 
-from functools import cached_property, lru_cache
+from collections import OrderedDict
+from functools import cached_property
 from typing import Annotated, Generic, TypeVar
 
 from coincurve import PublicKey
@@ -13,6 +14,11 @@ from chain.errors import Reason, require
 
 SIGNATURE_BYTES = 65
 _HALF_ORDER = 0x7FFFFFFFFFFFFFFFFFFFFFFFFFFFFFFF5D576E7357A4501DDFE92F46681B20A0
+
+# The latest signatures that this process made or found good, by digest and signature. A transaction is
+# checked on arrival and again inside its block, and a node's own votes and messages come back in slots.
+_known_signers: OrderedDict[bytes, bytes] = OrderedDict()
+_MAX_KNOWN_SIGNERS = 16_384
 
 Body = TypeVar("Body", bound=Record, covariant=True)
 Made = TypeVar("Made", bound=Record)
@@ -52,19 +58,29 @@ def sign(keys: Keys, network: bytes, body: Made) -> Signed[Made]:
 
 
 def sign_id(keys: Keys, network: bytes, body_id: bytes) -> bytes:
-    return keys.sign_digest(sha256(network + body_id))
+    digest = sha256(network + body_id)
+    signature = keys.sign_digest(digest)
+    _remember_signer(digest + signature, keys.node)
+    return signature
 
 
 def check_signature(network: bytes, body_id: bytes, signer: bytes, signature: bytes) -> None:
-    require(_recover(sha256(network + body_id), signature) == signer, Reason.BAD_SIGNATURE)
+    digest = sha256(network + body_id)
+    if _known_signers.get(digest + signature) != signer:
+        require(_recover(digest, signature) == signer, Reason.BAD_SIGNATURE)
+        _remember_signer(digest + signature, signer)
+
+
+def _remember_signer(signed_digest: bytes, signer: bytes) -> None:
+    _known_signers[signed_digest] = signer
+    if len(_known_signers) > _MAX_KNOWN_SIGNERS:
+        _known_signers.popitem(last=False)
 
 
 def _compute_id(body: Record, signer: bytes) -> bytes:
     return hash_bulk(encode((signer, body)))
 
 
-# Cached, because a transaction is checked on arrival, and then another copy of it inside its block.
-@lru_cache(maxsize=16_384)
 def _recover(digest: bytes, signature: bytes) -> bytes | None:
     """The key that made a signature, or None.
 

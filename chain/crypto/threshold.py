@@ -6,6 +6,7 @@ This is the paper's "Signing t-of-n transactions". A member's rank is its positi
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import lru_cache
 
 from py_arkworks_bls12381 import G1Point, G2Point, Scalar
 
@@ -41,11 +42,16 @@ def add_keys(keys: Sequence[bytes]) -> bytes:
 def combine(shares: Mapping[int, bytes], threshold: int) -> bytes:
     """Make the group's signature from signature shares, given by rank, by interpolating them at zero."""
     require(len(shares) >= threshold, Reason.TOO_FEW_SHARES)
-    ranks = sorted(shares)[:threshold]
+    return _interpolate(tuple(sorted(shares.items())[:threshold]))
+
+
+@lru_cache(maxsize=16)
+def _interpolate(shares: tuple[tuple[int, bytes], ...]) -> bytes:
+    ranks = [rank for rank, _ in shares]
     # The weights are fractions of small numbers: only their common denominator takes a full multiplication.
     weights = [_lagrange_at_zero(rank, ranks) for rank in ranks]
     denominator = math.lcm(*(weight.denominator for weight in weights))
-    total = add_signatures([shares[rank] for rank in ranks], [int(it * denominator) for it in weights])
+    total = add_signatures([share for _, share in shares], [int(it * denominator) for it in weights])
     if denominator == 1:
         return total
     point = G2Point.from_compressed_bytes_unchecked(total)
@@ -58,6 +64,7 @@ def _lagrange_at_zero(rank: int, ranks: Sequence[int]) -> Fraction:
     )
 
 
+@lru_cache(maxsize=1_024)
 def _key_point(key: bytes) -> G1Point:
     try:
         point = G1Point.from_compressed_bytes(key)

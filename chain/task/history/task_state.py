@@ -222,11 +222,13 @@ class TaskState(Record, frozen=True, dict=True):
         self, schedule: BatchSchedule, roster: int, miner: bytes, last: SignedIteration | None
     ) -> int:
         """The step of the schedule that a miner must train next, after its message `last`."""
-        index = self.indices[miner]
-        entries = [entry.entry_step for entry in self.rosters[: roster + 1] if entry.entrant == index]
-        rollback = self.work.rollback if isinstance(self.work, WorkLog) else None
-        earliest = max([last.body.step + 1 if last else 0, rollback.first_step if rollback else 0, *entries])
-        return schedule.find_step(self.list_shares(roster), miner, earliest)
+        index, earliest = self.indices[miner], last.body.step + 1 if last else 0
+        for entry in self.rosters[: roster + 1]:
+            if entry.entrant == index:
+                earliest = max(earliest, entry.entry_step)
+        if isinstance(self.work, WorkLog) and self.work.rollback:
+            earliest = max(earliest, self.work.rollback.first_step)
+        return schedule.find_step(self._shares[roster], miner, earliest)
 
     def check_turn(
         self, schedule: BatchSchedule, message: SignedIteration, previous: SignedIteration | None

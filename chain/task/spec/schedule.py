@@ -77,6 +77,8 @@ class BatchSchedule:
         self._seed = assignment.compute_run_seed(run)
         self._assign = assign_interleaved if definition.assignment == "interleaved" else assign_by_ring
         self._plan = lru_cache(maxsize=8)(self._make_plan)
+        # Each message is checked when it arrives and again in its slot, and waiting roles keep asking.
+        self._next_steps = lru_cache(maxsize=2_048)(self._search_step)
 
     def find_batch(self, miners: tuple[bytes, ...], step: int) -> int:
         epoch, turn = divmod(step, self.epoch_steps)
@@ -84,6 +86,9 @@ class BatchSchedule:
 
     def find_step(self, miners: tuple[bytes, ...], miner: bytes, earliest: int) -> int:
         """The miner's first step from `earliest` on. With none left, the step after the last epoch."""
+        return self._next_steps(miners, miner, earliest)
+
+    def _search_step(self, miners: tuple[bytes, ...], miner: bytes, earliest: int) -> int:
         first_epoch, turn = divmod(earliest, self.epoch_steps)
         for epoch in range(first_epoch, self._epochs if miner in miners else 0):
             turns = self._plan(miners, epoch)[1][miner]
