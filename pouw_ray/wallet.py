@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from actors.roles.catalogue import find_role
 from actors.roles.client.role import Client
 from actors.roles.participant.wallet import FEE_ATOMS
+from actors.roles.replica.queries import query_payment
 from actors.runtime.home import Home
 from chain.errors import Invalid, Reason
-from chain.ledger.types.transactions import Output
+from chain.ledger.types.transactions import Output, Transaction
 from pouw_ray.errors import InputError, PouwError
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import DEFAULT_WALLET, NodeNamer, name_agent
@@ -73,25 +74,47 @@ def transfer(
     deployment: "Deployment", agent: str, outputs: tuple[Output, ...], fee_atoms: int, timeout: float
 ) -> bytes:
     """Have a wallet's agent make a payment, and wait until it is in a block. Returns its ID."""
-    deadline, transaction = time.monotonic() + timeout, None
-    while transaction is None or deployment.call(agent, Client.is_transfer_pending, transaction):
-        if time.monotonic() > deadline:
-            state = (
-                f"{transaction.hex()} is not in a block yet, and may still land"
-                if transaction
-                else "was not sent"
-            )
-            raise PouwError(f"after {timeout:g} s the payment {state}")
-        if transaction is None and (view := deployment.call(agent, Client.read_view)):
-            try:
-                transaction = deployment.call(agent, Client.transfer, outputs, fee_atoms)
-            except Invalid as error:
-                # Coins that another payment is using come back as its change.
-                held_atoms = sum(coin.atoms for _, coin in view.coins)
-                if (
-                    error.reason is not Reason.OVERSPENT
-                    or held_atoms < sum(it.atoms for it in outputs) + fee_atoms
-                ):
-                    raise
-        time.sleep(POLL_SECONDS)
-    return transaction
+    deadline = time.monotonic() + timeout
+    while (sent := _try_to_send(deployment, agent, outputs, fee_atoms)) is None:
+        _pause(deadline, f"after {timeout:g} s the payment was not sent")
+    payment, final_height = sent
+    while not _is_mined(deployment, agent, payment, final_height):
+        state = f"{payment.id.hex()} is not in a block yet, and may still land"
+        _pause(deadline, f"after {timeout:g} s the payment {state}")
+    return payment.id
+
+
+def _pause(deadline: float, complaint: str) -> None:
+    if time.monotonic() > deadline:
+        raise PouwError(complaint)
+    time.sleep(POLL_SECONDS)
+
+
+def _try_to_send(
+    deployment: "Deployment", agent: str, outputs: tuple[Output, ...], fee_atoms: int
+) -> tuple[Transaction, int] | None:
+    """The payment and the height of a checkpoint before it, or None if it is too early to make it."""
+    view = deployment.call(agent, Client.read_view)
+    if view is None:
+        return None
+    try:
+        return deployment.call(agent, Client.transfer, outputs, fee_atoms), view.head.checkpoint_height
+    except Invalid as error:
+        # Coins that another payment is using come back as its change.
+        held_atoms = sum(coin.atoms for _, coin in view.coins)
+        if error.reason is not Reason.OVERSPENT or held_atoms < sum(it.atoms for it in outputs) + fee_atoms:
+            raise
+        return None
+
+
+def _is_mined(deployment: "Deployment", agent: str, payment: Transaction, final_height: int) -> bool:
+    """That its coins are gone proves nothing: a copy of the key can spend them, and a fork can undo them."""
+    if deployment.call(agent, Client.is_transfer_pending, payment.id):
+        return False
+    fate = deployment.query(query_payment, payment, final_height)
+    if fate == "displaced":
+        raise PouwError(
+            f"the payment {payment.id.hex()} was not made: another transaction spent its coins first; "
+            "check the balance, and send it again"
+        )
+    return fate == "mined"

@@ -29,7 +29,7 @@ from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.tasks.registration import MIN_MINERS, check_order
 from chain.ledger.state.tables import FIRST_RULES_VERSION
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import Output, PayForTask, RevokeTask, Transfer
+from chain.ledger.types.transactions import Output, PayForTask, RevokeTask, Transaction, Transfer
 from chain.task.history.slots import Slot
 from chain.work import Model
 
@@ -114,15 +114,15 @@ class Client(Participant[ClientSession]):
             self._save(replace(job, raised=raised))
         return raised is not None
 
-    def transfer(self, outputs: tuple[Output, ...], fee_atoms: int = FEE_ATOMS) -> bytes:
-        """Returns the transaction's ID."""
+    def transfer(self, outputs: tuple[Output, ...], fee_atoms: int = FEE_ATOMS) -> Transaction:
         view = self.link.view
         transaction = self.wallet.pay(view, Transfer(), 0, outputs, fee_atoms) if view else None
         if transaction is None:
             raise Invalid(Reason.OVERSPENT, "the wallet's spendable coins are not enough")
-        return transaction.id
+        return transaction
 
     def is_transfer_pending(self, transaction_id: bytes) -> bool:
+        """Whether the wallet is still sending it. Only the blocks can tell whether it was mined."""
         if transaction_id in self._refusals:
             raise Invalid(Reason.NOT_ASKED, f"the chain refused it: {self._refusals.pop(transaction_id)}")
         return transaction_id in self.wallet.pending

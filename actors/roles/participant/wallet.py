@@ -103,7 +103,7 @@ class NodeWallet:
             _PENDING.delete(self._context.store, transaction_id)
 
     def follow(self, view: View) -> None:
-        """Only this wallet can spend its coins, so a payment is done with once they are gone."""
+        """Send each payment until one of its coins is gone, whether to it or to another transaction."""
         held = {outpoint for outpoint, _ in view.coins} if self.pending else set()
         for transaction in list(self.pending.values()):
             if all(outpoint in held or _is_beyond(view, outpoint) for outpoint in transaction.body.inputs):

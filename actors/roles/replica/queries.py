@@ -1,6 +1,7 @@
 """Questions about a stored chain. They read a running replica's store and a stopped one's alike."""
 
 from collections import Counter, defaultdict
+from typing import Literal
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
 from actors.roles.replica.chain_store import read_active_block
@@ -19,6 +20,7 @@ from chain.ledger.state.tables import (
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.records import ChainHead, Ticket
 from chain.ledger.types.task_record import TaskRecord, TaskSeat
+from chain.ledger.types.transactions import Transaction
 from chain.storage import ReadableStore
 
 
@@ -52,6 +54,22 @@ def query_head(store: ReadableStore) -> ChainHead:
 
 def query_blocks(store: ReadableStore, first: int, count: int) -> list[VerifiedBlock]:
     return list(filter(None, (read_active_block(store, height) for height in range(first, first + count))))
+
+
+def query_payment(
+    store: ReadableStore, payment: Transaction, final_height: int
+) -> Literal["mined", "displaced", "absent"]:
+    """Whether the chain holds a payment, or another transaction that spends one of its coins, or neither.
+
+    `final_height` is that of a checkpoint at which the coins were unspent, so only later blocks are read.
+    """
+    inputs = set(payment.body.inputs)
+    for height in range(read_head(store).tip.height, final_height, -1):
+        for stored in query_blocks(store, height, 1):
+            for transaction in stored.block.transactions:
+                if not inputs.isdisjoint(transaction.body.inputs):
+                    return "mined" if transaction.id == payment.id else "displaced"
+    return "absent"
 
 
 def query_task(store: ReadableStore, task_id: bytes) -> TaskRecord | None:
