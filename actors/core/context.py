@@ -85,13 +85,18 @@ Effect = Send | Gossip | CachePacket | SendCached
 class StepResult:
     """What one step asks of the runtime: writes to the store, packets to send, and when to step again.
 
-    The writes are committed before anything is sent. Otherwise a role could sign something, crash and forget
-    it, and then lose its stake by signing something else.
+    Nothing is sent until the disk has all writes so far. Otherwise a role could sign something, lose power
+    and forget it, and then lose its stake by signing something else.
     """
 
     writes: Mapping[bytes, bytes | None]
     effects: list[Effect]
     wake_ms: int
+
+    @property
+    def must_sync(self) -> bool:
+        """What has not left the node binds it to nothing, so a miner's iterations share one sync."""
+        return bool(self.effects)
 
 
 class Context:

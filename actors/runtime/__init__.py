@@ -4,7 +4,8 @@ Nothing here knows of Ray. `actors.cluster` puts these parts into an actor, and 
 
 Start at `runner.py`, the thread that feeds a role its packets and carries out what it returns. It uses:
 
-- `store.py`, the role's LMDB store, and `transport.py`, the interface through which it sends.
+- `store.py`, the role's LMDB store, with `journal.py` for a miner's frequent writes.
+- `transport.py`, the interface through which it sends.
 - `ipc.py`, the Unix sockets on which it waits, and which carry small packets within one machine.
 - `weights.py`, the files of base weights that a machine's roles share.
 

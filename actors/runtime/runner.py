@@ -49,6 +49,7 @@ class RoleRunner:
         self.faults = 0
         # The last fault, until the role next writes to its store.
         self.error = ""
+        self._has_written = False
         # Set for good once the chain has rules that this release lacks. `error` then says so.
         self.has_stopped = False
 
@@ -78,6 +79,7 @@ class RoleRunner:
             except Exception as error:
                 logger.exception("the role failed, and starts again from its store")
                 self.faults += 1
+                self._has_written = False
                 self.error = str(error) if isinstance(error, StoreError) else f"{error!r}; see its log"
                 while self._orders:
                     self._orders.popleft()[1].set_exception(error)
@@ -109,9 +111,12 @@ class RoleRunner:
             self._on_step(role, len(packets))
 
     def _finish(self, output: StepResult) -> int:
-        # Store first and send after, so that the role never says what a crash could make it forget.
+        # Store first and send after, so that the role never says what a power cut could make it forget.
         self._store.commit(output.writes)
-        if output.writes:
-            self.error = ""
+        self._has_written |= bool(output.writes)
+        if output.must_sync:
+            self._store.sync()
+            if self._has_written:
+                self.error, self._has_written = "", False
         self._transport.perform(output.effects)
         return output.wake_ms

@@ -1,17 +1,23 @@
 """A role's LMDB store."""
 
+import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import lmdb
 
+from actors.runtime.files import sync_folder
+from actors.runtime.journal import JOURNAL_BYTES, Journal
 from chain.codec import check_version
 from chain.errors import Invalid
+from chain.storage import Overlay
 
 # Version 2 may hold an upgraded chain. Opening a store for writing marks it, so that a release which knows
 # nothing of upgrades refuses it. What it holds does not change.
 STORE_VERSION = 2
 _VERSION_KEY = b"\0version"
+# The salt of the journal's entries that LMDB does not hold yet. A store without a journal has none.
+_SALT_KEY = b"\0journal"
 _FIRST_MAP_BYTES = 64 << 20
 _READER_ROOM_BYTES = 4 << 30
 
@@ -21,36 +27,120 @@ class StoreError(Exception):
 
 
 class LmdbStore:
-    """A node's key-value store on disk. It grows by itself, and each commit is all or nothing."""
+    """A node's key-value store on disk. Each commit is all or nothing, and a power cut keeps their order."""
 
     def __init__(self, path: Path, *, is_durable: bool = True, is_read_only: bool = False) -> None:
-        """A store that is not durable outlives its process, but may lose its last writes with the machine."""
+        """If it is not durable, a commit may be lost until the next `sync`, which is cheap."""
+        self._path, self._is_durable = path, is_durable
+        self._journal: Journal | None = None
+        self._unsynced: dict[bytes, bytes | None] = {}
+        self._tree = _Tree(path, is_read_only)
+        # What the journal holds, and what is not synced, on top of what LMDB holds.
+        self._recent = Overlay(self._tree)
+        try:
+            self._start(is_read_only)
+        except (lmdb.Error, OSError, Invalid, StoreError) as error:
+            self._release()
+            raise StoreError(f"cannot open the store {path}: {error}") from None
+
+    def _start(self, is_read_only: bool) -> None:
+        self._tree.begin()
+        stored = self.get(_VERSION_KEY)
+        version = None if stored is None else int.from_bytes(stored, "big")
+        if version is not None:
+            check_version("it", version, STORE_VERSION)
+        if is_read_only:
+            return
+        if version != STORE_VERSION:
+            self._tree.commit({_VERSION_KEY: STORE_VERSION.to_bytes(2, "big")})
+            for folder in (self._path, self._path.parent):
+                sync_folder(folder)
+        if salt := self.get(_SALT_KEY):
+            self._recover(salt)
+
+    def _recover(self, salt: bytes) -> None:
+        path = self._path / "journal"
+        if not path.exists() or path.stat().st_size != JOURNAL_BYTES:
+            raise StoreError("its journal is missing or cut short")
+        self._journal = Journal(path, salt)
+        self._recent.writes = self._journal.replay()
+        # An entry that a killed process wrote may be readable, and yet not be on the disk.
+        self._checkpoint()
+
+    def get(self, key: bytes) -> bytes | None:
+        return self._recent.get(key)
+
+    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+        return self._recent.scan(prefix)
+
+    def commit(self, writes: Mapping[bytes, bytes | None]) -> None:
+        """Make all these writes, or none of them. A value of None deletes its key."""
+        if not self._is_durable:
+            self._recent.writes.update(writes)
+            self._unsynced.update(writes)
+        elif writes:
+            self._tree.commit(writes)
+
+    def sync(self) -> None:
+        """Return once no crash or power cut can undo any commit so far."""
+        if not self._unsynced:
+            return
+        try:
+            if self._journal is None or not self._journal.try_append(self._unsynced):
+                self._checkpoint()
+        except OSError as error:
+            raise _explain_failed_write(self._path, error) from None
+        self._unsynced = {}
+
+    def _checkpoint(self) -> None:
+        """Move all recent writes into LMDB. The same transaction voids the journal, by changing its salt."""
+        path, salt = self._path / "journal", secrets.token_bytes(32)
+        if self._journal is not None:
+            self._journal.close()
+            self._journal = None
+        elif self.get(_SALT_KEY) is None:
+            Journal.create(path)
+        self._tree.commit({**self._recent.writes, _SALT_KEY: salt})
+        self._journal, self._recent.writes = Journal(path, salt), {}
+
+    def close(self) -> None:
+        try:
+            if self._recent.writes:
+                self._checkpoint()
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        self._unsynced, self._recent.writes = {}, {}
+        if self._journal is not None:
+            self._journal.close()
+        self._tree.close()
+
+
+def _explain_failed_write(path: Path, error: Exception) -> StoreError:
+    return StoreError(f"cannot write to the store {path} (is the disk full?): {error}")
+
+
+class _Tree:
+    """The LMDB file. It grows by itself, and each commit waits for the disk.
+
+    Without that wait, LMDB's pages could reach the disk in any order, and a power cut could ruin the file.
+    """
+
+    def __init__(self, path: Path, is_read_only: bool) -> None:
         self._path = path
         try:
             # A reader leaves room in its map for what a live writer adds before the first read.
             map_bytes = (
                 (path / "data.mdb").stat().st_size + _READER_ROOM_BYTES if is_read_only else _FIRST_MAP_BYTES
             )
-            self._environment = lmdb.open(
-                str(path), map_size=map_bytes, sync=is_durable, readonly=is_read_only, mode=0o700
-            )
+            self._environment = lmdb.open(str(path), map_size=map_bytes, readonly=is_read_only, mode=0o700)
         except (lmdb.Error, OSError) as error:
             raise StoreError(f"cannot open the store {path}: {error}") from None
-        try:
-            self._start(is_read_only)
-        except (lmdb.Error, Invalid, StoreError) as error:
-            self.close()
-            raise StoreError(f"cannot open the store {path}: {error}") from None
 
-    def _start(self, is_read_only: bool) -> None:
+    def begin(self) -> None:
         # A read-only store may be another process's live one, so all of it is read from one snapshot.
         self._reader = self._environment.begin()
-        stored = self.get(_VERSION_KEY)
-        version = None if stored is None else int.from_bytes(stored, "big")
-        if version is not None:
-            check_version("it", version, STORE_VERSION)
-        if version != STORE_VERSION and not is_read_only:
-            self.commit({_VERSION_KEY: STORE_VERSION.to_bytes(2, "big")})
 
     def get(self, key: bytes) -> bytes | None:
         return self._reader.get(key)
@@ -64,9 +154,6 @@ class LmdbStore:
                     yield key, value
 
     def commit(self, writes: Mapping[bytes, bytes | None]) -> None:
-        """Make all these writes in one transaction, or none of them. A value of None deletes its key."""
-        if not writes:
-            return
         self._reader.abort()
         try:
             while not self._try_commit(writes):
@@ -74,7 +161,7 @@ class LmdbStore:
                 self._environment.reader_check()
                 self._environment.set_mapsize(2 * self._environment.info()["map_size"])
         except (lmdb.Error, OSError) as error:
-            raise StoreError(f"cannot write to the store {self._path} (is the disk full?): {error}") from None
+            raise _explain_failed_write(self._path, error) from None
         finally:
             self._reader = self._environment.begin()
 

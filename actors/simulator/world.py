@@ -45,7 +45,7 @@ class NetworkConditions:
 
 @dataclass(eq=False)
 class Host:
-    """One simulated machine with one node on it. A crash takes its role and its packets, but not its disk."""
+    """One simulated machine with one node on it. A crash takes its role, packets and unsynced writes."""
 
     name: str
     keys: Keys
@@ -100,6 +100,7 @@ class World:
                 name,
                 Keys(hash_of("simulated key", seed, name)),
                 (overrides or {}).get(name, ROLES[find_role(name)]),
+                MemoryStore(is_durable=find_role(name) != "miner"),
             )
             for name in node_counts.list_names()
         }
@@ -154,6 +155,7 @@ class World:
     def crash(self, name: str) -> None:
         host = self.hosts[name]
         host.role, host.packet_cache, host.inbox, host.step_ms = None, {}, [], None
+        host.disk.lose_unsynced()
 
     def partition(self, names: Iterable[str]) -> None:
         """Cut these hosts off from all others. With none, heal."""
@@ -200,6 +202,8 @@ class World:
 
     def _perform(self, host: Host, output: StepResult) -> None:
         host.disk.commit(output.writes)
+        if output.must_sync:
+            host.disk.sync()
         for effect in output.effects:
             for observe in self.observers:
                 observe(host, effect)

@@ -39,6 +39,8 @@ MAX_UNSEALED = 2_048
 MAX_PEERS_APPLIED = 20
 _SNAPSHOT_BYTES = 256 << 20
 _SAVE_INTERVAL_MS = 5_000
+# Storing a state waits for the disk, so a large one is stored less often.
+_SAVED_BYTES_PER_MS = 8_000
 
 
 class SavedState(Record, frozen=True):
@@ -93,6 +95,7 @@ class Trainer:
         config = assignment.definition.config
         # A tally's entry takes 5 bytes at most, and the residual's and each average's take 4.
         state_bytes = (9 + 4 * config.optimizer.average_count) * config.parameter_count
+        self._save_interval_ms = max(_SAVE_INTERVAL_MS, state_bytes // _SAVED_BYTES_PER_MS)
         self._max_snapshots = max(_SNAPSHOT_BYTES // state_bytes, 8)
         self.max_unsealed = min(self._max_snapshots * _MAX_SNAPSHOT_GAP, MAX_UNSEALED)
         self.state = self._recover(task_state)
@@ -145,7 +148,7 @@ class Trainer:
         """
         keep_from = max((kept for kept in self._snapshots if kept <= number), default=0)
         self._snapshots = {kept: state for kept, state in self._snapshots.items() if kept >= keep_from}
-        if keep_from and self.context.now_ms >= self._saved_ms + _SAVE_INTERVAL_MS:
+        if keep_from and self.context.now_ms >= self._saved_ms + self._save_interval_ms:
             self._saved.put(self.context.store, b"", SavedState(keep_from, self._snapshots[keep_from]))
             self._saved_ms = self.context.now_ms
 

@@ -15,7 +15,7 @@ from tests.chain.ledger.kit import Chain
 
 @pytest.fixture
 def store(tmp_path):
-    store = LmdbStore(tmp_path / "store", is_durable=False)
+    store = LmdbStore(tmp_path / "store")
     yield store
     store.close()
 
@@ -35,7 +35,7 @@ def test_writes_outlive_the_store(tmp_path, store):
 def test_the_map_grows_by_itself(tmp_path, monkeypatch):
     monkeypatch.setattr(store_module, "_FIRST_MAP_BYTES", 1 << 16)
     for batch in range(2):
-        store = LmdbStore(tmp_path / "store", is_durable=False)
+        store = LmdbStore(tmp_path / "store")
         store.commit({bytes([1 + batch, index]): bytes(20_000) for index in range(100)})
         assert sum(len(value) == 20_000 for _, value in store.scan(b"")) == 100 * (batch + 1)
         store.close()
@@ -54,9 +54,9 @@ def test_a_reorganisation_is_one_transaction(store):
     chain.mine(chain.transfer(ALICE, BOB, 1))
     rival.mine_to(3)
     bench.sync(chain)
-    before = store._environment.info()["last_txnid"]
+    before = store._tree._environment.info()["last_txnid"]
     bench.sync(rival)
-    assert store._environment.info()["last_txnid"] == before + 1
+    assert store._tree._environment.info()["last_txnid"] == before + 1
     assert verify_chain(store).tip == rival.head.tip.hash
 
 
