@@ -2,7 +2,7 @@
 
     python -m benchmarks.mixed_faults [--first SEED] [--runs N]
 
-A run takes about 5 s of one core. It exits 1 if an invariant breaks.
+A run takes about 4 s of one core. It exits 1 if an invariant breaks.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from actors.simulator.invariants import (
     check_tasks_end,
     list_honest_losses,
 )
-from actors.simulator.scenarios.faults import make_chaos
+from actors.simulator.scenarios.faults import inject_faults
 from actors.simulator.setting import REAL_AUDITS, ScenarioSetting, define_task
 from actors.simulator.simulation import OverdueError, Simulation
 from benchmarks.harness import save
@@ -40,28 +40,51 @@ _CANDIDATES = {
     "client-0": ("cheating-client",),
 }
 # The chain's deadlines are the preset's own, since a fine for missing a shortened one would show nothing.
-_PARAMS = replace(REAL_AUDITS, step_timeout_ms=LOCAL.step_timeout_ms, late_reveal_ms=LOCAL.late_reveal_ms)
+# Blocks and slots are what a run spends its time on, so the standing task makes no more than it needs.
+_PARAMS = replace(
+    REAL_AUDITS,
+    step_timeout_ms=LOCAL.step_timeout_ms,
+    late_reveal_ms=LOCAL.late_reveal_ms,
+    block_interval_ms=2_000,
+    client_block_interval_ms=2_000,
+    commitment_iterations=1,
+    standing_iteration_ms=700,
+    standing_slot_interval_ms=1_000,
+)
+# Faults begin in one of these phases. Training has the most that can go wrong.
+_PHASES = ("recruiting", "keying", "training", "training", "training", "evaluating")
 
 
 def draw_setting(seed: int) -> ScenarioSetting:
     random = Random(seed)
-    hosts = random.sample(sorted(_CANDIDATES), random.randint(1, 3))
+    choices = [(host, name) for host, names in _CANDIDATES.items() for name in names]
+    cheaters = dict(random.sample(choices, random.randint(1, 3)))
     definition = define_task(epochs=3)
     return ScenarioSetting(
         replace(definition, safeguards=FullAssurance("replicas")) if random.random() < 0.25 else definition,
         supervisors=4,
         params=_PARAMS,
         iteration_ms=80,
-        cheaters={host: CHEATERS[random.choice(_CANDIDATES[host])] for host in hosts},
+        cheaters={host: CHEATERS[name] for host, name in cheaters.items()},
         spare_supervisors=1,
     )
+
+
+def _strike(simulation: Simulation) -> None:
+    random = simulation.world.random
+    phase = random.choice(_PHASES)
+    simulation.wait_until(
+        lambda: simulation.records and simulation.task.phase in (phase, "closed"), f"the task is {phase}"
+    )
+    simulation.wait(random.randint(0, 2_000))
+    inject_faults(simulation, random.randint(1, 3))
 
 
 def run(seed: int) -> tuple[str, list[str]]:
     """The task's outcome, and the breaches. No fault excuses the loss of an honest stake here."""
     simulation = Simulation(draw_setting(seed), seed)
-    make_chaos(simulation)
     try:
+        _strike(simulation)
         simulation.finish()
     except OverdueError as overdue:
         return "overdue", [str(overdue)]

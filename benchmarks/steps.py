@@ -26,8 +26,7 @@ from actors.simulator.packet_filter import read_as
 from actors.simulator.world import World
 from benchmarks.harness import MINERS, read_fashion, read_task, save
 from benchmarks.simulated import train_simulated
-from chain.crypto import signed
-from chain.task.history import slots
+from chain.crypto import bls, signed, threshold
 from chain.task.history.messages import ItRes
 from chain.work.graph.executor import Executor
 from chain.work.model.backend_choice import choose_backend
@@ -78,8 +77,9 @@ class Stopwatch:
 
 def _forget_checks() -> None:
     """In one process, a role would find in these caches what other roles have checked."""
-    signed._recover.cache_clear()
-    slots._is_beacon.cache_clear()
+    signed._known_signers.clear()
+    for cached in (bls.verify, bls.parse_signature, threshold._interpolate):
+        cached.cache_clear()
 
 
 def _is_client_model(it: Engine | LayerRunner | Executor, *rest: Any) -> bool:

@@ -54,7 +54,7 @@ def is_usable_key(key: bytes) -> bool:
     return point is not None and point != G1Element()
 
 
-# Cached, because a beacon comes with its slot, with each block from that slot, and with the evidence for it.
+# Cached, because a pairing costs more than an iteration, and a slot is checked again with all that cites it.
 @lru_cache(maxsize=1_024)
 def verify(key: bytes, message: bytes, signature: bytes) -> bool:
     key_point, signature_point = parse_key(key), parse_signature(signature)

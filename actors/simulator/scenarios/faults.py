@@ -107,12 +107,17 @@ def _judge_pause(simulation: Simulation) -> None:
     expect_no_harm(simulation)
 
 
-def make_chaos(simulation: Simulation) -> None:
+def _make_chaos(simulation: Simulation) -> None:
+    inject_faults(simulation, _CHAOS_FAULTS, calm_ms=(2_000, 8_000))
+
+
+def inject_faults(simulation: Simulation, count: int, calm_ms: tuple[int, int] = (0, 0)) -> None:
+    """Crashes and partitions of random hosts, one after another, on a network that loses packets."""
     world, random = simulation.world, simulation.world.random
     world.conditions = NetworkConditions(delay_ms=(1, 80), loss=0.05, duplication=0.05)
     simulation.event_log.note("packets are delayed by up to 80 ms; 5% are lost and 5% come twice")
-    simulation.wait(random.randint(2_000, 8_000))
-    for _ in range(_CHAOS_FAULTS):
+    simulation.wait(random.randint(*calm_ms))
+    for _ in range(count):
         victims = random.sample(list(world.hosts), random.randint(1, 4))
         if random.random() < 0.3:
             simulation.partition(victims)
@@ -163,5 +168,5 @@ CHAOS = Scenario(
     "Packets are late, lost and doubled, while hosts of every role crash, restart and are cut off.",
     ScenarioSetting(iteration_ms=80),
     expect_delivery,
-    make_chaos,
+    _make_chaos,
 )

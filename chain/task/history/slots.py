@@ -1,7 +1,7 @@
 """Slots: the pages of a task's history, each chained to the last and sealed by the supervisors."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Annotated
 
 from msgspec import Meta
@@ -132,8 +132,4 @@ def compute_entries_root(entries: Sequence[SlotEntry]) -> bytes:
 def check_beacon(header: SlotHeader, beacon: bytes, session: bytes, committees: Sequence[Committee]) -> None:
     require(header.session == session, Reason.WRONG_SESSION)
     require(header.committee < len(committees), Reason.FALSE_BEACON, "unknown committee")
-    require(_is_beacon(committees[header.committee].group_key, header.hash, beacon), Reason.FALSE_BEACON)
-
-
-# Cached, because a pairing costs more than an iteration, and a slot is checked again with all that cites it.
-_is_beacon = lru_cache(maxsize=1_024)(bls.verify)
+    require(bls.verify(committees[header.committee].group_key, header.hash, beacon), Reason.FALSE_BEACON)
