@@ -10,6 +10,8 @@ import numba
 from blake3 import blake3
 from filelock import BaseFileLock, FileLock
 
+from chain.work.backends.spare_cache import find_spare_cache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # How long a process waits for the compile lock, which is longer than any kernel takes. After that the holder
@@ -27,11 +29,27 @@ def kernel(function: F) -> F:
     # Numba caches a kernel under this name, and would not notice a change to code that the kernel takes from
     # another file. With a digest of the sources in the name, no stale kernel is ever loaded.
     function.__qualname__ += f"_{_digest_sources()}"
+    dispatcher = numba.njit(**options)(function)
+    if _enable_cache(dispatcher, None) or (
+        (spare := find_spare_cache()) and _enable_cache(dispatcher, spare)
+    ):
+        _take_turns(dispatcher)
+    return cast(F, dispatcher)
+
+
+def _enable_cache(dispatcher: Any, folder: str | None) -> bool:
+    """In `folder`, or where Numba chooses. The setting is put back, since the user's own code shares it."""
+    settings: Any = numba.config
+    before = settings.CACHE_DIR
+    settings.CACHE_DIR = folder or before
     try:
-        return cast(F, _take_turns(numba.njit(cache=True, **options)(function)))
+        dispatcher.enable_caching()
     except RuntimeError:
         # Numba found no folder that it may write to.
-        return cast(F, numba.njit(**options)(function))
+        return False
+    finally:
+        settings.CACHE_DIR = before
+    return True
 
 
 def inlined(function: F) -> F:
@@ -57,7 +75,7 @@ def _open_lock(folder: str) -> BaseFileLock:
     return FileLock(f"{folder}/compiling.lock", timeout=_TURN_SECONDS)
 
 
-def _take_turns(dispatcher: Any) -> Any:
+def _take_turns(dispatcher: Any) -> None:
     """Make the processes of one machine compile a kernel one at a time, under a file lock.
 
     On a first run every miner and verifier wants the same kernels at once. Side by side they would take so
@@ -78,4 +96,3 @@ def _take_turns(dispatcher: Any) -> Any:
             return load_or_compile(signature)
 
     dispatcher.compile = compile_in_turn
-    return dispatcher
