@@ -9,6 +9,7 @@ from actors.cluster.errors import ClusterError
 from actors.roles.catalogue import find_role
 from actors.roles.client.jobs import JobStatus
 from actors.roles.client.role import Client
+from actors.roles.miner.role import Miner
 from actors.roles.replica import queries
 from actors.roles.replica.activity import BlockActivity
 from chain.codec import decode
@@ -171,9 +172,18 @@ class Job:
         namer = NodeNamer(deployment.read_nodes(), deployment.home)
         memo = decode_memo(job.memo)
         rules = RULEBOOK.find(self._read(Client.read_rules_version, self._key))
-        return assemble_result(
+        result = assemble_result(
             deployment.genesis, rules, namer, task, slots, model, memo, self._fetch_extras(task)
         )
+        result._summary["backends"] = self._ask_backends(task)
+        return result
+
+    def _ask_backends(self, task: TaskRecord) -> dict[str, list[str]]:
+        """By the miners' own word, since all back ends give the same bits. One that is away is left out."""
+        seated = {seat.node for seat in task.seats if seat.role == "miner"}
+        miners = [name for name, node in self._deployment.read_nodes().items() if node in seated]
+        answers = self._deployment.ask_each(miners, Miner.list_backends, task.id)
+        return {name: list(answers[name]) for name in miners if answers.get(name)}
 
     def _read_weight(self, weight_hash: bytes) -> Any:
         """From the agent's own files if they are on this machine, which saves a copy."""

@@ -32,6 +32,7 @@ from pouw_ray.wallet import Wallet
 
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
+    from actors.cluster.role_actor import ActorHealth
 
 
 class NotRunning(InputError):  # noqa: N818
@@ -232,25 +233,7 @@ class Network:
         """Where the chain stands, and the health of each node, as a dict that is ready for JSON."""
         nodes = self._deployment.read_nodes()
         health = self._deployment.check_health(nodes)
-        described = [
-            {
-                "name": name,
-                "role": find_role(name),
-                "address": format_address(nodes[name]),
-                "is_up": bool(its and its.is_running),
-            }
-            | (
-                {"machine": its.machine, "pid": its.pid, "faults": its.faults, "error": its.error or None}
-                if its
-                else {}
-            )
-            | (
-                {"group_size": its.group_size, "group_rounds": its.group_rounds}
-                if its and find_role(name) == "replica"
-                else {}
-            )
-            for name, its in health.items()
-        ]
+        described = [_describe_node(name, nodes[name], its) for name, its in health.items()]
         return {"address": self.address, "home": str(self.home), **self.chain.head(), "nodes": described}
 
     def close(self) -> None:
@@ -276,6 +259,24 @@ class Network:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.close()
+
+
+def _describe_node(name: str, node: bytes, health: "ActorHealth | None") -> dict[str, Any]:
+    role, is_up = find_role(name), bool(health and health.is_running)
+    described: dict[str, Any] = {"name": name, "role": role, "address": format_address(node), "is_up": is_up}
+    if health is None:
+        return described
+    described |= {"machine": health.machine, "pid": health.pid, "faults": health.faults}
+    described |= {
+        "error": health.error or None,
+        "gpus": list(health.gpus),
+        "gpu_error": health.gpu_error or None,
+    }
+    if role == "replica":
+        described |= {"group_size": health.group_size, "group_rounds": health.group_rounds}
+    if role == "miner":
+        described["backend"] = health.backend or None
+    return described
 
 
 def stop_network(home: Path, address: str | None) -> bool:

@@ -7,19 +7,25 @@ import shutil
 import site
 import socket
 import tempfile
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from subprocess import Popen
 
 import psutil
 import ray
 
-from actors.cluster import forking, ray_internals
+from actors.cluster import forking, ray_internals, sizing
 from actors.cluster.errors import ClusterRefusedError, UnsuitableClusterError
+from actors.cluster.placement import MAX_MEMORY_BYTES
+from actors.runtime.memory import measure_memory
 
-_OBJECT_STORE_BYTES = 2 << 30
+# Agents of wallets that are opened later need room too.
+_SPARE_ACTORS = 1_024
 # Roles inherit these from an embedded Ray. Each computes on one thread, and there are many of them.
 _ROLE_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -48,6 +54,39 @@ def _without_stderr() -> Iterator[None]:
         os.close(saved)
 
 
+def _run_in_lasting_thread(start: Callable[[], None], ended: threading.Event) -> None:
+    """Linux kills Ray's processes when the thread that started them ends, as a web request's soon does."""
+    if threading.current_thread() is threading.main_thread():
+        start()
+        return
+    started: Future[None] = Future()
+
+    def start_and_stay() -> None:
+        try:
+            start()
+        except BaseException as error:
+            started.set_exception(error)
+        else:
+            started.set_result(None)
+        ended.wait()
+
+    threading.Thread(target=start_and_stay, name="pouw-ray", daemon=True).start()
+    started.result()
+
+
+def _find_cache_folder(otherwise: Path) -> str:
+    # A container's user may have no home.
+    with suppress(RuntimeError):
+        return os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache")
+    return str(otherwise)
+
+
+def check_room(actors: int, is_detached: bool) -> None:
+    """Refuse a Ray of our own that would not fit. On any other Ray, placement does the checking."""
+    if is_detached or not ray.is_initialized():
+        sizing.check_room(measure_memory(), actors, forking.can_fork())
+
+
 class RayConnection:
     """This process's link to Ray. Without an address it starts an embedded Ray, which `close` ends.
 
@@ -61,16 +100,19 @@ class RayConnection:
         self._folder: Path | None = None
         self._processes: list[psutil.Process] = []
         self._fork_server: Popen[bytes] | None = None
-        self._patches = ExitStack()
+        self._patches, self._ended = ExitStack(), threading.Event()
         if not self._is_own:
             return
         token = token or (secrets.token_hex(32) if address is None else None)
         self._patches.enter_context(ray_internals.remarks_to_log())
         try:
             ray_internals.forget_auth_token()
-            with ray_internals.environment({"RAY_AUTH_TOKEN": token} if token else {}):
+            with (
+                ray_internals.environment({"RAY_AUTH_TOKEN": token} if token else {}),
+                ray_internals.without_uv_hook(),
+            ):
                 if address is None:
-                    self._start(actors)
+                    _run_in_lasting_thread(partial(self._start, actors), self._ended)
                 else:
                     self._connect(address)
         except BaseException:
@@ -126,7 +168,7 @@ class RayConnection:
             **_QUIET_ENVIRONMENT,
             "HOME": str(folder),
             "PYTHONUSERBASE": site.getuserbase(),
-            "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
+            "XDG_CACHE_HOME": _find_cache_folder(otherwise=folder),
             "RAY_prestart_worker_first_driver": "0",
             "RAY_enable_worker_prestart": "0",
         }
@@ -139,7 +181,10 @@ class RayConnection:
                     ray.init(
                         "local",
                         num_cpus=max(os.cpu_count() or 1, actors // 4),
-                        object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().total // 8),
+                        object_store_memory=sizing.size_object_store(measure_memory()),
+                        # Roles reserve what they take on a cluster. Here they are forks and share most of
+                        # it, so `check_room` decides what fits, and Ray's own count must never refuse.
+                        _memory=(actors + _SPARE_ACTORS) * MAX_MEMORY_BYTES,
                         include_dashboard=False,
                         logging_level=logging.ERROR,
                         log_to_driver=False,
@@ -167,6 +212,7 @@ class RayConnection:
                     process.kill()
             if self._fork_server is not None:
                 self._fork_server.communicate()
+            self._ended.set()
             _wait_for_end(started)
             if self._folder is not None:
                 shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,8 +1,10 @@
 """Starting a network's actors, calling them, and stopping them. After the start nobody conducts them."""
 
 import secrets
+import shlex
 import shutil
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -12,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.cluster import directory
 from actors.cluster.errors import ClusterError, UnsuitableClusterError
-from actors.cluster.placement import Machine, Placement, check_standing_members, place_roles
+from actors.cluster.placement import Machine, Placement, check_standing_members, find_homes, place_roles
 from actors.cluster.ray_internals import read_free_resources
 from actors.cluster.role_actor import ActorHealth, RoleActor
 from actors.core.context import RoleSetup
@@ -36,7 +38,8 @@ Overrides = Mapping[str, Callable[[RoleSetup], Role]]
 _START_SECONDS = 60
 _CALL_SECONDS = 120
 _QUERY_SECONDS = 5
-_ERASE_SECONDS = 20
+_POLL_SECONDS = 2
+_ERRAND_SECONDS = 20
 _MAX_PENDING_CALLS = 4_096
 
 _RemoteRoleActor: Any = ray.remote(RoleActor)
@@ -104,14 +107,41 @@ class Deployment:
                 return result
         raise ClusterError(f"no chain replica answers{fault}")
 
-    def _ask(
-        self, name: str, function: Callable[..., Any], arguments: Sequence[object], seconds: float
-    ) -> Any:
+    def _check_release(self) -> None:
         if not self._is_this_release:
             raise UnsuitableClusterError(
                 "this network was started by another release of pouw-ray; stop it with `pouw network down`, "
                 "and start it again with the newer of the two"
             )
+
+    def ask_each(
+        self,
+        names: Iterable[str],
+        method: Callable[Concatenate[Any, P], T],
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> dict[str, T]:
+        """Like `call`, for several nodes at once. Those that do not answer soon are left out."""
+        answers = self._gather(
+            names, lambda actor: actor.ask.remote(method.__name__, calls.pack_arguments(args)), _POLL_SECONDS
+        )
+        return {name: calls.read_answer(method, answered) for name, answered in answers.items()}
+
+    def _gather(self, names: Iterable[str], call: Callable[[Any], Any], seconds: float) -> dict[str, Any]:
+        self._check_release()
+        asked, answers = {}, {}
+        for name in names:
+            with suppress(ClusterError, ray.exceptions.RayError):
+                asked[call(self._find(name))] = name
+        for reference in _wait_for(asked, seconds):
+            with suppress(ray.exceptions.RayError):
+                answers[asked[reference]] = ray.get(reference)
+        return answers
+
+    def _ask(
+        self, name: str, function: Callable[..., Any], arguments: Sequence[object], seconds: float
+    ) -> Any:
+        self._check_release()
         try:
             answered = ray.get(
                 self._find(name).ask.remote(function.__name__, calls.pack_arguments(arguments)),
@@ -129,14 +159,8 @@ class Deployment:
     ) -> dict[str, ActorHealth | None]:
         """The health of each of these nodes, or None for one that does not answer in time."""
         health: dict[str, ActorHealth | None] = dict.fromkeys(names)
-        asked = {}
-        for name in health:
-            with suppress(ClusterError, ray.exceptions.RayError):
-                asked[self._find(name).check_health.remote()] = name
-        for reference in ray.wait(list(asked), num_returns=len(asked), timeout=seconds)[0] if asked else ():
-            with suppress(ray.exceptions.RayError):
-                health[asked[reference]] = decode(ActorHealth, ray.get(reference))
-        return health
+        answers = self._gather(health, lambda actor: actor.check_health.remote(), seconds)
+        return health | {name: decode(ActorHealth, answered) for name, answered in answers.items()}
 
     def start_client(self, name: str, passphrase: str | None) -> None:
         """A wallet's agent runs on the machine where the wallet's key is."""
@@ -161,19 +185,51 @@ def _remove_folder(path: Path) -> None:
     shutil.rmtree(path, ignore_errors=True)
 
 
+def _list_keyed(path: Path) -> list[str]:
+    return Home(path).list_keyed()
+
+
+def _run_elsewhere(errand: Callable[[Path], T], home: Home) -> dict[str, T | None]:
+    """What `errand` gives for the home on each of the cluster's other machines, or None if it fails there."""
+    remote: Any = ray.remote(num_cpus=0, max_retries=0)(errand)
+    others = {machine.address for machine in list_machines()} - {ray.util.get_node_ip_address()}
+    asked = {remote.options(resources={f"node:{it}": 0.001}).remote(home.path): it for it in others}
+    answers: dict[str, T | None] = dict.fromkeys(others)
+    for reference in _wait_for(asked, _ERRAND_SECONDS):
+        with suppress(ray.exceptions.RayError):
+            answers[asked[reference]] = ray.get(reference)
+    return answers
+
+
+def _wait_for(references: Collection[Any], seconds: float) -> list[Any]:
+    """Those that are ready in time."""
+    return ray.wait(list(references), num_returns=len(references), timeout=seconds)[0] if references else []
+
+
 def erase_elsewhere(home: Home) -> None:
     """Remove a throwaway home from the cluster's other machines, as far as they answer."""
-    remove: Any = ray.remote(num_cpus=0, max_retries=0)(_remove_folder)
-    others = {machine.address for machine in list_machines()} - {ray.util.get_node_ip_address()}
-    removals = [remove.options(resources={f"node:{it}": 0.001}).remote(home.path) for it in others]
-    with suppress(ray.exceptions.RayError):
-        ray.get(removals, timeout=_ERASE_SECONDS)
+    _run_elsewhere(_remove_folder, home)
+
+
+def _locate_nodes(home: Home, charter: Charter | None, here: str) -> dict[str, str]:
+    recorded = {entry.name: entry.machine for entry in charter.nodes} if charter else {}
+    keys = {here: home.list_keyed()}
+    # Asking takes a worker on each machine, so it is done only if the charter and this folder disagree.
+    if any(recorded.get(name) != here for name in keys[here] if find_role(name) != "client"):
+        for address, held in _run_elsewhere(_list_keyed, home).items():
+            keys[address] = [name for name in recorded if recorded[name] == address] if held is None else held
+    return find_homes(recorded, keys, here)
 
 
 def _stop(names: Iterable[str]) -> None:
     for actor in filter(None, map(directory.find_actor, list(names))):
         ray.kill(actor)
     directory.clear()
+
+
+def _is_under_uv_hook() -> bool:
+    """It is on only if the user's program called `ray.init`. This machine's nodes can do without it."""
+    return " run " in ray.get_runtime_context().runtime_env.get("py_executable", "")
 
 
 def _spawn(name: str, home: Home, place: Placement, make_role: object, is_detached: bool) -> Any:
@@ -184,6 +240,8 @@ def _spawn(name: str, home: Home, place: Placement, make_role: object, is_detach
     else:
         # By address, so that the role returns to its key and store when that machine rejoins.
         options["resources"] = {f"node:{machine.address}": 0.001}
+    if machine.address == ray.util.get_node_ip_address() and _is_under_uv_hook():
+        options["runtime_env"] = {"py_executable": shlex.quote(sys.executable)}
     return _RemoteRoleActor.options(
         name=name,
         namespace=directory.NAMESPACE,
@@ -204,12 +262,8 @@ def launch(
     """Start these nodes. A home without a genesis block gets one with these parameters."""
     _stop(directory.read_nodes())
     charter = home.read_charter()
-    homes = {entry.name: entry.machine for entry in charter.nodes} if charter else {}
     here = ray.util.get_node_ip_address()
-    # A key that is in this machine's home is here, whatever address the machine had before.
-    homes |= dict.fromkeys(
-        [*home.list_keyed(), *(name for name in names if find_role(name) == "client")], here
-    )
+    homes = _locate_nodes(home, charter, here) | {name: here for name in names if find_role(name) == "client"}
     places = place_roles(names, list_machines(), homes)
     check_standing_members(places, homes)
     try:

@@ -1,7 +1,6 @@
 """Which machine each role runs on, and what it asks Ray for."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from actors.cluster.errors import UnsuitableClusterError
@@ -11,11 +10,13 @@ from chain.crypto.threshold import compute_threshold
 
 _MIB = 1 << 20
 # Roles mostly wait, so they reserve little. These figures only keep a cluster from being overfilled.
-_CPUS = {"miner": 0.2}
+# A wallet's agent must run where its key is, and a cluster's head often offers no CPUs.
+_CPUS = {"miner": 0.2, "client": 0.0}
 _OTHER_CPUS = 0.02
 _MEMORY_BYTES = {"supervisor": 100 * _MIB, "client": 100 * _MIB}
-_OTHER_MEMORY_BYTES = 200 * _MIB
-_GPU_ROLES = ("miner", "verifier")
+MAX_MEMORY_BYTES = 200 * _MIB
+# Ray counts resources in these parts of a whole.
+_GPU_PARTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -57,15 +58,52 @@ def place_roles(
     ):
         allowed = [machine for machine in machines if machine.address == homes.get(name)] or machines
         chosen[name] = _choose(name, allowed, chosen)
-    on_gpus = Counter(machine for name, machine in chosen.items() if find_role(name) in _GPU_ROLES)
-    places = {}
-    for name in names:
-        machine = chosen[name]
-        shares_gpu = find_role(name) in _GPU_ROLES and machine.gpus >= 1
-        # A share cannot straddle two GPUs, so each GPU is cut into a whole number of them.
-        gpus = 100 // -(-on_gpus[machine] // int(machine.gpus)) / 100 if shares_gpu else 0.0
-        places[name] = Placement(machine, _count_cpus(name), gpus, _count_memory(name))
-    return places
+    gpus = {name: share for machine in machines for name, share in _share_gpus(machine, chosen).items()}
+    return {
+        name: Placement(chosen[name], _count_cpus(name), gpus.get(name, 0.0), _count_memory(name))
+        for name in names
+    }
+
+
+def _share_gpus(machine: Machine, chosen: Mapping[str, Machine]) -> dict[str, float]:
+    """Miners come first. Verifiers mostly wait, so they get only the GPUs that no miner needs."""
+    shares: dict[str, float] = {}
+    spare = int(machine.gpus)
+    for role in ("miner", "verifier"):
+        tenants = [name for name, its in chosen.items() if its is machine and find_role(name) == role]
+        if tenants and spare > 0:
+            shares.update(zip(tenants, _cut_gpus(spare, len(tenants)), strict=True))
+        spare -= len(tenants)
+    return shares
+
+
+def _cut_gpus(gpus: int, tenants: int) -> list[float]:
+    """A share for each tenant, such that no GPU is idle while another is shared.
+
+    Ray packs shares onto as few GPUs as it can, in whichever order they come. With fractions of two sizes it
+    could leave no room for the last one. So some tenants get a whole GPU, and the others equal fractions.
+    """
+    if tenants <= gpus:
+        return [1.0] * tenants
+    sharers = -(-tenants // gpus)
+    whole = (gpus * sharers - tenants) // (sharers - 1)
+    return [1.0] * whole + [_GPU_PARTS // sharers / _GPU_PARTS] * (tenants - whole)
+
+
+def find_homes(recorded: Mapping[str, str], keys: Mapping[str, Collection[str]], here: str) -> dict[str, str]:
+    """Where each node must run, from the charter's machines and the keys that machines were seen to hold.
+
+    The charter decides, since on a shared file system every machine sees every key. It yields only if its
+    machine is gone or lacks the key, and the key is here, as when this machine has a new address. A key that
+    all machines hold then ties its node to none.
+    """
+    homes = dict(recorded)
+    for name in keys[here]:
+        if name not in keys.get(recorded.get(name, ""), ()):
+            homes[name] = here
+            if len(keys) > 1 and all(name in held for held in keys.values()):
+                del homes[name]
+    return homes
 
 
 def _part_replicas(names: Sequence[str], homes: Mapping[str, str]) -> dict[str, str]:
@@ -95,7 +133,7 @@ def _count_cpus(name: str) -> float:
 
 
 def _count_memory(name: str) -> int:
-    return _MEMORY_BYTES.get(find_role(name), _OTHER_MEMORY_BYTES)
+    return _MEMORY_BYTES.get(find_role(name), MAX_MEMORY_BYTES)
 
 
 def _choose(name: str, machines: Sequence[Machine], chosen: Mapping[str, Machine]) -> Machine:
@@ -112,15 +150,16 @@ def _choose(name: str, machines: Sequence[Machine], chosen: Mapping[str, Machine
     def rank(machine: Machine) -> tuple[bool, float, int]:
         tenants = list_tenants(machine)
         fellows = sum(find_role(other) == role for other in tenants)
-        capacity = (machine.gpus or machine.cpus) if role == "miner" else 1
-        return role in _GPU_ROLES and not machine.gpus, fellows / capacity, len(tenants)
+        if role != "miner":
+            return False, fellows, len(tenants)
+        return machine.gpus < 1, fellows / (int(machine.gpus) or machine.cpus), len(tenants)
 
     roomy = list(filter(has_room, machines))
     if not roomy:
         cpus, memory = sum(it.cpus for it in machines), sum(it.memory_bytes for it in machines) / (1 << 30)
         raise UnsuitableClusterError(
             f"the cluster is too small: its {round(cpus, 1):g} free CPUs and {memory:.1f} GiB leave no room "
-            f"for {name} (a miner takes {_CPUS['miner']} CPUs and {_OTHER_MEMORY_BYTES // _MIB} MiB); "
+            f"for {name} (a miner takes {_CPUS['miner']} CPUs and {MAX_MEMORY_BYTES // _MIB} MiB); "
             "ask for fewer miners or add machines"
         )
     return min(roomy, key=rank)

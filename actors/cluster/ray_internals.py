@@ -74,6 +74,15 @@ def on_loopback() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_uv_hook() -> Iterator[None]:
+    """Under `uv run`, Ray would copy the working folder, and have uv make a new environment there."""
+    module, name = "ray._private.ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+    _find(module, name)
+    with _replaced(import_module(module), name, False):
+        yield
+
+
 def forget_auth_token() -> None:
     """Ray keeps the first token that a process loads, and each network has a token of its own."""
     _find("ray._raylet", "AuthenticationTokenLoader").instance().reset_cache()

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
@@ -20,8 +21,10 @@ from actors.core.context import RoleSetup
 from actors.core.role import Role
 from actors.roles.catalogue import ROLES, find_role
 from actors.roles.founding import cut_standing_data
+from actors.roles.miner.role import Miner
 from actors.roles.replica import queries
 from actors.runtime import calls
+from actors.runtime.gpu import GpuShare
 from actors.runtime.home import Home, HomeError, lock_folder, unlock
 from actors.runtime.ipc import IpcListener
 from actors.runtime.runner import RoleRunner
@@ -54,6 +57,11 @@ class ActorHealth(Record, frozen=True):
     group_rounds: int
     # Whether its store held more than a format version when this process opened it.
     has_past: bool
+    # The GPUs that Ray gave it, and why it does not use them, if so.
+    gpus: tuple[str, ...]
+    gpu_error: str
+    # For a miner: the back end with which it trains, or last trained.
+    backend: str
 
 
 class RoleActor:
@@ -68,6 +76,7 @@ class RoleActor:
         self._node, self._error, self._has_past = b"", "", False
         # Packets are sent and forgotten. Ray would log an error for each one that a dead peer misses.
         os.environ["RAY_IGNORE_UNHANDLED_ERRORS"] = "1"
+        self._gpu, self._backend = GpuShare(tuple(map(str, ray.get_gpu_ids()))), ""
         tune_process()
         self._lock: IO[bytes] | None = None
         # The process that this one replaces may take a moment to end.
@@ -138,31 +147,41 @@ class RoleActor:
             self._store,
             (),
             cut_standing_data()[1],
-            bool(ray.get_gpu_ids()),
             weights=self._home.open_weights(),
         )
         machine = ray.get_runtime_context().get_node_id()
         transport, listener = RayTransport(machine), IpcListener(machine, self._node)
-        on_step = Metrics(self._name, transport).record
-        runner = RoleRunner(self._make_role, setup, self._store, transport, listener, on_step)
+        on_step = partial(self._note_step, Metrics(self._name, transport))
+        runner = RoleRunner(self._make_role, setup, self._store, transport, listener, self._gpu, on_step)
         if find_role(self._name) == "replica":
             self._group = ReplicaGroup(self._node, runner.deliver)
             transport.gossip = self._group.publish
         self._runner = runner
         runner.start()
 
+    def _note_step(self, metrics: Metrics, role: Role, packets: int) -> None:
+        metrics.record(role, packets)
+        if isinstance(role, Miner):
+            self._backend = role.backend
+
     def check_health(self) -> bytes:
         self._retry()
         runner, group = self._runner, self._group
-        error = self._error or (runner.error if runner else "")
-        size, rounds = (group.size, group.rounds) if group else (0, 0)
-        machine, faults = ray.util.get_node_ip_address(), runner.faults if runner else 0
-        is_running = runner is not None and not runner.has_stopped
-        return encode(
-            ActorHealth(
-                self._node, machine, os.getpid(), is_running, error, faults, size, rounds, self._has_past
-            )
+        health = ActorHealth(
+            node=self._node,
+            machine=ray.util.get_node_ip_address(),
+            pid=os.getpid(),
+            is_running=runner is not None and not runner.has_stopped,
+            error=self._error or (runner.error if runner else ""),
+            faults=runner.faults if runner else 0,
+            group_size=group.size if group else 0,
+            group_rounds=group.rounds if group else 0,
+            has_past=self._has_past,
+            gpus=self._gpu.ids,
+            gpu_error=self._gpu.error,
+            backend=self._backend,
         )
+        return encode(health)
 
     def deliver(self, *packets: bytes) -> None:
         if self._runner is not None:

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import IO, TypeVar
 
+import psutil
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
@@ -18,6 +19,10 @@ from chain.errors import Invalid
 from chain.ledger.types.genesis import Genesis
 
 HOME_VERSION = 1
+_NETWORK_FILE_SYSTEMS = {
+    *("nfs", "nfs4", "cifs", "smb3", "afs", "ceph", "lustre", "gpfs", "beegfs"),
+    *("fuse.sshfs", "fuse.glusterfs", "fuse.ceph-fuse", "fuse.gcsfuse", "fuse.s3fs", "fuse.rclone"),
+}
 
 R = TypeVar("R", bound=Record)
 
@@ -87,6 +92,14 @@ class Home:
 
     def find_store(self, name: str) -> Path:
         return self.find_folder(name) / "store"
+
+    def find_network_file_system(self) -> str | None:
+        """The kind of file system that holds the stores, if it is one that other machines serve."""
+        folder = (self.path / "nodes").resolve()
+        # Of mounts at one place the last counts, as when an automounter puts NFS over its own stub.
+        kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+        kind = next((kinds[place] for place in (folder, *folder.parents) if place in kinds), None)
+        return kind if kind in _NETWORK_FILE_SYSTEMS else None
 
     def open_weights(self) -> WeightFolder:
         return WeightFolder(self.path / "weights")

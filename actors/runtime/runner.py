@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from actors.core.context import RoleSetup, StepResult
 from actors.core.role import Role
+from actors.runtime.gpu import GpuShare
 from actors.runtime.ipc import IpcListener
 from actors.runtime.store import LmdbStore, StoreError
 from actors.runtime.transport import Transport
@@ -38,10 +39,11 @@ class RoleRunner:
         store: LmdbStore,
         transport: Transport,
         listener: IpcListener,
+        gpu: GpuShare,
         on_step: Callable[[Role, int], None],
     ) -> None:
         """`on_step` sees the role after each step, with the number of packets that it took in."""
-        self._make_role, self._setup, self._store = make_role, setup, store
+        self._make_role, self._setup, self._store, self._gpu = make_role, setup, store, gpu
         self._transport, self._listener, self._on_step = transport, listener, on_step
         # When it overflows the oldest packets are lost, and their senders repeat what still matters.
         self._inbox: deque[bytes] = deque(maxlen=_MAX_INBOX)
@@ -80,7 +82,8 @@ class RoleRunner:
                 logger.exception("the role failed, and starts again from its store")
                 self.faults += 1
                 self._has_written = False
-                self.error = str(error) if isinstance(error, StoreError) else f"{error!r}; see its log"
+                if not self._gpu.give_up_after(error):
+                    self.error = str(error) if isinstance(error, StoreError) else f"{error!r}; see its log"
                 while self._orders:
                     self._orders.popleft()[1].set_exception(error)
                 time.sleep(_PAUSE_AFTER_FAULT_SECONDS)
@@ -94,7 +97,7 @@ class RoleRunner:
 
     def _drive(self) -> None:
         replicas = self._transport.list_replicas()
-        role = self._make_role(replace(self._setup, replicas=replicas))
+        role = self._make_role(replace(self._setup, replicas=replicas, has_gpu=self._gpu.is_usable))
         self._transport.clear_cache()
         wake_ms = 0
         while self._transport.list_replicas() == replicas:

@@ -15,7 +15,7 @@ time. docs/arithmetic.md has the rules. Start reading at `training/engine.py`, t
 To add an operation, write one subclass of `Operation` in `graph/operations/`. docs/graphs.md has the steps.
 """
 
-from chain.work.backends import Backend, report_backends
+from chain.work.backends import Backend, report_backend, report_backends, retire_backend
 from chain.work.config.optimizers import OPTIMIZERS, Adam, AdamW, Optimizer, Sgd
 from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule, WarmupLinear
 from chain.work.config.training_config import (
@@ -143,7 +143,9 @@ __all__ = [
     "predict",
     "random_uniform",
     "read_no_weight",
+    "report_backend",
     "report_backends",
+    "retire_backend",
     "unpack_message_map",
     "warm_up",
 ]

@@ -73,7 +73,7 @@ def down(home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json
 def _show(found: dict[str, Any], as_json: bool) -> None:
     figures = {"Ray": found["address"], "Home": found["home"], "Height": found["height"], "Tip": found["tip"]}
     rows = [
-        (it["name"], it["is_up"], it.get("machine"), str(it.get("pid", "")), it.get("error"))
+        (it["name"], it["is_up"], it.get("machine"), str(it.get("pid", "")), *_describe_hardware(it))
         for it in found["nodes"]
     ]
     report(
@@ -81,5 +81,11 @@ def _show(found: dict[str, Any], as_json: bool) -> None:
         {"running": True, **found},
         make_list(figures),
         "",
-        make_table(("Node", "Up", "Machine", "PID", ""), rows),
+        make_table(("Node", "Up", "Machine", "PID", "GPU", "Back end", ""), rows),
     )
+
+
+def _describe_hardware(node: dict[str, Any]) -> tuple[str, str, str]:
+    """Its GPU, its back end, and what is wrong."""
+    unused = f"its GPU is not used: {node['gpu_error']}" if node.get("gpu_error") else ""
+    return ",".join(node.get("gpus", ())), node.get("backend") or "", node.get("error") or unused

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import tempfile
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,11 +40,13 @@ def bring_up(
     is_scratch: bool,
 ) -> tuple["Deployment", str]:
     """Returns the network and its Ray's address. What must be undone at the end is added to `cleanup`."""
-    from actors.cluster.connection import RayConnection
+    from actors.cluster.connection import RayConnection, check_room
     from actors.cluster.deployment import Deployment, erase_elsewhere, launch
 
     if (running := daemon.read_link(home)) and running.pid:
         raise InputError(f"a network is running on {home.path} already; connect to it, or stop it first")
+    if address is None:
+        check_room(len(names), detached)
     with ExitStack() as on_failure:
         link = daemon.start_daemon(home, len(names)) if detached and address is None else None
         if link:
@@ -67,6 +70,8 @@ def bring_up(
             (on_failure if detached else cleanup).callback(deployment.stop)
         if detached and link is None:
             daemon.write_link(home, daemon.DaemonInfo(connection.address))
+        _warn_of_shared_home(home)
+        _warn_of_unused_gpus(deployment, names)
         if not is_new:
             _fund_newcomers(deployment)
         on_failure.pop_all()
@@ -77,6 +82,30 @@ def make_scratch_home(cleanup: ExitStack) -> Path:
     path = Path(tempfile.mkdtemp(prefix="pouw-home-"))
     cleanup.callback(shutil.rmtree, path, ignore_errors=True)
     return path
+
+
+def _warn_of_shared_home(home: Home) -> None:
+    """LMDB maps its files into memory and locks them, and a network file system keeps neither promise."""
+    charter, keyed = home.read_charter(), home.list_keyed()
+    # A replica that has moved leaves its old key behind, so it proves nothing.
+    nodes = [it for it in charter.nodes if find_role(it.name) != "replica"] if charter else []
+    is_shared = len({entry.machine for entry in nodes if entry.name in keyed}) > 1
+    if kind := home.find_network_file_system() or (is_shared and "shared by several machines"):
+        logger.warning(
+            "%s is on a network file system (%s), but LMDB stores must not be on NFS or the like, which can "
+            "corrupt them; use a home on each machine's own disk",
+            home.path,
+            kind,
+        )
+
+
+def _warn_of_unused_gpus(deployment: "Deployment", names: list[str]) -> None:
+    by_reason = defaultdict(list)
+    for name, health in deployment.check_health(names).items():
+        if health and health.gpu_error:
+            by_reason[health.gpu_error].append(name)
+    for reason, nodes in by_reason.items():
+        logger.warning("%s will compute on the CPU, and not on a GPU: %s", ", ".join(nodes), reason)
 
 
 def _fund_newcomers(deployment: "Deployment") -> None:

@@ -41,7 +41,7 @@ def examine() -> dict[str, Any]:
         for found in report_backends()
     ]
     versions = {name: version(name) for name in ("pouw-ray", "ray", "torch", "numba", "numpy")}
-    return {"chosen": choose_backend(_CONFIG).name, "backends": backends, "versions": versions}
+    return {"chosen": choose_backend().name, "backends": backends, "versions": versions}
 
 
 def _measure(name: str) -> int:

@@ -6,6 +6,10 @@ from actors.roles.miner.block_producer import BlockProducer
 from actors.roles.miner.session import MinerSession
 from actors.roles.participant.role import Participant
 from chain.ledger.types.task_record import TaskRecord
+from chain.storage import Table
+
+# By task: the back ends with which this miner trained it, in order. A client may ask long after the end.
+_BACKENDS = Table(b"K", tuple[str, ...])
 
 
 class Miner(Participant[MinerSession]):
@@ -18,6 +22,8 @@ class Miner(Participant[MinerSession]):
     def __init__(self, setup: RoleSetup) -> None:
         super().__init__(setup)
         self.block_producer = self.block_producer_class(self.context, self.link)
+        # That of its newest client's task, or else of the standing task.
+        self.backend = ""
 
     def open_session(self, task: TaskRecord) -> MinerSession | None:
         if self.context.node not in (*task.terms.miners, *task.list_seated("miner")):
@@ -32,6 +38,21 @@ class Miner(Participant[MinerSession]):
             self.block_producer.receive(sender, message)
         else:
             super().receive(sender, message)
+
+    def follow(self, view: wire.View) -> None:
+        super().follow(view)
+        for session in self.sessions.values():
+            if session.trainer:
+                self._note_backend(session.task, session.trainer.run.engine.backend.name)
+
+    def _note_backend(self, task: TaskRecord, name: str) -> None:
+        if not (task.is_standing and self.backend):
+            self.backend = name
+        if not task.is_standing and name not in (used := self.list_backends(task.id)):
+            _BACKENDS.put(self.context.store, task.id, (*used, name))
+
+    def list_backends(self, task_id: bytes) -> tuple[str, ...]:
+        return _BACKENDS.get(self.context.store, task_id) or ()
 
     def act(self) -> None:
         super().act()

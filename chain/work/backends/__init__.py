@@ -4,7 +4,7 @@ They all give the same bits, so the choice is only about speed. Start at `refere
 defines every kernel in NumPy. The others subclass it, and override what they can do faster:
 
 - `cpu.py` calls the Numba kernels in `kernels.py`, `fused_kernels.py`, `loss_kernel.py` and `split_tally.py`.
-  `compiling.py` compiles and caches them.
+  `compiling.py` compiles and caches them, if need be in the folder of `spare_cache.py`.
 - `int8` adds a matrix product on 8-bit vector instructions.
 - `vector` has the CPU's kernels for graphs, which `tensor_reference.py` and `rearranging.py` define. It and
   `int8` write their instructions with `instructions.py`.
@@ -29,11 +29,16 @@ __all__ = [
     "BackendReport",
     "BackendUnavailableError",
     "find_first_passing",
+    "report_backend",
     "report_backends",
+    "retire_backend",
 ]
 
 # Fastest first.
 BACKEND_NAMES = ("gpu", "cpu-int8", "cpu-float32", "numpy")
+
+# The back ends that this process has given up, and why.
+_retired: dict[str, str] = {}
 
 
 class BackendUnavailableError(Exception):
@@ -53,7 +58,16 @@ class BackendReport:
 
 def report_backends() -> list[BackendReport]:
     """Every back end, fastest first, after the whole self-test."""
-    return [_report(name, 1, CHECKS) for name in BACKEND_NAMES]
+    return [report_backend(name) for name in BACKEND_NAMES]
+
+
+def report_backend(name: str) -> BackendReport:
+    return _report(name, 1, CHECKS)
+
+
+def retire_backend(name: str, reason: str) -> None:
+    """Never hand this back end out again. The self-test is run only once, so it would go on passing."""
+    _retired[name] = reason
 
 
 def find_first_passing(names: Iterable[str], threads: int, checks: Iterable[KnownAnswerTest]) -> Backend:
@@ -61,15 +75,14 @@ def find_first_passing(names: Iterable[str], threads: int, checks: Iterable[Know
     reasons = []
     for name in names:
         report = _report(name, threads, checks)
-        backend = _load(name, threads)
-        if report.passed and isinstance(backend, Backend):
+        if report.passed and isinstance(backend := _load(name, threads), Backend):
             return backend
         reasons.append(f"{name}: {report.reason}")
     raise BackendUnavailableError("; ".join(reasons))
 
 
 def _report(name: str, threads: int, checks: Iterable[KnownAnswerTest]) -> BackendReport:
-    backend = _load(name, threads)
+    backend = _retired.get(name) or _load(name, threads)
     if isinstance(backend, str):
         return BackendReport(name, available=False, passed=False, reason=backend)
     reason = next(filter(None, (_failure(backend, check) for check in checks)), "")

@@ -11,6 +11,13 @@ TINY_ACTIVATIONS = 2_000
 _TINY_GRAPH_OPERATIONS = 5 * 10**7
 # NumPy gets through this many operations in about the time that a faster back end takes to load.
 _LIGHT_OPERATIONS = 2 * 10**10
+# Below this many operations for one row, launching kernels and copying the state would take a GPU longer than
+# the whole iteration takes a CPU. A graph launches many more kernels. Both are estimates: see docs/gpu.md.
+_GPU_OPERATIONS = 5 * 10**6
+_GPU_GRAPH_OPERATIONS = 5 * 10**8
+
+_CPU_BACKENDS = tuple(name for name in BACKEND_NAMES if name != "gpu")
+_NUMPY_FIRST = ("numpy", *_CPU_BACKENDS[:-1])
 
 
 def get_backend(name: str, threads: int = 1, config: TrainingConfig | None = None) -> Backend:
@@ -19,10 +26,14 @@ def get_backend(name: str, threads: int = 1, config: TrainingConfig | None = Non
 
 
 def choose_backend(config: TrainingConfig | None = None, threads: int = 1) -> Backend:
-    """The fastest back end that passes the self-test, or NumPy for a tiny model."""
-    names = BACKEND_NAMES
+    """The fastest back end that passes the self-test. A small model stays on the CPU, a tiny one in NumPy."""
+    names: tuple[str, ...] = BACKEND_NAMES
     if config and _is_tiny(config):
-        names = ("numpy", *names[:-1])
+        names = _NUMPY_FIRST
+    elif config and config.row_operations < (
+        _GPU_GRAPH_OPERATIONS if config.graph_model else _GPU_OPERATIONS
+    ):
+        names = _CPU_BACKENDS
     return find_first_passing(names, threads, checks_for(config))
 
 
@@ -35,11 +46,7 @@ def _is_tiny(config: TrainingConfig) -> bool:
 def choose_backend_for(config: TrainingConfig, rows: int) -> Backend:
     """Choose for a process that will pass only about `rows` rows through the model: NumPy if they are few."""
     is_light = rows * config.row_operations < _LIGHT_OPERATIONS
-    return (
-        find_first_passing(("numpy", *BACKEND_NAMES[:-1]), 1, checks_for(config))
-        if is_light
-        else choose_backend(config)
-    )
+    return find_first_passing(_NUMPY_FIRST, 1, checks_for(config)) if is_light else choose_backend(config)
 
 
 def checks_for(config: TrainingConfig | None) -> list[KnownAnswerTest]:

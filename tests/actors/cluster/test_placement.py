@@ -1,9 +1,9 @@
-from collections import Counter
+import random
 
 import pytest
 
 from actors.cluster.errors import UnsuitableClusterError
-from actors.cluster.placement import Machine, check_standing_members, place_roles
+from actors.cluster.placement import Machine, check_standing_members, find_homes, place_roles
 from actors.roles.catalogue import NodeCounts, find_role
 
 NAMES = NodeCounts().list_names()
@@ -23,12 +23,62 @@ def test_each_role_spreads_over_the_machines(role):
     assert list_addresses(places, role) == ["host0", "host1", "host2"]
 
 
-def test_miners_and_verifiers_share_the_gpus_and_nobody_else_takes_any():
-    places = place_roles(NAMES, [machine(0), machine(1, gpus=2.0)], {})
-    shares = {name: place.gpus for name, place in places.items() if place.gpus}
-    assert Counter(map(find_role, shares)) == {"miner": 3, "verifier": 3}
-    assert set(shares.values()) == {0.33}
-    assert {places[name].machine.address for name in shares} == {"host1"}
+def pack_like_ray(shares, gpus):
+    """The tenants of each GPU. Ray puts a share on the fullest GPU that has room for it."""
+    free, tenants = [10_000] * gpus, [[] for _ in range(gpus)]
+    for name, share in shares:
+        parts = round(share * 10_000)
+        best = min((it for it in range(gpus) if free[it] >= parts), key=free.__getitem__)
+        free[best] -= parts
+        tenants[best].append(find_role(name))
+    return tenants
+
+
+@pytest.mark.parametrize("gpus", [1, 2, 3, 4, 8])
+def test_miners_spread_over_all_gpus_in_whichever_order_they_start(gpus):
+    for miners in (*range(2, 20), 101):
+        names = NodeCounts(miner=miners).list_names()
+        places = place_roles(names, [machine(0, cpus=64, gpus=float(gpus), gibibytes=64)], {})
+        shares = [(name, place.gpus) for name, place in places.items() if place.gpus]
+        roles = [find_role(name) for name, _ in shares]
+        assert sorted(roles) == ["miner"] * miners + ["verifier"] * (3 if gpus > miners else 0)
+        random.Random(miners).shuffle(shares)
+        used = [tenants for tenants in pack_like_ray(shares, gpus) if "miner" in tenants]
+        assert len(used) == min(miners, gpus)
+        assert max(map(len, used)) == -(-miners // gpus)
+
+
+def test_miners_go_where_the_gpus_are_and_each_gets_its_own():
+    machines = [machine(0), machine(1, gpus=1.0), machine(2, gpus=3.0)]
+    places = place_roles(NodeCounts(miner=4).list_names(), machines, {})
+    assert list_addresses(places, "miner") == ["host1", "host2", "host2", "host2"]
+    assert {name: it.gpus for name, it in places.items() if it.gpus} == {f"miner-{n}": 1 for n in range(4)}
+    assert list_addresses(places, "verifier") == ["host0", "host1", "host2"]
+
+
+def test_a_head_without_cpus_takes_only_the_wallets_agent():
+    places = place_roles(NAMES, [machine(0, cpus=0.0), machine(1)], {"client-0": "host0"})
+    assert {name: it.cpus for name, it in places.items() if it.machine.address == "host0"} == {"client-0": 0}
+
+
+CHARTER = {"miner-0": "head", "miner-1": "a", "miner-2": "b"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "changes"),
+    [
+        pytest.param({"head": ["miner-0"]}, {}, id="each machine has its own disk"),
+        pytest.param(dict.fromkeys(["head", "a", "b"], CHARTER), {}, id="all share one home"),
+        pytest.param(dict.fromkeys(["b", "a", "head"], CHARTER), {}, id="started from another machine"),
+        pytest.param(dict.fromkeys(["head", "a", "c"], CHARTER), {"miner-2": None}, id="shared, b replaced"),
+        pytest.param({"new": ["miner-0"], "a": ["miner-1"]}, {"miner-0": "new"}, id="a new address"),
+        pytest.param({"a": ["miner-0"], "head": ["miner-1"]}, {"miner-0": "a"}, id="another's address"),
+        pytest.param({"laptop": CHARTER}, dict.fromkeys(CHARTER, "laptop"), id="all copied to one machine"),
+    ],
+)
+def test_the_charter_places_a_node_unless_its_key_has_moved(keys, changes):
+    expected = {name: home for name, home in (CHARTER | changes).items() if home}
+    assert find_homes(CHARTER, keys, here=next(iter(keys))) == expected
 
 
 def test_a_node_returns_to_the_machine_with_its_key():

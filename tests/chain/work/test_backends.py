@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from msgspec.structs import replace
 
 from chain.work import backends
 from chain.work.backends import Backend, BackendUnavailableError, report_backends
@@ -15,6 +16,8 @@ from chain.work.numerics.state import LARGE_ENTRY, compact_tally, encode_tally
 from chain.work.training.engine import warm_up
 from tests.chain.work.examples import make_config
 from tests.chain.work.golden import CONFIGS
+
+LARGE = replace(CONFIGS["cnn"], input_shape=(2, 224, 224))
 
 
 class Saturating(Backend):
@@ -70,15 +73,16 @@ def test_a_back_end_that_disagrees_is_never_used(install_gpu, kind, words):
     report = report_backends()[0]
     assert (report.name, report.available, report.passed) == ("gpu", True, False)
     assert report.reason.endswith(words)
-    assert choose_backend(CONFIGS["cnn"]).name.startswith("cpu")
+    assert choose_backend(LARGE).name.startswith("cpu")
     with pytest.raises(BackendUnavailableError, match=words):
         get_backend("gpu")
 
 
-def test_a_gpu_that_agrees_is_preferred_except_for_tiny_models(install_gpu):
+def test_a_gpu_that_agrees_is_preferred_except_for_small_models(install_gpu):
     gpu = Backend()
     install_gpu(gpu)
-    assert choose_backend(CONFIGS["wide"]) is gpu
+    assert choose_backend(LARGE) is gpu
+    assert choose_backend(CONFIGS["wide"]).name.startswith("cpu")
     assert choose_backend(make_config()) is get_backend("numpy")
     assert warm_up(make_config()) == "numpy"
 
