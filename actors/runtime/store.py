@@ -8,6 +8,7 @@ import lmdb
 
 from actors.runtime.files import sync_folder
 from actors.runtime.journal import JOURNAL_BYTES, Journal
+from actors.runtime.truncation import is_truncated
 from chain.codec import check_version
 from chain.errors import Invalid
 from chain.storage import Overlay
@@ -20,6 +21,12 @@ _VERSION_KEY = b"\0version"
 _SALT_KEY = b"\0journal"
 _FIRST_MAP_BYTES = 64 << 20
 _READER_ROOM_BYTES = 4 << 30
+# Nothing is thrown away unasked: this may be the last copy of the chain, or of what a node has signed.
+_REMEDY = (
+    "Restore that folder from a copy. If it is a replica's, you can move it away instead, and the replica "
+    "fetches the chain from the others. Any other node that starts without its latest store may lose its "
+    "stake and its tasks"
+)
 
 
 class StoreError(Exception):
@@ -44,7 +51,7 @@ class LmdbStore:
             raise StoreError(f"cannot open the store {path}: {error}") from None
 
     def _start(self, is_read_only: bool) -> None:
-        self._tree.begin()
+        self._tree.check()
         stored = self.get(_VERSION_KEY)
         version = None if stored is None else int.from_bytes(stored, "big")
         if version is not None:
@@ -61,7 +68,7 @@ class LmdbStore:
     def _recover(self, salt: bytes) -> None:
         path = self._path / "journal"
         if not path.exists() or path.stat().st_size != JOURNAL_BYTES:
-            raise StoreError("its journal is missing or cut short")
+            raise StoreError(f"its journal is missing or cut short. {_REMEDY}")
         self._journal = Journal(path, salt)
         self._recent.writes = self._journal.replay()
         # An entry that a killed process wrote may be readable, and yet not be on the disk.
@@ -128,25 +135,42 @@ class _Tree:
     """
 
     def __init__(self, path: Path, is_read_only: bool) -> None:
-        self._path = path
+        self._path, file = path, path / "data.mdb"
+        self._snapshot: lmdb.Transaction | None = None
         try:
+            # LMDB would take an empty file for a new store.
+            if file.exists() and not file.stat().st_size:
+                raise lmdb.InvalidError
             # A reader leaves room in its map for what a live writer adds before the first read.
-            map_bytes = (
-                (path / "data.mdb").stat().st_size + _READER_ROOM_BYTES if is_read_only else _FIRST_MAP_BYTES
-            )
+            map_bytes = file.stat().st_size + _READER_ROOM_BYTES if is_read_only else _FIRST_MAP_BYTES
             self._environment = lmdb.open(str(path), map_size=map_bytes, readonly=is_read_only, mode=0o700)
+        except (lmdb.InvalidError, lmdb.CorruptedError):
+            raise StoreError(f"cannot open the store {path}: data.mdb is damaged. {_REMEDY}") from None
         except (lmdb.Error, OSError) as error:
             raise StoreError(f"cannot open the store {path}: {error}") from None
 
-    def begin(self) -> None:
-        # A read-only store may be another process's live one, so all of it is read from one snapshot.
-        self._reader = self._environment.begin()
+    def check(self) -> None:
+        # A reader that was killed keeps its place, and keeps every page since its snapshot from being reused.
+        self._environment.reader_check()
+        if is_truncated(self._environment, self._path):
+            raise StoreError(f"data.mdb is cut short. {_REMEDY}")
+
+    def _read(self) -> lmdb.Transaction:
+        """A read-only store may be another process's live one, so all of it is read from one snapshot."""
+        if self._snapshot is None:
+            try:
+                self._snapshot = self._environment.begin()
+            except lmdb.ReadersFullError:
+                if not self._environment.reader_check():
+                    raise StoreError(f"too many processes are reading {self._path}") from None
+                return self._read()
+        return self._snapshot
 
     def get(self, key: bytes) -> bytes | None:
-        return self._reader.get(key)
+        return self._read().get(key)
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        with self._reader.cursor() as cursor:
+        with self._read().cursor() as cursor:
             if cursor.set_range(prefix):
                 for key, value in cursor:
                     if not key.startswith(prefix):
@@ -154,16 +178,15 @@ class _Tree:
                     yield key, value
 
     def commit(self, writes: Mapping[bytes, bytes | None]) -> None:
-        self._reader.abort()
+        if self._snapshot is not None:
+            self._snapshot.abort()
+            self._snapshot = None
         try:
             while not self._try_commit(writes):
-                # A reader that was killed would keep every page since its snapshot from being used again.
                 self._environment.reader_check()
                 self._environment.set_mapsize(2 * self._environment.info()["map_size"])
         except (lmdb.Error, OSError) as error:
             raise _explain_failed_write(self._path, error) from None
-        finally:
-            self._reader = self._environment.begin()
 
     def _try_commit(self, writes: Mapping[bytes, bytes | None]) -> bool:
         try:
