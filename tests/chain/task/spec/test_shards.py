@@ -1,4 +1,5 @@
 from itertools import combinations
+from random import Random
 
 import pytest
 
@@ -20,3 +21,16 @@ def test_any_shards_of_the_needed_number_give_the_data(needed):
 def test_a_false_shard_is_refused_as_invalid(false):
     with pytest.raises(Invalid):
         join_shards({0: false, 2: make_shard(FRAGMENTS, 2, 2)})
+
+
+def test_shards_of_several_pieces():
+    fragments = (Random(0).randbytes(600_001),)
+    assert join_shards({number: make_shard(fragments, 2, number) for number in (255, 7)}) == fragments
+
+
+@pytest.mark.parametrize("number", [-1, 256])
+def test_there_are_only_256_shards(number):
+    with pytest.raises(Invalid, match="only 256"):
+        make_shard(FRAGMENTS, 2, number)
+    with pytest.raises(Invalid, match="only 256"):
+        join_shards({0: b"shard", number: b"shard"})
