@@ -2,11 +2,25 @@ import pytest
 
 from chain.crypto import bls
 from chain.crypto.bls import add_signatures
+from chain.crypto.bls_libraries import Arkworks, Blspy
 from chain.crypto.threshold import add_keys
 from chain.errors import Invalid, Reason
 from tests.chain.crypto.vectors import for_each_vector
 
 VECTORS = "bls12-381.json"
+
+
+@pytest.fixture(autouse=True, params=[Blspy, Arkworks])
+def each_library(request, monkeypatch):
+    if request.param is Blspy:
+        pytest.importorskip("blspy")
+    monkeypatch.setattr(bls, "_LIBRARY", request.param())
+    caches = (bls.parse_key, bls.parse_signature, bls.verify)
+    for cached in caches:
+        cached.cache_clear()
+    yield
+    for cached in caches:
+        cached.cache_clear()
 
 
 def unhex(text):
@@ -63,6 +77,8 @@ def test_both_libraries_parse_signatures_alike(case):
 def test_keys_and_signatures_add_as_their_secrets_do():
     assert add_keys([bls.public_key(5), bls.public_key(7)]) == bls.public_key(12)
     assert add_signatures([bls.sign(5, b"slot"), bls.sign(7, b"slot")]) == bls.sign(12, b"slot")
+    assert add_signatures([bls.sign(5, b""), bls.sign(7, b"")], [6, -4]) == bls.sign(2, b"")
+    assert add_signatures([bls.sign(5, b"")] * 2, [3, -3]) == b"\xc0" + bytes(95)
 
 
 def test_the_identity_is_no_key():
