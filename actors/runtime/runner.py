@@ -16,6 +16,7 @@ from actors.runtime.gpu import GpuShare
 from actors.runtime.ipc import IpcListener
 from actors.runtime.store import LmdbStore, StoreError
 from actors.runtime.transport import Transport
+from actors.runtime.tuning import HeapTrimmer
 from chain.errors import UpgradeNeededError
 
 logger = logging.getLogger(__name__)
@@ -99,7 +100,7 @@ class RoleRunner:
         replicas = self._transport.list_replicas()
         role = self._make_role(replace(self._setup, replicas=replicas, has_gpu=self._gpu.is_usable))
         self._transport.clear_cache()
-        wake_ms = 0
+        wake_ms, trimmer = 0, HeapTrimmer(time.monotonic())
         while self._transport.list_replicas() == replicas:
             wait_ms = 0 if self._inbox or self._orders else min(wake_ms - read_clock_ms(), 1_000)
             packets = self._listener.collect(wait_ms / 1_000, _MAX_PACKETS_PER_STEP)
@@ -110,7 +111,10 @@ class RoleRunner:
                 future.set_result(result)
                 self._orders.popleft()
             packets += [self._inbox.popleft() for _ in range(min(len(self._inbox), _MAX_PACKETS_PER_STEP))]
+            started = time.monotonic()
             wake_ms = self._finish(role.handle(read_clock_ms(), packets))
+            now = time.monotonic()
+            trimmer.note_step(now, now - started, is_resting=wake_ms > read_clock_ms() and not packets)
             self._on_step(role, len(packets))
 
     def _finish(self, output: StepResult) -> int:

@@ -1,4 +1,4 @@
-"""Settings of a role's own process, which change its speed and nothing else."""
+"""Settings of a role's own process, which change its speed and its memory, and nothing else."""
 
 import ctypes
 import gc
@@ -7,6 +7,11 @@ from contextlib import suppress
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _KEPT_BYTES = 64 << 20
 _LARGEST_HEAP_BLOCK_BYTES = 32 << 20
+# A step this long has computed something large, such as a graph's iteration.
+_LONG_STEP_SECONDS = 0.1
+_TRIM_INTERVAL_SECONDS = 4.0
+# After a trim the next step must fault its memory in again, so only one long step in so many may pay for it.
+_STEPS_BETWEEN_TRIMS = 8
 
 
 def tune_process() -> None:
@@ -24,5 +29,30 @@ def tune_process() -> None:
 def release_memory() -> None:
     """Hand freed memory back to the system. glibc keeps what lies between blocks that are still in use."""
     gc.collect()
+    _trim_heap()
+
+
+def _trim_heap() -> None:
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+class HeapTrimmer:
+    """Decides when a role hands its freed memory back.
+
+    A graph's longest batch may need five times the memory of a usual one. Every role that ever computed it
+    would keep that much, and a verifier would do so while it only waits.
+    """
+
+    def __init__(self, now_seconds: float) -> None:
+        self._trimmed_at, self._longest_seconds = now_seconds, 0.0
+
+    def note_step(self, now_seconds: float, step_seconds: float, is_resting: bool) -> bool:
+        """Returns whether it trimmed."""
+        longest = self._longest_seconds = max(self._longest_seconds, step_seconds)
+        interval = max(_TRIM_INTERVAL_SECONDS, _STEPS_BETWEEN_TRIMS * longest)
+        is_due = now_seconds >= self._trimmed_at + interval or (is_resting and longest >= _LONG_STEP_SECONDS)
+        if is_due:
+            _trim_heap()
+            self._trimmed_at, self._longest_seconds = now_seconds, 0.0
+        return is_due

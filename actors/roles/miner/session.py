@@ -95,6 +95,9 @@ class MinerSession:
         node = self.context.node
         if self.task.phase in ("keying", "training"):
             warm_up(self.assignment.definition.config)
+        elif self.task_state.ending:
+            # No more evidence can be asked for, and the evaluators may need the machine's memory.
+            self.trainer = None
         is_out = node not in self.task_state.list_miners() and not self.task_state.find_offence(node)
         has_inputs = self._data.data is not None and self._inheritance.messages is not None
         is_ready = has_inputs and self._next_slot > self._task_state_slot >= 0

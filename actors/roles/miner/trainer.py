@@ -131,7 +131,7 @@ class Trainer:
 
     def _note_applied(self, spans: tuple[MessageSpan, ...]) -> None:
         for span in spans:
-            self._applied[span.member] = span.start if span.is_undone else span.stop
+            self._applied[span.member] = span.count_after
 
     def _keep_snapshot(self, number: int, state: MinerState) -> None:
         if number % self.snapshot_gap == 0 or not self._snapshots:

@@ -8,7 +8,8 @@
   others check it (`proposals.py`), and then all vote on it (`agreement.py`) and sign it (`sealing.py`).
 - `inquiry_trigger.py` asks the auditors to replay a miner, such as one flagged by `anomaly_detectors.py`
   or `tally_watch.py`. `evidence_poster.py` takes proof of equivocation to the chain.
-- `failure_detector.py` finds absent workers, and `motions.py` counts the votes on them.
+- `failure_detector.py` finds absent workers, `auditor_watch.py` silent auditors, and `motions.py` counts the
+  votes on them.
 
 The standing task's supervisors also countersign the slots of all other tasks, in `notary.py`.
 

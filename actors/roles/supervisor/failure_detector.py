@@ -8,7 +8,6 @@ from actors.roles.participant.liveness import Liveness
 from actors.roles.supervisor.recorder import Recorder
 from chain.crypto.hashes import hash_of
 from chain.ledger.types.task_record import TaskRecord
-from chain.task.history.events import MotionKind
 from chain.task.spec.assignment import Committee
 from chain.task.spec.schedule import count_lead_steps
 
@@ -56,37 +55,33 @@ class FailureDetector:
             if is_recruit or (
                 task_state.find_liveness_record(sender).is_offline and not task_state.find_offence(sender)
             ):
-                self._move(committee, "online", sender)
-
-    def _move(self, committee: Committee, kind: MotionKind, node: bytes) -> None:
-        if self._context.node in committee.members:
-            self._recorder.motions.move(self._recorder.history, committee, kind, node)
+                self._recorder.move("online", sender)
 
     def follow(self, task: TaskRecord) -> None:
         committee, task_state = self._recorder.committee, self._recorder.history.task_state
         if committee is None:
             return
         if len(task.committees) > task_state.committee + 1:
-            self._move(committee, "hand_over", committee.members[0])
+            self._recorder.move("hand_over", committee.members[0])
         for seat in task.seats:
             if (
                 seat.forfeit_percent == 100
                 and seat.node in task_state.indices
                 and not task_state.find_offence(seat.node)
             ):
-                self._move(committee, "expel", seat.node)
-        self._watch_miners(committee)
+                self._recorder.move("expel", seat.node)
+        self._watch_miners()
         self._watch_supervisors(committee)
         for target, probe in list(self._probes.items()):
             self._advance(task, committee, target, probe)
 
-    def _watch_miners(self, committee: Committee) -> None:
+    def _watch_miners(self) -> None:
         context, before = self._context, {} if self._recorder.is_troubled else self._awaited
         self._awaited = {turn: before.get(turn, context.now_ms) for turn in self._list_turns()}
         for (node, count), since_ms in self._awaited.items():
             waited_ms = context.now_ms - max(since_ms, self._liveness.calm_ms)
             if waited_ms > _SLOW_FACTOR * self._liveness.offline_ms:
-                self._move(committee, "offline", node)
+                self._recorder.move("offline", node)
             elif waited_ms > self._liveness.offline_ms * (1 if count else _SLOW_FACTOR // 2):
                 self._probe(node)
 
@@ -142,7 +137,7 @@ class FailureDetector:
         elif stage >= 2:
             if not probe.is_check:
                 context.send(committee.members, wire.CheckNode(session, target))
-            self._move(committee, "offline", target)
+            self._recorder.move("offline", target)
             del self._probes[target]
         elif stage == 1:
             context.send([target], wire.Ping(session))

@@ -4,27 +4,19 @@ from actors.core import wire
 from actors.core.context import Context
 from actors.roles.supervisor.anomaly_detectors import AnomalyDetectors
 from actors.roles.supervisor.recorder import Recorder
-from chain.ledger.types.task_record import TaskRecord
-from chain.task.history.events import AuditReport, InquiryCause, MotionKind, Suspicion
+from chain.task.history.events import AuditReport, InquiryCause, Suspicion
 from chain.task.history.slots import Slot
 from chain.task.spec.time_limits import scale_time_limits
 
 
 class InquiryTrigger:
-    """Decides when a supervisor asks for an inquiry into a miner, and tells the auditors of open ones.
-
-    It also moves to drop auditors who leave one unanswered, and to admit those who replace them.
-    """
+    """Decides when a supervisor asks for an inquiry into a miner, and tells the auditors of open ones."""
 
     def __init__(self, context: Context, recorder: Recorder) -> None:
         self._context, self._recorder = context, recorder
         self._detectors = AnomalyDetectors()
         self._awaited_ms: dict[bytes, int] = {}
-        self._inquiries_ms: dict[bytes, int] = {}
         self._replays_ms: dict[tuple[int, int], int] = {}
-        self._auditors_ms: dict[bytes, int] = {}
-        # By an inquiry's tip: how long training had gone on when it opened.
-        self._trained_ms: dict[bytes, int] = {}
 
     def take_slot(self, slot: Slot) -> None:
         entries = {entry.message for entry in slot.summary.entries}
@@ -53,7 +45,7 @@ class InquiryTrigger:
         if not any(it.member == index and number < it.count for it in history.task_state.inquiries):
             self._recorder.inbox.add_own_event(Suspicion(history.assignment.session, message_id, cause))
 
-    def follow(self, task: TaskRecord) -> None:
+    def follow(self) -> None:
         context, history = self._context, self._recorder.history
         now_ms, params = context.now_ms, scale_time_limits(context.params, history.assignment.definition)
         self._awaited_ms = {it: self._awaited_ms.get(it, now_ms) for it in history.awaited_audits}
@@ -68,10 +60,6 @@ class InquiryTrigger:
             self.suspect(claim.id, "divergence")
         self._raise_doubts()
         self._watch_replays(params.audit_timeout_ms)
-        self._inquiries_ms = {
-            it.tip: self._inquiries_ms.get(it.tip, now_ms) for it in history.task_state.inquiries
-        }
-        self._watch_auditors(task, params.audit_timeout_ms)
         self.call_auditors()
 
     def _watch_replays(self, timeout_ms: int) -> None:
@@ -87,32 +75,6 @@ class InquiryTrigger:
         for (index, _), since_ms in self._replays_ms.items():
             if now_ms > since_ms + timeout_ms and (head := history.find_track(index).head):
                 self.suspect(head.id, "unanswered_audit")
-
-    def _watch_auditors(self, task: TaskRecord, timeout_ms: int) -> None:
-        history, now_ms = self._recorder.history, self._context.now_ms
-        auditors, log = history.task_state.list_auditors(history.assignment), history.task_state.work_log
-        # Silence during a pause is the network's fault, so it does not count.
-        before = {} if task.is_paused else self._auditors_ms
-        self._auditors_ms = {node: before.get(node, now_ms) for node in auditors}
-        for node in task.list_seated("verifier"):
-            if log and all(node != it.node for it in log.auditors):
-                self._move("add_auditor", node)
-        # Once all have answered without agreeing, the task can only stall.
-        self._recorder.may_keep_alive = any(
-            (tip, node) not in history.findings for tip in self._inquiries_ms for node in auditors
-        )
-        for tip, opened_ms in self._inquiries_ms.items():
-            # A replay may take as long as the training did, and an auditor may have several to do.
-            trained_ms = self._trained_ms.setdefault(tip, max(log.last_ms - log.first_ms, 0) if log else 0)
-            patience_ms = 2 * timeout_ms + 4 * trained_ms
-            for node, since_ms in self._auditors_ms.items():
-                if (tip, node) not in history.findings and now_ms > max(opened_ms, since_ms) + patience_ms:
-                    self._move("drop_auditor", node)
-
-    def _move(self, kind: MotionKind, auditor: bytes) -> None:
-        recorder, committee = self._recorder, self._recorder.committee
-        if committee and self._context.node in committee.members:
-            recorder.motions.move(recorder.history, committee, kind, auditor)
 
     def call_auditors(self) -> None:
         history, context = self._recorder.history, self._context

@@ -22,9 +22,11 @@ class Motions:
         self._motions: dict[tuple[MotionKind, bytes, bytes], tuple[Signed[Motion], int]] = {}
 
     def move(self, history: History, committee: Committee, kind: MotionKind, node: bytes) -> None:
-        """Vote for a motion. Votes go stale, so call this for as long as the grounds hold."""
+        """Vote for a motion, if this node may. Votes go stale, so call this while the grounds hold."""
         context, session = self._context, history.assignment.session
-        if context.throttle(("motion", session, kind, node), context.params.probe_ms):
+        if context.node in committee.members and context.throttle(
+            ("motion", session, kind, node), context.params.probe_ms
+        ):
             motion = context.sign(Motion(session, kind, node, history.next_number))
             context.send(committee.members, wire.CastMotion(session, motion))
             self.count(history, committee, motion)

@@ -16,7 +16,7 @@ from actors.roles.supervisor.stores import SlotStore
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.ledger.types.task_record import TaskRecord
-from chain.task.history.events import BallotStub
+from chain.task.history.events import BallotStub, MotionKind
 from chain.task.history.history import History
 from chain.task.history.recording import SlotDraft, compose_slot, follow_slot
 from chain.task.history.slots import Slot
@@ -82,6 +82,10 @@ class Recorder:
     def is_troubled(self) -> bool:
         """Whether slots may be held up, in which case a silent miner may only be waiting for one."""
         return self.agreement is None or self.agreement.view > 0
+
+    def move(self, kind: MotionKind, node: bytes) -> None:
+        if committee := self.committee:
+            self.motions.move(self.history, committee, kind, node)
 
     def follow(self, task: TaskRecord) -> None:
         if len(task.ceremonies) >= len(self._task.ceremonies):

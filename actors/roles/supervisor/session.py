@@ -6,6 +6,7 @@ from actors.roles.participant.fetching import SlotFetcher
 from actors.roles.participant.link import ChainLink
 from actors.roles.participant.liveness import Liveness
 from actors.roles.participant.role import Retention
+from actors.roles.supervisor.auditor_watch import AuditorWatch
 from actors.roles.supervisor.dkg_participant import DkgParticipant
 from actors.roles.supervisor.evidence_poster import EvidencePoster
 from actors.roles.supervisor.failure_detector import FailureDetector
@@ -53,6 +54,7 @@ class SupervisorSession:
             context, self.task, manifest, self.slots, self.dkg_participant, self._notary, self._take_slot
         )
         self.inquiry_trigger = InquiryTrigger(context, recorder)
+        self._auditor_watch = AuditorWatch(context, recorder)
         self._tally_watch = None if self.task.is_standing else TallyWatch(recorder, self.slots)
         self.failure_detector = FailureDetector(context, recorder, self.liveness)
         self._fetcher = SlotFetcher(context, recorder.take_slot, lambda: recorder.history.next_number)
@@ -81,7 +83,8 @@ class SupervisorSession:
         recorder.follow(task)
         self._post_history(recorder, view)
         if not task.is_standing and not recorder.history.task_state.ending:
-            self.inquiry_trigger.follow(task)
+            self.inquiry_trigger.follow()
+            self._auditor_watch.follow(task)
             self.failure_detector.follow(task)
             self._recruit()
 

@@ -110,7 +110,7 @@ class _Tallies:
         counts[member] = self._own[member]
         for message in self._kept[member][: self._own[member]]:
             for span in message.body.applied:
-                counts[span.member] = span.start if span.is_undone else span.stop
+                counts[span.member] = span.count_after
         tally = self._common.copy()
         for author, count in enumerate(counts):
             self._move(tally, author, self._own[author], count)

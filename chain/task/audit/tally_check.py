@@ -50,7 +50,7 @@ class TallyCheck:
             counts = self._counts[index]
             counts[index] = signed.body.number + 1
             for span in signed.body.applied:
-                counts[span.member] = span.start if span.is_undone else span.stop
+                counts[span.member] = span.count_after
             self._unchecked_heads[index] = signed
             if signed.id in picked and self._can_reach(counts) and not self._check_head(index):
                 false.append(signed)

@@ -32,6 +32,11 @@ class MessageSpan(Record, frozen=True):
     # Whether they are taken out of the tally again, because their author was removed.
     is_undone: bool = False
 
+    @property
+    def count_after(self) -> int:
+        """How many of that peer's messages are in the tally once this span is dealt with."""
+        return self.start if self.is_undone else self.stop
+
 
 class Iteration(Record, frozen=True, tag="it_res"):
     """A miner's account of one training iteration: the signed part of IT_RES.

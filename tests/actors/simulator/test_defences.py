@@ -92,9 +92,9 @@ NO_MODEL = "the client gets a sound model"
 DEFENCES = {
     "weight-swap": (LUCK_OF_THE_QUIET | DETECTORS | TALLY, FALSE_RESULT),
     "quiet-fake": (LUCK_OF_THE_QUIET | NO_REPLAYS, FALSE_RESULT),
-    "slow-miner": (EQUAL_SHARES, "its batches go to the others"),
-    "unequal-miners": (EQUAL_SHARES, "their combined speed"),
-    "lazy-auditor": ({"actors.roles.supervisor.inquiry_trigger.InquiryTrigger._move": ignore}, "never ends"),
+    "slow-miner": (EQUAL_SHARES, "never ends"),
+    "unequal-miners": (EQUAL_SHARES, "the fast one does"),
+    "lazy-auditor": ({"actors.roles.supervisor.auditor_watch.AuditorWatch.follow": ignore}, "never ends"),
     "idle-supervisor": (
         {"chain.ledger.rules.tasks.payouts._pay_supervisors": pay_all_supervisors},
         "coins, nothing",

@@ -1,8 +1,9 @@
 """Who is paid what when a task ends. CHARGE_FOR_TASK must say exactly this, whoever posts it.
 
 In the paper's "Staking" the evaluators split the fee. Here they only score the models, so that they cannot
-favour anyone with the amounts. Each role is paid by what the history shows that it did. What one leaves
-unearned goes back to the client and never to its peers, so nobody gains by hindering another.
+favour anyone with the amounts. Each role is paid by what the history shows that it did. What a miner,
+supervisor or evaluator leaves unearned goes back to the client and never to its peers, so none gains by
+hindering another. Only the auditors share their whole part, by their replays.
 """
 
 from collections import Counter
