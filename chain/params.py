@@ -177,8 +177,18 @@ class Params(Record, frozen=True):
     standing_rests_when_idle: bool = True
 
 
-# For one machine or one cluster, with blocks about a second apart.
+# For one cluster, with blocks about a second apart.
 LOCAL = Params()
+
+# For one machine, where a message takes a millisecond. A task waits for a dozen blocks besides its training.
+QUICK = replace(
+    LOCAL,
+    block_interval_ms=250,
+    easiest_bits=0x207FFFFF,
+    miner_block_limit=32,
+    standing_slot_interval_ms=80,
+    standing_iteration_ms=15,
+)
 
 # For sites that meet over the internet, at about 200 ms and 20 Mbit/s.
 WAN = replace(
@@ -243,4 +253,4 @@ PAPER = replace(
     standing_rests_when_idle=False,
 )
 
-PRESETS = {"local": LOCAL, "wan": WAN, "paper": PAPER}
+PRESETS = {"quick": QUICK, "local": LOCAL, "wan": WAN, "paper": PAPER}

@@ -84,7 +84,7 @@ class Network:
         with ExitStack() as cleanup:
             place = Home(Path(home) if home is not None else make_scratch_home(cleanup))
             charter = place.read_charter()
-            constants = choose_params(charter, preset, params)
+            constants = choose_params(charter, preset, params, is_cluster=address is not None)
             counts = {"replica": replicas, "miner": miners, "supervisor": supervisors}
             counts |= {"verifier": constants.verifiers if verifiers is None else verifiers}
             counts |= {"evaluator": constants.evaluators if evaluators is None else evaluators}

@@ -97,6 +97,8 @@ class Template(Record, frozen=True, tag=3):
     is_wanted: bool
     # Tasks whose history ends with one of these transactions. They will bring no more blocks.
     ended_tasks: tuple[Hash, ...] = ()
+    # Whether the block is wanted only to move the chain's clock on, towards the deadlines of open tasks.
+    only_keeps_time: bool = False
 
 
 class Submit(Record, frozen=True, tag=4):

@@ -18,7 +18,9 @@ def up(
     verifiers: Annotated[int | None, Option(help="By default, as many as verify one block.")] = None,
     evaluators: Annotated[int | None, Option(help="By default, as many as evaluate one task.")] = None,
     replicas: int = 3,
-    preset: Annotated[str | None, Option(help="The constants of a new home: local, wan or paper.")] = None,
+    preset: Annotated[
+        str | None, Option(help="The constants of a new home: quick, local, wan or paper.")
+    ] = None,
     changes: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change one constant. May be repeated.")
     ] = None,

@@ -6,7 +6,7 @@ from typing import Any
 from actors.roles.catalogue import NodeCounts, find_role
 from actors.roles.founding import STANDING_MINERS, STANDING_SUPERVISORS
 from actors.runtime.home import Charter, Home
-from chain.params import PRESETS, Params
+from chain.params import LOCAL, PRESETS, QUICK, Params
 from chain.task.spec.definition import MAX_MINERS
 from pouw_ray.errors import InputError
 from pouw_ray.research.arguments import change_params
@@ -20,11 +20,16 @@ _FEWEST = {
 }
 
 
-def choose_params(charter: Charter | None, preset: str | None, changes: Mapping[str, Any] | None) -> Params:
+def choose_params(
+    charter: Charter | None, preset: str | None, changes: Mapping[str, Any] | None, is_cluster: bool = False
+) -> Params:
     if preset is not None and preset not in PRESETS:
         raise InputError(f"there is no preset {preset!r}; use one of {', '.join(PRESETS)}")
-    params = charter.genesis.params if charter and preset is None else PRESETS[preset or "local"]
-    params = change_params(params, changes)
+    default = charter.genesis.params if charter else LOCAL if is_cluster else QUICK
+    params = change_params(PRESETS[preset] if preset else default, changes)
+    # `local` was once the default on one machine too, so a script may name it for a home founded without it.
+    if charter and preset == "local" and charter.genesis.params == change_params(QUICK, changes):
+        return charter.genesis.params
     if charter and params != charter.genesis.params:
         raise InputError("this home's genesis block fixes other parameters; use a new home for new ones")
     return params

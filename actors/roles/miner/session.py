@@ -298,6 +298,11 @@ class MinerSession:
         params, view, template = self.context.params, self.link.view, self.block_producer.template
         if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
             return False
+        if params.standing_rests_when_idle and template.only_keeps_time:
+            # The chain's clock keeps up with blocks this far apart, and the awaited work gets the CPU.
+            rest_ms = (MAX_GAP_INTERVALS - 2) * params.block_interval_ms + params.block_interval_ms // 2
+            if not self.context.has_reached(view.head.tip.time_ms + rest_ms):
+                return False
         intervals_ms = [
             _find_block_interval_ms(params, view, it)
             for it in view.tasks

@@ -195,12 +195,21 @@ class Followers:
         rest, reward = self._mempool.fill_block(sum(len(encode(it)) for it in first))
         transactions = (*first, *rest)
         has_tasks = any(not task.is_standing for task in self._tasks)
-        is_wanted = has_tasks or self._has_young_tickets or any(map(self._waits_for_block, transactions))
+        needs_seed = any(task.draw and task.draw.seed is None for task in self._tasks)
+        is_urgent = needs_seed or self._has_young_tickets or any(map(self._waits_for_block, transactions))
         payloads = (transaction.body.payload for transaction in transactions)
         ended = tuple(
             it.task for it in payloads if isinstance(it, MessageHistory) and it.seal.task_state.ending
         )
-        self._template = Template(self._shown_tip, context.now_ms, transactions, reward, is_wanted, ended)
+        self._template = Template(
+            self._shown_tip,
+            context.now_ms,
+            transactions,
+            reward,
+            has_tasks or is_urgent,
+            ended,
+            not is_urgent,
+        )
         context.send([node for node, it in self._followers.items() if it.request.is_miner], self._template)
         # A larger template costs more to send and to hash, so it is sent less often.
         self.is_template_stale, self._next_template_ms = False, context.now_ms + 20 + len(transactions) // 4

@@ -21,6 +21,8 @@ _MAX_ROSTERS = 64
 _SLACK_MS = 50
 # A miner may go on by an earlier roster until it hears of the new one, which takes a slot or two.
 _MAX_OUTDATED_WINDOWS = 6
+# After n iterations, the slowest miner must take 1 + this / n times as long as the fastest.
+_DOUBT = 6
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,8 @@ class PaceWatch:
                 else (PaceWatch(now_ms, {}, laggard, self.outdated + 1), None)
             )
         paces = _estimate_paces(roster, efforts, laggard, elapsed_ms)
+        if not _is_telling(paces, efforts[laggard].iterations):
+            return replace(self, efforts=efforts), None
         may_change = len(task_state.rosters) < _MAX_ROSTERS
         return PaceWatch(now_ms), _share_turns(schedule, roster, paces) if may_change else None
 
@@ -109,6 +113,16 @@ def _estimate_paces(
     if observed > 4 * paces[laggard] + 1_000 * _SLACK_MS:
         paces[laggard] = observed
     return {index: paces.get(index, paces[laggard]) for index in roster.miners}
+
+
+def _is_telling(paces: Mapping[int, int], iterations: int) -> bool:
+    """Whether so many iterations are enough to go by. The greater the difference, the fewer it takes.
+
+    A miner that has restarted stays behind though it is as fast as the others, and batches differ in length.
+    A new roster skips some steps, so it must not come from chance.
+    """
+    is_plain = iterations * max(paces.values()) >= (iterations + _DOUBT) * min(paces.values())
+    return is_plain or iterations >= 2 * _DOUBT
 
 
 def _share_turns(schedule: BatchSchedule, roster: Roster, paces: Mapping[int, int]) -> Roster | None:

@@ -6,7 +6,6 @@ get the seats. Who is selected, and the ranking, are in `chain.task.spec.selecti
 
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -24,9 +23,6 @@ from chain.params import Params
 from chain.storage import ReadableStore
 from chain.task.spec import selection
 from chain.task.spec.selection import TicketRole
-
-# Cached, because a pairing is slow and a replica checks each proof in its mempool and again in a block.
-_is_vrf_proof = lru_cache(maxsize=1_024)(bls.verify)
 
 
 def count_rounds(params: Params, draw: Draw, clock_ms: int) -> int:
@@ -90,7 +86,7 @@ def process_join(ledger: Ledger, node: bytes, join: JoinTask) -> None:
     )
     require(is_selected, Reason.NOT_SELECTED)
     vrf_input = selection.compute_vrf_input(task.id, seed.hash, ticket.role, ticket.id)
-    require(_is_vrf_proof(ticket.vrf_key, vrf_input, join.vrf_proof), Reason.BAD_VRF)
+    require(bls.verify(ticket.vrf_key, vrf_input, join.vrf_proof), Reason.BAD_VRF)
     ledger.rules.tasks.hold_ticket(ledger, ticket)
     applications = (*draw.applications, Application(ticket, seed, output, ledger.head.clock_ms))
     ledger.save_task(replace(task, draw=replace(draw, applications=applications)))

@@ -43,14 +43,18 @@ def test_reviews_alone_do_not_call_for_a_block(chain, bench):
     ]
     bench.now_ms += 100
     bench.submit(chain.transfer(ALICE, BOB, 1))
-    assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [True]
+    assert [(it.is_wanted, it.only_keeps_time) for it in bench.heard(MINERS[0], wire.Template)] == [
+        (True, False)
+    ]
 
 
 def test_a_task_that_nobody_charges_for_calls_for_blocks_until_it_has_closed_by_itself():
     chain, _ = steps.bring_task_to("settling", step_timeout_ms=4_000)
     bench = Bench.following(chain)
     follow(bench, MINERS[0], is_miner=True)
-    assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [True]
+    assert [(it.is_wanted, it.only_keeps_time) for it in bench.heard(MINERS[0], wire.Template)] == [
+        (True, True)
+    ]
     chain.mine(gap_ms=4_000)
     bench.sync(chain)
     assert [it.is_wanted for it in bench.heard(MINERS[0], wire.Template)] == [False]

@@ -35,3 +35,15 @@ def test_a_slow_miner_who_keeps_nobody_waiting_keeps_its_turns():
 
 def test_a_laggard_who_claims_to_be_fast_is_timed_by_the_supervisors():
     assert share_after(3, slow_ms=100, slot_ms=1_200) == [6, 6, 1]
+
+
+def test_a_small_difference_in_speed_takes_more_iterations_to_count():
+    assert share_after(4, slow_ms=200, slot_ms=500) == [1, 1, 1]
+    assert share_after(5, slow_ms=200, slot_ms=500) == [2, 2, 1]
+
+
+def test_a_laggard_keeps_its_turns_though_two_of_its_batches_take_twice_as_long():
+    scribe = Scribe(budget=960, stop=StopRule(40))
+    for slow_ms in (100, 100, 200, *[100] * 6):
+        seal_window(scribe, (6, 6, 2), slow_ms=slow_ms, slot_ms=500)
+    assert scribe.task_state.roster == 0
