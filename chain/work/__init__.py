@@ -20,11 +20,14 @@ from chain.work.config.optimizers import OPTIMIZERS, Adam, AdamW, Optimizer, Sgd
 from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule, WarmupLinear
 from chain.work.config.training_config import (
     GRAPH_ARITHMETIC,
+    MAX_CLASS_WEIGHT,
     MAX_LAYERS,
+    TABLE_ARITHMETIC,
     Initializer,
     LossName,
     Precision,
     TrainingConfig,
+    WeightedLoss,
     metric_names,
 )
 from chain.work.graph.checking import MAX_GRAPH_BYTES, GraphCosts, check_graph
@@ -36,13 +39,26 @@ from chain.work.graph.operations.windows import Sweep
 from chain.work.graph.plan import infer_type
 from chain.work.graph.precision import PrecisionChoice, choose_precision
 from chain.work.graph.sizes import LENGTH, ROWS, Polynomial, Shape, Size, count_elements
-from chain.work.layers import ACTIVATIONS, LAYERS, Dense, Flatten, GraphModel, Layer, Relu, WeightGroup
+from chain.work.layers import (
+    ACTIVATIONS,
+    LAYERS,
+    Dense,
+    Dropout,
+    Flatten,
+    GraphModel,
+    Layer,
+    QuantileBins,
+    Relu,
+    WeightGroup,
+)
+from chain.work.layers.bins import MAX_BINNED_COLUMNS, MAX_BINS
 from chain.work.model.backend_choice import choose_backend, choose_backend_for, get_backend
+from chain.work.model.constant_guess import score_constant_guess
 from chain.work.model.inference import evaluate, evaluate_in_pieces, finish, make_base_model, predict
-from chain.work.model.model import Model, named_tensors
+from chain.work.model.model import Model, build_torch_layers, named_tensors
 from chain.work.model.row_checks import check_rows
 from chain.work.model.scaling import Scaling, fit_scaling
-from chain.work.numerics.divergence import explain_divergence
+from chain.work.numerics.divergence import RESIDUAL_LIMIT, explain_divergence
 from chain.work.numerics.message_map import (
     ENTRY,
     POSITIVE,
@@ -51,28 +67,34 @@ from chain.work.numerics.message_map import (
     pack_message_map,
     unpack_message_map,
 )
-from chain.work.numerics.metrics import MetricName, higher_is_better
+from chain.work.numerics.metrics import LATER_METRICS, MetricName, higher_is_better
 from chain.work.numerics.noise import random_uniform
 from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.state import MinerState, StateBytes, StateHashes, hash_tally
 from chain.work.training.engine import Engine, IterationPosition, IterationResult, warm_up
 from chain.work.training.opening import open_engine
-from chain.work.training.pilot import choose_tau
+from chain.work.training.pilot import PilotRun, choose_tau, run_pilot
 
 __all__ = [
     "ACTIVATIONS",
     "ENTRY",
     "GRAPH_ARITHMETIC",
     "GRAPH_VERSION",
+    "LATER_METRICS",
     "LAYERS",
     "LENGTH",
+    "MAX_BINNED_COLUMNS",
+    "MAX_BINS",
+    "MAX_CLASS_WEIGHT",
     "MAX_GRAPH_BYTES",
     "MAX_LAYERS",
     "OPERATIONS",
     "OPTIMIZERS",
     "POSITIVE",
+    "RESIDUAL_LIMIT",
     "ROWS",
     "SCHEDULES",
+    "TABLE_ARITHMETIC",
     "Adam",
     "AdamW",
     "Backend",
@@ -80,6 +102,7 @@ __all__ = [
     "Cosine",
     "DataType",
     "Dense",
+    "Dropout",
     "Engine",
     "Flatten",
     "Graph",
@@ -98,9 +121,11 @@ __all__ = [
     "Model",
     "Operation",
     "Optimizer",
+    "PilotRun",
     "Polynomial",
     "Precision",
     "PrecisionChoice",
+    "QuantileBins",
     "RateSchedule",
     "ReadWeight",
     "Relu",
@@ -116,7 +141,9 @@ __all__ = [
     "TrainingConfig",
     "WarmupLinear",
     "WeightGroup",
+    "WeightedLoss",
     "add_to_tally",
+    "build_torch_layers",
     "check_graph",
     "check_message_map",
     "check_rows",
@@ -146,6 +173,8 @@ __all__ = [
     "report_backend",
     "report_backends",
     "retire_backend",
+    "run_pilot",
+    "score_constant_guess",
     "unpack_message_map",
     "warm_up",
 ]

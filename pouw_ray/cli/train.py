@@ -115,11 +115,14 @@ def _list_figures(it: dict[str, Any]) -> dict[str, Any]:
 
     traffic = it["update_bytes"] / max(it["dense_bytes"], 1)
     discarded = f"{it['discarded_iterations']:,} iterations were discarded after a conviction"
+    kept = f"that of epoch {it['delivered_epoch']}, which did best on validation"
     return {
         **({"Model": name_model(it)} if "lora" in it else {}),
         **({"Before": it["base_metrics"]} if it.get("base_metrics") else {}),
         "Test": it["test_metrics"],
+        **({"Constant guess": it["constant_metrics"]} if it["constant_metrics"] else {}),
         "Training": f"{it['iterations']:,} iterations, {it['epochs']} epochs, {it['train_seconds']:.1f} s",
+        **({"Delivered": kept} if it["delivered_epoch"] < it["epochs"] else {}),
         **({"Ended early": HALTS[it["halt"]]} if it["halt"] else {}),
         **({"Rolled back": discarded} if it["rollbacks"] else {}),
         "Traffic": f"{traffic:.2%} of what dense gradients would take",

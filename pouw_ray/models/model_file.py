@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 
 from chain.codec import check_version
 from chain.errors import Invalid, Reason, require
-from chain.work import Model, TrainingConfig, named_tensors
+from chain.work import Model, TrainingConfig, build_torch_layers, named_tensors
 from pouw_ray.data import Layout
 from pouw_ray.data.files import read_content
 from pouw_ray.errors import InputError
@@ -21,7 +21,6 @@ FORMAT_VERSION = 1
 # safetensors writes several metadata keys in a random order, so everything goes under one.
 _METADATA_KEY = "pouw"
 _MAX_MODEL_BYTES = 1 << 30
-_SCALING_EPSILON = 1e-30
 
 
 class _TorchLayer(msgspec.Struct, frozen=True):
@@ -93,10 +92,4 @@ def _decode(content: bytes) -> tuple[Model, Layout]:
 
 def _describe_module(config: TrainingConfig) -> tuple[_TorchLayer, ...]:
     """What `torch_bridge.to_module` builds. Describing it here spares predictions the import of torch."""
-    nn = _Recorder()
-    scaler = nn.BatchNorm1d if len(config.input_shape) == 1 else nn.BatchNorm2d
-    return (
-        scaler(config.input_shape[0], eps=_SCALING_EPSILON),
-        *(layer.to_torch(nn, shape) for layer, shape in zip(config.layers, config.shapes, strict=False)),
-        *([] if config.classes else [nn.Linear(1, 1)]),
-    )
+    return tuple(build_torch_layers(config, _Recorder()))

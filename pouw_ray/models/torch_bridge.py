@@ -6,12 +6,9 @@ import torch
 from torch import nn
 
 from chain.errors import Invalid, Reason, require
-from chain.work import LAYERS, Layer, Model, named_tensors
+from chain.work import LAYERS, Layer, Model, build_torch_layers, named_tensors
 
-__all__ = ["SCALING_EPSILON", "layers_from_module", "named_tensors", "to_module"]
-
-# Lost beside a variance of 1, so the first batch norm computes just `(x - running_mean) * weight`.
-SCALING_EPSILON = 1e-30
+__all__ = ["layers_from_module", "named_tensors", "to_module"]
 
 _BY_TORCH_TYPE = {getattr(nn, name): kind for kind in LAYERS.values() for name in kind.torch_names}
 
@@ -22,16 +19,10 @@ def to_module(model: Model) -> nn.Sequential:
     It takes raw float32 features with none missing, and gives logits, or [rows, 1] in the target's units. It
     computes in ordinary float32, so it agrees with `predict` closely but not to the bit.
     """
-    config = model.config
     tensors = {name: torch.from_numpy(values) for name, values in named_tensors(model).items()}
     # On the meta device no initial weights are drawn, so the caller's random state is left alone.
     with torch.device("meta"):
-        scaler = nn.BatchNorm1d if len(config.input_shape) == 1 else nn.BatchNorm2d
-        module = nn.Sequential(scaler(config.input_shape[0], eps=SCALING_EPSILON))
-        for layer, shape in zip(config.layers, config.shapes, strict=False):
-            module.append(layer.to_torch(nn, shape))
-        if not config.classes:
-            module.append(nn.Linear(1, 1))
+        module = nn.Sequential(*build_torch_layers(model.config, nn))
     module.load_state_dict(tensors, assign=True)
     return module.eval()
 

@@ -75,7 +75,7 @@ def draw_lines(
     y = fit_axis(
         (value for points in honest or thinned for _, value in points),
         may_be_log=metric == "loss",
-        is_share=metric == "accuracy",
+        is_share=metric in ("accuracy", "balanced_accuracy"),
     )
     lines = [
         ChartLine(

@@ -20,7 +20,7 @@ def number(value: float) -> str:
 
 def score(value: float, metric: str) -> str:
     """A metric's value. Trailing zeros stay, so that a column of them lines up."""
-    if metric == "accuracy":
+    if metric in ("accuracy", "balanced_accuracy"):
         return f"{value:.2%}"
     return (
         f"{value:.4f}" if 0.001 <= abs(value) < 1 else number(value) if abs(value) >= 999 else f"{value:#.4g}"
@@ -33,7 +33,7 @@ def share(value: float) -> str:
 
 
 def metric_name(metric: str) -> str:
-    return metric.upper() if metric in ("f1", "mae", "rmse") else metric
+    return metric.upper() if metric in ("f1", "mae", "rmse", "auc") else words(metric)
 
 
 def coins(value: float) -> str:

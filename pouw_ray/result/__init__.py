@@ -3,6 +3,7 @@
 Start at `result.py`, the public class. Beside the model's own file, the folder holds:
 
 - result.json, whose figures `summary.py` derives from the history, with `entries.py`.
+  `usefulness.py` adds the score of a constant guess, and warnings.
 - history.bin, the sealed history, in the format of `history_file.py`.
 - report.html, which the `report` package draws.
 

@@ -29,6 +29,7 @@ from pouw_ray.result.entries import list_kept
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history
 from pouw_ray.result.result import SUMMARY_FILE_NAME, read_part, read_summary
 from pouw_ray.result.summary import summarise
+from pouw_ray.result.usefulness import measure_constant_guess
 
 # What the first release did not write into result.json.
 _LATER_KEYS = (
@@ -107,6 +108,11 @@ def audit_result(
             assignment.definition, model, test, read_weight
         )
         expect(bool(is_true), f"'base_metrics' in {SUMMARY_FILE_NAME} are not those of the base model")
+    constant = measure_constant_guess(assignment.definition, model, test)
+    expect(
+        summary.get("constant_metrics") in (None, constant),
+        f"'constant_metrics' in {SUMMARY_FILE_NAME} are not those of a constant guess",
+    )
     if home is not None:
         _compare_with_chain(rules, history_file, summary, home)
     counter, total = itertools.count(1), len(list_kept(history_file))
@@ -125,6 +131,7 @@ def audit_result(
         "replayed": replayed,
         "model_hash": conclusion.model_hash.hex(),
         "test_metrics": summary["test_metrics"],
+        "constant_metrics": constant,
         "convictions": [miner for miner in summary["miners"] if miner["offence"]],
         **origins,
     }

@@ -33,5 +33,7 @@ def measure_base_model(
     definition: TaskDefinition, model: Model, test: Rows, read: ReadWeight
 ) -> dict[str, float]:
     """The task's metrics for a graph before its training, in the evaluators' own arithmetic."""
-    metrics = evaluate(make_base_model(model.config, model.scaling, read), test, None, read)
+    metrics = evaluate(
+        make_base_model(model.config, model.scaling, read), test, None, read, definition.metrics
+    )
     return {name: metrics[name] for name in definition.metrics}

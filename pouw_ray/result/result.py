@@ -32,6 +32,7 @@ from pouw_ray.result.delivered import DeliveredModel, LayerListModel, measure_ba
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history, encode_history
 from pouw_ray.result.report.page import REPORT_FILE_NAME, ReportExtras, make_report
 from pouw_ray.result.summary import summarise
+from pouw_ray.result.usefulness import list_warnings, measure_constant_guess
 from pouw_ray.task.submission import GraphJobMemo, JobMemo
 
 if TYPE_CHECKING:
@@ -87,6 +88,16 @@ class Result:
     def base_metrics(self) -> dict[str, float] | None:
         """A pretrained model's scores on the same test rows before training. None for a layer list."""
         return deepcopy(self._summary.get("base_metrics"))
+
+    @property
+    def constant_metrics(self) -> dict[str, float] | None:
+        """What the best constant guess scores on the same test rows. The first release recorded none."""
+        return deepcopy(self._summary.get("constant_metrics"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt that the model has learnt anything, each with what to change."""
+        return list(self._summary.get("warnings", ()))
 
     @property
     def labels(self) -> list[str] | None:
@@ -218,13 +229,16 @@ def assemble_result(
     }
     if isinstance(delivered, TunedModel):
         summary |= delivered.provenance.describe() | {"base_metrics": None}
+    definition, split = task.terms.definition, DataSplit(task.terms.definition, task.terms.seed)
+    test = split.open_fragments(split.test, extras.test_fragments) if extras.test_fragments else None
+    constant = None if test is None else measure_constant_guess(definition, model, test)
+    warnings = list_warnings(history_file, summary["test_metrics"], constant, len(test or ()))
+    summary |= {"constant_metrics": constant, "warnings": warnings}
+    for warning in warnings:
+        logger.warning("warning: %s", warning)
     try:
-        if isinstance(delivered, TunedModel) and extras.test_fragments:
-            split = DataSplit(task.terms.definition, task.terms.seed)
-            test = split.open_fragments(split.test, extras.test_fragments)
-            summary["base_metrics"] = measure_base_model(
-                task.terms.definition, model, test, extras.read_weight
-            )
+        if isinstance(delivered, TunedModel) and test is not None:
+            summary["base_metrics"] = measure_base_model(definition, model, test, extras.read_weight)
         report = make_report(summary, history_file, delivered, extras)
     except Exception as error:
         # The model is paid for. No picture of it, such as one that runs out of memory, may stand in its way.

@@ -5,6 +5,7 @@ Start at `task.py`, the public class. A task passes through these stages:
 - `document.py` reads the YAML or JSON.
 - `settings.py` checks its keys without the data, with `section.py` and `layers.py`.
 - `order.py` joins the settings with a data set, and `defaults.py` chooses whatever was left out.
+  `class_weights.py` weighs the loss, and `forecast.py` warns of settings that will learn nothing.
 - `fine_tuning.py` does the same for a pretrained model, with the package `pretrained`.
 - `submission.py` adds the fee from `fees.py`, and makes the order to post.
 - `plan.py` describes that order for a dry run, and `memory.py` says whether it fits this machine.

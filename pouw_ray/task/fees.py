@@ -52,7 +52,7 @@ def compute_default_fee(params: Params, definition: TaskDefinition) -> int:
 def _compute_planned_fee(params: Params, definition: TaskDefinition) -> int:
     """With `patience` or a `target`, `epochs` is often only a number that is large enough."""
     stop, covering_atoms = definition.stop, compute_covering_fee(params, definition)
-    if stop.patience is None and stop.target is None:
+    if not stop.may_end_early:
         return covering_atoms
     likely = replace(definition, stop=replace(stop, epochs=min(stop.epochs, _LIKELY_EPOCHS)))
     return min(covering_atoms, max(compute_covering_fee(params, likely), _OPEN_ENDED_ATOMS))

@@ -19,9 +19,10 @@ class LayerList:
     # For each of the engine's layers, the entry that it came from, such as "layer 2 (dense)".
     origins: tuple[str, ...]
 
-    def in_users_terms(self, message: str) -> str:
+    def in_users_terms(self, message: str, has_bins: bool) -> str:
         """Renumber the layers in one of the engine's messages."""
-        return re.sub(r"layer (\d+) \(\w+\)", lambda match: self.origins[int(match[1]) - 1], message)
+        origins = ("the encoding", *self.origins) if has_bins else self.origins
+        return re.sub(r"layer (\d+) \(\w+\)", lambda match: origins[int(match[1]) - 1], message)
 
 
 def parse_layers(entries: Sequence[object], source: str) -> LayerList:

@@ -1,15 +1,18 @@
 """Join a task's settings with its data, into what the client posts and serves."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from chain.codec import decode, encode
 from chain.crypto.hashes import hash_of
-from chain.task.spec.data import cut_fragments
+from chain.task.spec.data import cut_fragments, decode_rows
 from chain.task.spec.definition import (
     PPM,
     DataDeclaration,
@@ -19,10 +22,12 @@ from chain.task.spec.definition import (
     TaskDefinition,
     check_definition,
 )
-from chain.work import Constant, TrainingConfig
+from chain.work import MAX_BINNED_COLUMNS, TABLE_ARITHMETIC, Constant, TrainingConfig, choose_tau, run_pilot
 from pouw_ray.data import Dataset, Layout
+from pouw_ray.errors import InputError
 from pouw_ray.pretrained.provenance import Provenance
-from pouw_ray.task import defaults
+from pouw_ray.task import defaults, forecast
+from pouw_ray.task.class_weights import weigh_classes
 from pouw_ray.task.settings import Settings
 
 # Stands in for `tau: auto` while everything cheap is checked.
@@ -43,6 +48,8 @@ class DefinedTask:
     # Only a graph has these two. The second holds its weights and its attachments, by hash.
     provenance: Provenance | None = field(default=None, repr=False)
     blobs: Mapping[bytes, bytes] = field(default_factory=dict, repr=False)
+    # Why it will probably learn nothing, each with the setting to change.
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -70,42 +77,69 @@ class Pace(NamedTuple):
     step_seconds: float
 
 
-def define_layer_list(settings: Settings, dataset: Dataset, miners: int, seed: int) -> DefinedTask:
-    shuffle_seed = hash_of("shuffle", seed)
+def define_layer_list(
+    settings: Settings, dataset: Dataset, miners: int, seed: int, where: Circumstances
+) -> DefinedTask:
+    where.on_progress("preparing the data", 0, 0)
+    shuffle_seed, pilot_seed = hash_of("shuffle", seed), hash_of("pilot", seed)
     rows, config = dataset.rows, _make_config(settings, dataset)
     config.check()
+    config = weigh_classes(settings, config, dataset.layout.labels, rows.targets)
     data, fragments = cut_fragments(rows, shuffle_seed)
-    definition = check_decoded(
-        make_definition(settings, config, data, _choose_pace(settings, config, data, miners))
-    )
-    if settings.top.tau == "auto":
-        definition = check_decoded(_with_chosen_tau(definition, dataset, seed))
-    return DefinedTask(definition, fragments, shuffle_seed, dataset.layout, (dataset.summary, *dataset.notes))
+    pace = _choose_pace(settings, config, data, miners)
+    definition = check_decoded(make_definition(settings, config, data, pace))
+    has_tau, report = settings.top.tau != "auto", partial(where.on_progress, "trying out the settings")
+    pilot = run_pilot(config, rows, pace.batch_size, pilot_seed, has_tau, report)
+    if not has_tau:
+        iterations = pace.epochs * math.ceil(len(rows) / pace.batch_size)
+        config = replace(config, tau=choose_tau(config, pilot, iterations, miners, pilot_seed))
+        definition = check_decoded(replace(definition, config=config))
+    notes, warnings = (dataset.summary, *dataset.notes), forecast.check_layer_list(definition, pilot)
+    return DefinedTask(definition, fragments, shuffle_seed, dataset.layout, notes, warnings=warnings)
+
+
+def finish_fine_tuning(settings: Settings, defined: DefinedTask) -> DefinedTask:
+    """Add what a graph shares with a layer list: the class weights and the warnings."""
+    definition = defined.definition
+    if settings.class_weights is not None:
+        targets = np.concatenate([decode_rows(definition, it).targets for it in defined.fragments])
+        config = weigh_classes(settings, definition.config, defined.layout.labels, targets)
+        definition = check_decoded(replace(definition, config=config))
+    warnings = forecast.check_graph_task(definition, has_tau=settings.top.tau != "auto")
+    return dataclasses.replace(defined, definition=definition, warnings=warnings)
 
 
 def _make_config(settings: Settings, dataset: Dataset) -> TrainingConfig:
-    layout = dataset.layout
-    classes = len(layout.labels or ())
-    layers = settings.layers.layers if settings.layers else ()
+    shape, rows, classes = dataset.layout.input_shape, len(dataset), len(dataset.layout.labels or ())
+    layers, most_bins = settings.layers.layers if settings.layers else (), settings.model.bins
+    if most_bins and (len(shape) > 1 or shape[0] > MAX_BINNED_COLUMNS):
+        limit = f"{MAX_BINNED_COLUMNS:,}"
+        raise InputError(f"{settings.source}: bins is for a table of up to {limit} inputs; remove it")
+    bins = defaults.choose_bins(dataset.rows.features, 0 if layers and most_bins is None else most_bins)
     loss = settings.model.loss or defaults.choose_loss(classes, layers)
     outputs = max(classes, 1) if loss == "cross_entropy" else 1
-    return TrainingConfig(
-        input_shape=layout.input_shape,
+    table = defaults.choose_table_model(rows, classes) if bins else None
+    layers = layers or defaults.choose_layers(shape, outputs, rows, table)
+    config = TrainingConfig(
+        input_shape=shape,
         classes=classes,
-        layers=layers or defaults.choose_layers(layout.input_shape, outputs, len(dataset)),
+        layers=layers,
         loss=loss,
         initializer=settings.model.initializer,
-        optimizer=settings.optimizer or defaults.choose_optimizer(layout.input_shape, len(dataset)),
+        optimizer=settings.optimizer or defaults.choose_optimizer(shape, rows, table),
         schedule=settings.schedule or (Constant() if settings.optimizer else defaults.SCHEDULE),
         tau=_UNCHOSEN_TAU if settings.top.tau == "auto" else settings.top.tau,
         precision=settings.top.precision,
     )
+    return replace(config, layers=(bins, *layers), arithmetic=TABLE_ARITHMETIC) if bins else config
 
 
 def _choose_pace(settings: Settings, config: TrainingConfig, data: DataDeclaration, miners: int) -> Pace:
     top, stop, validation = settings.top, settings.stop, settings.validation
     training_rows = math.ceil(data.rows * (1 - top.test_fraction))
-    batch_size = top.batch_size or defaults.choose_batch_size(training_rows, validation, miners)
+    batch_size = top.batch_size or defaults.choose_batch_size(
+        training_rows, validation, miners, bool(config.bins)
+    )
     batches = math.ceil(training_rows / batch_size)
     epochs = stop.epochs or defaults.choose_epochs(batches)
     iterations = batches * epochs * (validation.folds if isinstance(validation, KFold) else 1)
@@ -117,18 +151,18 @@ def _choose_pace(settings: Settings, config: TrainingConfig, data: DataDeclarati
 def make_definition(
     settings: Settings, config: TrainingConfig, data: DataDeclaration, pace: Pace
 ) -> TaskDefinition:
-    top, stop = settings.top, settings.stop
+    top, weighs_classes = settings.top, settings.class_weights is not None
     estimate = min(math.ceil(pace.steps / pace.miners * pace.step_seconds), (1 << 32) - 1)
     return TaskDefinition(
         name=top.name,
         config=config,
         data=data,
         batch_size=pace.batch_size,
-        stop=StopRule(pace.epochs, stop.patience, stop.target),
+        stop=_make_stop_rule(settings, pace.epochs),
         test_fraction_ppm=round(top.test_fraction * PPM),
         validation=settings.validation,
         assignment=top.assignment,
-        metrics=tuple(dict.fromkeys(top.metrics or defaults.choose_metrics(config))),
+        metrics=tuple(dict.fromkeys(top.metrics or defaults.choose_metrics(config, weighs_classes))),
         miners=pace.miners,
         hardware=top.hardware,
         expected_seconds=estimate if top.expected_seconds is None else top.expected_seconds,
@@ -136,13 +170,12 @@ def make_definition(
     )
 
 
-def _with_chosen_tau(definition: TaskDefinition, dataset: Dataset, seed: int) -> TaskDefinition:
-    # The pilot loads torch, which a task that is refused should not wait for.
-    from chain.work import choose_tau
-
-    config, epochs, pilot_seed = definition.config, definition.stop.epochs, hash_of("pilot", seed)
-    tau = choose_tau(config, dataset.rows, definition.batch_size, epochs, definition.miners, pilot_seed)
-    return replace(definition, config=replace(config, tau=float(tau)))
+def _make_stop_rule(settings: Settings, epochs: int) -> StopRule:
+    """Only the default model keeps its best epoch unasked, so that a task with its own means what it did."""
+    stop, is_default_model = settings.stop, settings.layers is None and not settings.is_fine_tuning
+    rule = StopRule(epochs, stop.patience, stop.target)
+    keeps_best = stop.keep == "best" if stop.keep else is_default_model
+    return replace(rule, patience="unlimited") if keeps_best and not rule.may_end_early else rule
 
 
 def check_decoded(definition: TaskDefinition) -> TaskDefinition:

@@ -39,7 +39,8 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
         "layers": None if model else [layer.kind() for layer in config.layers],
         "rows": definition.data.rows,
         "max_length": (model.max_length or None) if model else None,
-        "loss": config.loss,
+        "loss": config.loss_name,
+        "class_weights": list(config.class_weights) or None,
         "parameters": config.parameter_count,
         "frozen_parameters": model.costs.frozen_count if model else 0,
         "optimizer": _describe_choice(config.optimizer),
@@ -55,6 +56,7 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
         "memory_bytes": estimate_memory(definition, params.verifiers),
         "free_memory_bytes": measure_free_memory(),
         **price,
+        "warnings": list(submission.defined.warnings),
     }
 
 

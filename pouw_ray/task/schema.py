@@ -5,7 +5,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -21,6 +21,7 @@ from pouw_ray.task.settings import (
     Rank,
     StopKeys,
     TopKeys,
+    Weight,
 )
 
 Schema = dict[str, Any]
@@ -38,6 +39,7 @@ def make_schema() -> Schema:
         "schedule": _describe_choice(ALL_SCHEDULES),
         "stop": _describe_keys(StopKeys, {}),
         "validation": _describe_choice(VALIDATIONS),
+        "class_weights": msgspec.json.schema(Literal["balanced"] | dict[str, Weight] | None),
         SCHEMA_KEY: {"type": "string"},
     }
     return {

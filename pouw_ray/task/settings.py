@@ -18,6 +18,7 @@ from chain.task.spec.definition import (
     KFold,
 )
 from chain.work import (
+    MAX_BINS,
     OPTIMIZERS,
     SCHEDULES,
     AdamW,
@@ -38,10 +39,11 @@ if TYPE_CHECKING:
 
 Share = Annotated[float, Meta(ge=1 / PPM, le=1 - 1 / PPM)]
 Epochs = Annotated[int, Meta(ge=1, le=MAX_EPOCHS)]
+Weight = Annotated[float, Meta(ge=1e-3, le=1e6)]
 Rank = Annotated[int, Meta(ge=0, le=1024)]
 ALL_OPTIMIZERS: dict[str, type[Optimizer]] = {**OPTIMIZERS, "adamw": AdamW}
 ALL_SCHEDULES: dict[str, type[RateSchedule]] = {**SCHEDULES, "warmup_linear": WarmupLinear}
-_SECTIONS = ("model", "optimizer", "schedule", "stop", "validation")
+_SECTIONS = ("model", "optimizer", "schedule", "stop", "validation", "class_weights")
 # By this key, editors find the schema of a JSON file.
 SCHEMA_KEY = "$schema"
 
@@ -71,6 +73,8 @@ class ModelKeys(Struct, frozen=True):
     """The keys under `model` in a task file."""
 
     layers: Annotated[tuple[Any, ...], Meta(min_length=1)] | None = None
+    # The most quantile bins for a column of a table. 0 for none.
+    bins: Annotated[int, Meta(ge=0, le=MAX_BINS)] | None = None
     loss: LossName | None = None
     initializer: Initializer = "xavier"
     pretrained: Annotated[str, Meta(min_length=1, max_length=4096)] | None = None
@@ -93,6 +97,7 @@ class StopKeys(Struct, frozen=True):
     epochs: Epochs | None = None
     patience: Epochs | None = None
     target: Annotated[float, Meta(gt=-1e30, lt=1e30)] | None = None
+    keep: Literal["best", "last"] | None = None
 
 
 class HoldoutKeys(Struct, frozen=True):
@@ -129,6 +134,8 @@ class Settings:
     schedule: RateSchedule | None
     stop: StopKeys
     validation: Holdout | KFold
+    # The weights by label, or the word that asks for them to follow from the counts.
+    class_weights: Mapping[str, float] | Literal["balanced"] | None
     lora: LoraKeys | None
     # A user's own model, with its weights.
     module: "torch.nn.Module | None"
@@ -142,6 +149,8 @@ class Settings:
     def check_keys_suit_model(self) -> None:
         """Not a part of parsing, since a flag may yet name the model."""
         model = self.model
+        if self.is_fine_tuning and model.bins:
+            raise InputError(f"{self.source}: a pretrained model takes its inputs as they are; remove bins")
         only_published = {"revision": model.revision, "max_length": model.max_length}
         only_graphs = {
             "lora": self.lora,
@@ -178,13 +187,34 @@ def parse_settings(document: object, source: str, module: "torch.nn.Module | Non
         if optimizer is None
         else build_typed(optimizer, ALL_OPTIMIZERS, f"{source}: optimizer"),
         schedule=None if schedule is None else build_typed(schedule, ALL_SCHEDULES, f"{source}: schedule"),
-        stop=Section(given.get("stop"), f"{source}: stop").build(StopKeys),
+        stop=_parse_stop(given.get("stop"), f"{source}: stop"),
         validation=validation.as_record(),
+        class_weights=_parse_class_weights(given.get("class_weights"), f"{source}: class_weights"),
         lora=_parse_lora(model_section.values.get("lora"), f"{source}: model: lora"),
         module=module,
         has_name="name" in given,
         has_learning_rate=isinstance(optimizer, Mapping) and optimizer.get("learning_rate") is not None,
     )
+
+
+def _parse_stop(value: object, heading: str) -> StopKeys:
+    stop = Section(value, heading).build(StopKeys)
+    if stop.keep == "last" and (stop.patience is not None or stop.target is not None):
+        raise InputError(
+            f"{heading}: patience and target deliver the best epoch; remove them, or remove keep"
+        )
+    return stop
+
+
+def _parse_class_weights(value: object, heading: str) -> Mapping[str, float] | Literal["balanced"] | None:
+    if isinstance(value, Mapping):
+        # YAML makes numbers and booleans of labels that are not quoted.
+        return {str(label): convert(it, Weight, f"{heading}: {label!s:.40}") for label, it in value.items()}
+    if value is None:
+        return None
+    if isinstance(value, str) and value == "balanced":
+        return "balanced"
+    raise InputError(f"{heading}: give balanced, or weights by class, as in {{fraud: 20}}")
 
 
 def _parse_lora(value: object, heading: str) -> LoraKeys | None:

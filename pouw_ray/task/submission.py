@@ -1,5 +1,6 @@
 """A task made ready to post. All that can be wrong with it shows here, before Ray starts or a coin moves."""
 
+import logging
 from dataclasses import dataclass
 
 import msgspec
@@ -17,6 +18,8 @@ from pouw_ray.pretrained.provenance import Provenance
 from pouw_ray.task import DefinedTask, Task
 from pouw_ray.task.fees import choose_fee, warn_if_short
 from pouw_ray.task.order import Circumstances
+
+logger = logging.getLogger(__name__)
 
 
 class JobMemo(msgspec.Struct, frozen=True):
@@ -76,6 +79,8 @@ def prepare(
     with translated():
         check_order(CURRENT_RULES, params, order)
     warn_if_short(params, defined.definition, fee_atoms)
+    for warning in defined.warnings:
+        logger.warning("warning: %s", warning)
     labels_path = str(dataset.labels_path.absolute()) if dataset.labels_path else None
     memo = JobMemo(defined.layout, defined.shuffle_seed, labels_path)
     if defined.provenance:

@@ -16,7 +16,7 @@ from chain.task.spec.definition import MAX_MINERS
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.task.document import read_document
-from pouw_ray.task.order import Circumstances, DefinedTask, define_layer_list
+from pouw_ray.task.order import Circumstances, DefinedTask, define_layer_list, finish_fine_tuning
 from pouw_ray.task.section import Section, convert
 from pouw_ray.task.settings import parse_settings
 
@@ -119,15 +119,16 @@ class Task:
         settings.check_keys_suit_model()
         try:
             if miners is not None and not settings.is_fine_tuning:
-                return define_layer_list(settings, dataset, miners, seed)
+                return define_layer_list(settings, dataset, miners, seed, where)
 
             # It loads torch, which a layer list should not wait for.
             from pouw_ray.task.fine_tuning import define_fine_tuning
 
-            return define_fine_tuning(settings, dataset, miners, seed, where)
+            return finish_fine_tuning(settings, define_fine_tuning(settings, dataset, miners, seed, where))
         except Invalid as error:
             problem = error.detail or str(error)
-            problem = settings.layers.in_users_terms(problem) if settings.layers else problem
+            if settings.layers:
+                problem = settings.layers.in_users_terms(problem, has_bins=bool(settings.model.bins))
             raise InputError(f"{settings.source}: {problem}") from None
 
     def _apply_flags(

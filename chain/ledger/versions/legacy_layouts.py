@@ -16,6 +16,7 @@ from chain.task.history.task_state import TaskState
 from chain.task.spec.assignment import Assignment, Committee
 from chain.task.spec.data import TrainingData
 from chain.task.spec.definition import TaskDefinition
+from chain.work import LATER_METRICS
 
 _MOTION_KINDS = ("offline", "online", "expel", "replace_leader", "hand_over")
 
@@ -27,8 +28,13 @@ def admits_payload(payload: Payload) -> bool:
 
 
 def admits_definition(definition: TaskDefinition) -> bool:
-    """`check_definition` ties all else that is new in a definition to the second arithmetic."""
-    return definition.assurance == "sampled" and definition.config.arithmetic == 1
+    """`check_definition` ties all else that is new in a definition to a later arithmetic."""
+    return (
+        definition.assurance == "sampled"
+        and definition.config.arithmetic == 1
+        and definition.stop.patience != "unlimited"
+        and not any(metric in LATER_METRICS for metric in definition.metrics)
+    )
 
 
 def _admits_task_state(task_state: TaskState) -> bool:

@@ -77,7 +77,7 @@ def conclude_in_pieces(
     best: tuple[float, Model] | None = None
     for member in task_state.rosters[-1].miners:
         model = run.engine.build_model(tallies.compute(member), data.delivered_run_batches)
-        metrics = yield from evaluate_in_pieces(model, test, backend, data.read_weight)
+        metrics = yield from evaluate_in_pieces(model, test, backend, data.read_weight, definition.metrics)
         scores.append(ModelScore(member, tuple(metrics[name] for name in definition.metrics)))
         if best is None or sign * scores[-1].metrics[0] > best[0]:
             best = (sign * scores[-1].metrics[0], model)

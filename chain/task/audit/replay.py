@@ -77,7 +77,8 @@ class TrainingRun:
 
     def validate(self, state: MinerState, data: TrainingData) -> float:
         """The task's first metric, on this run's validation batches."""
-        return self.engine.validate(state, data.validation_batches(self._fold))[self.definition.metrics[0]]
+        metric = self.definition.metrics[0]
+        return self.engine.validate(state, data.validation_batches(self._fold), [metric])[metric]
 
     def replay(
         self,

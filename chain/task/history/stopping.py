@@ -41,11 +41,7 @@ def finish_epoch(
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
     is_watching = _is_watching(definition, schedule)
     best = task_state.best
-    if (
-        not is_watching
-        or best.validation is None
-        or (score is not None and sign * (score - best.validation) > 0)
-    ):
+    if not is_watching or best.validation is None or _is_new_best(definition, score, best.validation):
         best = RunSummary(done, score)
     horizon = compute_horizon(stop, done, best.epochs) if is_watching else task_state.horizon
     if score is not None and stop.target is not None and sign * (score - stop.target) >= 0:
@@ -53,6 +49,16 @@ def finish_epoch(
     return replace(
         task_state, epochs_done=done, validation=score, best=best, horizon=max(horizon, task_state.horizon)
     )
+
+
+def _is_new_best(definition: TaskDefinition, score: float | None, best: float) -> bool:
+    """A tie must not renew a limited patience. With an unlimited one it goes to the longer training.
+
+    A few validation rows may all be right after one epoch, long before the model is good.
+    """
+    if score is None or score == best:
+        return score is not None and definition.stop.patience == "unlimited"
+    return (score > best) == higher_is_better(definition.metrics[0])
 
 
 def finish_run(

@@ -260,7 +260,7 @@ def make_initial_task_state(assignment: Assignment) -> TaskState:
 def compute_horizon(stop: StopRule, epochs_done: int, best_epochs: int) -> int:
     """The earliest end that the stop rules could still call, so that no miner ever trains past the end."""
     horizon = stop.epochs
-    if stop.patience is not None:
+    if isinstance(stop.patience, int):
         horizon = min(horizon, max(best_epochs, 1) + stop.patience)
     if stop.target is not None:
         horizon = min(horizon, epochs_done + 1)

@@ -35,10 +35,15 @@ class StopRule(Record, frozen=True):
     """When training ends: after `epochs`, or earlier by the task's first metric on validation data."""
 
     epochs: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)]
-    # Stop after this many epochs without an improvement.
-    patience: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)] | None = None
+    # Stop after this many epochs without an improvement, and deliver the best. With "unlimited", every epoch
+    # is trained, and the best is still delivered.
+    patience: Annotated[int, Meta(ge=1, le=MAX_EPOCHS)] | Literal["unlimited"] | None = None
     # Stop once the metric is at least this good.
     target: float | None = None
+
+    @property
+    def may_end_early(self) -> bool:
+        return isinstance(self.patience, int) or self.target is not None
 
 
 class Holdout(Record, frozen=True, tag="holdout"):

@@ -21,6 +21,8 @@ _MESSAGE_WORK = 1 << 27
 _PEER_WORK = 1 << 22
 # The optimiser, the residual and the hashes, for each weight of a layer list.
 _WEIGHT_WORK = 256
+# For one row: encoding it into one bin, and sorting its score for one class into an AUC.
+_BIN_WORK, _RANK_WORK = 128, 2048
 
 
 class TicketLimits(Record, frozen=True):
@@ -65,8 +67,11 @@ def count_iteration_work(definition: TaskDefinition) -> int:
     if config.graph_model:
         training, validation = count_iteration_operations(definition), count_scoring_operations(definition)[0]
     else:
-        forward = definition.batch_size * _count_row_products(config)
+        encoding = _BIN_WORK * config.bins.width if config.bins else 0
+        forward = definition.batch_size * (encoding + _count_row_products(config))
         training, validation = 3 * forward + _WEIGHT_WORK * config.parameter_count, held * forward
+    if definition.metrics[0] == "auc":
+        validation += held * definition.batch_size * config.classes * _RANK_WORK
     for_each_miner = _PEER_WORK + validation // max(batches - held, 1)
     return training + _MESSAGE_WORK + definition.miners * for_each_miner
 

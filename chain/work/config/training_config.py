@@ -11,13 +11,15 @@ from chain.errors import Invalid, Reason, require
 from chain.work.config.optimizers import OPTIMIZERS, Optimizer
 from chain.work.config.schedules import SCHEDULES, RateSchedule
 from chain.work.graph.sizes import LENGTH
-from chain.work.layers import LAYERS, GraphModel, Layer
+from chain.work.layers import LAYERS, GraphModel, Layer, QuantileBins
 from chain.work.layers.base import Shape, describe_shape
-from chain.work.numerics.metrics import MetricName
+from chain.work.numerics.metrics import LATER_METRICS, MetricName
 
 # The versions of the arithmetic. A layer list computes by the first, and a graph by the second.
 ARITHMETIC_VERSION = 1
 GRAPH_ARITHMETIC = 2
+# The first, with quantile bins and class weights added.
+TABLE_ARITHMETIC = 3
 # The newest graph format that each arithmetic of graphs admits. A released entry never changes.
 GRAPH_VERSIONS = {2: 1}
 MAX_LAYERS = 128
@@ -25,11 +27,20 @@ MAX_CLASSES = 1 << 16
 MAX_PARAMETERS = 1 << 26
 MAX_ACTIVATIONS = 1 << 24
 MAX_TAU = 1e12
+MAX_CLASS_WEIGHT = 1e6
 
 Extent = Annotated[int, Meta(ge=1, le=1 << 20)]
 LossName = Literal["cross_entropy", "binary_cross_entropy", "mean_squared_error"]
 Initializer = Literal["xavier", "he"]
 Precision = Literal["standard", "high"]
+ClassWeight = Annotated[float, Meta(ge=1 / MAX_CLASS_WEIGHT, le=MAX_CLASS_WEIGHT)]
+
+
+class WeightedLoss(Record, frozen=True, tag="weighted"):
+    """A cross-entropy in which each row counts as much as the weight of its class."""
+
+    name: Literal["cross_entropy", "binary_cross_entropy"]
+    class_weights: Annotated[tuple[ClassWeight, ...], Meta(min_length=2, max_length=MAX_CLASSES)]
 
 
 class TrainingConfig(Record, frozen=True):
@@ -40,7 +51,7 @@ class TrainingConfig(Record, frozen=True):
     # How many classes the target has. 0 means regression on one target.
     classes: Annotated[int, Meta(ge=0, le=MAX_CLASSES)]
     layers: Annotated[tuple[Layer, ...], Meta(min_length=1, max_length=MAX_LAYERS)]
-    loss: Literal[LossName, "next_token"]
+    loss: Literal[LossName, "next_token"] | WeightedLoss
     initializer: Initializer
     optimizer: Optimizer
     schedule: RateSchedule
@@ -55,6 +66,19 @@ class TrainingConfig(Record, frozen=True):
     def graph_model(self) -> GraphModel | None:
         """None for a layer list."""
         return self.layers[0] if isinstance(self.layers[0], GraphModel) else None
+
+    @property
+    def bins(self) -> QuantileBins | None:
+        return self.layers[0] if isinstance(self.layers[0], QuantileBins) else None
+
+    @property
+    def loss_name(self) -> Literal[LossName, "next_token"]:
+        return self.loss.name if isinstance(self.loss, WeightedLoss) else self.loss
+
+    @property
+    def class_weights(self) -> tuple[float, ...]:
+        """Empty if all rows count alike."""
+        return self.loss.class_weights if isinstance(self.loss, WeightedLoss) else ()
 
     @property
     def has_tokens(self) -> bool:
@@ -99,16 +123,23 @@ class TrainingConfig(Record, frozen=True):
 
     def check(self) -> None:
         _require(
-            self.arithmetic in (ARITHMETIC_VERSION, *GRAPH_VERSIONS),
+            self.arithmetic in (ARITHMETIC_VERSION, *GRAPH_VERSIONS, TABLE_ARITHMETIC),
             f"the task uses arithmetic version {self.arithmetic}, and this release computes versions "
-            f"{ARITHMETIC_VERSION} and {GRAPH_ARITHMETIC}",
+            f"{ARITHMETIC_VERSION} to {TABLE_ARITHMETIC}",
         )
         _check_fields(self)
         if self.arithmetic in GRAPH_VERSIONS:
             _check_graph_config(self)
             return
         # The first arithmetic must not grow, or chains that refused these as malformed would now accept them.
-        is_listed = all(layer.kind() in LAYERS for layer in self.layers)
+        is_grown = self.bins is not None or bool(self.class_weights)
+        _require(
+            self.arithmetic == TABLE_ARITHMETIC or not is_grown,
+            "bins and class weights need the arithmetic of tables",
+        )
+        later_layers = self.layers[1:]
+        _require(not any(isinstance(it, QuantileBins) for it in later_layers), "bins must be the first layer")
+        is_listed = all(layer.kind() in LAYERS for layer in (later_layers if self.bins else self.layers))
         is_known = type(self.optimizer) in OPTIMIZERS.values() and type(self.schedule) in SCHEDULES.values()
         _require(is_listed and is_known, "graphs, AdamW and warm-up need the arithmetic of graphs")
         _require(
@@ -123,7 +154,7 @@ class TrainingConfig(Record, frozen=True):
 def metric_names(config: TrainingConfig) -> tuple[MetricName, ...]:
     if config.loss == "next_token":
         return ("loss",)
-    return ("accuracy", "loss", "f1") if config.classes else ("rmse", "mae", "loss")
+    return ("accuracy", "loss", "f1", *LATER_METRICS) if config.classes else ("rmse", "mae", "loss")
 
 
 def _require(condition: bool, detail: str) -> None:
@@ -136,6 +167,8 @@ def _check_fields(config: TrainingConfig) -> None:
         _check_bounds(f"layer {position} ({layer.kind()})", layer)
     _check_bounds("the optimizer", config.optimizer)
     _check_bounds("the schedule", config.schedule)
+    if isinstance(config.loss, WeightedLoss):
+        _check_bounds("the loss", config.loss)
     _check_bounds("the task", config)
 
 
@@ -159,13 +192,15 @@ def _check_loss(config: TrainingConfig) -> None:
     else:
         suitable = ["cross_entropy", "binary_cross_entropy"] if config.classes == 2 else ["cross_entropy"]
         target = f"a target with {config.classes} classes"
-    _require(config.loss in suitable, f"the loss {config.loss} does not suit {target}; use {suitable[0]}")
+    name = config.loss_name
+    _require(name in suitable, f"the loss {name} does not suit {target}; use {suitable[0]}")
+    _require(len(config.class_weights) in (0, config.classes), "each class needs one weight")
 
 
 def _check_output(config: TrainingConfig) -> None:
-    width = config.classes if config.loss == "cross_entropy" else 1
+    width = config.classes if config.loss_name == "cross_entropy" else 1
     shape = config.shapes[-1]
-    purpose = f"{config.loss} over {config.classes} classes" if config.classes else config.loss
+    purpose = f"{config.loss_name} over {config.classes} classes" if config.classes else config.loss_name
     ending = f"dense: {{units: {width}}}" if len(shape) == 1 else f"flatten and dense: {{units: {width}}}"
     _require(
         shape == (width,),
@@ -213,8 +248,9 @@ def _check_graph_config(config: TrainingConfig) -> None:
         _require(not config.classes, "next_token has no classes")
         return
     _check_loss(config)
-    width = config.classes if config.loss == "cross_entropy" else 1
+    width = config.classes if config.loss_name == "cross_entropy" else 1
     _require(
         model.costs.output_shape[1:] == (width,),
-        f"the model gives {describe_shape(output) or 1} values for each row, but {config.loss} needs {width}",
+        f"the model gives {describe_shape(output) or 1} values for each row, "
+        f"but {config.loss_name} needs {width}",
     )

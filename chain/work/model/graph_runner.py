@@ -1,7 +1,7 @@
 """Running a graph: cutting padding off batches, scoring tokens, and keeping rows apart in inference."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from chain.work.model.runner import ModelRunner, require_bounded
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import HOST, Array, ArrayPrimitives
 from chain.work.numerics.divergence import VALUE_LIMIT
-from chain.work.numerics.metrics import Metrics, compute_accuracy, exact_mean
+from chain.work.numerics.metrics import MetricName, Metrics, compute_accuracy, exact_mean
 from chain.work.numerics.rows import Rows, measure_lengths
 from chain.work.numerics.softmax import guess_classes
 
@@ -75,10 +75,12 @@ class GraphRunner(ModelRunner):
         ]
         return np.concatenate(losses)
 
-    def summarise(self, outputs: NDArray[Any], targets: NDArray[Any]) -> Metrics:
+    def summarise(
+        self, outputs: NDArray[Any], targets: NDArray[Any], wanted: Collection[MetricName]
+    ) -> Metrics:
         if self.config.loss == "next_token":
             return {"loss": exact_mean(outputs)}
-        return super().summarise(outputs, targets)
+        return super().summarise(outputs, targets, wanted)
 
     def _infer(self, features: NDArray[Any]) -> Iterator[tuple[NDArray[np.intp], Array]]:
         """Some rows' places and their outputs, until all have run.

@@ -1,6 +1,6 @@
 """Using a finished model, exactly. A row's result never depends on the rows beside it."""
 
-from collections.abc import Generator
+from collections.abc import Collection, Generator
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -17,7 +17,7 @@ from chain.work.model.model import Model
 from chain.work.model.row_checks import check_features, check_rows
 from chain.work.model.runner import ModelRunner
 from chain.work.model.scaling import Scaling
-from chain.work.numerics.metrics import Metrics
+from chain.work.numerics.metrics import MetricName, Metrics
 from chain.work.numerics.rows import Rows, measure_lengths
 
 T = TypeVar("T")
@@ -40,14 +40,18 @@ def predict(
 
 
 def evaluate(
-    model: Model, rows: Rows, backend: Backend | None = None, read_weight: ReadWeight = read_no_weight
+    model: Model,
+    rows: Rows,
+    backend: Backend | None = None,
+    read_weight: ReadWeight = read_no_weight,
+    wanted: Collection[MetricName] = (),
 ) -> Metrics:
-    """The model's metrics on labelled rows."""
-    return finish(evaluate_in_pieces(model, rows, backend, read_weight))
+    """The model's metrics on labelled rows. The costly ones come only if they are `wanted`."""
+    return finish(evaluate_in_pieces(model, rows, backend, read_weight, wanted))
 
 
 def evaluate_in_pieces(
-    model: Model, rows: Rows, backend: Backend | None, read_weight: ReadWeight
+    model: Model, rows: Rows, backend: Backend | None, read_weight: ReadWeight, wanted: Collection[MetricName]
 ) -> Generator[None, None, Metrics]:
     """`evaluate` for a role, which must answer others meanwhile. It pauses between a graph's batches."""
     check_rows(model.config, rows)
@@ -62,7 +66,7 @@ def evaluate_in_pieces(
         with np.errstate(all="ignore"):
             pieces.append(runner.observe([rows[start : start + size]]))
     with np.errstate(all="ignore"):
-        return runner.summarise(np.concatenate(pieces, axis=-1), rows.targets)
+        return runner.summarise(np.concatenate(pieces, axis=-1), rows.targets, wanted)
 
 
 def finish(work: Generator[None, None, T]) -> T:

@@ -20,9 +20,10 @@ from chain.work.model.row_checks import check_rows
 from chain.work.model.runner import ModelRunner, require_bounded
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import Array
-from chain.work.numerics.metrics import exact_mean
+from chain.work.numerics.metrics import compute_accuracy, exact_mean
 from chain.work.numerics.quantized import MatrixLayout, QuantizedTensor
 from chain.work.numerics.rows import Rows
+from chain.work.numerics.softmax import guess_classes
 
 # A finished model takes rows in chunks of about this many activations, and at least this many rows where
 # memory allows.
@@ -71,10 +72,12 @@ class LayerRunner(ModelRunner):
     def score(self, outputs: Array, targets: NDArray[Any]) -> tuple[float, float, Array]:
         """The mean loss, the accuracy, and the loss's gradient."""
         require_bounded(self.backend, outputs)
-        if self.config.classes:
+        if self.config.classes and not self.config.class_weights:
             return self.backend.score_classes(outputs, targets)
-        score = score_outputs(self.config, self.scaling, self.backend.download(outputs), targets)
-        return exact_mean(score.losses), 0.0, self.backend.upload(score.gradient)
+        on_host = self.backend.download(outputs)
+        score = score_outputs(self.config, self.scaling, on_host, targets)
+        accuracy = compute_accuracy(guess_classes(on_host), targets) if self.config.classes else 0.0
+        return exact_mean(score.losses), accuracy, self.backend.upload(score.gradient)
 
     def compute_outputs(self, batches: Sequence[NDArray[Any]]) -> NDArray[np.float32]:
         # A batch must stay whole if its own statistics count.

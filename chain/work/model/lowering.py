@@ -8,12 +8,15 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from chain.work.config.training_config import TrainingConfig
 from chain.work.graph.executor import Differentiable, Step
 from chain.work.graph.operations.base import Arrays, Call
-from chain.work.layers import Conv2d, Dense, Flatten, LeakyRelu, Relu
+from chain.work.layers import Conv2d, Dense, Flatten, LeakyRelu, QuantileBins, Relu
 from chain.work.layers.linear import FusedDense, Quantize
 from chain.work.layers.regularizers import BatchNorm, ChannelStatistics
+from chain.work.model.binning import FittedBins, encode_bins
 from chain.work.model.parameters import place_parameters
 from chain.work.model.scaling import Scaling
 from chain.work.numerics.arrays import INT8_LEVELS, INT16_LEVELS, Array
@@ -48,14 +51,20 @@ def lower_for_inference(
 
 def _list_links(config: TrainingConfig, scaling: Scaling, each_row: bool) -> Iterator[_Link]:
     layers, quantize = list(enumerate(config.layers)), Quantize(LEVELS[config.precision], each_row)
+    offsets, factors = scaling.arrays()
+    if bins := config.bins:
+        yield _EncodeBins(bins, scaling.unpack_bins(len(bins.counts))), None
+        # The bins then enter the model as raw features do, but need no scaling.
+        offsets, factors = np.zeros(bins.width, np.float32), np.ones(bins.width, np.float32)
+        del layers[0]
     first, layer = next(each for each in layers if not isinstance(each[1], Flatten))
     if isinstance(layer, Dense):
-        offsets, factors = (values.repeat(math.prod(config.input_shape[1:])) for values in scaling.arrays())
+        offsets, factors = (values.repeat(math.prod(config.input_shape[1:])) for values in (offsets, factors))
         yield _RoundFeatures(offsets, factors, quantize), None
         yield layer, first
-        del layers[: first + 1]
+        layers = [each for each in layers if each[0] > first]
     else:
-        yield _ScaleFeatures(*scaling.arrays()), None
+        yield _ScaleFeatures(offsets, factors), None
     for index, layer in layers:
         if isinstance(layer, Dense | Conv2d):
             yield quantize, None
@@ -79,6 +88,17 @@ class _ForwardOnly:
 
     def backward(self, call: Call, gradient: Array) -> Arrays:
         raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class _EncodeBins(_ForwardOnly):
+    """From raw rows to rows of bins, both on the host."""
+
+    layer: QuantileBins
+    fitted: FittedBins
+
+    def forward(self, call: Call, inputs: Arrays) -> Array:
+        return encode_bins(self.layer, self.fitted, inputs[0])
 
 
 @dataclass(frozen=True, eq=False)

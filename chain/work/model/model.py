@@ -1,7 +1,8 @@
 """A finished model, and its tensors under the names that its plain PyTorch form gives them.
 
 That form is a Sequential: a batch norm that only scales the raw features, the training config's layers, and
-for regression a Linear(1, 1) that restores the target's units.
+for regression a Linear(1, 1) that restores the target's units. Quantile bins take two places in it, as a
+Linear and a Hardtanh.
 """
 
 import math
@@ -16,9 +17,14 @@ from chain.codec import Record
 from chain.errors import Reason, require
 from chain.work.config.training_config import MAX_LAYERS, TrainingConfig
 from chain.work.layers.base import Shape
+from chain.work.layers.bins import RAMP_HEIGHT, QuantileBins
 from chain.work.layers.regularizers import ChannelStatistics
+from chain.work.model.binning import FittedBins
 from chain.work.model.parameters import list_batch_norms, place_parameters
-from chain.work.model.scaling import Scaling
+from chain.work.model.scaling import Scaling, pack_bins
+
+# Lost beside a variance of 1, so the first batch norm computes just `(x - running_mean) * weight`.
+_SCALING_EPSILON = 1e-30
 
 
 class NamedTensor(Record, frozen=True):
@@ -60,9 +66,15 @@ class Model(Record, frozen=True):
             require(fits, Reason.MALFORMED, f"the model needs a float32 tensor {name} of shape {shape}")
             return _pack(tensors[name])
 
-        last = len(config.layers) + 1
+        last = _find_position(config, len(config.layers))
         target = b"" if config.classes else take(f"{last}.bias", (1,)) + take(f"{last}.weight", (1, 1))
         offsets, factors = (take(name, config.input_shape[:1]) for name in ("0.running_mean", "0.weight"))
+        if bins := config.bins:
+            matrix = np.frombuffer(take("1.weight", (bins.width, len(bins.counts))), "<f4")
+            slopes = matrix.reshape(bins.width, -1)[_locate_slopes(bins)]
+            scales = np.frombuffer(offsets, "<f4"), np.frombuffer(factors, "<f4")
+            intercepts = np.frombuffer(take("1.bias", (bins.width,)), "<f4")
+            offsets, factors = pack_bins(FittedBins(*scales, slopes, intercepts))
         scaling = Scaling(offsets, factors, *np.frombuffer(target, "<f4").tolist())
         trained = (NamedTensor(name, take(name, shape)) for name, shape in _tensor_shapes(config).items())
         model = cls(config, scaling, tuple(trained))
@@ -89,7 +101,9 @@ class Model(Record, frozen=True):
     def statistics(self) -> dict[int, ChannelStatistics]:
         arrays, statistics = self._arrays(), {}
         for index in list_batch_norms(self.config):
-            mean, variance = (arrays[name].astype(np.float64) for name in _statistics_names(index))
+            mean, variance = (
+                arrays[name].astype(np.float64) for name in _statistics_names(self.config, index)
+            )
             statistics[index] = ChannelStatistics(mean, variance)
         return statistics
 
@@ -103,7 +117,8 @@ class Model(Record, frozen=True):
 def named_tensors(model: Model) -> dict[str, NDArray[Any]]:
     """The state_dict of `torch_bridge.to_module(model)`, in fresh arrays."""
     model.check()
-    offsets, factors = model.scaling.arrays()
+    config = model.config
+    offsets, factors, slopes, intercepts = model.scaling.unpack_bins(config.input_shape[0])
     tensors: dict[str, NDArray[Any]] = {
         "0.weight": factors,
         "0.bias": np.zeros_like(factors),
@@ -111,25 +126,50 @@ def named_tensors(model: Model) -> dict[str, NDArray[Any]]:
         "0.running_var": np.ones_like(factors),
         **model._arrays(),
     }
-    for position in (0, *(index + 1 for index in list_batch_norms(model.config))):
+    if bins := config.bins:
+        tensors |= {"1.weight": np.zeros((bins.width, len(factors)), np.float32), "1.bias": intercepts}
+        tensors["1.weight"][_locate_slopes(bins)] = slopes
+    for position in (0, *(_find_position(config, index) for index in list_batch_norms(config))):
         tensors[f"{position}.num_batches_tracked"] = np.zeros((), np.int64)
-    if not model.config.classes:
-        last = len(model.config.layers) + 1
+    if not config.classes:
+        last = _find_position(config, len(config.layers))
         tensors[f"{last}.weight"] = np.array([[model.scaling.target_scale]], np.float32)
         tensors[f"{last}.bias"] = np.array([model.scaling.target_offset], np.float32)
     return {name: tensors[name].copy() for name in sorted(tensors, key=lambda name: int(name.split(".")[0]))}
 
 
-def _statistics_names(index: int) -> tuple[str, str]:
-    return f"{index + 1}.running_mean", f"{index + 1}.running_var"
+def build_torch_layers(config: TrainingConfig, nn: Any) -> list[Any]:
+    """The layers that `named_tensors` fills. `nn` is torch.nn, or a stand-in that only notes the calls."""
+    scaler = nn.BatchNorm1d if len(config.input_shape) == 1 else nn.BatchNorm2d
+    layers = [layer.to_torch(nn, shape) for layer, shape in zip(config.layers, config.shapes, strict=False)]
+    if config.bins:
+        layers.insert(1, nn.Hardtanh(0.0, RAMP_HEIGHT))
+    ending = [] if config.classes else [nn.Linear(1, 1)]
+    return [scaler(config.input_shape[0], eps=_SCALING_EPSILON), *layers, *ending]
+
+
+def _find_position(config: TrainingConfig, index: int) -> int:
+    """Where a layer that follows any bins stands in the Sequential."""
+    return index + (2 if config.bins else 1)
+
+
+def _locate_slopes(bins: QuantileBins) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """In the matrix [bins, columns], where each bin reads only its own column."""
+    return np.arange(bins.width), np.repeat(np.arange(len(bins.counts)), bins.counts)
+
+
+def _statistics_names(config: TrainingConfig, index: int) -> tuple[str, str]:
+    position = _find_position(config, index)
+    return f"{position}.running_mean", f"{position}.running_var"
 
 
 def _tensor_shapes(config: TrainingConfig) -> dict[str, Shape]:
     shapes = {
-        f"{each.layer + 1}.{each.parameter.name}": each.parameter.shape for each in place_parameters(config)
+        f"{_find_position(config, each.layer)}.{each.parameter.name}": each.parameter.shape
+        for each in place_parameters(config)
     }
     for index in list_batch_norms(config):
-        shapes |= dict.fromkeys(_statistics_names(index), config.shapes[index][:1])
+        shapes |= dict.fromkeys(_statistics_names(config, index), config.shapes[index][:1])
     return shapes
 
 

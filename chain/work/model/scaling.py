@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from chain.codec import Record
 from chain.errors import Reason, require
 from chain.work.config.training_config import TrainingConfig
+from chain.work.model.binning import FittedBins, fit_bins
 from chain.work.numerics.rows import Rows
 
 # Scaled training values stay within this distance of 0, or one outlier would take all of the range of an
@@ -31,7 +32,8 @@ class Scaling(Record, frozen=True):
     target_offset`.
     """
 
-    # Little-endian float32, one for each feature of a table or channel of an image.
+    # Little-endian float32, one for each feature of a table or channel of an image. With quantile bins, their
+    # intercepts follow the offsets and their slopes the factors, since a stored record cannot gain a field.
     offsets: Annotated[bytes, Meta(max_length=4 << 20)]
     factors: Annotated[bytes, Meta(max_length=4 << 20)]
     target_offset: Annotated[float, Meta(ge=-_FLOAT32_MAX, le=_FLOAT32_MAX)] = 0.0
@@ -40,14 +42,17 @@ class Scaling(Record, frozen=True):
     def arrays(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         return np.frombuffer(self.offsets, "<f4"), np.frombuffer(self.factors, "<f4")
 
+    def unpack_bins(self, columns: int) -> FittedBins:
+        offsets, factors = self.arrays()
+        return FittedBins(offsets[:columns], factors[:columns], factors[columns:], offsets[columns:])
+
     def restore_units(self, outputs: NDArray[np.float32]) -> Floats:
         """From a regression's standardised outputs to the target's own units."""
         return outputs.astype(np.float64) * self.target_scale + self.target_offset
 
     def check(self, config: TrainingConfig) -> None:
-        fits = (
-            len(self.offsets) == len(self.factors) == (0 if config.graph_model else 4 * config.input_shape[0])
-        )
+        count = 0 if config.graph_model else config.input_shape[0] + (config.bins.width if config.bins else 0)
+        fits = len(self.offsets) == len(self.factors) == 4 * count
         require(fits, Reason.MALFORMED, "the scaling does not fit the model's input")
         is_finite = all(np.isfinite(values).all() for values in self.arrays())
         is_usable = abs(self.target_offset) <= _FLOAT32_MAX and 0 < self.target_scale <= _FLOAT32_MAX
@@ -63,8 +68,17 @@ def fit_scaling(config: TrainingConfig, rows: Rows) -> Scaling:
     return Scaling(*features, offset, spread if spread > _SMALLEST_SPREAD else 1.0)
 
 
+def pack_bins(fitted: FittedBins) -> tuple[bytes, bytes]:
+    """As a scaling's offsets and factors."""
+    pairs = (fitted.offsets, fitted.intercepts), (fitted.factors, fitted.slopes)
+    offsets, factors = (np.concatenate(pair).astype("<f4").tobytes() for pair in pairs)
+    return offsets, factors
+
+
 def _fit_features(config: TrainingConfig, rows: Rows) -> tuple[bytes, bytes]:
-    """Tables are standardised by column, and images taken to [0, 1]."""
+    """Tables are binned or standardised by column, and images taken to [0, 1]."""
+    if config.bins:
+        return pack_bins(fit_bins(config.bins, rows.features))
     if len(config.input_shape) == 1:
         offsets, spreads = _standardize(rows.features)
     else:

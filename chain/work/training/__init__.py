@@ -7,5 +7,6 @@ saves and loads states, and builds the finished model from a tally.
 Layer lists and graphs differ only in how a batch becomes steps of the optimiser. That is in `layer_engine.py`
 and `graph_engine.py`, and `opening.py` picks between them.
 
-`pilot.py` is a short trial run on the client's machine, which chooses tau before the task is posted.
+`pilot.py` is a short trial run on the client's machine, before the task is posted. It chooses tau, and shows
+settings that would learn nothing.
 """

@@ -1,7 +1,7 @@
 """The paper's Algorithm 1. Miners, verifiers and auditors all run this one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from chain.work.numerics.divergence import (
     VALUE_LIMIT,
     Diverged,
 )
-from chain.work.numerics.metrics import Metrics
+from chain.work.numerics.metrics import MetricName, Metrics
 from chain.work.numerics.rows import Rows
 from chain.work.numerics.state import (
     MinerState,
@@ -192,13 +192,15 @@ class Engine(ABC):
             weights[...] = backend.clip(backend.where(weights == weights, weights, 0.0), VALUE_LIMIT)
 
     @np.errstate(all="ignore")
-    def validate(self, state: MinerState, batches: Sequence[Rows]) -> Metrics:
+    def validate(
+        self, state: MinerState, batches: Sequence[Rows], wanted: Collection[MetricName] = ()
+    ) -> Metrics:
         """Score the model that the state's tally gives. A batch norm layer uses each batch's statistics."""
         require(batches, Reason.BAD_FRAGMENT, "there are no rows")
         for batch in batches:
             check_rows(self.config, batch)
         self._set_tally_weights(self.backend.tally_entries(state.tally))
-        return self._runner.measure(batches)
+        return self._runner.measure(batches, wanted)
 
     @np.errstate(all="ignore")
     def build_model(self, tally: NDArray[np.int32], training_batches: Sequence[Rows]) -> Model:

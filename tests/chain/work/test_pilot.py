@@ -6,13 +6,13 @@ from chain.work import evaluate
 from chain.work.backends import Backend
 from chain.work.config.optimizers import Adam, Sgd
 from chain.work.layers import Dense, Relu
-from chain.work.training.pilot import choose_tau
+from chain.work.training.pilot import choose_tau, run_pilot
 from tests.chain.work.examples import SEED, make_config, make_engine, make_rows, train, train_model
 from tests.chain.work.golden import CONFIGS
 
 
 def tau_for(config, epochs=15, miners=2):
-    return choose_tau(config, make_rows(config), 37, epochs, miners, SEED)
+    return choose_tau(config, run_pilot(config, make_rows(config), 37, SEED), 7 * epochs, miners, SEED)
 
 
 @pytest.mark.parametrize("optimizer", [Sgd(0.1), Adam(0.01)])

@@ -23,7 +23,7 @@ OUT_OF_BOUNDS = [
     (make_config(*[Relu()] * 200, Dense(3)), "layers"),
 ]
 INCONSISTENT = [
-    (make_config(arithmetic=3), "arithmetic version 3"),
+    (make_config(arithmetic=4), "arithmetic version 4"),
     (make_config(arithmetic=2), "needs a graph as the only layer"),
     (make_config(input_shape=(3, 4)), "neither flat nor"),
     (make_config(Dense(3), input_shape=IMAGE), r"layer 1 \(dense\).*2x9x8; put flatten"),

@@ -57,7 +57,7 @@ def test_numbers_get_the_type_that_the_codec_needs():
         ({"precision": "High"}, "precision is 'High'; did you mean high?"),
         ({"fee": -1}, "fee is -1; give a number above 0"),
         ({"precision": "low"}, "precision is 'low'; give one of "),
-        ({"metrics": ["auc"]}, "metrics is ['auc']; give a list that is not empty, each entry one of "),
+        ({"metrics": ["recall"]}, "metrics is ['recall']; give a list that is not empty, each entry one of "),
         ({"optimizer": {"learning_rate": 1}}, "optimizer: type is missing; give one of sgd, adam"),
         ({"optimizer": {"type": "Adam"}}, "optimizer: unknown type 'Adam'; did you mean adam?"),
         ({"optimizer": {"type": "adam", "momentum": 0.9}}, "optimizer: unknown key 'momentum'"),

@@ -35,7 +35,7 @@ def define(dataset, miners=3, **keys):
 def test_the_shared_tasks_run_unchanged(fashion_mnist, monkeypatch, name, parameters):
     if not SHARED_TASKS.is_dir():
         pytest.skip("the shared task files are not beside this clone")
-    monkeypatch.setattr("chain.work.training.pilot.choose_tau", lambda *_: 0.5)
+    monkeypatch.setattr("pouw_ray.task.order.choose_tau", lambda *_: 0.5)
     dataset = Dataset.read(fashion_mnist / "t10k-images-idx3-ubyte.gz")
     definition = Task.read(SHARED_TASKS / f"{name}.yaml").define(dataset, 2, 0).definition
     assert (definition.name, definition.config.parameter_count) == (name, parameters)
@@ -129,7 +129,7 @@ HIDDEN = {"dense": {"units": 8, "activation": "relu"}}
     ],
 )
 def test_a_task_that_cannot_run_is_refused_before_the_pilot(monkeypatch, keys, message):
-    monkeypatch.delattr("chain.work.training.pilot.choose_tau")
+    monkeypatch.delattr("pouw_ray.task.order.run_pilot")
     with pytest.raises(InputError, match=f"^the task: {message}"):
         define(table(150), tau="auto", **keys)
 

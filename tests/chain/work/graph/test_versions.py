@@ -88,6 +88,17 @@ def test_version_1_of_the_format_keeps_its_operations_and_their_choices():
 def test_a_task_keeps_its_choices():
     # The first rules refuse these, by `admits_definition`.
     later = {"full_assurance", "full_assurance.storage=replicas", "full_assurance.storage=reed_solomon"}
+    later |= {
+        "quantile_bins",
+        "weighted",
+        "weighted.name=cross_entropy",
+        "weighted.name=binary_cross_entropy",
+    }
+    later |= {
+        "TaskDefinition.metrics=auc",
+        "TaskDefinition.metrics=balanced_accuracy",
+        "StopRule.patience=unlimited",
+    }
     assert list_first_choices(TaskDefinition) == set(TASK_CHOICES.split()) | later
 
 
