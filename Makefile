@@ -4,15 +4,15 @@
 #   make mutants ARGS=chain.task.spec  list the faults in a package or module that no test notices
 #   make test RUN=WRAPPER              run the tests or the demo, but not pip, under a wrapper
 
-PYTHON ?= $(shell for name in python3 python3.11 python3.12; do \
-	$$name -c 'import sys; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))' 2>/dev/null \
+PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13; do \
+	$$name -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))' 2>/dev/null \
 	&& echo $$name && break; done)
 RUN =
 ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: bench install demo test test-cluster test-slow lint models mutants wheel
+.PHONY: bench install demo test test-cluster test-pythons test-slow test-wheels lint models mutants wheel
 
 install: $(INSTALLED)
 
@@ -40,6 +40,31 @@ test-cluster: $(INSTALLED)
 # and with its defence taken out.
 test-slow: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest -m slow $(ARGS)
+
+# The other supported Pythons. Each gets an environment without torch, in which nothing may be compiled.
+PYTHONS = python3.12 python3.13
+ENVS = build/pythons
+WITHOUT_TORCH = sed -n '/^install_requires/,/^$$/s/^ \+//p' setup.cfg | grep -v '^torch'
+PIP_WHEELS = -m pip install --quiet --only-binary :all: --constraint constraints.txt --requirement /dev/stdin
+
+test-pythons:
+	set -e; for python in $(PYTHONS); do \
+		env=$(ENVS)/$$(basename $$python); \
+		test -x $$env/bin/pip || $$python -m venv $$env; \
+		$(WITHOUT_TORCH) | $$env/bin/python $(PIP_WHEELS) --no-compile hypothesis jsonschema pandas pytest pytest-timeout; \
+		$$env/bin/python -m pip install --quiet --no-deps --editable .; \
+		$(RUN) $$env/bin/python -m pytest -p tests.without_torch -m "not ray and not cluster and not slow" $(ARGS); \
+	done
+
+# Whether all that we depend on has wheels for x86-64 and ARM. torch's is only looked up, since it is so large.
+test-wheels:
+	set -e; for python in $(PYTHON) $(PYTHONS); do for machine in x86_64 aarch64; do \
+		platforms=$$(printf -- "--platform manylinux%s_$$machine " 2014 $$(seq -f _2_%g 17 28)); \
+		$(WITHOUT_TORCH) | $$python $(PIP_WHEELS) $$platforms --dry-run --ignore-installed --target $(ENVS)/none; \
+		$$python -m pip index versions torch --only-binary :all: $$platforms \
+			| grep -qE " $$(sed -n 's/^torch==//p' constraints.txt)(,|$$)"; \
+		echo "$$python on $$machine: all have wheels"; \
+	done; done
 
 # Too slow for CI, so its tool is installed only here. Verdicts are kept in build/mutants for the next run.
 mutants: $(INSTALLED)
@@ -71,4 +96,4 @@ $(INSTALLED): setup.cfg constraints.txt | $(BIN)/pip
 	@touch $@
 
 $(BIN)/pip:
-	$(or $(PYTHON),$(error Python 3.11 or 3.12 is needed; name one with PYTHON=...)) -m venv .venv
+	$(or $(PYTHON),$(error Python 3.11, 3.12 or 3.13 is needed; name one with PYTHON=...)) -m venv .venv
