@@ -8,4 +8,5 @@ The other files let a task's supervisors sign as one. `bls.py` has BLS signature
 verifiable random function (VRF) that selects tickets. `dkg.py` is the distributed key generation (DKG), which
 leaves each supervisor with a share of a group key. `threshold.py` combines signatures by two thirds of those
 shares into the group's signature, and `countersigning.py` adds a second group's to it.
+`bls_libraries.py` chooses the library that does the curve's arithmetic.
 """
