@@ -38,7 +38,9 @@ test-cluster: $(INSTALLED)
 
 # Compares many more families of models with PyTorch, and runs each scenario on another seed, on a transformer,
 # and with its defence taken out.
+# It also runs a network under uv, in Jupyter, and on machines made of namespaces.
 test-slow: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[slow]'
 	$(RUN) $(BIN)/python -m pytest -m slow $(ARGS)
 
 # The other supported Pythons. Each gets an environment without torch, in which nothing may be compiled.

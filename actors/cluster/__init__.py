@@ -5,6 +5,7 @@ Start at `role_actor.py`, the actor, which hands its packets to a runner from `a
 
 - Starting: `connection.py` connects to a cluster or starts an embedded Ray, whose workers `forking` makes
   quick to start. `sizing.py` fits that Ray to the memory. `placement.py` chooses each node's machine and GPU.
+  `errands.py` looks for keys on the other machines.
 - Sending: `transport.py` carries a role's packets, and `directory.py` finds the actor for a node's key.
   `gossip.py` spreads blocks and transactions among the replicas.
 - `metrics.py` exports gauges, and `errors.py` has the exceptions.

@@ -2,9 +2,8 @@
 
 import secrets
 import shlex
-import shutil
 import sys
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -13,14 +12,16 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.cluster import directory
+from actors.cluster.errands import locate_nodes, wait_for
 from actors.cluster.errors import ClusterError, UnsuitableClusterError
-from actors.cluster.placement import Machine, Placement, check_standing_members, find_homes, place_roles
+from actors.cluster.placement import Machine, Placement, check_standing_members, place_roles
 from actors.cluster.ray_internals import read_free_resources
 from actors.cluster.role_actor import ActorHealth, RoleActor
 from actors.core.context import RoleSetup
 from actors.core.role import Role
 from actors.roles.catalogue import ROLES, find_role
 from actors.roles.founding import STANDING_SUPERVISORS, make_genesis, name_ceremony
+from actors.roles.replica import queries
 from actors.runtime import calls
 from actors.runtime.home import Charter, Home, HomeError, NodeEntry
 from actors.runtime.runner import read_clock_ms
@@ -39,7 +40,6 @@ _START_SECONDS = 60
 _CALL_SECONDS = 120
 _QUERY_SECONDS = 5
 _POLL_SECONDS = 2
-_ERRAND_SECONDS = 20
 _MAX_PENDING_CALLS = 4_096
 
 _RemoteRoleActor: Any = ray.remote(RoleActor)
@@ -133,7 +133,7 @@ class Deployment:
         for name in names:
             with suppress(ClusterError, ray.exceptions.RayError):
                 asked[call(self._find(name))] = name
-        for reference in _wait_for(asked, seconds):
+        for reference in wait_for(asked, seconds):
             with suppress(ray.exceptions.RayError):
                 answers[asked[reference]] = ray.get(reference)
         return answers
@@ -160,6 +160,10 @@ class Deployment:
         """The health of each of these nodes, or None for one that does not answer in time."""
         health: dict[str, ActorHealth | None] = dict.fromkeys(names)
         answers = self._gather(health, lambda actor: actor.check_health.remote(), seconds)
+        # A lost machine's replica would hold up the next query.
+        replicas = [name for name in answers if find_role(name) == "replica"]
+        if replicas and self._last_replica not in replicas:
+            self._last_replica = replicas[0]
         return health | {name: decode(ActorHealth, answered) for name, answered in answers.items()}
 
     def start_client(self, name: str, passphrase: str | None) -> None:
@@ -179,46 +183,6 @@ class Deployment:
 
     def stop(self) -> None:
         _stop(self.read_nodes())
-
-
-def _remove_folder(path: Path) -> None:
-    shutil.rmtree(path, ignore_errors=True)
-
-
-def _list_keyed(path: Path) -> list[str]:
-    return Home(path).list_keyed()
-
-
-def _run_elsewhere(errand: Callable[[Path], T], home: Home) -> dict[str, T | None]:
-    """What `errand` gives for the home on each of the cluster's other machines, or None if it fails there."""
-    remote: Any = ray.remote(num_cpus=0, max_retries=0)(errand)
-    others = {machine.address for machine in list_machines()} - {ray.util.get_node_ip_address()}
-    asked = {remote.options(resources={f"node:{it}": 0.001}).remote(home.path): it for it in others}
-    answers: dict[str, T | None] = dict.fromkeys(others)
-    for reference in _wait_for(asked, _ERRAND_SECONDS):
-        with suppress(ray.exceptions.RayError):
-            answers[asked[reference]] = ray.get(reference)
-    return answers
-
-
-def _wait_for(references: Collection[Any], seconds: float) -> list[Any]:
-    """Those that are ready in time."""
-    return ray.wait(list(references), num_returns=len(references), timeout=seconds)[0] if references else []
-
-
-def erase_elsewhere(home: Home) -> None:
-    """Remove a throwaway home from the cluster's other machines, as far as they answer."""
-    _run_elsewhere(_remove_folder, home)
-
-
-def _locate_nodes(home: Home, charter: Charter | None, here: str) -> dict[str, str]:
-    recorded = {entry.name: entry.machine for entry in charter.nodes} if charter else {}
-    keys = {here: home.list_keyed()}
-    # Asking takes a worker on each machine, so it is done only if the charter and this folder disagree.
-    if any(recorded.get(name) != here for name in keys[here] if find_role(name) != "client"):
-        for address, held in _run_elsewhere(_list_keyed, home).items():
-            keys[address] = [name for name in recorded if recorded[name] == address] if held is None else held
-    return find_homes(recorded, keys, here)
 
 
 def _stop(names: Iterable[str]) -> None:
@@ -263,7 +227,7 @@ def launch(
     _stop(directory.read_nodes())
     charter = home.read_charter()
     here = ray.util.get_node_ip_address()
-    homes = _locate_nodes(home, charter, here) | {name: here for name in names if find_role(name) == "client"}
+    homes = locate_nodes(home, charter, here) | {name: here for name in names if find_role(name) == "client"}
     places = place_roles(names, list_machines(), homes)
     check_standing_members(places, homes)
     try:
@@ -285,6 +249,11 @@ def launch(
         raise
     deployment = Deployment(home, genesis)
     deployment._actors = actors
+    # A replica is slow to answer while it loads torch, and a query would give it up too soon.
+    replicas = [name for name in actors if find_role(name) == "replica"]
+    deployment._gather(
+        replicas, lambda actor: actor.ask.remote(queries.query_head.__name__, []), _START_SECONDS
+    )
     return deployment
 
 

@@ -1,5 +1,7 @@
 """How large an embedded Ray is made, and whether this machine or container can hold it."""
 
+import math
+
 from actors.cluster.errors import UnsuitableClusterError
 from actors.runtime.memory import Memory
 
@@ -19,7 +21,8 @@ def check_room(memory: Memory, nodes: int, is_forked: bool) -> None:
         needed, free, limit = needed_bytes / _GIB, memory.free_bytes / _GIB, memory.limit_bytes / _GIB
         raise UnsuitableClusterError(
             f"a network of {nodes} nodes needs about {needed:.1f} GiB of free memory, and this machine or "
-            f"container has {free:.1f} of its {limit:.1f} GiB free; add memory, or ask for fewer miners"
+            f"container has {free:.1f} of its {limit:.1f} GiB free; "
+            f"give it {math.ceil(limit - free + needed)} GiB, end other programs, or ask for fewer miners"
         )
 
 

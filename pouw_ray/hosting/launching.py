@@ -41,7 +41,8 @@ def bring_up(
 ) -> tuple["Deployment", str]:
     """Returns the network and its Ray's address. What must be undone at the end is added to `cleanup`."""
     from actors.cluster.connection import RayConnection, check_room
-    from actors.cluster.deployment import Deployment, erase_elsewhere, launch
+    from actors.cluster.deployment import Deployment, launch
+    from actors.cluster.errands import erase_elsewhere
 
     if (running := daemon.read_link(home)) and running.pid:
         raise InputError(f"a network is running on {home.path} already; connect to it, or stop it first")

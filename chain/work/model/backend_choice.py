@@ -12,9 +12,9 @@ _TINY_GRAPH_OPERATIONS = 5 * 10**7
 # NumPy gets through this many operations in about the time that a faster back end takes to load.
 _LIGHT_OPERATIONS = 2 * 10**10
 # Below this many operations for one row, launching kernels and copying the state would take a GPU longer than
-# the whole iteration takes a CPU. A graph launches many more kernels. Both are estimates: see docs/gpu.md.
-_GPU_OPERATIONS = 5 * 10**6
-_GPU_GRAPH_OPERATIONS = 5 * 10**8
+# the whole iteration takes a CPU. A graph launches many more kernels. Neither was measured on a GPU.
+_GPU_OPERATIONS = 10**6
+_GPU_GRAPH_OPERATIONS = 2 * 10**8
 
 _CPU_BACKENDS = tuple(name for name in BACKEND_NAMES if name != "gpu")
 _NUMPY_FIRST = ("numpy", *_CPU_BACKENDS[:-1])

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -89,9 +90,11 @@ def test_workers_outlive_the_server_and_then_start_the_ordinary_way():
     assert list_living([orphan]) == []
 
 
-def test_forking_can_be_turned_off(monkeypatch):
+def test_forking_can_be_turned_off_and_ray_outlives_the_thread_that_started_it(monkeypatch):
     monkeypatch.setenv("POUW_FORK", "0")
-    with closing(RayConnection(None)):
+    with ThreadPoolExecutor(1) as pool:
+        connection = pool.submit(RayConnection, None).result()
+    with closing(connection):
         assert not describe(start_probe())["has_torch"]
 
 
