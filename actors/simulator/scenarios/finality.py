@@ -117,7 +117,7 @@ def _split(simulation: Simulation) -> None:
     finals = [chain.final_height >= checkpoint for chain in (light, heavy)]
     simulation.expect(finals == [True, False], "only one of them becomes final")
     simulation.heal()
-    simulation.wait(2_000)
+    simulation.wait(5 * world.genesis.params.block_interval_ms // 2)
     is_followed = heavy.find_active_hash(checkpoint) == polls[0].block
     simulation.expect(is_followed, "all follow that one, though the other had more work")
     if is_followed:
@@ -132,7 +132,8 @@ def _list_reported(simulation: Simulation) -> set[bytes]:
 def _expect_losses(simulation: Simulation, seats: set[bytes]) -> None:
     world = simulation.world
     guilty = [name for name in _DOUBLE_VOTERS if world.find_node(name) in seats]
-    world.run_until(lambda: len(_list_reported(simulation)) >= len(guilty), 20_000, check_every_ms=1_000)
+    limit_ms = 25 * world.genesis.params.block_interval_ms
+    world.run_until(lambda: len(_list_reported(simulation)) >= len(guilty), limit_ms, check_every_ms=1_000)
     profits = {name: compute_profit(simulation, [name]) for name in guilty}
     amounts = ", ".join(f"{name} {atoms / COIN:.1f}" for name, atoms in profits.items())
     # The task's pay for auditing makes up for a small part of it.
