@@ -2,8 +2,8 @@
 
     python -m benchmarks.profits [--seeds N] [--presets NAME ...] [STRATEGY ...]
 
-Each scenario is staged under a preset's own parameters, and a seed takes about 4 minutes of one core. It exits
-1 if a strategy beats honesty by over two standard errors.
+Each scenario is staged under a preset's own parameters, and a seed takes about 4 minutes of one core. It
+exits 1 if a strategy beats honesty by over two standard errors.
 """
 
 import argparse
@@ -57,7 +57,7 @@ STRATEGIES = {
         Strategy(shares_script=True),
     ),
     "endless-task": Strategy(
-        lambda it: replace(it, definition=define_task()),
+        lambda it: replace(it, definition=structs.replace(it.definition, stop=define_task().stop)),
         lambda it: ["client-0"],
         keeps=("min_task_fee_atoms",),
     ),
