@@ -53,7 +53,8 @@ test-pythons:
 	set -e; for python in $(PYTHONS); do \
 		env=$(ENVS)/$$(basename $$python); \
 		test -x $$env/bin/pip || $$python -m venv $$env; \
-		$(WITHOUT_TORCH) | $$env/bin/python $(PIP_WHEELS) --no-compile hypothesis jsonschema pandas pytest pytest-timeout; \
+		$(WITHOUT_TORCH) | $$env/bin/python $(PIP_WHEELS) --no-warn-conflicts --no-compile \
+			hypothesis jsonschema pandas pytest pytest-timeout; \
 		$$env/bin/python -m pip install --quiet --no-deps --editable .; \
 		$(RUN) $$env/bin/python -m pytest -p tests.without_torch -m "not ray and not cluster and not slow" $(ARGS); \
 	done

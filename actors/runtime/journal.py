@@ -34,7 +34,8 @@ class Journal:
 
     def replay(self) -> dict[bytes, bytes | None]:
         """The writes of all whole entries. Nothing that rests on a torn one was ever sent."""
-        data, writes = self._file.readall(), {}
+        data = self._file.readall()
+        writes: dict[bytes, bytes | None] = {}
         while True:
             head = data[self._offset : self._offset + _HEAD_BYTES]
             end = self._offset + _HEAD_BYTES + int.from_bytes(head[_CHECKSUM_BYTES:], "big")

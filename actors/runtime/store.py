@@ -136,11 +136,11 @@ class _Tree:
 
     def __init__(self, path: Path, is_read_only: bool) -> None:
         self._path, file = path, path / "data.mdb"
-        self._snapshot: lmdb.Transaction | None = None
+        self._snapshot: lmdb.Transaction[bytes] | None = None
         try:
             # LMDB would take an empty file for a new store.
             if file.exists() and not file.stat().st_size:
-                raise lmdb.InvalidError
+                raise lmdb.InvalidError("empty")
             # A reader leaves room in its map for what a live writer adds before the first read.
             map_bytes = file.stat().st_size + _READER_ROOM_BYTES if is_read_only else _FIRST_MAP_BYTES
             self._environment = lmdb.open(str(path), map_size=map_bytes, readonly=is_read_only, mode=0o700)
@@ -155,7 +155,7 @@ class _Tree:
         if is_truncated(self._environment, self._path):
             raise StoreError(f"data.mdb is cut short. {_REMEDY}")
 
-    def _read(self) -> lmdb.Transaction:
+    def _read(self) -> "lmdb.Transaction[bytes]":
         """A read-only store may be another process's live one, so all of it is read from one snapshot."""
         if self._snapshot is None:
             try:
