@@ -8,7 +8,7 @@ from its flags to its output, start with `train.py`.
 - `options.py` declares the flags that commands share, and `data_flags.py` those that read a data file.
 - `inputs.py` turns arguments into a folder, a network, a wallet or a chain.
 - `output.py` prints tables or JSON on stdout, and `progress.py` shows a running task on stderr.
-  `plan.py` prints a dry run.
+  `activity.py` shows any other long step there, and `plan.py` prints a dry run.
 
 Each command imports what it needs when it runs, so that `--help` is quick.
 """

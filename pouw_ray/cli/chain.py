@@ -67,10 +67,12 @@ def show(
 @app.command()
 def verify(home: opt.Home = opt.DEFAULT_HOME, as_json: opt.AsJson = False) -> None:
     """Validate the chain again from its genesis block, and account for every coin."""
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.formatting.money import to_coins
     from pouw_ray.ledger import Chain
 
-    found = Chain.open(home).verify()
+    with show_activity("verifying the chain"):
+        found = Chain.open(home).verify()
     coins = {name: to_coins(atoms) for name, atoms in found["atoms"].items()}
     figures = {
         "Height": found["height"],

@@ -2,6 +2,8 @@
 
 import dataclasses
 import sys
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +14,7 @@ from pouw_ray.cli.data_flags import DataFlags, with_data_flags, with_format_flag
 from pouw_ray.cli.inputs import parse_settings
 from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
 from pouw_ray.cli.plan import name_model
+from pouw_ray.cli.train import read_data
 from pouw_ray.errors import InputError, PouwError
 
 _SIMULATE_JSON_KEYS = ("scenario", "seed", "ok", "trace_hash", "timeline", "outcome", "broken")
@@ -31,12 +34,15 @@ def predict(
     model: opt.BaseModel = None,
 ) -> None:
     """Write the model's predictions for a file, as CSV on stdout."""
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.tools.predict import write_predictions
 
     queries = [data] if prompt else Path(data)
-    write_predictions(
-        result, queries, sys.stdout, base_model=model, max_new_tokens=max_new_tokens, **flags.given
-    )
+    # On a terminal, a spinner would get in the way of the predictions.
+    with nullcontext() if sys.stdout.isatty() else show_activity("predicting"):
+        write_predictions(
+            result, queries, sys.stdout, base_model=model, max_new_tokens=max_new_tokens, **flags.given
+        )
 
 
 def export(
@@ -48,9 +54,11 @@ def export(
     model: opt.BaseModel = None,
 ) -> None:
     """Write a fine-tuned model as a folder that transformers loads."""
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.result.result import Result
 
-    Result.load(result, model=model).export(folder, adapter=adapter)
+    with show_activity("exporting"):
+        Result.load(result, model=model).export(folder, adapter=adapter)
     tell(f"wrote the {'adapter' if adapter else 'model'} to {folder}")
 
 
@@ -65,28 +73,18 @@ def audit(
     as_json: opt.AsJson = False,
 ) -> None:
     """Replay a result's whole history, without Ray. Exits with 0 only if every bit agrees."""
-    from rich.console import Console
-    from rich.progress import Progress
-
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.result.audit import audit_result
 
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        row = progress.add_task("replaying", total=None)
-        found = audit_result(
-            result,
-            data,
-            labels,
-            home,
-            lambda done, total: progress.update(row, completed=done, total=total),
-            model,
-        )
+    with show_activity("checking the data and the history") as on_progress:
+        found = audit_result(result, data, labels, home, partial(on_progress, "replaying"), model)
     convictions = [
         f"{miner['address']} was removed for {miner['offence']}; "
         f"its first {miner['kept_iterations']} iterations remain"
         for miner in found["convictions"]
     ]
     figures = {"Task": found["task_id"], "History": found["history"], "Test": found["test_metrics"]}
+    figures["Constant guess"] = found["constant_metrics"]
     if "weights" in found:
         figures |= {"Model": name_model(found), "First weights": _describe_origins(found["weights"])}
     if found.get("base_model"):
@@ -120,7 +118,7 @@ def inspect(data: opt.Data, flags: DataFlags, as_json: opt.AsJson = False) -> No
     """Show how a data file is understood."""
     from pouw_ray.tools import inspection
 
-    description = inspection.describe(flags.read(data))
+    description = inspection.describe(read_data(flags, data))
     report(as_json, description, inspection.render(description))
 
 

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from pouw_ray.cli.activity import Heartbeat, keep_beating
 from pouw_ray.cli.output import format_duration, format_value, tell
 
 _QUIET_SECONDS = 2.0
@@ -19,6 +20,7 @@ _PHASES = {
     "recruiting": "drawing workers",
     "keying": "making the group key",
     "settling": "paying",
+    "done": "making the report",
 }
 
 
@@ -61,30 +63,11 @@ class TimeLeft:
 
 
 @contextmanager
-def show_preparation() -> Iterator[Callable[[str, int, int], None]]:
-    """Shows the work on a pretrained model. Until its first step, a download has the terminal."""
-    console, seen = Console(stderr=True), set[str]()
-    columns = SpinnerColumn(), TextColumn("[bold]{task.description}"), BarColumn(12), TimeElapsedColumn()
-    progress = Progress(*columns, console=console, transient=True, refresh_per_second=5)
-    row = progress.add_task("", total=None)
-    with ExitStack() as display:
-
-        def update(activity: str, done: int, total: int) -> None:
-            if not console.is_terminal and activity not in seen:
-                tell(activity)
-            elif console.is_terminal and not seen:
-                display.enter_context(progress)
-            seen.add(activity)
-            progress.update(row, description=activity, completed=done, total=total + 1 if total else None)
-
-        yield update
-
-
-@contextmanager
 def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield _Lines().update
+        with keep_beating() as heartbeat:
+            yield _Lines(heartbeat).update
         return
     columns = (
         SpinnerColumn(),
@@ -114,7 +97,8 @@ def show_progress() -> Iterator[Callable[[dict[str, Any]], None]]:
 class _Lines:
     """Progress as plain lines, for output that is not a terminal."""
 
-    def __init__(self) -> None:
+    def __init__(self, heartbeat: Heartbeat) -> None:
+        self._heartbeat = heartbeat
         self._phase, self._detail, self._shown_at = "", "", 0.0
         self._time_left = TimeLeft()
 
@@ -124,4 +108,6 @@ class _Lines:
         is_due = detail != self._detail and time.monotonic() > self._shown_at + _QUIET_SECONDS
         if phase != self._phase or is_due:
             self._phase, self._detail, self._shown_at = phase, detail, time.monotonic()
+            self._heartbeat.update(phase, 0, 0)
+            self._heartbeat.note_line(self._shown_at)
             tell(f"{phase}: {detail}")

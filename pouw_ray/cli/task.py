@@ -13,7 +13,7 @@ from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
 from pouw_ray.cli.inputs import check_folder, open_network, open_wallet, read_task
 from pouw_ray.cli.output import make_list, make_table, report, tell
-from pouw_ray.cli.train import deliver, introduce
+from pouw_ray.cli.train import deliver, introduce, read_data
 from pouw_ray.errors import PouwError
 
 if TYPE_CHECKING:
@@ -52,13 +52,13 @@ def submit(
     as_json: opt.AsJson = False,
 ) -> None:
     """Pay for a task, and leave it to the network."""
-    from pouw_ray.cli.progress import show_preparation
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.network import Network
 
-    wanted, dataset = read_task(task, model, lora, max_length, assurance), flags.read(data)
+    wanted, dataset = read_task(task, model, lora, max_length, assurance), read_data(flags, data)
     with Network.connect(address, home=home) as network:
         payer = open_wallet(network, wallet)
-        with show_preparation() as on_progress:
+        with show_activity() as on_progress:
             submission = network._prepare(dataset, wanted, miners, supervisors, seed, on_progress)
         job = network._post(submission, payer)
         introduce(submission)

@@ -55,7 +55,7 @@ def train(
     as_json: opt.AsJson = False,
 ) -> None:
     """Pay the network to train a model on your data, and wait for it."""
-    wanted, dataset = read_task(task, model, lora, max_length, assurance), flags.read(data)
+    wanted, dataset = read_task(task, model, lora, max_length, assurance), read_data(flags, data)
     check_folder(out)
     source = context.get_parameter_source("miners")
     asked = None if source is None or source.name == "DEFAULT" else miners
@@ -67,11 +67,18 @@ def train(
         _run(submission, home, address, out, as_json)
 
 
+def read_data(flags: DataFlags, path: Path) -> "Dataset":
+    from pouw_ray.cli.activity import show_activity
+
+    with show_activity("reading the data"):
+        return flags.read(path)
+
+
 def _prepare(
     dataset: "Dataset", task: "Task", miners: int | None, seed: int, home: Path | None, checks_memory: bool
 ) -> "Submission":
     from actors.runtime.home import Home
-    from pouw_ray.cli.progress import show_preparation
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.hosting.daemon import read_link
     from pouw_ray.task.order import Circumstances
     from pouw_ray.task.submission import prepare
@@ -79,7 +86,7 @@ def _prepare(
     params, link = read_params(home), read_link(Home(home)) if home else None
     # A link with no process is to a cluster, whose memory is not this machine's.
     checks_memory = checks_memory and (link is None or link.pid is not None)
-    with show_preparation() as on_progress:
+    with show_activity() as on_progress:
         where = Circumstances(_DEFAULT_MINERS, checks_memory, link is None, on_progress)
         return prepare(params, dataset, task, miners, seed, where=where)
 

@@ -23,6 +23,7 @@ _NO_MOVEMENT, _LITTLE_MOVEMENT = 0.002, 0.05
 _COARSEST_VOTE = 1.0
 # A loss above this share of a constant guess's has learnt next to nothing.
 _IDLE_LOSS = 0.9
+_USUAL_DECAY = 0.01
 # For a graph, whose weights are smaller, and with Adam's steps of about 1.
 _NO_GRAPH_MOVEMENT, _COARSEST_GRAPH_STEP = 1e-4, 0.2
 _NOTHING = "this task will probably learn nothing"
@@ -37,14 +38,18 @@ class _Course(NamedTuple):
     full_steps: float
 
 
-def check_layer_list(definition: TaskDefinition, pilot: PilotRun) -> tuple[str, ...]:
+def check_layer_list(definition: TaskDefinition, pilot: PilotRun, has_tau: bool) -> tuple[str, ...]:
     """The first thing that the pilot shows to be wrong, if any. Raises Invalid for the one refusal."""
     course = _plan_course(definition)
     if pilot.has_diverged:
         rate = definition.config.optimizer.learning_rate
         return (f"a trial run diverged, and this task probably will; lower the learning_rate of {rate:g}",)
-    _require_an_update(definition, course, pilot.fastest_growth)
-    problem = _check_tau(definition, course, pilot) or _check_rate(definition, course, pilot)
+    if has_tau:
+        _require_an_update(definition, course, pilot.fastest_growth)
+    problem = _check_steps(definition, pilot) or (_check_tau(definition, course, pilot) if has_tau else "")
+    movement = definition.config.optimizer.learning_rate * _measure_drift(pilot) * course.full_steps
+    if not problem and _is_too_slow(pilot, definition, movement):
+        problem = _describe_low_rate(definition)
     return (f"{_NOTHING}: {problem}",) if problem else ()
 
 
@@ -100,8 +105,6 @@ def _measure_drift(pilot: PilotRun) -> float:
 def _check_tau(definition: TaskDefinition, course: _Course, pilot: PilotRun) -> str:
     tau, drift = definition.config.tau, _measure_drift(pilot)
     vote = definition.config.optimizer.learning_rate * tau
-    if not pilot.fastest_growth:
-        return "its gradient is zero; check that the target and the features vary, and the model's layers"
     # Unless the steps themselves are that long, which is the fault of the rate.
     is_coarse = vote > _COARSEST_VOTE and tau > 10 * pilot.fastest_growth
     if is_coarse or (drift and tau > drift * course.full_steps / definition.miners):
@@ -112,18 +115,19 @@ def _check_tau(definition: TaskDefinition, course: _Course, pilot: PilotRun) -> 
     return ""
 
 
-def _check_rate(definition: TaskDefinition, course: _Course, pilot: PilotRun) -> str:
-    optimizer = definition.config.optimizer
-    rate, first = optimizer.learning_rate, pilot.first_weights
-    if _is_too_slow(pilot, definition, rate * _measure_drift(pilot) * course.full_steps):
-        return _describe_low_rate(definition)
+def _check_steps(definition: TaskDefinition, pilot: PilotRun) -> str:
+    """Why the pilot got no better than a constant guess, if its weights show it. It may just need longer."""
     if fmean(pilot.losses[len(pilot.losses) * 2 // 3 :]) < _IDLE_LOSS * pilot.constant_loss:
         return ""
-    last = first - rate * pilot.directions.sum(axis=0, dtype=np.float64)
-    if optimizer.weight_decay and np.linalg.norm(last) < np.linalg.norm(first) / 4:
-        return f"in a trial run its weights faded away; lower the weight_decay of {optimizer.weight_decay:g}"
-    if np.linalg.norm(last) > 4 * np.linalg.norm(first):
+    if not pilot.fastest_growth:
+        return "its gradient is zero; check that the target and the features vary, and the model's layers"
+    optimizer, first = definition.config.optimizer, pilot.first_weights
+    rate, decay = optimizer.learning_rate, optimizer.weight_decay
+    moved = rate * pilot.directions.sum(axis=0, dtype=np.float64)
+    if np.linalg.norm(first - moved) > 4 * np.linalg.norm(first):
         return f"a trial run overshot, and did no better than a constant; lower the learning_rate of {rate:g}"
+    if decay > _USUAL_DECAY and (moved * np.sign(first)).sum() > 0.95 * abs(moved).sum():
+        return f"in a trial run its weights only shrank; lower the weight_decay of {decay:g}"
     return ""
 
 

@@ -94,7 +94,7 @@ def define_layer_list(
         iterations = pace.epochs * math.ceil(len(rows) / pace.batch_size)
         config = replace(config, tau=choose_tau(config, pilot, iterations, miners, pilot_seed))
         definition = check_decoded(replace(definition, config=config))
-    notes, warnings = (dataset.summary, *dataset.notes), forecast.check_layer_list(definition, pilot)
+    notes, warnings = (dataset.summary, *dataset.notes), forecast.check_layer_list(definition, pilot, has_tau)
     return DefinedTask(definition, fragments, shuffle_seed, dataset.layout, notes, warnings=warnings)
 
 

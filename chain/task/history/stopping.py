@@ -1,5 +1,6 @@
 """Epochs, stop rules and folds. They are decided in the history, so all miners agree on them."""
 
+import math
 from collections.abc import Sequence
 from statistics import median_low
 
@@ -13,9 +14,12 @@ from chain.task.history.task_state import (
     make_initial_task_state,
 )
 from chain.task.spec.assignment import Assignment
-from chain.task.spec.definition import TaskDefinition
+from chain.task.spec.definition import PPM, TaskDefinition
 from chain.task.spec.schedule import BatchSchedule
 from chain.work import higher_is_better
+
+# An earlier epoch that is ahead by more than this always beats the last.
+_LARGEST_NOISE = 0.01
 
 
 def _is_watching(definition: TaskDefinition, schedule: BatchSchedule) -> bool:
@@ -41,7 +45,7 @@ def finish_epoch(
     sign = 1 if higher_is_better(definition.metrics[0]) else -1
     is_watching = _is_watching(definition, schedule)
     best = task_state.best
-    if not is_watching or best.validation is None or _is_new_best(definition, score, best.validation):
+    if not is_watching or best.validation is None or _is_new_best(definition, done, score, best.validation):
         best = RunSummary(done, score)
     horizon = compute_horizon(stop, done, best.epochs) if is_watching else task_state.horizon
     if score is not None and stop.target is not None and sign * (score - stop.target) >= 0:
@@ -51,14 +55,27 @@ def finish_epoch(
     )
 
 
-def _is_new_best(definition: TaskDefinition, score: float | None, best: float) -> bool:
-    """A tie must not renew a limited patience. With an unlimited one it goes to the longer training.
+def _is_new_best(definition: TaskDefinition, epochs: int, score: float | None, best: float) -> bool:
+    """A tie must not renew a limited patience. With an unlimited one, doubt favours the longer training.
 
-    A few validation rows may all be right after one epoch, long before the model is good.
+    A few validation rows may all be right after one epoch, long before the model is good. And the highest of
+    many noisy accuracies is mostly luck, so the last epoch wins unless it is a standard error behind.
     """
-    if score is None or score == best:
-        return score is not None and definition.stop.patience == "unlimited"
-    return (score > best) == higher_is_better(definition.metrics[0])
+    if score is None:
+        return False
+    is_share = higher_is_better(definition.metrics[0])
+    gain = score - best if is_share else best - score
+    if definition.stop.patience != "unlimited":
+        return gain > 0
+    return gain >= (
+        -_estimate_noise(definition, best) if is_share and epochs == definition.stop.epochs else 0
+    )
+
+
+def _estimate_noise(definition: TaskDefinition, share: float) -> float:
+    """The standard error of a share of the validation rows. A miner may have reported any number."""
+    rows = definition.data.rows * (PPM - definition.test_fraction_ppm) * definition.validation_ppm // PPM**2
+    return min(math.sqrt(max(share * (1 - share), 0.0) / max(rows, 1)), _LARGEST_NOISE)
 
 
 def finish_run(

@@ -118,6 +118,12 @@ class TaskDefinition(Record, frozen=True):
         return min(max((count * self.test_fraction_ppm + PPM // 2) // PPM, 1), count - 1)
 
     @property
+    def validation_ppm(self) -> int:
+        """The share of the training rows that a run validates on, before it is rounded to whole batches."""
+        validation = self.validation
+        return PPM // validation.folds if isinstance(validation, KFold) else validation.fraction_ppm
+
+    @property
     def row_bytes(self) -> int:
         """The size of an encoded row: its features, and 4 bytes for its target."""
         element_bytes = 1 if self.data.element == "uint8" else 4
@@ -154,13 +160,12 @@ def count_iteration_operations(definition: TaskDefinition) -> int:
 
 def count_scoring_operations(definition: TaskDefinition) -> tuple[int, int]:
     """For one model on the validation rows and on the test rows, at the most. Both are 0 for a layer list."""
-    model, data, validation = definition.config.graph_model, definition.data, definition.validation
+    model, data = definition.config.graph_model, definition.data
     if model is None:
         return 0, 0
     size = model.checked_graph.input.max_rows
-    validation_ppm = PPM // validation.folds if isinstance(validation, KFold) else validation.fraction_ppm
     # However small the fractions, validation takes whole batches and the test whole fragments.
-    held_rows = data.rows * validation_ppm // PPM + definition.batch_size
+    held_rows = data.rows * definition.validation_ppm // PPM + definition.batch_size
     test_rows = data.rows * definition.test_fraction_ppm // PPM + data.fragment_rows
     batch_operations = model.costs.inference_operations(size, model.max_length)
     return (held_rows // size + 1) * batch_operations, (test_rows // size + 1) * batch_operations
