@@ -107,7 +107,7 @@ def _judge_unequal_miners(simulation: Simulation) -> None:
     speed = sum(1 / _measure_pace_ms(simulation, name) for name in ("miner-0", "miner-1"))
     took_ms, combined_ms = _measure_training_ms(simulation), simulation.task_state.recorded / speed
     claim = f"training takes {took_ms / combined_ms:.2f} times what their combined speed would take"
-    simulation.expect(2 * took_ms <= 3 * combined_ms, claim)
+    simulation.expect(4 * took_ms <= 5 * combined_ms, claim)
     ratio = compute_wages(simulation, "miner-0") / compute_wages(simulation, "miner-1")
     simulation.expect(2.5 <= ratio <= 5, f"the fast one does, and is paid for, {ratio:.1f} times as much")
 
@@ -131,7 +131,9 @@ SCENARIOS = {
     ),
     "unequal-miners": Scenario(
         "Two honest miners train together, one of them four times as fast as the other.",
-        replace(_LONG, definition=define_task(miners=2, epochs=24)),
+        # The simulator charges a step that only sends as an iteration. From this length on both miners send
+        # after each one, so that their speeds stay at 1 to 4.
+        replace(_LONG, definition=define_task(miners=2, epochs=10), iteration_ms=50),
         _judge_unequal_miners,
         _slow_one_down,
     ),

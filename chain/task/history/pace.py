@@ -49,6 +49,9 @@ class PaceWatch:
     # training by an earlier roster.
     laggard: int | None = None
     outdated: int = 0
+    # Each miner's pace when they were last compared, and those who were then found slower than they claimed.
+    paces: Mapping[int, int] = field(default_factory=dict)
+    timed: frozenset[int] = frozenset()
 
     def add_slot(
         self,
@@ -64,7 +67,7 @@ class PaceWatch:
         """
         now_ms = task_state.work_log.last_ms if task_state.work_log else 0
         if not self.since_ms or len(steps) < 2:
-            return PaceWatch(now_ms), None
+            return self._reopen(now_ms), None
         efforts, elapsed_ms = self._count(task_state, entered), now_ms - self.since_ms
         laggard = min(steps, key=steps.__getitem__)
         if efforts.get(laggard, Effort()).iterations < 2 or elapsed_ms < params.slot_interval_ms:
@@ -74,21 +77,25 @@ class PaceWatch:
             params, schedule, len(roster.members)
         )
         if not is_far_behind or max(steps.values()) >= task_state.find_end_step(schedule):
-            return PaceWatch(now_ms), None
+            return self._reopen(now_ms), None
         if self.laggard != laggard:
-            return PaceWatch(now_ms, laggard=laggard), None
+            return self._reopen(now_ms, laggard), None
         if efforts[laggard].roster < task_state.roster:
             is_stubborn = self.outdated >= _MAX_OUTDATED_WINDOWS
             return (
-                (PaceWatch(now_ms), laggard)
+                (self._reopen(now_ms), laggard)
                 if is_stubborn
-                else (PaceWatch(now_ms, {}, laggard, self.outdated + 1), None)
+                else (self._reopen(now_ms, laggard, self.outdated + 1), None)
             )
-        paces = _estimate_paces(roster, efforts, laggard, elapsed_ms)
+        paces, timed = self._estimate_paces(roster, efforts, laggard, elapsed_ms)
         if not _is_telling(paces, efforts[laggard].iterations):
             return replace(self, efforts=efforts), None
         may_change = len(task_state.rosters) < _MAX_ROSTERS
-        return PaceWatch(now_ms), _share_turns(schedule, roster, paces) if may_change else None
+        watch = PaceWatch(now_ms, paces=paces, timed=timed)
+        return watch, _share_turns(schedule, roster, paces) if may_change else None
+
+    def _reopen(self, now_ms: int, laggard: int | None = None, outdated: int = 0) -> "PaceWatch":
+        return replace(self, since_ms=now_ms, efforts={}, laggard=laggard, outdated=outdated)
 
     def _count(self, task_state: TaskState, entered: Sequence[SignedIteration]) -> dict[int, Effort]:
         efforts = dict(self.efforts)
@@ -99,20 +106,24 @@ class PaceWatch:
             efforts[index] = Effort(before.iterations + 1, busy_ms, body.roster)
         return efforts
 
+    def _estimate_paces(
+        self, roster: Roster, efforts: Mapping[int, Effort], laggard: int, elapsed_ms: int
+    ) -> tuple[dict[int, int], frozenset[int]]:
+        """Each miner's microseconds for an iteration, and those for whom that is not their own word.
 
-def _estimate_paces(
-    roster: Roster, efforts: Mapping[int, Effort], laggard: int, elapsed_ms: int
-) -> dict[int, int]:
-    """Each miner's microseconds for an iteration.
-
-    Those who had to wait can only be taken at their word. The laggard never waits, so the supervisors' clock
-    shows it up if it idles between iterations. A miner who claims too much speed soon becomes the laggard.
-    """
-    paces = {index: max(1_000 * it.busy_ms // it.iterations, 1_000) for index, it in efforts.items()}
-    observed = 1_000 * elapsed_ms // efforts[laggard].iterations
-    if observed > 4 * paces[laggard] + 1_000 * _SLACK_MS:
-        paces[laggard] = observed
-    return {index: paces.get(index, paces[laggard]) for index in roster.miners}
+        Those who had to wait can only be taken at their word. The laggard never waits, so the supervisors'
+        clock shows it up if it idles between iterations. Its word then counts again only by degrees, or it
+        would get its turns back as soon as it had few enough to keep up.
+        """
+        claimed = {index: max(1_000 * it.busy_ms // it.iterations, 1_000) for index, it in efforts.items()}
+        # One who did nothing in the window was ahead, and waiting.
+        paces = {it: claimed.get(it, self.paces.get(it, min(claimed.values()))) for it in roster.miners}
+        doubted = {it: 3 * self.paces[it] // 4 for it in self.timed if it in paces and it != laggard}
+        observed = 1_000 * elapsed_ms // efforts[laggard].iterations
+        if observed > 4 * paces[laggard] + 1_000 * _SLACK_MS:
+            doubted[laggard] = observed
+        doubted = {index: pace for index, pace in doubted.items() if pace > claimed.get(index, 0)}
+        return paces | doubted, frozenset(doubted)
 
 
 def _is_telling(paces: Mapping[int, int], iterations: int) -> bool:

@@ -2,6 +2,8 @@ from collections import Counter
 
 from chain.crypto.signed import sign
 from chain.task.history.events import BallotStub
+from chain.task.history.pace import Effort, PaceWatch
+from chain.task.history.task_state import Roster
 from chain.task.spec.definition import StopRule
 from tests.chain.task.scribe import NETWORK, Scribe
 
@@ -47,3 +49,20 @@ def test_a_laggard_keeps_its_turns_though_two_of_its_batches_take_twice_as_long(
     for slow_ms in (100, 100, 200, *[100] * 6):
         seal_window(scribe, (6, 6, 2), slow_ms=slow_ms, slot_ms=500)
     assert scribe.task_state.roster == 0
+
+
+def compare(watch, efforts, laggard):
+    return watch._estimate_paces(Roster((0, 1, 2)), efforts, laggard, elapsed_ms=800)
+
+
+def test_a_miner_who_only_waited_is_not_taken_for_slow():
+    efforts = {0: Effort(6, 120), 2: Effort(2, 800)}
+    assert compare(PaceWatch(), efforts, laggard=2)[0] == {0: 20_000, 1: 20_000, 2: 400_000}
+    assert compare(PaceWatch(paces={1: 80_000}), efforts, laggard=2)[0][1] == 80_000
+
+
+def test_a_miner_found_idling_is_believed_again_only_by_degrees():
+    efforts = {0: Effort(16, 320), 1: Effort(16, 320), 2: Effort(2, 40)}
+    paces, timed = compare(PaceWatch(), efforts, laggard=2)
+    assert (paces[2], timed) == (400_000, {2})
+    assert compare(PaceWatch(paces=paces, timed=timed), efforts, laggard=0)[0][2] == 300_000
