@@ -39,22 +39,32 @@ class DataFlags:
         list[str] | None,
         Option(metavar="COLUMN", help="A column of numbers that are categories. May be repeated."),
     ] = None
+    dates: Annotated[
+        bool, Option("--dates", help="Make features of dates and times, instead of leaving them out.")
+    ] = False
     missing: Annotated[
         list[str] | None, Option(help="A further spelling of a missing value. May be repeated.")
     ] = None
+    keep: Annotated[
+        list[str] | None,
+        Option(help="A cell that only looks missing or like a total, such as the class NA. May be repeated."),
+    ] = None
+    date_order: Annotated[str | None, Option(help="dmy, mdy or ymd, for dates such as 01/02/24.")] = None
     encoding: Annotated[
-        str | None, Option(help="The text encoding, such as cp1252, if it is not Unicode.")
+        str | None, Option(help="The text encoding, such as cp1251, if it is guessed wrongly.")
     ] = None
     delimiter: Annotated[str | None, Option(help="The character between cells, or 'tab' or 'space'.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None
     header: Annotated[
         int | None, Option(metavar="LINE", help="The line that names the columns, or 0 if none does.")
     ] = None
-    sheet: Annotated[str | None, Option(help="The worksheet of a workbook, by name or number.")] = None
+    sheet: Annotated[
+        str | None, Option(help="The worksheet of a workbook, or the file in a ZIP archive.")
+    ] = None
 
     @property
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
 
     def read(self, data: Path) -> "Dataset":
         from pouw_ray.data import Dataset
@@ -64,7 +74,7 @@ class DataFlags:
 
 _ALL = [field.name for field in fields(DataFlags)]
 # These say what the columns mean. The others say only how the file is written.
-_ABOUT_COLUMNS = ("target", "labels", "text", "kind", "ignore", "categorical")
+_ABOUT_COLUMNS = ("target", "labels", "text", "kind", "ignore", "categorical", "dates")
 # `--help` lists these where the command has its `flags`, and the rarer ones after the command's own.
 _COMMON = ("target", "labels", "text")
 

@@ -14,6 +14,17 @@ _AMOUNT = re.compile(
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<exponent>(?:[eE][-+]?\d+)?)(?P<last_sign>-?)"
     rf" ?(?P<after>%|{_CURRENCY}|°?[^\W\d_]{{1,8}}[23]?(?:/[^\W\d_]{{1,4}}[23]?)?|°|)"
 )
+# Any three capitals before a number might as well be a flight or a number plate.
+_CURRENCY_CODES = (
+    "AED|ARS|AUD|BDT|BGN|BRL|CAD|CHF|CLP|CNY|COP|CZK|DKK|EGP|EUR|GBP|HKD|HUF|IDR|ILS|INR|ISK|JPY|KES|KRW|LKR|"
+    "MAD|MXN|MYR|NGN|NOK|NZD|PEN|PHP|PKR|PLN|QAR|RMB|RON|RUB|SAR|SEK|SGD|THB|TRY|TWD|UAH|USD|VND|ZAR"
+)
+_MONEY = rf"[A-Z]{{0,2}}[$£¥€\u0e3f\u20a0-\u20bf]|{_CURRENCY_CODES}|(?:Rs|Rp|RM|kr|Fr|zł|Kč)\.?"
+_MONEY_FIRST = re.compile(rf"(?P<sign>[-+]?) *(?P<unit>{_MONEY}) *(?P<number>[-(.,\d].*)")
+_UNIT_LAST = re.compile(
+    rf"(?P<sign>)(?P<number>-|[-+(.,\d][\d.,' ]*?\)?) *(?P<unit>{_MONEY}|(?<= )(?:sq\.? ?)?[a-z]{{2,12}}\.?)"
+)
+_SINGULARS = {"feet": "foot", "inches": "inch", "boxes": "box", "children": "child", "people": "person"}
 # Groups are of three digits, but of two further left in India.
 _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\2|\d\d\2)*\d{{3}})([{mark}]\d*)?")
@@ -35,6 +46,36 @@ def read_amount(cell: str, mark: Mark) -> Amount | None:
     """Read a cell as a number with this decimal mark, or return None if it is not one.
 
     A percentage is read as its fraction, which is what a spreadsheet holds.
+    """
+    if (amount := read_simple_amount(cell, mark)) or len(cell) > _LONGEST:
+        return amount
+    text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
+    is_bracketed = text.startswith("(") and text.endswith(")")
+    text = text[1:-1] if is_bracketed else text
+    parts = _MONEY_FIRST.fullmatch(text) or _UNIT_LAST.fullmatch(text)
+    if parts is None:
+        return None
+    # Accountants write a dash for no money.
+    if parts["number"] == "-" and is_money(parts["unit"]):
+        return Amount(0.0, parts["unit"])
+    bare = read_simple_amount("-" * is_bracketed + parts["sign"] + parts["number"], mark)
+    return Amount(bare.value, parts["unit"]) if bare and not bare.unit else None
+
+
+def is_money(unit: str) -> bool:
+    return re.fullmatch(_MONEY, unit) is not None
+
+
+def name_unit(unit: str) -> str:
+    """One name for a unit's singular and plural. Case counts only in symbols, where mW is not MW."""
+    name = unit.lower() if len(unit) > 2 or unit.lower() in ("kg", "km", "cm", "lb") else unit
+    return _SINGULARS.get(name) or (name.removesuffix("s") if len(name) > 2 and name.isalpha() else name)
+
+
+def read_simple_amount(cell: str, mark: Mark) -> Amount | None:
+    """A number with at most a sign of currency before it, or a short unit after it.
+
+    Version 1 of the reader knew just these, so a new spelling goes into `read_amount`.
     """
     if mark == "." and (number := as_number(cell)) is not None:
         return Amount(number, "")

@@ -10,6 +10,8 @@ _SPREADSHEET_ERRORS = ["#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?",
 _MISSING = frozenset(["", "?", "na", "n/a", "nan", "null", "<na>", "\\n", *_SPREADSHEET_ERRORS])
 # Among words these may well be categories.
 _MISSING_NUMBERS = _MISSING | {"-", "--", "\u2013", "\u2014", ".", "..", "none", "n.a."}
+# Their usual spellings, for a search that cannot ignore case.
+GAPS = sorted({"NaN", *(spell(gap) for gap in _MISSING_NUMBERS for spell in (str, str.upper, str.title))})
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})"

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from actors.datasets import load_digits
 from chain.work import Rows
 from pouw_ray.data.cells import count_of, quoted
+from pouw_ray.data.formats import Reader
 from pouw_ray.data.layout import Kind, Layout
+from pouw_ray.data.legacy import read_as_trained
 from pouw_ray.data.matching import list_expected_names
 from pouw_ray.data.options import Names, as_names, make_options
 from pouw_ray.data.raw import RawData
@@ -113,8 +115,11 @@ class Dataset:
         decimal: str | None = None,
         header: int | None = None,
         sheet: str | int | None = None,
+        keep: Names = (),
+        dates: bool = False,
+        date_order: str | None = None,
     ) -> Self:
-        """Read a CSV, TSV, JSON Lines, Parquet, xlsx, NPZ, NPY or IDX file, plain or gzipped.
+        """Read a CSV, TSV, JSON Lines, ARFF, libsvm, Parquet, xlsx, NPZ, NPY or IDX file, plain or packed.
 
         A pretrained model also takes plain text, or a folder of images with a subfolder for each class.
 
@@ -133,10 +138,13 @@ class Dataset:
             delimiter: The character between cells.
             decimal: The decimal mark, "." or ",".
             header: The number of the line that names the columns, or 0 if none does.
-            sheet: The worksheet of a workbook, or the array of features in an NPZ file.
+            sheet: The worksheet of a workbook, the table in a ZIP archive, or the features in an NPZ file.
+            keep: Cells that are ordinary values, although they look missing or like a total, such as NA.
+            dates: Whether to make features of dates and times, which are otherwise left out.
+            date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
         """
-        options = make_options(missing, encoding, delimiter, decimal, header, sheet)
-        wishes = _make_wishes(target, ignore, categorical)
+        options = make_options(missing, encoding, delimiter, decimal, header, sheet, keep, date_order)
+        wishes = _make_wishes(target, ignore, categorical, dates)
         path, columns = Path(path), _name_texts(text)
         read_text = partial(read_raw, path, columns, wishes, options, kind)
         if labels is None and (columns or text is True or path.is_dir()):
@@ -144,9 +152,9 @@ class Dataset:
         # Whatever can be read as a table of numbers and categories is one, so text comes second.
         table = None
         try:
-            source = open_source(path, labels, wishes.target, options)
+            source = open_source(path, labels, wishes.target, options, Reader())
             table = source.features if isinstance(source.features, RawTable) else None
-            if table is None or not is_json_of_texts(path, table):
+            if table is None or not is_json_of_texts(table):
                 return cls._of(interpret(source, wishes, options, kind), source.labels_path, read_text)
         except InputError as error:
             if not is_plain_text(path, wishes, options) and not (table and is_for_text(table, wishes, error)):
@@ -164,10 +172,14 @@ class Dataset:
         ignore: Names = (),
         categorical: Names = (),
         missing: Names = (),
+        keep: Names = (),
+        dates: bool = False,
+        date_order: str | None = None,
     ) -> Self:
         """Copy a pandas or Polars DataFrame, or an Arrow table. The arguments are those of `read`."""
-        wishes = _make_wishes(target, ignore, categorical)
-        source, options, columns = take_frame(frame), make_options(missing), _name_texts(text)
+        wishes = _make_wishes(target, ignore, categorical, dates)
+        options = make_options(missing, keep=keep, date_order=date_order)
+        source, columns = take_frame(frame), _name_texts(text)
         assert isinstance(source.features, RawTable)
         if not columns and text is not True:
             try:
@@ -201,10 +213,14 @@ class Dataset:
         ignore: Names = (),
         categorical: Names = (),
         missing: Names = (),
+        keep: Names = (),
+        dates: bool = False,
+        date_order: str | None = None,
     ) -> Self:
         """Copy NumPy arrays, tensors, or a DataFrame and a Series. NaN is a missing value."""
-        wishes = _make_wishes(None, ignore, categorical)
-        return cls._of(interpret(take_arrays(features, targets), wishes, make_options(missing), kind))
+        wishes = _make_wishes(None, ignore, categorical, dates)
+        options = make_options(missing, keep=keep, date_order=date_order)
+        return cls._of(interpret(take_arrays(features, targets), wishes, options, kind))
 
     @classmethod
     def digits(cls) -> Self:
@@ -215,8 +231,13 @@ class Dataset:
     @classmethod
     def read_like(cls, path: FilePath, layout: Layout, labels: FilePath | None = None) -> Self:
         """Read a training file again, as the layout says that it was read."""
-        source = open_source(Path(path), labels, layout.target, layout.options, list_expected_names(layout))
-        return cls._of(read_again(source, layout), source.labels_path)
+
+        def read(reader: Reader) -> Self:
+            names = list_expected_names(layout)
+            source = open_source(Path(path), labels, layout.target, layout.options, reader, names)
+            return cls._of(read_again(source, layout, reader), source.labels_path)
+
+        return read_as_trained(layout, read)
 
     @classmethod
     def _of(
@@ -268,7 +289,7 @@ def _name_texts(text: Names | bool | None) -> tuple[str, ...]:
     return () if isinstance(text, bool) else as_names(text)
 
 
-def _make_wishes(target: str | int | None, ignore: Names, categorical: Names) -> NamedColumns:
+def _make_wishes(target: str | int | None, ignore: Names, categorical: Names, dates: bool) -> NamedColumns:
     return NamedColumns(
-        None if target is None else str(target).strip(), as_names(ignore), as_names(categorical)
+        None if target is None else str(target).strip(), as_names(ignore), as_names(categorical), dates
     )

@@ -1,11 +1,13 @@
 """Tell whether a table's decimal mark is the point or the comma."""
 
 from collections.abc import Iterable
-from itertools import islice
 
-from pouw_ray.data.amounts import read_amount
+import numpy as np
+
+from pouw_ray.data.amounts import is_money, read_amount
 from pouw_ray.data.cells import is_missing_number, quoted
 from pouw_ray.data.options import Mark
+from pouw_ray.data.strings import Strings
 from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
@@ -13,20 +15,22 @@ from pouw_ray.errors import InputError
 _CELLS_JUDGED = 200
 
 
-def find_decimal_mark(table: RawTable, positions: Iterable[int], expects_comma: bool = False) -> Mark:
+def find_decimal_mark(table: RawTable, positions: Iterable[int], expected: Mark | None = None) -> Mark | None:
     """Tell the decimal mark from the cells of these columns, or ask the user if they leave it in doubt.
 
-    1,5 and 1.5 show the mark. 1,234 does not, and nor does 1.234 where commas are to be expected.
+    1,5 and 1.5 show the mark. 1,234 does not, and nor does 1.234 where commas are to be expected. The result
+    is None where no comma has a say, and then the mark is the point.
     """
-    doubts_points = expects_comma or table.has_semicolons
+    doubts_points = expected == "," or table.delimiter == ";"
     if not doubts_points and not table.may_hold_commas:
-        return "."
+        return None
     # For each mark, and for either, the first cell that can be read with just that.
     examples: dict[str, tuple[str, int]] = {}
     for position in positions:
-        values = table.columns[position]()
-        for marks, cell in _find_examples(values if isinstance(values, list) else []).items():
-            examples.setdefault(marks, (cell, position))
+        values = table.read(position)
+        if isinstance(values, Strings):
+            for marks, cell in _find_examples(values, table.delimiter).items():
+                examples.setdefault(marks, (cell, position))
     shown = {
         marks: f"{quoted(cell)} in column {table.name_column(at)}" for marks, (cell, at) in examples.items()
     }
@@ -36,25 +40,55 @@ def find_decimal_mark(table: RawTable, positions: Iterable[int], expects_comma: 
             "use one kind, or name a column that holds no numbers with --categorical or --ignore"
         )
     if "." in shown or "," in shown:
-        return "." if "." in shown else ","
-    doubt = shown.get("either ,") or (shown.get("either .") if doubts_points else None)
+        return "," if "," in shown else None
+    if expected != "," and "grouping ," in shown:
+        return "."
+    if expected == "." and not doubts_points:
+        return "."
+    doubt = (
+        shown.get("either ,") or shown.get("grouping ,") or (shown.get("either .") if doubts_points else None)
+    )
     if doubt:
         raise InputError(
             f"{table.source}: the mark in {doubt} may group thousands or begin decimals; "
             "give the decimal mark with --decimal . or --decimal ,"
         )
-    return "."
+    return None
 
 
-def _find_examples(cells: list[str]) -> dict[str, str]:
-    first = [cell for cell in map(str.strip, cells[:_CELLS_JUDGED]) if not is_missing_number(cell)]
+def _find_examples(cells: Strings, delimiter: str | None) -> dict[str, str]:
+    head = [cell.strip() for cell in cells.head(_CELLS_JUDGED)]
+    first = [cell for cell in head if not is_missing_number(cell)]
     if 2 * sum(bool(read_amount(cell, ".") or read_amount(cell, ",")) for cell in first) < len(first):
         return {}
+    marked = [cell for cell in head if "." in cell or "," in cell]
+    if len(marked) < _CELLS_JUDGED < len(cells):
+        marked = cells.take(np.flatnonzero(cells.match("[.,]"))[:_CELLS_JUDGED]).tolist()
     examples: dict[str, str] = {}
-    for cell in islice((cell.strip() for cell in cells if "." in cell or "," in cell), _CELLS_JUDGED):
+    for cell in map(str.strip, marked):
         with_point, with_comma = read_amount(cell, "."), read_amount(cell, ",")
         if with_point and with_comma:
-            examples.setdefault("either ," if "," in cell else "either .", cell)
+            is_grouping = "," in cell and _groups_thousands(with_point.unit, first, delimiter)
+            examples.setdefault(
+                "grouping ," if is_grouping else f"either {',' if ',' in cell else '.'}", cell
+            )
         elif with_point or with_comma:
             examples.setdefault("." if with_point else ",", cell)
     return examples
+
+
+def _groups_thousands(unit: str, cells: list[str], delimiter: str | None) -> bool:
+    """Whether a comma before three digits has only one likely reading.
+
+    Money has no third decimal, save for fuel in euros. And a program that writes decimal commas hardly puts
+    commas between cells too, or gives three decimals to some numbers and none to the others.
+    """
+    if is_money(unit):
+        return delimiter == "," or unit not in ("€", "EUR")
+    return delimiter == "," and any("," not in cell for cell in cells)
+
+
+def note_decimal_mark(mark: Mark | None, is_given: bool) -> list[str]:
+    if mark == "." and not is_given:
+        return ["commas in numbers group thousands; if they mark decimals, give --decimal ,"]
+    return ["commas in numbers mark decimals"] if mark == "," else []

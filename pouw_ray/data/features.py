@@ -1,19 +1,20 @@
 """The rows that a trained model is asked about."""
 
 import logging
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from pouw_ray.data.arrays import as_array, features_of, is_mixed, table_of
 from pouw_ray.data.cells import list_names
 from pouw_ray.data.encode import join_features
-from pouw_ray.data.formats import read_file
-from pouw_ray.data.frames import is_frame, read_frame
+from pouw_ray.data.formats import Reader
+from pouw_ray.data.frames import is_frame
 from pouw_ray.data.layout import Layout, as_model_input
+from pouw_ray.data.legacy import read_as_trained
 from pouw_ray.data.matching import (
     check_header,
     check_spare_column,
@@ -32,38 +33,43 @@ _IN_MEMORY = "the features"
 def read_features(data: Any, layout: Layout, options: ReadingOptions | None = None) -> NDArray[Any]:
     """The features of a file, data frame or array, in the model's order, shape and element type.
 
-    A target column is passed over. Of the training file's options only `missing` carries over, since the
-    others say how that one file was saved.
+    A target column is passed over. Rows that get no prediction, and guesses, are logged as warnings.
     """
-    options = options or ReadingOptions()
-    options = replace(options, missing=(*layout.options.missing, *options.missing))
+    settled = (options or ReadingOptions()).inherit(layout.options)
+    return read_as_trained(layout, partial(_read, data, layout, settled))
+
+
+def _read(data: Any, layout: Layout, options: ReadingOptions, reader: Reader) -> NDArray[Any]:
     content: RawTable | NDArray[Any]
     if isinstance(data, str | PathLike):
-        source, found = str(data), read_file(Path(data), options, list_expected_names(layout))
+        source, found = str(data), reader.read(Path(data), options, list_expected_names(layout))
         content = found if isinstance(found, RawTable) else found.features
     else:
         source = _IN_MEMORY
-        content = read_frame(data, source) if is_frame(data) else as_array(data, source)
+        content = reader.take_frame(data, source) if is_frame(data) else as_array(data, source)
     if not isinstance(content, RawTable):
         is_encoded = layout.encodings or layout.left_out or options.missing
         if not is_mixed(content) and not (content.ndim == 2 and is_encoded):
             return as_model_input(features_of(content, source), layout, source)
         content = table_of(content, source)
-    return as_model_input(_from_table(content, layout, options), layout, source)
+    return as_model_input(_from_table(content, layout, options, reader), layout, source)
 
 
-def _from_table(table: RawTable, layout: Layout, options: ReadingOptions) -> NDArray[Any]:
+def _from_table(table: RawTable, layout: Layout, options: ReadingOptions, reader: Reader) -> NDArray[Any]:
     match = match_layout(table, layout)
     if options.header is None:
         check_header(table, match, layout)
     check_spare_column(table, match, layout, options)
-    columns = encode_match(table, match, layout, settle_decimal(table, match, layout, options))
+    columns = encode_match(table, match, layout, settle_decimal(table, match, layout, options), reader)
+    for note in table.list_warnings():
+        _logger.warning("%s: %s", table.source, note)
     for position, column in zip(match.features, columns, strict=True):
+        place = f"{table.source}, column {table.name_column(position)}"
+        if column.remark:
+            _logger.warning("%s: the model %s", place, column.remark)
         if column.unlisted:
+            unlisted = list_names(column.unlisted)
             _logger.warning(
-                "%s, column %s: the model has no category for %s, which it takes as missing",
-                table.source,
-                table.name_column(position),
-                list_names(column.unlisted),
+                "%s: the model has no category for %s, which it takes as missing", place, unlisted
             )
     return join_features(columns, table.source)

@@ -72,7 +72,16 @@ def _from_arrow(table: Any, source: str) -> RawTable:
     names = tuple(name.strip() for name in table.column_names)
     places = (f"{source}, column {quoted(name)}" for name in names)
     columns = [partial(_arrow_values, *each) for each in zip(table.columns, places, strict=True)]
-    return RawTable(source, names, columns, range(1, table.num_rows + 1))
+    return RawTable(source, names, columns, range(1, table.num_rows + 1), declared_index=_find_index(table))
+
+
+def _find_index(table: Any) -> frozenset[int]:
+    """pandas saves a frame's index as the last columns, where one would be taken for the target."""
+    try:
+        index = table.schema.pandas_metadata["index_columns"]
+        return frozenset(at for at, name in enumerate(table.column_names) if name in index)
+    except (TypeError, KeyError, ValueError):
+        return frozenset()
 
 
 def _arrow_values(column: Any, place: str) -> Values:

@@ -1,17 +1,20 @@
-"""Tell where a table's lines begin, and whether the first of them names the columns."""
+"""Tell whether one of a table's first lines names the columns.
+
+Every version of the reader shares these rules, so a new one goes into `preamble.py`.
+"""
 
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from pouw_ray.data.amounts import read_amount
+from pouw_ray.data.amounts import read_simple_amount
 from pouw_ray.data.cells import as_number, fold, is_date, is_missing_number
 from pouw_ray.errors import InputError
 
 _MOST_TITLE_LINES = 40
 _LINES_COMPARED = 50
 _FEWEST_COUNTED_COLUMNS = 4
-_YEARS = range(1900, 2101)
+YEARS = range(1900, 2101)
 
 
 class SourceLine(NamedTuple):
@@ -43,7 +46,6 @@ def find_header(lines: Sequence[SourceLine], expected_names: Collection[str], pl
                 or below[0].filled <= line.filled
                 or not _names_columns(below[0], below[1:], expected)
             ):
-                _refuse_second_header(line, below, place)
                 return index
         elif line.filled >= usual_width:
             _refuse_doubtful_line(line, below, place)
@@ -62,52 +64,45 @@ def _names_columns(line: SourceLine, below: Sequence[SourceLine], expected: set[
     # pandas numbers the columns that have no name.
     if len(numbers) >= _FEWEST_COUNTED_COLUMNS and numbers == [str(n) for n in range(len(numbers))]:
         return True
-    if numbers or not any(map(_is_word, cells)):
+    if numbers or not any(map(is_word, cells)):
         return False
-    if _has_word_above_values(line, below):
+    if has_word_above_values(line, below):
         return True
-    if any(map(_is_value, cells)):
+    if any(map(is_value, cells)):
         return False
-    repeats = sum(cell in _cells_below(below, at) for at, cell in enumerate(cells) if cell)
-    return repeats == 0 and not any(_holds_values(below, at) for at in range(len(cells)))
+    repeats = sum(cell in cells_below(below, at) for at, cell in enumerate(cells) if cell)
+    return repeats == 0 and not any(holds_values(below, at) for at in range(len(cells)))
 
 
-def _refuse_second_header(header: SourceLine, below: Sequence[SourceLine], place: str) -> None:
-    if len(below) > 1 and below[0].cells != header.cells:
-        has_values = any(_is_value(cell.strip()) for cell in below[0].cells)
-        if not has_values and _has_word_above_values(below[0], below[1:]):
-            raise InputError(
-                f"{place} {below[0].number} looks like a second line of names or units; remove it, or if it "
-                f"holds the columns' names, give --header {below[0].number}"
-            )
+def lists_years(line: SourceLine) -> bool:
+    numbers = [number for cell in line.cells if (number := as_number(cell.strip())) is not None]
+    return len(numbers) > 1 and all(a in YEARS and 0 < b - a <= 10 for a, b in pairwise(numbers))
 
 
 def _refuse_doubtful_line(line: SourceLine, below: Sequence[SourceLine], place: str) -> None:
-    numbers = [number for cell in line.cells if (number := as_number(cell.strip())) is not None]
-    are_years = len(numbers) > 1 and all(a in _YEARS and 0 < b - a <= 10 for a, b in pairwise(numbers))
-    if are_years or _has_word_above_values(line, below):
+    if lists_years(line) or has_word_above_values(line, below):
         raise InputError(
             f"{place} {line.number} may be a header or data; say which with --header {line.number} or "
             "--header 0"
         )
 
 
-def _has_word_above_values(line: SourceLine, below: Sequence[SourceLine]) -> bool:
-    return any(_is_word(cell.strip()) and _holds_values(below, at) for at, cell in enumerate(line.cells))
+def has_word_above_values(line: SourceLine, below: Sequence[SourceLine]) -> bool:
+    return any(is_word(cell.strip()) and holds_values(below, at) for at, cell in enumerate(line.cells))
 
 
-def _holds_values(lines: Sequence[SourceLine], position: int) -> bool:
-    cells = [cell for cell in _cells_below(lines, position) if not is_missing_number(cell)]
-    return 2 * sum(map(_is_value, cells)) > len(cells)
+def holds_values(lines: Sequence[SourceLine], position: int) -> bool:
+    cells = [cell for cell in cells_below(lines, position) if not is_missing_number(cell)]
+    return 2 * sum(map(is_value, cells)) > len(cells)
 
 
-def _cells_below(lines: Sequence[SourceLine], position: int) -> list[str]:
+def cells_below(lines: Sequence[SourceLine], position: int) -> list[str]:
     return [line.cells[position].strip() for line in lines if position < len(line.cells)]
 
 
-def _is_value(cell: str) -> bool:
-    return bool(read_amount(cell, ".") or read_amount(cell, ",")) or is_date(cell)
+def is_value(cell: str) -> bool:
+    return bool(read_simple_amount(cell, ".") or read_simple_amount(cell, ",")) or is_date(cell)
 
 
-def _is_word(cell: str) -> bool:
-    return not _is_value(cell) and not is_missing_number(cell)
+def is_word(cell: str) -> bool:
+    return not is_value(cell) and not is_missing_number(cell)

@@ -1,19 +1,24 @@
-"""JSON Lines, or one JSON array of records, as a table with a column for each key."""
+"""JSON Lines, or one JSON value that holds the records, as a table with a column for each key."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pouw_ray.data.files import open_text, peek_text
+from pouw_ray.data.files import peek_text
+from pouw_ray.data.header import SourceLine
 from pouw_ray.data.limits import check_size
+from pouw_ray.data.lines import gather_table, hold_lines
+from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
 
 _FIRST_KEY = re.compile(r'\s*(\[\s*)?\{\s*"(\\.|[^"\\\r\n])*"\s*:')
-_OPENING = re.compile(r"^[ \t]*(\{|\[[ \t]*[\"{\]])", re.MULTILINE)
+_OPENING = re.compile(r"^[ \t]*(\{|\[)", re.MULTILINE)
+_WRAPPERS = ("data", "records", "rows", "items", "results")
+_DEEPEST = 4
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _ADVICE = 'give one record on each line, such as {"text": "...", "label": "..."}'
 
@@ -24,37 +29,73 @@ def is_json(content: bytes, path: Path) -> bool:
     return _FIRST_KEY.match(start) is not None or (is_named and _OPENING.search(start) is not None)
 
 
-def read_json(content: bytes, path: Path, encoding: str | None) -> RawTable:
-    """A key that a record lacks is an empty cell. A list or an object stays JSON, as the text of its cell."""
-    is_array = peek_text(content).lstrip().startswith("[")
-    lines = open_text(content, path, encoding, "--encoding")
-    records = _parse_array(lines.read(), path) if is_array else _parse_lines(lines, path)
-    word = "record" if is_array else "line"
+def read_json(text: str, path: Path, options: ReadingOptions, names: Collection[str]) -> RawTable:
+    """A key that a record lacks is an empty cell. A list stays JSON, as the text of its cell."""
+    values, word = _parse_document(text, path)
+    if values and all(isinstance(value, list) for _, value in values):
+        rows = [SourceLine(number, [_spell(cell) for cell in value]) for number, value in values]
+        return gather_table(hold_lines(str(path), [row for row in rows if row.width]), options, names)
     columns: dict[str, dict[int, str]] = {}
     numbers = []
-    for number, record in records:
+    for number, record in values:
         if not isinstance(record, dict):
             raise InputError(f"{path}, {word} {number}: this is not a record in braces; {_ADVICE}")
-        for key, value in record.items():
-            cell = _spell(value)
+        for key, cell in _flatten(record):
             if _SURROGATE.search(key + cell):
                 raise InputError(f"{path}, {word} {number}: a \\u escape is half of a character; remove it")
-            columns.setdefault(key.strip(), {})[number] = cell
+            columns.setdefault(key, {})[number] = cell
         numbers.append(number)
         check_size(str(path), len(numbers), len(columns))
     unpackers = [partial(_unpack, cells, numbers) for cells in columns.values()]
-    return RawTable(str(path), tuple(columns), unpackers, numbers, word)
+    return RawTable(str(path), tuple(columns), unpackers, numbers, word, is_json=True)
 
 
-def _parse_lines(lines: Iterator[str], path: Path) -> Iterator[tuple[int, Any]]:
-    for number, line in enumerate(lines, 1):
-        # Files that were joined end to end keep their byte-order marks.
-        if text := line.lstrip("\ufeff").strip():
-            yield number, _parse(text, path, number)
+def _parse_document(text: str, path: Path) -> tuple[list[tuple[int, Any]], str]:
+    """The records with their numbers, and what those count: lines, or the records of one JSON value."""
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    first = lines[0][1].strip()
+    if len(lines) > 1 and (first.endswith(("}", "]")) or not first.startswith(("{", "["))):
+        return [(number, _parse(line, path, number)) for number, line in lines], "line"
+    try:
+        document = _parse(text, path, 1)
+    except InputError:
+        # A first line that was cut short is not the start of a value of many lines.
+        if len(lines) > 1 and lines[1][1].startswith("{") and first.startswith("{"):
+            _parse(first, path, lines[0][0])
+        raise
+    return list(enumerate(_list_records(document), 1)), "record"
 
 
-def _parse_array(text: str, path: Path) -> Iterator[tuple[int, Any]]:
-    return enumerate(_parse(text, path, 1), 1)
+def _list_records(document: Any) -> list[Any]:
+    """The rows of one value: an array, an object around one, or an object of columns as pandas writes it."""
+    if not isinstance(document, dict):
+        return (
+            document
+            if isinstance(document, list) and document and isinstance(document[0], list | dict)
+            else [document]
+        )
+    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
+        return [document["columns"], *document["data"]]
+    for key in _WRAPPERS:
+        if isinstance(document.get(key), list) and len(document[key]) > 1:
+            return _list_records(document[key])
+    columns = list(document.values())
+    if len(columns) > 1 and all(
+        isinstance(each, dict) and each.keys() == columns[0].keys() for each in columns
+    ):
+        if all(map(str.isdecimal, document)):
+            return columns
+        return [{name: column[row] for name, column in document.items()} for row in columns[0]]
+    return [document]
+
+
+def _flatten(record: dict[str, Any], prefix: str = "", depth: int = 0) -> Iterator[tuple[str, str]]:
+    """An object within a record gives a column for each of its keys, such as size.width."""
+    for key, value in record.items():
+        if isinstance(value, dict) and value and depth < _DEEPEST:
+            yield from _flatten(value, f"{prefix}{key.strip()}.", depth + 1)
+        else:
+            yield prefix + key.strip(), _spell(value)
 
 
 def _parse(text: str, path: Path, first_line: int) -> Any:

@@ -1,16 +1,17 @@
 """How a user's file maps to a model's inputs and outputs. It travels with the model."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.options import DateOrder, FileOptions, ReadingOptions
 from pouw_ray.errors import InputError
 
 Kind = Literal["classification", "regression"]
+DatePart = Literal["days", "year", "month", "day", "weekday", "hour"]
 Extent = Annotated[int, msgspec.Meta(ge=1)]
 # Of a column, counted from 0.
 Position = Annotated[int, msgspec.Meta(ge=0)]
@@ -25,6 +26,43 @@ class ColumnEncoding(msgspec.Struct, frozen=True, forbid_unknown_fields=True, om
     @property
     def width(self) -> int:
         return 1 if self.categories is None else len(self.categories)
+
+
+class DateEncoding(NamedTuple):
+    """How a column of dates or times becomes features: a number for each of `parts`.
+
+    This and `Reading` are stored as arrays, which is how a decoder tells them from the released records.
+    """
+
+    parts: Annotated[tuple[DatePart, ...], msgspec.Meta(min_length=1)]
+    # What the part "days" counts from, in days since 1970. From 1970 itself, float32 would lose the minutes.
+    first_day: int = 0
+    # As the training file wrote a date such as 01/02/2024, if it had any.
+    order: DateOrder | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.parts)
+
+    @property
+    def categories(self) -> None:
+        return None
+
+    @property
+    def unit(self) -> str:
+        return ""
+
+
+Encoding = ColumnEncoding | DateEncoding
+
+
+class Reading(NamedTuple):
+    """Which version of the reader read the training file, and what it settled. Version 1 recorded none."""
+
+    version: Literal[2] = 2
+    options: ReadingOptions = ReadingOptions()
+    # The mean size of each column of percentages, as a fraction. It tells whether a later 12 means 12%.
+    percent_sizes: tuple[float, ...] = ()
 
 
 class LeftOut(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -51,9 +89,10 @@ class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     # Where the target stood among all of a table's columns. None if it came apart from them.
     target_position: Position | None = None
     # One for each feature column. Empty if all are plain numbers.
-    encodings: tuple[ColumnEncoding, ...] = ()
+    encodings: tuple[Encoding, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
-    options: ReadingOptions = msgspec.field(default_factory=ReadingOptions)
+    # The key "options" is fixed by stored data. Options alone mean version 1 of the reader.
+    reading: FileOptions | Reading = msgspec.field(default=Reading(), name="options")
 
     def __post_init__(self) -> None:
         if self.encodings and sum(encoding.width for encoding in self.encodings) != self.feature_count:
@@ -67,7 +106,21 @@ class Layout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("the target or a column that is left out has no place of its own")
 
     @property
-    def column_encodings(self) -> tuple[ColumnEncoding, ...]:
+    def reader_version(self) -> int:
+        return self.reading.version if isinstance(self.reading, Reading) else 1
+
+    @property
+    def options(self) -> ReadingOptions:
+        if isinstance(self.reading, Reading):
+            return self.reading.options
+        return ReadingOptions(**msgspec.structs.asdict(self.reading))
+
+    @property
+    def percent_sizes(self) -> tuple[float, ...]:
+        return self.reading.percent_sizes if isinstance(self.reading, Reading) else ()
+
+    @property
+    def column_encodings(self) -> tuple[Encoding, ...]:
         return self.encodings or (ColumnEncoding(),) * self.feature_count
 
     @property

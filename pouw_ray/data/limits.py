@@ -3,7 +3,7 @@
 from pouw_ray.errors import InputError
 
 MAX_DATA_BYTES = 2 << 30
-MAX_LINE_CHARACTERS = 16 << 20
+MAX_LINE_BYTES = 16 << 20
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 200_000
 MAX_VALUES = 1 << 29

@@ -1,133 +1,233 @@
 """Turn lines of text cells, from a CSV file or a worksheet, into a table."""
 
-from array import array
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, dropwhile, islice
+from itertools import dropwhile, islice
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pouw_ray.data.cells import count_of, quoted
-from pouw_ray.data.header import SourceLine, find_header
+from pouw_ray.data.header import SourceLine, holds_values, is_word
 from pouw_ray.data.limits import check_size
+from pouw_ray.data.options import ReadingOptions
+from pouw_ray.data.preamble import COMMENT, Preamble, read_preamble
+from pouw_ray.data.strings import Strings
 from pouw_ray.data.table import RawTable
+from pouw_ray.data.totals import drop_totals
 from pouw_ray.errors import InputError
 
-_SAMPLE_LINES = 100
-_CHUNK_CELLS = 1 << 16
-_FEWEST_CHUNK_LINES = 16
-# No cell holds it, so a column's cells are kept as a few long strings, at the size that they had in the file.
-_JOINT = "\0"
-_TOTALS = frozenset(["total", "totals", "grand total", "subtotal", "sum"])
-# In a few rows, one of these may well be a category.
-_AVERAGES = frozenset(["mean", "average"])
+SAMPLE_LINES = 100
+_MOST_FOOTNOTES = 30
+_FOOTNOTE = re.compile(
+    r"(sources?|notes?|quelle|fuente|fonte|legend|exported|generated|last updated)\b.*:|[*†©]+ ?\w+ |```"
+    r"|\(\d+ rows?\b",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
-class LineStream:
-    """A text file or worksheet as a stream of its lines that are not blank. It can be read only once."""
+class Body:
+    """The lines below a header: as columns those that have the usual number of cells, and the others."""
+
+    columns: list[Strings]
+    numbers: NDArray[np.int64]
+    uneven: Sequence[SourceLine] = ()
+
+    def take(self, rows: NDArray[np.int64]) -> "Body":
+        if len(rows) == len(self.numbers) and (rows[1:] > rows[:-1]).all():
+            return self
+        return Body([column.take(rows) for column in self.columns], self.numbers[rows], self.uneven)
+
+    def find(self, cells: Sequence[str]) -> NDArray[np.int64]:
+        """The rows that begin with these cells."""
+        rows = np.flatnonzero(self.columns[0].equal(cells[0].strip()))
+        for column, cell in zip(self.columns[1:], cells[1:], strict=False):
+            rows = rows[column.take(rows).equal(cell.strip())] if len(rows) else rows
+        return rows
+
+    def list_lines(self, rows: NDArray[np.int64]) -> list[SourceLine]:
+        cells = zip(*(column.take(rows).tolist() for column in self.columns), strict=True)
+        return list(map(SourceLine, self.numbers[rows].tolist(), map(list, cells)))
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A text file or worksheet, whose first lines are read one by one, and the rest in bulk."""
 
     source: str
+    # The lines that are not blank.
     stream: Iterator[SourceLine]
-    # A worksheet has rows, which end with their last value. A short line of text is a damaged one.
-    is_worksheet: bool = False
-    has_semicolons: bool = False
+    # Takes the number of the first line to read, and the usual number of cells.
+    read_body: Callable[[int, int], Body]
+    # A worksheet has none. Its rows end with their last value, whereas a short line of text is damaged.
+    delimiter: str | None = None
+    may_hold_commas: bool = True
     notes: tuple[str, ...] = ()
 
     @property
     def word(self) -> str:
-        return "row" if self.is_worksheet else "line"
+        return "line" if self.delimiter else "row"
 
 
-def gather_table(lines: LineStream, header_number: int | None, expected_names: Collection[str]) -> RawTable:
-    stream = dropwhile(lambda line: line.number < (header_number or 0), lines.stream)
-    sample = list(islice(stream, _SAMPLE_LINES))
-    index = _locate_header(lines, sample, header_number, expected_names)
-    header, body = (None, sample) if index is None else (sample[index], sample[index + 1 :])
-    header = _with_index_name(header, body) if header and not lines.is_worksheet else header
-    width = header.width if header else _measure_width(lines, sample)
-    rows = (line for line in chain(body, stream) if header is None or line.cells != header.cells)
-    chunks, numbers = _pack_columns(lines, rows, header or sample[0], width)
-    _refuse_summary(lines, chunks, numbers)
-    notes = (
-        [f"{lines.word} {sample[index].number} is the header, and what is above it a title"] if index else []
+def hold_lines(source: str, rows: list[SourceLine], notes: tuple[str, ...] = ()) -> Lines:
+    """Lines that are already cut into cells."""
+    return Lines(source, iter(rows), partial(_pack, rows), notes=notes)
+
+
+def gather_table(
+    lines: Lines, options: ReadingOptions, expected_names: Collection[str], may_have_totals: bool = True
+) -> RawTable:
+    sample = list(
+        islice(dropwhile(lambda line: line.number < (options.header or 0), lines.stream), SAMPLE_LINES)
     )
-    if header is None and header_number is None:
-        notes = [f"{lines.word} {sample[0].number} is data; if it names the columns, give --header"]
-    return RawTable(
-        source=lines.source,
-        names=tuple(cell.strip() for cell in header.cells[:width]) if header else None,
-        columns=[partial(_unpack, column) for column in chunks],
-        row_numbers=numbers,
-        row_word=lines.word,
-        has_semicolons=lines.has_semicolons,
-        may_hold_commas=any("," in chunk for column in chunks for chunk in column),
-        is_header_assumed_absent=header is None and header_number is None,
-        notes=(*lines.notes, *notes),
-    )
-
-
-def _locate_header(
-    lines: LineStream, sample: list[SourceLine], number: int | None, names: Collection[str]
-) -> int | None:
-    if number and (not sample or sample[0].number != number):
-        raise InputError(f"{lines.source} has nothing in {lines.word} {number}; check --header")
+    if options.header and (not sample or sample[0].number != options.header):
+        raise InputError(f"{lines.source} has nothing in {lines.word} {options.header}; check --header")
     if not sample:
         raise InputError(f"{lines.source} is empty; give a file with data in it")
     check_size(lines.source, 0, max(len(line.cells) for line in sample))
-    if number is None:
-        return find_header(sample, names, f"{lines.source}, {lines.word}")
-    return 0 if number else None
+    preamble = read_preamble(sample, options.header, expected_names, lines.source, lines.delimiter)
+    if not preamble.rows:
+        raise InputError(f"{lines.source} has no rows of data; give a table with data in it")
+    body, blank_lines, omissions = _read_rows(lines, preamble)
+    check_size(lines.source, len(body.numbers), len(body.columns))
+    names, renamings = _name_columns(preamble.header, body) if preamble.header else (None, [])
+    table = RawTable(
+        source=lines.source,
+        names=names,
+        columns=[partial(body.columns.__getitem__, at) for at in range(len(body.columns))],
+        row_numbers=body.numbers,
+        row_word=lines.word,
+        delimiter=lines.delimiter,
+        may_hold_commas=lines.may_hold_commas,
+        is_header_assumed_absent=preamble.header is None and options.header is None,
+        notes=(*lines.notes, *preamble.notes, *renamings),
+        omissions=tuple(omissions),
+        blank_lines=blank_lines,
+    )
+    return drop_totals(table, options) if may_have_totals else table
 
 
-def _with_index_name(header: SourceLine, body: list[SourceLine]) -> SourceLine:
-    """Add a blank name to a header that lacks one for the row numbers, as R's write.table leaves it."""
-    numbers = [line.cells[0] for line in body if len(line.cells) == len(header.cells) + 1]
-    is_numbered = len(body) > 1 and numbers == [str(number) for number in range(1, len(body) + 1)]
-    is_longer = any(line.width > len(header.cells) for line in body)
-    return SourceLine(header.number, ["", *header.cells]) if is_numbered and is_longer else header
-
-
-def _measure_width(lines: LineStream, sample: list[SourceLine]) -> int:
-    widest = max(line.width for line in sample)
-    return widest if lines.is_worksheet else min(widest, len(sample[0].cells))
-
-
-def _pack_columns(
-    lines: LineStream, rows: Iterator[SourceLine], first: SourceLine, width: int
-) -> tuple[list[list[str]], "array[int]"]:
-    columns: list[list[str]] = [[] for _ in range(width)]
-    numbers = array("q")
-    while chunk := list(islice(rows, max(_CHUNK_CELLS // width, _FEWEST_CHUNK_LINES))):
-        numbers.extend(line.number for line in chunk)
-        check_size(lines.source, len(numbers), width)
-        fitted = (
-            line.cells if len(line.cells) == width else _fit(lines, line, first, width) for line in chunk
+def _read_rows(lines: Lines, preamble: Preamble) -> tuple[Body, list[int], list[str]]:
+    """The table's rows, the blank lines between them, and notes on what else was passed over."""
+    header, first = preamble.header, preamble.header or preamble.rows[0]
+    usual = Counter(len(line.cells) for line in preamble.rows).most_common(1)[0][0]
+    widest = max(line.width for line in preamble.rows)
+    width = header.width if header else min(widest, usual) if lines.delimiter else widest
+    body = lines.read_body(preamble.rows[0].number, max(usual, width))
+    blank = body.find([""] * len(body.columns))
+    repeated = body.find(header.cells[:width]) if header else blank
+    blank_lines = (
+        body.numbers[blank] if lines.delimiter else np.setdiff1d(body.numbers[:-1] + 1, body.numbers)
+    )
+    body = _narrow(body, width, np.union1d(blank, repeated))
+    comments = [line for line in body.uneven if COMMENT.match(line.cells[0])]
+    uneven = [line for line in body.uneven if not COMMENT.match(line.cells[0])]
+    body = _fit(
+        replace(body, uneven=[line for line in uneven if not _repeats(line, header)]), lines.delimiter
+    )
+    notes = (
+        [f"left out {count_of(len(comments), 'comment')}, first in {lines.word} {comments[0].number}"]
+        if comments
+        else []
+    )
+    if footnote := _find_footnote(body, preamble.rows, blank_lines):
+        text = next(filter(None, map(str.strip, footnote.cells)))
+        notes.append(
+            f"left out the notes below the table, from {lines.word} {footnote.number} ({quoted(text)})"
         )
-        for column, cells in zip(columns, zip(*fitted, strict=True), strict=True):
-            column.append(_JOINT.join(cells))
-    return columns, numbers
+        body = body.take(np.flatnonzero(body.numbers < footnote.number))
+    for line in body.uneven:
+        if footnote is None or line.number < footnote.number:
+            raise _refuse_width(lines, line, first, width)
+    return body, blank_lines[blank_lines < body.numbers.max(initial=0)].tolist(), notes
 
 
-def _fit(lines: LineStream, line: SourceLine, first: SourceLine, width: int) -> list[str]:
-    if line.width > width or (len(line.cells) < width and not lines.is_worksheet):
-        raise InputError(
-            f"{lines.source}, {lines.word} {line.number}: {count_of(len(line.cells), 'cell')}, but "
-            f"{lines.word} {first.number} fills {width}; give every {lines.word} the same columns, or say "
-            f"where the table begins with --header{'' if lines.is_worksheet else ', or check --delimiter'}"
-        )
-    return line.cells[:width] + [""] * (width - len(line.cells))
+def _repeats(line: SourceLine, header: SourceLine | None) -> bool:
+    return header is not None and list(filter(None, line.cells)) == list(filter(None, header.cells))
 
 
-def _refuse_summary(lines: LineStream, columns: list[list[str]], numbers: Sequence[int]) -> None:
-    words = _TOTALS if len(numbers) < _SAMPLE_LINES else _TOTALS | _AVERAGES
-    for chunks in columns if len(numbers) > 1 else ():
-        last = chunks[-1].rpartition(_JOINT)[2]
-        if last.strip().casefold().rstrip(":") in words and _unpack(chunks).count(last) == 1:
-            raise InputError(
-                f"{lines.source}, {lines.word} {numbers[-1]}: {quoted(last)} looks like a summary of the "
-                "rows above it; remove it"
-            )
+def _narrow(body: Body, width: int, dropped: NDArray[np.int64]) -> Body:
+    """Drop these rows, and the columns beyond the table. A row with anything in those is uneven."""
+    is_long = np.zeros(len(body.numbers), np.bool_)
+    for column in body.columns[width:]:
+        is_long |= ~column.equal("")
+    is_kept = ~is_long
+    is_kept[dropped] = False
+    uneven = sorted([*body.uneven, *body.list_lines(np.flatnonzero(is_long))])
+    return Body(body.columns[:width], body.numbers, uneven).take(np.flatnonzero(is_kept))
 
 
-def _unpack(chunks: list[str]) -> list[str]:
-    return _JOINT.join(chunks).split(_JOINT)
+def _fit(body: Body, delimiter: str | None) -> Body:
+    """Put back the lines that are uneven only by empty cells at their end, or by tabs that line them up."""
+    width, fitted, misfits = len(body.columns), [], []
+    for line in body.uneven:
+        if line.width <= width <= len(line.cells):
+            fitted.append(SourceLine(line.number, line.cells[:width]))
+        elif delimiter == "\t" and line.filled == width:
+            fitted.append(SourceLine(line.number, list(filter(str.strip, line.cells))))
+        else:
+            misfits.append(line)
+    if not fitted:
+        return body
+    columns = [column.extend([line.cells[at] for line in fitted]) for at, column in enumerate(body.columns)]
+    numbers = np.concatenate([body.numbers, [line.number for line in fitted]])
+    return Body(columns, numbers, misfits).take(np.argsort(numbers))
+
+
+def _find_footnote(body: Body, rows: list[SourceLine], blank_lines: NDArray[np.int64]) -> SourceLine | None:
+    """The first of the last lines that are remarks: a few words, set off from the rows in some way."""
+    count, width, found = len(body.numbers), len(body.columns), None
+    last = body.list_lines(np.arange(max(count - _MOST_FOOTNOTES, 1), count))
+    for line in sorted([*last, *body.uneven[-_MOST_FOOTNOTES:]], reverse=True) if count and width > 1 else ():
+        at, text = next((at, cell.strip()) for at, cell in enumerate(line.cells) if cell.strip())
+        is_announced, is_uneven = bool(_FOOTNOTE.match(text)), len(line.cells) != width
+        is_sparse = line.filled == 1 or (line.filled == 2 and width > 3)
+        if not (is_word(text) or is_announced) or not (is_sparse or (is_announced and is_uneven)):
+            break
+        is_apart = line.number - 1 in blank_lines and 2 * len(blank_lines) < count
+        is_misplaced = line.filled == 1 and (is_uneven or holds_values(rows, at))
+        # In a table of texts, a row may have nothing else.
+        if is_misplaced or (
+            (is_announced or is_apart) and 2 * sum(each.filled > 1 for each in rows) > len(rows)
+        ):
+            found = line
+    return found
+
+
+def _refuse_width(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> InputError:
+    return InputError(
+        f"{lines.source}, {lines.word} {line.number}: {count_of(len(line.cells), 'cell')}, but "
+        f"{lines.word} {first.number} fills {width}; give every {lines.word} the same columns, or say "
+        f"where the table begins with --header{', or check --delimiter' if lines.delimiter else ''}"
+    )
+
+
+def _name_columns(header: SourceLine, body: Body) -> tuple[tuple[str, ...], list[str]]:
+    """A model finds its columns by name, so each that holds anything gets one of its own."""
+    names: list[str] = []
+    notes, uses = [], Counter[str]()
+    for at, column in enumerate(body.columns):
+        name = written = header.cells[at].strip()
+        uses[written] += 1
+        if written and uses[written] > 1:
+            name = f"{written} ({uses[written]})"
+        elif not written and at and not column.equal("").all():
+            name = f"column {at + 1}"
+        if name != written:
+            notes.append(f"column {at + 1} has no name of its own, and is called {quoted(name)}")
+        names.append(name)
+    return tuple(names), notes[:3]
+
+
+def _pack(rows: list[SourceLine], first_line: int, width: int) -> Body:
+    rows = [line for line in rows if line.number >= first_line]
+    even = [line for line in rows if len(line.cells) <= width or line.width <= width]
+    columns = [
+        Strings.of(line.cells[at] if at < len(line.cells) else "" for line in even) for at in range(width)
+    ]
+    uneven = [line for line in rows if len(line.cells) > width and line.width > width]
+    return Body(columns, np.array([line.number for line in even], np.int64), uneven)

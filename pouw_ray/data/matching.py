@@ -8,7 +8,8 @@ from pouw_ray.data.cells import as_number, count_of, fold, is_missing, list_name
 from pouw_ray.data.column import Column
 from pouw_ray.data.decimals import find_decimal_mark
 from pouw_ray.data.encode import EncodedTable, encode_column
-from pouw_ray.data.layout import Layout
+from pouw_ray.data.formats import Reader
+from pouw_ray.data.layout import ColumnEncoding, Layout
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
@@ -49,15 +50,19 @@ def settle_decimal(
     if options.decimal is not None:
         return options
     columns = zip(match.features, layout.column_encodings, strict=True)
-    numeric = [position for position, encoding in columns if encoding.categories is None]
-    return replace(options, decimal=find_decimal_mark(table, numeric, layout.options.decimal == ","))
+    numeric = [at for at, each in columns if isinstance(each, ColumnEncoding) and each.categories is None]
+    return replace(options, decimal=find_decimal_mark(table, numeric, layout.options.decimal))
 
 
 def encode_match(
-    table: RawTable, match: ColumnMatch, layout: Layout, options: ReadingOptions
+    table: RawTable, match: ColumnMatch, layout: Layout, options: ReadingOptions, reader: Reader
 ) -> list[EncodedTable]:
-    columns = zip(match.features, layout.column_encodings, strict=True)
-    return [encode_column(Column(table, position, options), encoding) for position, encoding in columns]
+    encoded, sizes = [], iter(layout.percent_sizes)
+    for position, encoding in zip(match.features, layout.column_encodings, strict=True):
+        kind = reader.number_column if encoding.categories is None else reader.class_column
+        size = next(sizes, None) if encoding.unit == "%" else None
+        encoded.append(encode_column(kind(table, position, options), encoding, size))
+    return encoded
 
 
 def check_spare_column(table: RawTable, match: ColumnMatch, layout: Layout, options: ReadingOptions) -> None:
@@ -67,9 +72,10 @@ def check_spare_column(table: RawTable, match: ColumnMatch, layout: Layout, opti
     """
     if match.is_by_name or match.target is None or layout.labels is None:
         return
-    known = {*layout.labels, *map(as_number, layout.labels)} - {None}
-    cells = Column(table, match.target, options).cells
-    if 2 * sum(cell in known or as_number(cell) in known or is_missing(cell) for cell in cells) < len(cells):
+    known = {*map(fold, layout.labels), *map(as_number, layout.labels)} - {None}
+    counts = Column(table, match.target, options).counts
+    fitting = (cell for cell in counts if fold(cell) in known or as_number(cell) in known or is_missing(cell))
+    if 2 * sum(map(counts.__getitem__, fitting)) < len(table.row_numbers):
         raise InputError(
             f"{table.source} has one column more than the model needs, and column {match.target + 1} "
             "does not hold its classes; remove the column that is not a feature"

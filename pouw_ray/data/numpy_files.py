@@ -2,7 +2,6 @@
 
 import io
 import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pouw_ray.data.archives import read_member
 from pouw_ray.data.arrays import values_of
 from pouw_ray.data.cells import list_names, quoted
 from pouw_ray.data.limits import check_size
@@ -75,8 +75,5 @@ def read_npz(archive: zipfile.ZipFile, path: Path, wanted: str | None) -> ArrayF
 
 
 def _read_member(archive: zipfile.ZipFile, name: str, path: Path) -> NDArray[Any]:
-    try:
-        content = archive.read(name)
-    except (zipfile.BadZipFile, zlib.error, OSError, *_DAMAGE):
-        raise InputError(f"{path} is a damaged ZIP archive; copy it again") from None
+    content = read_member(archive, name, path)
     return read_npy(io.BytesIO(content), f"{path}, array {quoted(name.removesuffix('.npy'))}")

@@ -11,7 +11,8 @@ from chain.work import Rows
 from pouw_ray.data.arrays import features_of, has_channels_last, is_mixed, table_of
 from pouw_ray.data.column import Column
 from pouw_ray.data.encode import join_features
-from pouw_ray.data.layout import ColumnEncoding, Kind, Layout, as_model_input
+from pouw_ray.data.formats import Reader
+from pouw_ray.data.layout import ColumnEncoding, Kind, Layout, Reading, as_model_input
 from pouw_ray.data.matching import encode_match, match_layout
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.sources import DataSource
@@ -47,7 +48,7 @@ def interpret(
     else:
         features, column = features_of(content, source.name), None
         layout = Layout(features.shape[1:], "uint8" if features.dtype == np.uint8 else "float32", None)
-        layout = replace(layout, target=source.target_name, options=options)
+        layout = replace(layout, target=source.target_name, reading=Reading(options=options))
         notes = ["the last axis holds the images' channels"] if has_channels_last(content) else []
     targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
     layout = replace(layout, labels=targets.find_labels(kind))
@@ -56,17 +57,17 @@ def interpret(
     return TableReading(rows, layout, tuple(notes), _keep_given(content, rows, targets))
 
 
-def read_again(source: DataSource, layout: Layout) -> TableReading:
+def read_again(source: DataSource, layout: Layout, reader: Reader) -> TableReading:
     options, column = layout.options, None
     content = _tabulate(source, bool(layout.encodings or layout.left_out or options.missing))
     if isinstance(content, RawTable):
         match = match_layout(content, layout)
-        features = join_features(encode_match(content, match, layout, options), source.name)
+        features = join_features(encode_match(content, match, layout, options, reader), source.name)
         if source.targets is None and match.target is not None:
-            column = Column(content, match.target, options)
+            column = reader.class_column(content, match.target, options)
     else:
         features = features_of(content, source.name)
-    targets = Targets(column or Column(source.tabulate_targets(len(features)), 0, options))
+    targets = Targets(column or reader.class_column(source.tabulate_targets(len(features)), 0, options))
     rows = _join_rows(as_model_input(features, layout, source.name), targets, layout)
     return TableReading(rows, layout, (), _keep_given(content, rows, targets))
 
@@ -97,6 +98,7 @@ def _interpret_table(
     survey = survey_table(table, wishes, options, holds_target=source.targets is None)
     features = join_features(list(survey.features.values()), table.source)
     encodings = tuple(each.encoding for each in survey.features.values())
+    sizes = tuple(each.measure_size() for each in survey.features.values() if each.encoding.unit == "%")
     position = survey.target.position if survey.target else None
     layout = Layout(
         input_shape=features.shape[1:],
@@ -107,7 +109,7 @@ def _interpret_table(
         target_position=position,
         encodings=() if set(encodings) == {ColumnEncoding()} else encodings,
         left_out=tuple(survey.left_out),
-        options=survey.options,
+        reading=Reading(options=survey.options, percent_sizes=sizes),
     )
     return features, survey.target, layout, survey.notes
 
@@ -119,7 +121,7 @@ def _join_rows(features: NDArray[Any], targets: Targets, layout: Layout) -> Rows
 
 def _remark_on(rows: Rows, layout: Layout, kind: Kind | None) -> list[str]:
     notes = []
-    if rows.features.dtype != np.uint8 and np.isnan(rows.features).any():
+    if rows.features.dtype != np.uint8 and np.isnan(rows.features.min()):
         notes.append("a missing number counts as its column's mean over the training rows")
     labels = layout.labels or ()
     is_table = len(layout.input_shape) == 1

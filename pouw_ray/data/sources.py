@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pouw_ray.data.arrays import as_array, table_of
 from pouw_ray.data.cells import quoted
-from pouw_ray.data.formats import read_file
+from pouw_ray.data.formats import Reader
 from pouw_ray.data.frames import is_frame, read_frame
 from pouw_ray.data.idx import find_labels
 from pouw_ray.data.options import ReadingOptions
@@ -47,9 +47,10 @@ def open_source(
     labels: str | PathLike[str] | None,
     target: str | None,
     options: ReadingOptions,
+    reader: Reader,
     expected_names: Collection[str] = (),
 ) -> DataSource:
-    content = read_file(path, options, expected_names or ([target] if target else []))
+    content = reader.read(path, options, expected_names or ([target] if target else []))
     if isinstance(content, RawTable):
         if labels is not None:
             raise InputError(f"{path} is a table and holds its own targets; use --target instead of --labels")
@@ -62,7 +63,7 @@ def open_source(
     if target is not None:
         raise InputError(f"{path} holds one array and no columns; use --labels instead of --target")
     labels_path = find_labels(path) if labels is None else Path(labels)
-    targets = read_file(labels_path, ReadingOptions())
+    targets = reader.read(labels_path, ReadingOptions())
     if isinstance(targets, RawTable):
         raise InputError(
             f"{labels_path} is not an IDX or NPY file; --labels takes the labels of {path} as one"

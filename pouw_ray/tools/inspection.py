@@ -13,6 +13,7 @@ from rich.text import Text
 
 from pouw_ray.data import Dataset
 from pouw_ray.data.cells import printable
+from pouw_ray.data.layout import DateEncoding
 from pouw_ray.data.raw import Chats, Completions, Images, RawData, Texts
 
 Description = dict[str, Any]
@@ -117,7 +118,10 @@ def _describe_columns(dataset: Dataset) -> list[Description]:
     ):
         block, start = features[:, start : start + encoding.width], start + encoding.width
         head = _head(at, layout.columns[index] if layout.columns else None, "feature")
-        if encoding.categories is None:
+        if isinstance(encoding, DateEncoding):
+            missing = int(np.isnan(block[:, 0]).sum())
+            columns.append(head | {"type": "date", "missing": missing, "parts": list(encoding.parts)})
+        elif encoding.categories is None:
             columns.append(head | _describe_numbers(block))
         else:
             columns.append(head | _describe_categories(block, encoding.categories))
@@ -157,6 +161,8 @@ def _spell_values(column: Mapping[str, Any]) -> str:
     if column["type"] == "text":
         lengths = " to ".join(dict.fromkeys(f"{column[end]:,.0f}" for end in ("min", "max")))
         return f"{lengths} characters: {column['example']}"
+    if column["type"] == "date":
+        return ", ".join(column["parts"])
     if column.get("mean") is not None:
         return f"{column['min']:.7g} to {column['max']:.7g}, mean {column['mean']:.6g}"
     counts = sorted(column.get("counts", {}).items(), key=lambda item: -item[1])

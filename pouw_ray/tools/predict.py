@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from chain.work import measure_lengths, predict
 from pouw_ray.data import Layout, read_features
 from pouw_ray.data.cells import as_number, printable
-from pouw_ray.data.formats import read_file
+from pouw_ray.data.formats import Reader
 from pouw_ray.data.matching import list_expected_names
 from pouw_ray.data.options import Names, ReadingOptions, make_options
 from pouw_ray.data.table import RawTable
@@ -42,12 +42,14 @@ def write_predictions(
     decimal: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    keep: Names = (),
+    date_order: str | None = None,
 ) -> None:
     """One line for each row of `data`. Nothing is written unless the whole file could be read.
 
-    `data` is a file, or the texts themselves. The last six keywords are those of `Dataset.read`.
+    `data` is a file, or the texts themselves. The keywords from `missing` on are those of `Dataset.read`.
     """
-    options = make_options(missing, encoding, delimiter, decimal, header, sheet)
+    options = make_options(missing, encoding, delimiter, decimal, header, sheet, keep, date_order)
     if not (result_dir / MODEL_FILE_NAME).exists():
         raise InputError(f"{result_dir} holds no {MODEL_FILE_NAME}; name the --out folder of pouw train")
     delivered = read_delivered(result_dir)
@@ -85,7 +87,7 @@ def _read_queries(tuned: TunedModel, data: Path | Sequence[str], options: Readin
 
 def _read_for_module(tuned: TunedModel, path: Path, options: ReadingOptions) -> NDArray[Any]:
     """A module takes an array in the shape that it has in the file, and its integers exactly."""
-    expected, content = tuned.graph.input, read_file(path, options, list_expected_names(tuned.layout))
+    expected, content = tuned.graph.input, Reader().read(path, options, list_expected_names(tuned.layout))
     if isinstance(content, RawTable) or content.features.shape[1:] != expected.shape:
         found = read_features(path, tuned.layout, options).reshape(-1, *expected.shape)
     else:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 from msgspec.structs import replace
 
 from pouw_ray.data.cells import as_number, fold, is_date, list_names
@@ -13,6 +14,7 @@ from pouw_ray.data.decimals import find_decimal_mark
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.raw.chats import holds_messages
 from pouw_ray.data.raw.kinds import Format, RawLayout
+from pouw_ray.data.strings import Strings
 from pouw_ray.data.survey import NamedColumns
 from pouw_ray.data.table import RawTable
 from pouw_ray.errors import InputError
@@ -85,6 +87,13 @@ class ColumnChoice:
 
     def list_sentence_columns(self) -> list[int]:
         return [at for at, words in self._words.items() if words >= _FEWEST_WORDS_IN_A_SENTENCE]
+
+    def count_quantities(self) -> int:
+        """How many columns hold numbers, other than IDs and the likely target."""
+        names, target = self._table.names, self._find([*_SURE_TARGETS, *_LIKELY_TARGETS])
+        others = [at for at in self._free if at != target and not (names and is_id_name(names[at]))]
+        samples = (self._samples[at] for at in others)
+        return sum(bool(cells) and None not in map(as_number, cells) for cells in samples)
 
     @property
     def has_named_text(self) -> bool:
@@ -195,12 +204,13 @@ class ColumnChoice:
         samples = {}
         for at in self._free:
             try:
-                values = self._table.columns[at]()
+                values = self._table.read(at)
             except InputError:
-                values = []
-            samples[at] = (
-                [cell for cell in values[::step] if cell.strip()] if isinstance(values, list) else []
+                values = Strings.of([])
+            cells = (
+                values.take(np.arange(0, len(values), step)).tolist() if isinstance(values, Strings) else []
             )
+            samples[at] = [cell for cell in cells if cell.strip()]
         return samples
 
     @cached_property

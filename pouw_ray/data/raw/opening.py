@@ -9,13 +9,11 @@ from msgspec.structs import replace
 
 from pouw_ray.data.arrays import as_array, values_of
 from pouw_ray.data.column import Column
-from pouw_ray.data.delimited import read_unquoted
 from pouw_ray.data.files import read_content, read_start
-from pouw_ray.data.formats import is_binary, parse_content
+from pouw_ray.data.formats import parse_content
 from pouw_ray.data.json_lines import is_json
 from pouw_ray.data.layout import Kind
 from pouw_ray.data.limits import MAX_DATA_BYTES
-from pouw_ray.data.lines import gather_table
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.raw.columns import ColumnChoice, count_words
 from pouw_ray.data.raw.folders import is_image_name, read_folder, read_query_images
@@ -53,7 +51,8 @@ def read_raw(
     if options.header is None and not any(map(str.isalpha, "".join(text))) and _has_false_header(table):
         options = replace(options, header=0)
         note = "the first line is data; if it names the columns, give --header 1"
-        table = replace_fields(_parse_table(content, path, options, ()), notes=(note,))
+        table = _parse_table(content, path, options, ())
+        table = replace_fields(table, notes=(*table.notes, note))
     return interpret_texts(table, text, wishes, options, kind)
 
 
@@ -67,12 +66,12 @@ def is_for_text(table: RawTable, wishes: NamedColumns, error: InputError) -> boo
     return wishes.target is None and len(table.columns) - 1 in texts and choice.has_named_text
 
 
-def is_json_of_texts(path: Path, table: RawTable) -> bool:
-    """Records with a text or a prompt are read for that, whatever else they hold."""
-    if not is_json(read_start(path), path):
+def is_json_of_texts(table: RawTable) -> bool:
+    """Records with a prompt are read for that. So are those with a text, unless they hold numbers too."""
+    if not table.is_json:
         return False
     choice = ColumnChoice(table, NamedColumns(), ReadingOptions())
-    return choice.has_answers or choice.has_named_text
+    return choice.has_answers or (choice.has_named_text and choice.count_quantities() < 2)
 
 
 def is_plain_text(path: Path, wishes: NamedColumns, options: ReadingOptions) -> bool:
@@ -94,14 +93,15 @@ def read_raw_again(path: Path, layout: RawLayout) -> RawData:
 
 
 def read_raw_queries(path: Path, layout: RawLayout, options: ReadingOptions | None = None) -> RawData:
-    """Read what a model is asked about. Of the training file's options, only `missing` carries over."""
+    """Read what a model is asked about. Rows that get no prediction are named in the notes."""
     if layout.format == "images":
         return read_query_images(path, layout)
     options = options or ReadingOptions()
-    layout = replace(layout, options=replace(options, missing=(*layout.options.missing, *options.missing)))
+    is_table, options = _is_about_tables(options), options.inherit(layout.options)
+    layout = replace(layout, options=options)
     content = read_content(path, MAX_DATA_BYTES)
-    if not _is_about_tables(options) and may_be_prose(content, path):
-        lines = [line for line in read_text(content, path, options).split("\n") if line.strip()]
+    if not is_table and may_be_prose(content, path):
+        lines = [line for line in read_text(content, path, options).utf8.decode().split("\n") if line.strip()]
         # A table of one column may begin with its name.
         if lines[0].strip() not in layout.columns:
             data = take_raw_queries(lines, layout, str(path))
@@ -111,7 +111,8 @@ def read_raw_queries(path: Path, layout: RawLayout, options: ReadingOptions | No
     is_named = any(table.find(name) is not None for name in layout.columns)
     if options.header is None and not is_named and _has_false_header(table, layout.labels or ()):
         table = _parse_table(content, path, replace(options, header=0), ())
-    return read_questions(table, layout)
+    data = read_questions(table, layout)
+    return replace_fields(data, notes=(*table.list_warnings(), *data.notes))
 
 
 def take_raw_queries(items: Iterable[Any], layout: RawLayout, source: str = "the texts") -> RawData:
@@ -170,16 +171,7 @@ def _as_texts(items: Iterable[Any]) -> list[tuple[str, ...]]:
 
 
 def _parse_table(content: bytes, path: Path, options: ReadingOptions, names: Collection[str]) -> RawTable:
-    try:
-        table = parse_content(content, path, options, names)
-    except InputError:
-        # Many tab-separated corpora have no quoting, and a text in them may begin with a quotation mark.
-        lines = (
-            None if is_binary(content) or is_json(content, path) else read_unquoted(content, path, options)
-        )
-        if lines is None:
-            raise
-        return gather_table(lines, options.header, names)
+    table = parse_content(content, path, options, names)
     if not isinstance(table, RawTable):
         raise InputError(
             f"{path} holds arrays of numbers; give texts or a folder of images, or leave out --model"

@@ -4,9 +4,14 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from pouw_ray.data.files import open_text, peek_text
+from msgspec.structs import replace
+
+from pouw_ray.data.arff import is_arff
+from pouw_ray.data.code_pages import DecodedText, decode_text
+from pouw_ray.data.files import peek_text
 from pouw_ray.data.formats import is_binary
 from pouw_ray.data.json_lines import is_json
+from pouw_ray.data.libsvm import is_libsvm
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.raw.kinds import Prose, RawLayout
 from pouw_ray.errors import InputError
@@ -26,9 +31,9 @@ def is_prose(content: bytes, path: Path) -> bool:
 
 def may_be_prose(content: bytes, path: Path) -> bool:
     """Whether a file starts with lines that no delimiter cuts into columns."""
-    if Path(path.name.lower().removesuffix(".gz")).suffix in _TABLE_SUFFIXES:
+    if Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix in _TABLE_SUFFIXES:
         return False
-    if is_binary(content) or is_json(content, path):
+    if is_binary(content) or is_json(content, path) or is_arff(content) or is_libsvm(content):
         return False
     start = unify_line_ends(peek_text(content))
     return not any(_is_cut_by(mark, start if mark == "\t" else _QUOTED.sub("_", start)) for mark in "\t,;|")
@@ -37,13 +42,13 @@ def may_be_prose(content: bytes, path: Path) -> bool:
 def read_prose(content: bytes, path: Path, options: ReadingOptions) -> Prose:
     text = read_text(content, path, options)
     note = "read as plain text; if it is a table, give --delimiter"
-    layout = RawLayout("prose", options=options)
-    return Prose(source=str(path), layout=layout, text=text, notes=(note,))
+    layout = RawLayout("prose", options=replace(options, code_page=text.code_page))
+    return Prose(source=str(path), layout=layout, text=text.utf8.decode(), notes=(*text.notes, note))
 
 
-def read_text(content: bytes, path: Path, options: ReadingOptions) -> str:
-    text = unify_line_ends(open_text(content, path, options.encoding, "--encoding").read())
-    if not text.strip():
+def read_text(content: bytes, path: Path, options: ReadingOptions) -> DecodedText:
+    text = decode_text(content, path, options)
+    if not text.utf8.strip():
         raise InputError(f"{path} is empty; give a file with text in it")
     return text
 

@@ -8,9 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from pouw_ray.data.cells import count_of, quoted, spell_number
+from pouw_ray.data.cells import count_of, quoted
 from pouw_ray.data.column import Column
-from pouw_ray.data.decimals import find_decimal_mark
+from pouw_ray.data.decimals import find_decimal_mark, note_decimal_mark
 from pouw_ray.data.layout import Kind
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.raw.chats import read_turns
@@ -30,13 +30,17 @@ def interpret_texts(
     check_kind(kind)
     if wishes.categorical:
         raise InputError(f"{table.source} is read for its text alone; leave out --categorical")
+    options = replace(options, code_page=table.code_page)
     choice = ColumnChoice(table, wishes, options)
-    layout, notes = choice.choose(text), [*table.notes]
+    layout, notes = choice.choose(text), [*table.notes, *table.omissions]
     if layout.format == "texts" and layout.target is not None:
         position = table.choose(layout.target, "--target")
         mark = options.decimal or find_decimal_mark(table, [position])
-        options = replace(options, decimal=options.decimal or (mark if mark == "," else None))
-        labels = _find_labels(Column(table, position, options), kind)
+        notes += note_decimal_mark(mark, options.decimal is not None)
+        options = replace(options, decimal=mark)
+        targets = _open_targets(Column(table, position, options), kind)
+        labels = targets.find_labels(kind)
+        notes += targets.merge_notes
         objective: Kind = "classification" if labels else "regression"
         layout = replace(layout, objective=objective, labels=labels, options=options)
         if (
@@ -78,10 +82,10 @@ def read_questions(table: RawTable, layout: RawLayout) -> RawData:
     return Texts(source=table.source, layout=found, texts=texts, targets=targets, notes=(*notes, *remarks))
 
 
-def _find_labels(column: Column, kind: Kind | None) -> tuple[str, ...] | None:
+def _open_targets(column: Column, kind: Kind | None) -> Targets:
     if kind is None and (cell := next((c for c in column.counts if c[:1] + c[-1:] in ("[]", "{}")), None)):
         raise column.refuse(cell, "is a list or a record; give each text one class, or --kind classification")
-    return Targets(column).find_labels(kind)
+    return Targets(column)
 
 
 def _read_texts(table: RawTable, layout: RawLayout) -> Texts:
@@ -152,10 +156,7 @@ def _drop_last_answer(chat: tuple[Turn, ...]) -> tuple[Turn, ...]:
 
 
 def _read_cells(table: RawTable, name: str) -> list[str]:
-    values = table.columns[table.choose(name, "the text")]()
-    return list(
-        map(unify_line_ends, values) if isinstance(values, list) else map(spell_number, values.tolist())
-    )
+    return list(map(unify_line_ends, table.list_cells(table.choose(name, "the text"))))
 
 
 def _note_left_out(table: RawTable, is_kept: NDArray[np.bool_], reason: str) -> tuple[str, ...]:

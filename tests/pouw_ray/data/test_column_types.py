@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 
 from pouw_ray.data import Dataset, read_features
-from pouw_ray.data.column_types import MAX_CATEGORIES
+from pouw_ray.data.column_types import MAX_CATEGORIES, TOO_CLOSE
 from pouw_ray.data.layout import ColumnEncoding
 from pouw_ray.errors import InputError
 
 ROWS = 30
 NAN = float("nan")
+DATES = "dates or times; --dates makes features of them"
+USE_A_MODEL = "to learn from text, name a pretrained model with --model"
 
 
 @pytest.fixture
@@ -26,9 +28,17 @@ def table(write):
     [
         ("PassengerId", range(100, 100 + ROWS), "identifiers"),
         ("order id", [f"A{7 * n}" for n in range(ROWS)], "identifiers"),
-        ("comment", [f"word{n} and more" for n in range(ROWS)], "names or free text"),
-        ("day", ["2024-01-02", "2024-03-04 10:00:00"], "dates or times"),
-        ("day", ["01/02/2024", "3 Feb 2024", ""], "dates or times"),
+        ("comment", [f"word{n} and more" for n in range(ROWS)], f"names or free text; {USE_A_MODEL}"),
+        ("day", ["2024-01-02", "2024-03-04 10:00:00"], DATES),
+        ("day", ["01/02/2024", "3 Feb 2024", ""], DATES),
+        ("seen", range(1_700_000_000, 1_700_000_000 + ROWS), DATES),
+        ("seen", range(20240101, 20240129), DATES),
+        (
+            "serial",
+            range(10**14, 10**14 + 1000 * ROWS, 1000),
+            f"{TOO_CLOSE}; subtract their common part first",
+        ),
+        ("seat", [f"{n}{'ABCDEF'[n % 6]}" for n in range(ROWS)], f"names or free text; {USE_A_MODEL}"),
         ("blank", ["", "NA"], "no values"),
         ("source", ["lab", "Lab"], "only one value"),
     ],
@@ -50,6 +60,16 @@ def test_a_column_that_teaches_nothing_is_left_out_and_stated(table, reread, nam
         ("class", ["1st", "2nd", "3rd"], {}, ColumnEncoding(("1st", "2nd", "3rd"))),
         ("zip", [10115, 20095], {"categorical": "ZIP"}, ColumnEncoding(("10115", "20095"))),
         ("price", ["$1,200.50", "$3"], {}, ColumnEncoding(unit="$")),
+        (
+            "style",
+            ["1Story", "2Story", "1.5Fin", "SLvl"],
+            {},
+            ColumnEncoding(("1.5fin", "1story", "2story", "slvl")),
+        ),
+        ("area", ["00412", "55102"], {}, ColumnEncoding(("00412", "55102"))),
+        ("month", ["01", "07", "12"], {}, ColumnEncoding()),
+        ("part", ["3.1", "3.10", "2.50"], {"categorical": "part"}, ColumnEncoding(("2.5", "3.1", "3.10"))),
+        ("land", ["NA", "EU", ""], {"keep": "NA"}, ColumnEncoding(("", "eu", "na"))),
     ],
 )
 def test_a_column_gets_its_encoding(table, reread, name, cells, options, encoding):
@@ -81,7 +101,14 @@ def test_a_missing_number_is_nan_in_training_and_in_predictions(table, reread, g
     np.testing.assert_array_equal(read_features(path, dataset.layout), dataset.rows.features)
 
 
-@pytest.mark.parametrize(("cells", "note"), [(range(ROWS), "counts the rows"), ([45300, 45390], "dates")])
+@pytest.mark.parametrize(
+    ("cells", "note"),
+    [
+        (range(ROWS), "counts the rows"),
+        ([45300, 45390], "dates"),
+        ([f"{7 * n:05}" for n in range(ROWS)], "--categorical"),
+    ],
+)
 def test_doubtful_numbers_are_kept_with_a_note(table, cells, note):
     dataset = Dataset.read(table("t", cells))
     assert dataset.layout.columns == ("t", "x")
@@ -114,3 +141,57 @@ def test_predictions_refuse_another_unit(table, write):
     assert read_features(write("mass,x\n2 kg,0\n3,0\n"), layout)[:, 0].tolist() == [2, 3]
     with pytest.raises(InputError, match="line 2, column 'mass': '200 g' has another unit"):
         read_features(write("mass,x\n200 g,0\n"), layout)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["$2,498", "$13,000"], [2498, 13000]),
+        (["2,498", "950"], [2498, 950]),
+        ([" $-   ", " $1.50 ", " $(2.00)", "3"], [0, 1.5, -2, 3]),
+        (["USD 100.50", "USD -3", "7 USD"], [100.5, -3, 7]),
+        (["Rs. 1,20,000", "Rs. 5.5"], [120000, 5.5]),
+        (["1,5 €", "-   €"], [1.5, 0]),
+        (["1 year", "2 years", "3 Years"], [1, 2, 3]),
+        (["1 kilometre", "2.5 kilometres"], [1, 2.5]),
+        (["50%", "0", "25 %"], [0.5, 0, 0.25]),
+    ],
+)
+def test_numbers_are_read_as_their_owner_means_them(table, reread, cells, values):
+    dataset = reread(table("a", cells))
+    assert dataset.rows.features.shape == (ROWS, 2)
+    assert dataset.rows.features[: len(cells), 0].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("trained", "asked", "meant"),
+    [
+        (["10%", "45%"], "12", 0.12),
+        (["10%", "45%"], "0.12", 0.12),
+        (["0.2%", "0.9%"], "0.5", 0.005),
+        (["120%", "300%"], "1.5", 1.5),
+    ],
+)
+def test_a_percentage_without_its_sign_is_read_like_the_training_rows(
+    table, write, caplog, trained, asked, meant
+):
+    layout = Dataset.read(table("rate", trained)).layout
+    assert read_features(write(f"rate,x\n{asked},0\n"), layout)[0, 0] == pytest.approx(meant)
+    assert "column 'rate': the model was trained in %" in caplog.text
+
+
+def test_a_code_is_found_after_a_spreadsheet_took_its_zeros(table, write):
+    layout = Dataset.read(table("area", ["00412", "55102"])).layout
+    assert read_features(write("area,x\n412,0\n"), layout).tolist() == [[1, 0, 0]]
+
+
+def test_a_long_table_is_judged_as_a_short_one_is(write):
+    rows = (f"u{n};name {n};t{n % 3};{'NA' if n % 9 else n};${n:,};{n / 7}\n" for n in range(12_000))
+    dataset = Dataset.read(write("id;name;town;rare;fee;y\n" + "".join(rows)))
+    assert (dataset.layout.columns, dataset.layout.labels) == (("town", "rare", "fee"), None)
+    assert dataset.rows.features[11_997].tolist() == [1, 0, 0, 11_997, 11_997]
+
+
+def test_an_id_in_the_last_column_is_not_the_target(write):
+    rows = "".join(f"{n / 2},{n % 2},{100 + n}\n" for n in range(ROWS))
+    assert Dataset.read(write(f"a,y,id\n{rows}")).layout.target == "y"

@@ -1,8 +1,10 @@
+import bz2
 import gzip
+import lzma
 
 import pytest
 
-from pouw_ray.data import Dataset
+from pouw_ray.data import Dataset, read_features
 from pouw_ray.errors import InputError
 
 BODY = "1.5,2,rosé\n-3,4e1,red\n5,.25,rosé\n7,8,red\n"
@@ -13,6 +15,10 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 def with_index(name):
     return "".join(f"{at - 1 if at else name},{line}" for at, line in enumerate(CLEAN.splitlines(True)))
+
+
+def with_names(names):
+    return "".join(f"{name},{line}" for name, line in zip(names, BODY.splitlines(True), strict=True))
 
 
 SAME_TABLE = {
@@ -45,6 +51,41 @@ SAME_TABLE = {
     "header repeated": CLEAN.replace("5,.25", "acid,sugar,colour\n5,.25"),
     "typeset": CLEAN.replace("-3", "\u22123").replace("7", "\uff17"),
     "accountants' minus": CLEAN.replace("-3", "(3)"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "doubled carriage returns": CLEAN.replace("\n", "\r\r\n"),
+    "padded with NUL": CLEAN.replace("red", "red\0\0"),
+    "one line with trailing commas": CLEAN.replace("4e1,red", "4e1,red,,"),
+    "spaces around quotes": CLEAN.replace("red", ' "red" ').replace("1.5", '"1.5" '),
+    "R's write.table": '"acid" "sugar" "colour"\n'
+    + with_names(['"1"', '"2"', '"3"', '"4"']).replace(",", " "),
+    "R's subset": "acid,sugar,colour\n" + with_names(["31", "7", "7.1", "12"]),
+    "R's named rows": ("acid,sugar,colour\n" + with_names(["Fiat 128", "Volvo", "b", "c"])).replace(
+        ",", "\t"
+    ),
+    "tabs that line up": CLEAN.replace(",", "\t").replace("7\t", "7\t\t"),
+    "spaces and a tab": CLEAN.replace(",r", "\tr").replace(",c", "\tc").replace(",", "  "),
+    "spaces and decimal commas": GERMAN.replace(";", " "),
+    "savetxt": "# made today\n# " + CLEAN.replace(",", " "),
+    "savetxt with commas": "# " + CLEAN,
+    "comments": "# wines, tasted, today\n" + CLEAN.replace("5,.25", "# second day\n5,.25"),
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "markdown": "|"
+    + CLEAN.replace("colour\n", "colour\n---,---,---\n").replace(",", "|").replace("\n", "|\n|")[:-1],
+    "units": "acid,sugar,colour\npH,g/l,\n" + BODY,
+    "group names that repeat": "lab,lab,eye\n" + CLEAN,
+    "total": CLEAN + "10.5,50.25,Total\n",
+    "total in the index": with_index("") + "Sum:,10.5,50.25,red\n",
+    "total without a label": CLEAN + "10.5,50.25,\n",
+    "total in other words": CLEAN + "10.5,50.25,All wines\n",
+    "total and mean": CLEAN + "10.5,50.25,Total\n2.625,12.5625,Average\n",
+    "total, then a source": CLEAN + "10.5,50.25,Gesamt\nSource: a cellar,,\n",
+    "total on top": CLEAN.replace("colour\n", "colour\n10.5,50.25,Total\n"),
+    "subtotals": CLEAN.replace("5,.25", "-1.5,42,Monday total\n5,.25")
+    + "12,8.25,Friday total\n10.5,50.25,Total\n",
+    "footnotes": CLEAN + "\nNote: tasted blind, twice\n(4 rows)\n",
 }
 
 
@@ -67,10 +108,8 @@ def test_every_way_of_saving_gives_the_same_data(write, form):
 @pytest.mark.parametrize(
     ("content", "option", "value"),
     [
-        (CLEAN.encode("cp1252"), "encoding", "cp1252"),
-        (CLEAN.replace("é", "e\u0301").encode("utf-16-le"), "encoding", "utf-16-le"),
         (CLEAN.replace(",", ":"), "delimiter", ":"),
-        ("lab,lab,eye\n" + CLEAN, "header", 2),
+        ("lab,7,eye\n" + CLEAN, "header", 2),
     ],
 )
 def test_a_refusal_names_the_option_that_settles_it(write, reread, content, option, value):
@@ -114,7 +153,7 @@ def test_columns_that_pandas_numbered_are_a_header(write):
     assert (len(dataset), dataset.layout.target) == (2, "4")
 
 
-@pytest.mark.parametrize("names", ["2019,2020,colour", "400,410,colour", "acid,410,red"])
+@pytest.mark.parametrize("names", ["400,410,colour", "acid,410,red"])
 def test_a_first_line_of_numbers_and_names_is_never_guessed(write, reread, names):
     path = write(f"{names}\n{BODY}")
     with pytest.raises(InputError, match="line 1.*--header 1 or --header 0"):
@@ -150,18 +189,16 @@ def test_a_delimiter_inside_cells_does_not_count(write):
         (CLEAN + "1,2\n", "line 6: 2 cells, but line 1 fills 3"),
         (CLEAN + "1,2,red,3\n", "line 6: 4 cells"),
         ("acid,sugar\n" + BODY, "line 2: 3 cells, but line 1 fills 2"),
-        (CLEAN + '1,2,"red\n3,4,red\n', "line 6: this is not CSV"),
+        (CLEAN + '1,"2,red\n3,4,red\n', "line 6, column 'sugar': '\"2' is not a number"),
+        (CLEAN.replace("4e1,red", '4e1,"r\ne\nd"') + "1,2\n3,4,red\n", "line 8: 2 cells"),
+        (CLEAN + "1.5", "line 6: 1 cell"),
+        (CLEAN.encode() + b"1,2,r\xffd\n", "line 6: this is not UTF-8"),
         (CLEAN + "1e39,1,red\n", "line 6, column 'acid': .* above 3e38"),
         (CLEAN + "inf,1,red\n", "line 6, column 'acid': 'inf' is not a number.*--missing"),
         (CLEAN + "1,much,red\n", "line 6, column 'sugar': 'much' is not a number"),
         (CLEAN + "1,1_000,red\n", "'1_000' is not a number"),
         (CLEAN + "1,2 kg,red\n", "line 6, column 'sugar': '2 kg' has another unit"),
         (CLEAN + '1,"2,5",red\n', "both decimal points .* and decimal commas"),
-        (CLEAN + "10.5,50.25,Total\n", "line 6: 'Total' looks like a summary"),
-        (with_index("") + "Sum:,10.5,50.25,red\n", "line 6: 'Sum:' looks like a summary"),
-        ("acid,sugar,colour\npH,g/l,\n" + BODY, "line 2 looks like a second line of names or units"),
-        ("a,a,c\n" + BODY, "column 2 is the second called 'a'.*--ignore 2"),
-        ("a,,c\n" + BODY, "column 2 has no name"),
         (b"\x89PNG\r\n", "is a picture"),
     ],
 )
@@ -200,3 +237,104 @@ def test_a_cell_cannot_drive_the_terminal(write):
     with pytest.raises(InputError) as refusal:
         Dataset.read(write(CLEAN + "\x1b[2J,1,red\n"))
     assert "\x1b" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("0,1,2", ("0", "1")),
+        ("0,1,target", ("0", "1")),
+        ("2019,2020,colour", ("2019", "2020")),
+        ("2024-01-01,2024-02-01,colour", ("2024-01-01", "2024-02-01")),
+        ("a,a,c", ("a", "a (2)")),
+        ("a,,c", ("a", "column 2")),
+        ("% fat,# of cups,c", ("% fat", "# of cups")),
+    ],
+)
+def test_any_name_will_do(write, reread, header, columns):
+    dataset = reread(write(f"{header}\n" + "1.5,2.5,0.0\n3.5,4.5,1.0\n" * 3))
+    assert (dataset.layout.columns, len(dataset)) == (columns, 6)
+
+
+@pytest.mark.parametrize("start", ["|second batch\n", "# no names\n% none\n", "Batch two,,\n", ""])
+def test_a_title_needs_no_header_below_it(write, reread, start):
+    dataset = reread(write(start + "1.5,solo,a\n2,2way,b\n3,2way,a\n4,4way,b\n" * 3))
+    assert (len(dataset), dataset.layout.columns) == (12, None)
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";"])
+@pytest.mark.parametrize(
+    "items", [['"jumbo', "box", 'pipe 5"'], ['"Big" box', "box"], ['"jumbo'], ['"', '"']]
+)
+def test_a_stray_quote_swallows_no_rows(write, reread, delimiter, items):
+    cells = ["box", "bag", *items, *["box", "bag"] * 4]
+    rows = (f"{item}|{row}|{row % 2}\n" for row, item in enumerate(cells))
+    dataset = reread(write(("item|mass|y\n" + "".join(rows)).replace("|", delimiter)))
+    assert dataset.rows.features[:, -1].tolist() == list(range(len(cells)))
+    assert "first in line 4" in dataset.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("written", "text"),
+    [('"Well, no\nnever"', "Well, no\nnever"), (r'"a \"b\", c"', 'a "b", c'), ('"a ""b"" c\\"', 'a "b" c\\')],
+)
+def test_a_quoted_text_stays_whole(write, written, text):
+    path = write(f"text,y\none more thing,a\n{written},b\nand one more,a\n")
+    assert Dataset.read(path, text="text").raw.texts[1] == (text,)
+
+
+@pytest.mark.parametrize("word", ["Total", "Total Recall", "average", ""])
+def test_a_row_that_sums_nothing_stays(write, word):
+    assert len(Dataset.read(write(f"film,a,y\nx,1,5\nz,2,7\n{word},4,1\nx,3,2\n{word},1,9\n"))) == 5
+
+
+def test_a_total_can_be_kept(write, reread):
+    assert len(reread(write(CLEAN + "10.5,50.25,Total\n"), keep="total")) == 5
+
+
+def test_a_total_is_found_at_the_end_of_a_long_table(write):
+    rows = "".join(f"{n},{n % 7}\n" for n in range(2_100))
+    dataset = Dataset.read(write(f"a,y\n{rows}{sum(range(2_100))},{21 * 300}\n"))
+    assert (len(dataset), "line 2102" in dataset.notes[0]) == (2_100, True)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [
+        ("cp1252", ("mäßig", "schön")),
+        ("cp1252", ("crème brûlée", "jalapeño", "São Paulo", "5 €")),
+        ("cp1250", ("Gdańsk", "Łódź", "Wrocław")),
+        ("cp1250", ("město", "Plzeň", "Přerov")),
+        ("cp1251", ("Казань", "Москва")),
+        ("cp1253", ("Αθήνα", "Πάτρα")),
+        ("cp1254", ("Muğla", "Şanl\u0131urfa")),
+        ("cp932", ("さいたま", "東京")),
+        ("gbk", ("上海", "北京")),
+        ("cp949", ("부산", "서울")),
+        ("mac_roman", ("Köln", "Zürich", "Genève")),
+    ],
+)
+def test_a_code_page_is_detected_and_stated(write, reread, encoding, labels):
+    rows = "".join(f"{row};{label}\n" for row, label in enumerate(labels * 3))
+    dataset = reread(write(f"a;town\n{rows}".encode(encoding)))
+    assert set(dataset.layout.labels) == set(labels)
+    assert "--encoding" in dataset.notes[0]
+
+
+def test_the_training_file_s_code_page_holds_for_a_short_file_of_questions(write):
+    layout = Dataset.read(
+        write("town;y\n{0};0\n{1};1\n{1};1\n".format("Москва", "я").encode("cp1251"))
+    ).layout
+    for encoding in ("cp1251", "utf-8"):
+        assert read_features(write(("town\n" + "я").encode(encoding)), layout).tolist() == [[0, 1]]
+
+
+def test_a_row_that_gets_no_prediction_is_named(write, caplog):
+    layout = Dataset.read(write(CLEAN)).layout
+    assert len(read_features(write("acid,sugar\n1,2\n,\n3,4\n\n"), layout)) == 2
+    assert "no prediction for an empty line (line 3)" in caplog.text
+
+
+def test_classes_spelled_otherwise_are_still_the_spare_column(write):
+    layout = Dataset.read(write(CLEAN)).layout
+    assert read_features(write("1,2,Red.\n3,4,rosé.\n"), layout).tolist() == [[1, 2], [3, 4]]

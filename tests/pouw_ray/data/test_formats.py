@@ -50,20 +50,46 @@ def as_npz(**arrays):
     return saved(lambda stream: np.savez_compressed(stream, **arrays))
 
 
-def as_zip(name, content):
+def as_zip(name, content, others=()):
     def save(stream):
         with zipfile.ZipFile(stream, "w") as archive:
-            archive.writestr(name, content)
+            for each in (name, *others):
+                archive.writestr(each, content)
 
     return saved(save)
 
 
+ARFF = """% A comment
+@RELATION crates
+@attribute size REAL
+@attribute day date
+@attribute 'town' {a, 'b'}
+@attribute ok {True,False}
+@attribute count integer
+@attribute y {0,1}
+@data
+1.234,'2024-01-01 00:00:00',a,True,1,0 % it's the first
+?, "2024-01-02 00:00:00", 'b', False, 2, 1
+3,2024-01-03,?,True,?,1
+4.125,2024-01-04,a,?,4,0
+"""
 FILES = {
+    "arff": ARFF,
+    "zip": as_zip("set/data.csv", CSV, ["README.txt", "__MACOSX/set/._data.csv", "set/data.names"]),
+    "zip of a workbook": as_zip("data.xlsx", as_xlsx(data=ROWS)),
+    "xlsx with a footnote": as_xlsx(data=[*ROWS, [], ["Source: made up"]]),
+    "parquet with a named index": saved(pd.DataFrame(COLUMNS, pd.Index([5, 3, 9, 1], name="n")).to_parquet),
+    "json lines": pd.DataFrame(COLUMNS).to_json(orient="records", lines=True, date_format="iso"),
+    **{
+        f"json as {form}": pd.DataFrame(COLUMNS).to_json(orient=form, date_format="iso", indent=1)
+        for form in ("records", "columns", "index", "split")
+    },
     "xlsx": as_xlsx(data=ROWS),
     "xlsx with a title and notes": as_xlsx(notes=[["Read me"]], data=[["ColumnSurvey"], [], *ROWS]),
     "parquet": as_parquet(COLUMNS),
     "parquet with an index": saved(pd.DataFrame(COLUMNS, index=[5, 3, 9, 1]).to_parquet),
 }
+LIMITED = ["xlsx", "parquet", "arff", "zip", "json lines"]
 FRAMES = {
     "pandas": pd.DataFrame(COLUMNS),
     "nullable": pd.DataFrame(COLUMNS).convert_dtypes(),
@@ -162,7 +188,11 @@ def test_npy_takes_a_file_of_labels(write, reread):
         (as_npz(x=IMAGES, y=LABELS.astype(object)), "holds Python objects"),
         (as_zip("x.npy", b"\x93NUMPY\x01\x00junk"), "damaged NumPy file"),
         (as_zip("xl/workbook.xml", b"junk"), "damaged workbook"),
-        (as_zip("data.csv", CSV), "neither xlsx nor NPZ"),
+        (as_zip("README.md", CSV), "no table in it"),
+        (as_zip("a.zip", as_zip("a.csv", CSV)), "archive within an archive"),
+        ("@relation a\n@attribute x numeric\n", "ARFF without @data"),
+        (ARFF + "1,2\n3,4\n", "line 14: 2 cells"),
+        ("1 1:2.5\n0 2:1\n1 1:x\n", "line 3: this is not libsvm"),
         (FILES["xlsx"][:-30], "damaged or incomplete ZIP"),
         (FILES["parquet"][:-30], "damaged Parquet"),
     ],
@@ -173,7 +203,7 @@ def test_a_damaged_file_is_refused(write, content, message):
         Dataset.read(write(content))
 
 
-@pytest.mark.parametrize("content", [CSV, *FILES.values()], ids=["csv", *FILES])
+@pytest.mark.parametrize("content", [CSV, *map(FILES.get, LIMITED)], ids=["csv", *LIMITED])
 @pytest.mark.parametrize(("limit", "value"), [("MAX_ROWS", 3), ("MAX_COLUMNS", 5), ("MAX_VALUES", 23)])
 def test_limits_hold_in_every_format(write, monkeypatch, content, limit, value):
     monkeypatch.setattr(f"pouw_ray.data.limits.{limit}", value)
@@ -197,7 +227,7 @@ def test_the_unpacked_size_is_bounded(write, monkeypatch, content):
 
 
 def test_an_endless_line_is_refused(write, monkeypatch):
-    monkeypatch.setattr("pouw_ray.data.delimited.MAX_LINE_CHARACTERS", 20)
+    monkeypatch.setattr("pouw_ray.data.delimited.MAX_LINE_BYTES", 20)
     with pytest.raises(InputError, match="line longer than the limit"):
         Dataset.read(write(CSV))
 
@@ -207,4 +237,58 @@ def test_readers_are_loaded_only_for_their_formats(write):
         "import sys; from pouw_ray.data import Dataset; Dataset.read(sys.argv[1]);"
         "print({'openpyxl', 'pandas', 'pyarrow'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script, write(CSV)]) == b"set()\n"
+    assert subprocess.check_output([sys.executable, "-c", script, write(CSV)]) == b"{'pyarrow'}\n"
+
+
+def test_a_file_must_be_chosen_among_an_archive_s_tables(write, reread):
+    path = write(as_zip("train.csv", CSV, ["test.csv"]))
+    with pytest.raises(InputError, match="'train.csv', 'test.csv'; choose one with --sheet"):
+        Dataset.read(path)
+    assert len(reread(path, sheet="train")) == 4
+
+
+def test_a_merged_cell_counts_for_all_its_rows(write, reread):
+    book = openpyxl.Workbook()
+    for row in (
+        ["Plots"],
+        ["plot", "a", "b", "y"],
+        ["n", 1, 2, 0],
+        [None, 3, None, 1],
+        ["s", 5, 6, 0],
+        [None, 7, 8, 1],
+    ):
+        book.active.append(row)
+    for cells in ("A1:D1", "A3:A4", "A5:A6", "B4:C4"):
+        book.active.merge_cells(cells)
+    features = reread(write(saved(book.save))).rows.features
+    assert features.tolist() == [[1, 0, 1, 2], [1, 0, 3, 3], [0, 1, 5, 6], [0, 1, 7, 8]]
+
+
+def test_a_workbook_s_percentages_are_known_as_such(write, reread):
+    book = openpyxl.Workbook()
+    for row in (["rate", "y"], [0.1, 0], [0.4, 1]):
+        book.active.append(row)
+    book.active["A2"].number_format = "0%"
+    layout = reread(write(saved(book.save))).layout
+    assert read_features(write("rate\n25%\n25\n"), layout).tolist() == [[0.25], [0.25]]
+
+
+def test_libsvm_has_its_target_first_and_leaves_out_zeros(write, reread):
+    dataset = reread(write("+1 1:2.5 3:1 # first\n-1 qid:4 2:-1e1\n+1\n", "a.txt"))
+    assert (dataset.layout.labels, dataset.layout.target_position) == (("-1", "+1"), 0)
+    assert dataset.rows.features.tolist() == [[2.5, 0, 1], [0, -10, 0], [0, 0, 0]]
+    assert read_features(write("0 0:9 2:7"), dataset.layout).tolist() == [[0, 7, 0]]
+
+
+def test_sparse_arff_leaves_out_zeros_and_first_values(write, reread):
+    head = "@relation r\n@attribute a numeric\n@attribute b numeric\n@attribute y {no,'oh, yes'}\n@data\n"
+    dataset = reread(write(head + "{0 1.5, 2 'oh, yes'}\n{1 2}\n{}\n"))
+    assert dataset.rows.features.tolist() == [[1.5, 0], [0, 2], [0, 0]]
+    assert (dataset.layout.labels, dataset.rows.targets.tolist()) == (("no", "oh, yes"), [1, 0, 0])
+
+
+def test_json_may_nest_its_numbers_and_have_a_comment(write, reread):
+    lines = (
+        f'{{"size": {{"w": {n}, "h": 2}}, "comment": "no {n} is fine", "y": {n % 2}}}\n' for n in range(12)
+    )
+    assert reread(write("".join(lines))).layout.columns == ("size.w", "size.h")

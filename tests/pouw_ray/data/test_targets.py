@@ -59,8 +59,6 @@ def test_a_target_may_have_a_unit():
         ([0.5, 1.5, "unknown"], "row 3, .*'unknown' is not a number.*--missing"),
         (["1.5 kg", "2.5 kg", "300 g"], "row 3, .*'300 g' is not a number like the other"),
         ([0.5, 1e39], "row 2, .* is not a number"),
-        (["yes", "no", "Yes", "yes"], "row 3, .*'Yes' looks like the class 'yes'"),
-        (["low", "high", "low."], "looks like the class"),
         (["2024-01-01", "2024-01-02"], "look like names or dates"),
         (["a", "a"], "nothing to learn"),
         ([f"id{row}" for row in range(30)], "look like names or dates, not classes"),
@@ -69,3 +67,18 @@ def test_a_target_may_have_a_unit():
 def test_doubtful_targets_are_refused(cells, message):
     with pytest.raises(InputError, match=message):
         read(cells)
+
+
+def test_spellings_of_one_word_are_one_class_and_stated():
+    dataset = read(["Yes", "no", "yes", "yes", "no."])
+    assert (dataset.layout.labels, dataset.rows.targets.tolist()) == (("no", "yes"), [1, 0, 1, 1, 0])
+    assert "'Yes' counts as the class 'yes'" in dataset.notes[0]
+
+
+def test_a_class_may_look_missing():
+    assert "give --keep NA" in read(["NA", "EU", "AP"]).notes[0]
+    assert read(["NA", "EU", "AP"], keep="NA").layout.labels == ("AP", "EU", "NA")
+
+
+def test_a_last_zero_may_tell_two_classes_apart():
+    assert read(["3.1", "3.10", "3.2"], kind="classification").rows.targets.tolist() == [0, 1, 2]
