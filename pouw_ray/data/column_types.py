@@ -27,6 +27,7 @@ _ROWS_SAMPLED = 5_000
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|index|idx|row|row.?(no|num|number)|no\.|#)|.*[a-z]I[dD]"
 )
+_BOUND = re.compile(r"^[<>≤≥]|\d ?\+")
 _CODE_NAME = re.compile(r"(?i)zip|post.?code|postal|\bplz\b|pin.?code|fips|(^|[\W_])code$")
 
 EMPTY, ONE_VALUE, DATES = "no values", "only one value", "dates or times"
@@ -153,7 +154,7 @@ def _holds_numbers(column: Column) -> bool:
     if not strays:
         return True
     are_codes = len(amounts) <= _FEW_VALUES and all(number.value.is_integer() for number in numbers)
-    if are_codes and all(column.counts[cell] > 1 for cell in strays):
+    if are_codes and all(column.counts[cell] > 1 or _BOUND.search(cell) for cell in strays):
         return False
     if _are_digit_led_names(column, len(strays)):
         return False

@@ -232,12 +232,12 @@ class Dataset:
     def read_like(cls, path: FilePath, layout: Layout, labels: FilePath | None = None) -> Self:
         """Read a training file again, as the layout says that it was read."""
 
-        def read(reader: Reader) -> Self:
+        def read(reader: Reader) -> tuple[TableReading, Path | None]:
             names = list_expected_names(layout)
             source = open_source(Path(path), labels, layout.target, layout.options, reader, names)
-            return cls._of(read_again(source, layout, reader), source.labels_path)
+            return read_again(source, layout, reader), source.labels_path
 
-        return read_as_trained(layout, read)
+        return cls._of(*read_as_trained(layout, read))
 
     @classmethod
     def _of(

@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pouw_ray.data.cells import count_of, quoted
-from pouw_ray.data.header import SourceLine, holds_values, is_word
+from pouw_ray.data.header import SourceLine, cells_below, holds_values, is_word
 from pouw_ray.data.limits import check_size
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.preamble import COMMENT, Preamble, read_preamble
 from pouw_ray.data.strings import Strings
 from pouw_ray.data.table import RawTable
-from pouw_ray.data.totals import drop_totals
+from pouw_ray.data.totals import TOTAL_LABEL, drop_totals
 from pouw_ray.errors import InputError
 
-SAMPLE_LINES = 100
+_SAMPLE_LINES = 100
 _MOST_FOOTNOTES = 30
 _FOOTNOTE = re.compile(
     r"(sources?|notes?|quelle|fuente|fonte|legend|exported|generated|last updated)\b.*:|[*†©]+ ?\w+ |```"
@@ -82,7 +82,7 @@ def gather_table(
     lines: Lines, options: ReadingOptions, expected_names: Collection[str], may_have_totals: bool = True
 ) -> RawTable:
     sample = list(
-        islice(dropwhile(lambda line: line.number < (options.header or 0), lines.stream), SAMPLE_LINES)
+        islice(dropwhile(lambda line: line.number < (options.header or 0), lines.stream), _SAMPLE_LINES)
     )
     if options.header and (not sample or sample[0].number != options.header):
         raise InputError(f"{lines.source} has nothing in {lines.word} {options.header}; check --header")
@@ -181,21 +181,30 @@ def _fit(body: Body, delimiter: str | None) -> Body:
 def _find_footnote(body: Body, rows: list[SourceLine], blank_lines: NDArray[np.int64]) -> SourceLine | None:
     """The first of the last lines that are remarks: a few words, set off from the rows in some way."""
     count, width, found = len(body.numbers), len(body.columns), None
+    # In a table of texts, a row may have nothing else.
+    if not count or 2 * sum(line.filled > 1 for line in rows) <= len(rows):
+        return None
     last = body.list_lines(np.arange(max(count - _MOST_FOOTNOTES, 1), count))
-    for line in sorted([*last, *body.uneven[-_MOST_FOOTNOTES:]], reverse=True) if count and width > 1 else ():
+    for line in sorted([*last, *body.uneven[-_MOST_FOOTNOTES:]], reverse=True):
         at, text = next((at, cell.strip()) for at, cell in enumerate(line.cells) if cell.strip())
-        is_announced, is_uneven = bool(_FOOTNOTE.match(text)), len(line.cells) != width
-        is_sparse = line.filled == 1 or (line.filled == 2 and width > 3)
-        if not (is_word(text) or is_announced) or not (is_sparse or (is_announced and is_uneven)):
+        is_uneven = len(line.cells) != width
+        is_sparse = is_word(text) and (line.filled == 1 or (line.filled == 2 and width > 3))
+        is_total = is_uneven and TOTAL_LABEL.fullmatch(text.casefold())
+        is_announced = is_total or (_FOOTNOTE.match(text) and (is_uneven or line.filled < width))
+        if not is_announced and not is_sparse:
             break
         is_apart = line.number - 1 in blank_lines and 2 * len(blank_lines) < count
-        is_misplaced = line.filled == 1 and (is_uneven or holds_values(rows, at))
-        # In a table of texts, a row may have nothing else.
-        if is_misplaced or (
-            (is_announced or is_apart) and 2 * sum(each.filled > 1 for each in rows) > len(rows)
-        ):
+        is_lone = line.filled == 1 and (is_uneven or _is_misplaced(text, at, rows, line.number))
+        if is_announced or is_apart or is_lone:
             found = line
     return found
+
+
+def _is_misplaced(text: str, position: int, rows: list[SourceLine], number: int) -> bool:
+    """Whether a text stands below numbers, or is a sentence below single words."""
+    above = [line for line in rows if line.number < number]
+    longest = max((len(cell.split()) for cell in cells_below(above, position)), default=0)
+    return holds_values(above, position) or len(text.split()) > 2 * longest
 
 
 def _refuse_width(lines: Lines, line: SourceLine, first: SourceLine, width: int) -> InputError:

@@ -55,7 +55,10 @@ def read_preamble(
     notes, has_title = [], start + index > 0
     if _is_second_header(header, rows):
         second = rows.pop(0)
-        if number is None and _count_names(second) > _count_names(header):
+        is_too_wide = header.width > max(line.width for line in (second, *rows))
+        if number is None and (
+            _count_names(second) > _count_names(header) or (is_too_wide and second.width >= rows[0].width)
+        ):
             header, has_title = second, True
         else:
             notes.append(
@@ -84,7 +87,9 @@ def _count_titles(lines: list[SourceLine], delimiter: str | None) -> int:
         # Where the rows begin with such a mark too, as colours and tags do, it opens no comment.
         is_comment = COMMENT.match(first) and not COMMENT.match(lines[-1].cells[0])
         is_name = first in ("#", "%") and len(line.cells) == usual and delimiter != " "
-        if not below or is_name or not (is_lone or is_comment):
+        # Spaces cut a title into words.
+        is_sentence = delimiter == " " and line.width > usual and is_word(first)
+        if not below or is_name or not (is_lone or is_comment or is_sentence):
             return index
     return 0
 
@@ -143,9 +148,11 @@ def _has_values_for_names(line: SourceLine, below: Sequence[SourceLine]) -> bool
         years = sum(as_number(cell) in YEARS for column in columns.values() for cell in column)
         return 4 * years < sum(map(len, columns.values()))
     # pandas numbers the columns that have no name.
-    if [cells[at] for at in columns] == list(map(str, range(len(columns)))) and len(columns) > 1:
-        unlike = sum(_is_unlike(cells[at], column) for at, column in columns.items())
+    counted, unlike = [cells[at] for at in columns], sum(_is_unlike(cells[at], columns[at]) for at in columns)
+    if len(counted) > 1 and counted == list(map(str, range(len(counted)))):
         return unlike >= (1 if line.filled > 2 else 2)
+    if unlike > 2 and counted == list(map(str, range(1, len(counted) + 1))):
+        return True
     numbers = [as_number(cells[at]) or 0 for at in columns]
     ascends = len(numbers) >= _FEWEST_ASCENDING_NAMES and all(a < b for a, b in pairwise(numbers))
     return ascends and has_word_above_values(line, below)

@@ -21,10 +21,11 @@ _TOTAL = (
     "(grand |sub-? ?|sous-)?total(s|e|es)?|sum|(zwischen|gesamt)?summe|(ins)?gesamt|somme|suma|totaal|razem|"
     "итого|всего|合计|总计|小计|合計|小計|합계"
 )
-_LABEL = re.compile(rf"({_TOTAL})\W*(\(.*\)\W*)?")
+TOTAL_LABEL = re.compile(rf"({_TOTAL})\W*(\(.*\)\W*)?")
 _AVERAGE = re.compile(r"(mean|average|avg)\W*")
-# Also "East total" and "Total of all depots", but "Total Recall" too. Arrow matches it, so it is in RE2.
-_HINT = rf"(?i)^\s*(({_TOTAL})(\PL.{{0,40}})?|.{{0,40}}\PL({_TOTAL})\PL*|)$"
+# Also "East total" and "Total of all depots", but "Total Recall" too.
+_HINT = re.compile(rf"({_TOTAL})\b.{{0,40}}|.{{0,40}}\b({_TOTAL})\W*")
+_CANDIDATE = rf"(?i){_TOTAL}|^\s*$"
 _ROWS_SEARCHED = 2_000
 _LAST_ROWS = 3
 _COLUMNS_OF_LABELS = 4
@@ -33,6 +34,8 @@ _GROUPS_COMPARED = 50
 _ROWS_BEFORE_AN_AVERAGE = 100
 # How many numbers must add up before it is no coincidence: beside a plain label, a hint, and nothing.
 _TERMS_LABELLED, _TERMS_HINTED, _TERMS_BARE = 2, 4, 6
+# Beside a long sum, a few columns may hold what does not add up, such as a rate.
+_TERMS_SURE, _MOST_OTHER_FIGURES = 10, 2
 
 
 def drop_totals(table: RawTable, options: ReadingOptions) -> RawTable:
@@ -67,7 +70,7 @@ class _TotalSearch:
         is_candidate = np.arange(self._count) >= self._count - _LAST_ROWS
         for at, column in enumerate(self._columns[:_COLUMNS_OF_LABELS] if searches_all else ()):
             if at == 0 or not any(map(is_value, map(str.strip, column.head(2)))):
-                is_candidate |= column.match(_HINT)
+                is_candidate |= column.match(_CANDIDATE)
         rows, kept = np.flatnonzero(is_candidate), set(map(fold, self._options.keep))
         lines = zip(*(column.take(rows).tolist() for column in self._columns), strict=True)
         for row, line in zip(rows.tolist(), lines, strict=True):
@@ -79,7 +82,7 @@ class _TotalSearch:
     def _is_total(self, row: int, cells: list[str]) -> bool:
         words = {at: cell for at, cell in enumerate(cells) if is_word(cell)}
         numeric = [at for at, cell in enumerate(cells) if cell and at not in words]
-        labels = [at for at, word in words.items() if _LABEL.fullmatch(word.casefold())]
+        labels = [at for at, word in words.items() if TOTAL_LABEL.fullmatch(word.casefold())]
         averages = [at for at, word in words.items() if _AVERAGE.fullmatch(word.casefold())]
         is_last = row == self._count - 1
         if any(words[at].casefold().startswith(("sub", "grand")) for at in labels) and numeric:
@@ -87,22 +90,23 @@ class _TotalSearch:
         sure = labels + averages * (self._count >= _ROWS_BEFORE_AN_AVERAGE or row - 1 in self._found)
         if is_last and numeric and any(self._is_unique(at, words[at]) for at in sure):
             return True
-        if labels or Strings.of(words.values()).match(_HINT).any():
+        if labels or any(_HINT.fullmatch(word.casefold()) for word in words.values()):
             least = _TERMS_LABELLED if labels or self._found else _TERMS_HINTED
             terms = [self._count_terms(at, row, 5e-3, is_labelled=True) for at in numeric]
-            return sum(terms) >= least and 2 * np.count_nonzero(terms) >= len(terms)
+            return sum(terms) >= least and 2 * sum(map(bool, terms)) >= len(terms)
         if averages and all(self._is_unique(at, words[at]) for at in averages):
             return row >= _TERMS_BARE and bool(numeric) and all(self._is_mean(at, row) for at in numeric)
-        return self._is_bare_total(row, numeric) and all(self._is_unique(*each) for each in words.items())
+        is_sum = self._is_bare_total(row, numeric, _MOST_OTHER_FIGURES if "" in cells else 0)
+        return is_sum and all(self._is_unique(*each) for each in words.items())
 
-    def _is_bare_total(self, row: int, numeric: list[int]) -> bool:
-        terms = 0
+    def _is_bare_total(self, row: int, numeric: list[int], most_others: int) -> bool:
+        terms, others = [0], 0
         for at in numeric:
-            found = self._count_terms(at, row, 1e-4, is_labelled=False)
-            if not found and not self._is_mean(at, row):
+            terms.append(self._count_terms(at, row, 1e-4, is_labelled=False))
+            others += not terms[-1] and not self._is_mean(at, row)
+            if others > most_others:
                 return False
-            terms += found
-        return terms >= _TERMS_BARE
+        return max(terms) >= _TERMS_SURE if others else sum(terms) >= _TERMS_BARE
 
     def _count_terms(self, position: int, row: int, tolerance: float, is_labelled: bool) -> int:
         """How many numbers other than 0 add up to this cell, back to the top or to an earlier total."""
@@ -114,7 +118,7 @@ class _TotalSearch:
         earlier = np.nan_to_num(numbers[self._found if row >= self._count - _LAST_ROWS else recent])
         spans = [(each + 1, earlier[len(earlier) - skipped :]) for skipped, each in enumerate(recent[::-1])]
         for start, between in (*spans, (0, earlier)):
-            terms = int(counts[row] - counts[start]) - np.count_nonzero(between)
+            terms = int(counts[row] - counts[start] - np.count_nonzero(between))
             is_sum = abs(sums[row] - sums[start] - between.sum() - numbers[row]) <= tolerance * abs(
                 numbers[row]
             )

@@ -66,6 +66,12 @@ def test_a_column_that_teaches_nothing_is_left_out_and_stated(table, reread, nam
             {},
             ColumnEncoding(("1.5fin", "1story", "2story", "slvl")),
         ),
+        (
+            "stay",
+            ["1 year", "2 years"] * 14 + ["3+ years"],
+            {},
+            ColumnEncoding(("1 year", "2 years", "3+ years")),
+        ),
         ("area", ["00412", "55102"], {}, ColumnEncoding(("00412", "55102"))),
         ("month", ["01", "07", "12"], {}, ColumnEncoding()),
         ("part", ["3.1", "3.10", "2.50"], {"categorical": "part"}, ColumnEncoding(("2.5", "3.1", "3.10"))),

@@ -85,6 +85,10 @@ SAME_TABLE = {
     "total on top": CLEAN.replace("colour\n", "colour\n10.5,50.25,Total\n"),
     "subtotals": CLEAN.replace("5,.25", "-1.5,42,Monday total\n5,.25")
     + "12,8.25,Friday total\n10.5,50.25,Total\n",
+    "short total": CLEAN + "Total,50.25\n",
+    "source in two cells": CLEAN + "Source:,a cellar,\n",
+    "title cut by spaces": "Wines of the last year\n" + CLEAN.replace(",", " "),
+    "title cut by commas": "Wines, red, white, other\n" + CLEAN,
     "footnotes": CLEAN + "\nNote: tasted blind, twice\n(4 rows)\n",
 }
 
@@ -244,6 +248,7 @@ def test_a_cell_cannot_drive_the_terminal(write):
     [
         ("0,1,2", ("0", "1")),
         ("0,1,target", ("0", "1")),
+        ("1,2,3", ("1", "2")),
         ("2019,2020,colour", ("2019", "2020")),
         ("2024-01-01,2024-02-01,colour", ("2024-01-01", "2024-02-01")),
         ("a,a,c", ("a", "a (2)")),
@@ -338,3 +343,8 @@ def test_a_row_that_gets_no_prediction_is_named(write, caplog):
 def test_classes_spelled_otherwise_are_still_the_spare_column(write):
     layout = Dataset.read(write(CLEAN)).layout
     assert read_features(write("1,2,Red.\n3,4,rosé.\n"), layout).tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_total_may_hold_a_figure_that_is_no_sum(write):
+    rows = "".join(f"{'ab'[n % 2]},{n},0.5,{n % 5}\n" for n in range(20))
+    assert len(Dataset.read(write(f"depot,a,rate,y\n{rows},190,0.77,40\nFrom the yearly census,,,\n"))) == 20

@@ -26,7 +26,10 @@ def test_it_gives_the_release_s_rows_for_an_audit_and_a_prediction(write, name):
     assert (layout.reader_version, msgspec.json.encode(layout).decode()) == (1, case["layout"])
     path = write(case.get("text") or base64.b64decode(case["base64"]))
     rows = Dataset.read_like(path, layout).rows
-    assert (rows.features.tobytes().hex(), rows.targets.tobytes().hex()) == (case["features"], case["targets"])
+    assert (rows.features.tobytes().hex(), rows.targets.tobytes().hex()) == (
+        case["features"],
+        case["targets"],
+    )
     asked = write(case["questions"]) if case["questions"] else path
     assert read_features(asked, layout).tobytes().hex() == case["asked"]
 
