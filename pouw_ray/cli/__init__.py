@@ -13,6 +13,7 @@ from its flags to its output, start with `train.py`.
 Each command imports what it needs when it runs, so that `--help` is quick.
 """
 
+import io
 import os
 import signal
 import sys
@@ -45,6 +46,9 @@ def main() -> None:
     # Roles run side by side on the cores, and a thread pool in the driver would only spin.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A user's text may have letters that the locale lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, signal.default_int_handler)

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 DEFAULT_HOME = Path("~/.pouw-ray")
 
-DATA_HELP = "A CSV, TSV, Parquet, xlsx, NPZ, IDX, JSON Lines or text file, or a folder of images."
+DATA_HELP = "A table (CSV, JSON Lines, ARFF, libsvm, Parquet, xlsx), arrays, text, or a folder of images."
 
 Data = Annotated[Path, Argument(help=DATA_HELP, show_default=False)]
 ResultFolder = Annotated[

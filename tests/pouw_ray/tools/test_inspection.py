@@ -1,5 +1,8 @@
 import io
 import json
+import os
+import subprocess
+import sys
 
 from rich.console import Console
 
@@ -63,3 +66,11 @@ def test_a_folder_is_described_by_its_formats_and_classes(tmp_path):
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).touch()
     assert all(part in show(Dataset.read(tmp_path)) for part in ("png (1), jpg (1)", "cats (1), dogs (1)"))
+
+
+def test_the_command_takes_dates_and_escapes_what_the_locale_lacks(write):
+    path = write("day,town,y\n2024-01-01,Zoëby,0\n2024-01-02,Åmark,1\n")
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "pouw_ray", "inspect", path, "--dates"]
+    printed = subprocess.check_output(command, env=os.environ | locale)
+    assert (rb"zo\xebby" in printed, b"days, day, weekday" in printed) == (True, True)
