@@ -4,7 +4,7 @@
 #   make wheel
 #   .venv/bin/ray up cluster.yaml
 #
-# Each machine needs sshd, rsync, and the same python3 (3.11 or 3.12) with its venv module.
+# Each machine needs sshd, rsync, and the same python3 (3.11 to 3.13) with its venv module.
 cluster_name: pouw-ray
 
 provider:

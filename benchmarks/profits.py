@@ -42,6 +42,8 @@ class Strategy:
     keeps: tuple[str, ...] = ()
     # A client who only wants to mine has no use for its model. To any other, a model is worth its fee.
     wants_model: bool = True
+    # Iterations are stretched as this parameter is, or the task would be over before the cheat could begin.
+    paced_by: str = "slot_interval_ms"
 
 
 def _list_self_dealers(setting: ScenarioSetting) -> list[str]:
@@ -53,9 +55,10 @@ STRATEGIES = {
     **dict.fromkeys(("weight-swap", "quiet-fake", "slow-miner"), Strategy()),
     **dict.fromkeys(("lazy-auditor", "false-verdict", "idle-supervisor", "task-jam"), Strategy()),
     **dict.fromkeys(
-        ("committee-capture", "junk-history", "retired-committee", "beacon-grinder"),
+        ("committee-capture", "junk-history", "beacon-grinder"),
         Strategy(shares_script=True),
     ),
+    "retired-committee": Strategy(shares_script=True, paced_by="offline_ms"),
     "endless-task": Strategy(
         lambda it: replace(it, definition=structs.replace(it.definition, stop=define_task().stop)),
         lambda it: ["client-0"],
@@ -74,8 +77,12 @@ STRATEGIES = {
 def measure(name: str, preset: str, seed: int, is_honest: bool) -> float:
     """The profit of the strategy's hosts, in coins."""
     scenario, strategy = SCENARIOS[name], STRATEGIES[name]
-    kept = {field: getattr(scenario.setting.params, field) for field in strategy.keeps}
-    setting = replace(scenario.setting, params=structs.replace(PRESETS[preset], **kept))
+    own = scenario.setting.params
+    params = structs.replace(PRESETS[preset], **{field: getattr(own, field) for field in strategy.keeps})
+    stretch = getattr(params, strategy.paced_by) / getattr(own, strategy.paced_by)
+    setting = replace(
+        scenario.setting, params=params, iteration_ms=round(stretch * scenario.setting.iteration_ms)
+    )
     simulation = Simulation(strategy.make_honest(setting) if is_honest else setting, seed)
     simulation.world.conditions.delay_ms = _DELAYS_MS[preset]
     if strategy.shares_script or not is_honest:
