@@ -44,12 +44,15 @@ class TableModel(NamedTuple):
     dropout: float
     learning_rate: float
     weight_decay: float
+    beta1: float = 0.5
 
 
 def choose_table_model(rows: int, classes: int) -> TableModel:
+    if rows < _TINY_ROWS and classes:
+        return TableModel((64,), 0.2, 0.003, 0.001)
     if rows < _TINY_ROWS:
-        # Dropout's noise would keep so small a model from fitting a smooth target closely.
-        return TableModel((64,), 0.2, 0.003, 0.001) if classes else TableModel((64,), 0.0, 0.003, 0.0001)
+        # Dropout and momentum would keep so short a training from fitting a smooth target closely.
+        return TableModel((64,), 0.0, 0.003, 0.0001, beta1=0.0)
     if rows < _SMALL_ROWS:
         return TableModel((128, 64), 0.2, 0.001, 0.0)
     if rows < _LARGE_ROWS:
@@ -90,7 +93,7 @@ def choose_optimizer(input_shape: tuple[int, ...], rows: int, table: TableModel 
     Momentum makes the miners' updates staler, so it is lowered where steps are long or batches are large.
     """
     if table:
-        return Adam(learning_rate=table.learning_rate, beta1=0.5, weight_decay=table.weight_decay)
+        return Adam(learning_rate=table.learning_rate, beta1=table.beta1, weight_decay=table.weight_decay)
     if rows < _SMALL_ROWS and math.prod(input_shape) <= _FEW_FEATURES:
         return Adam(learning_rate=0.006, beta1=0.5, weight_decay=0.001)
     return Adam(learning_rate=0.003) if rows < _LARGE_ROWS else Adam(learning_rate=0.001, beta1=0.5)
@@ -127,8 +130,10 @@ def choose_batch_size(
     return min(max(int(training_rows / batches), 1), largest)
 
 
-def choose_epochs(batches: int) -> int:
-    return min(max(math.ceil(_ITERATIONS_WANTED / batches), _FEWEST_EPOCHS), _MOST_EPOCHS)
+def choose_epochs(config: TrainingConfig, batches: int) -> int:
+    # Bins must learn even a straight line piece by piece.
+    most = 2 * _MOST_EPOCHS if config.bins and not config.classes else _MOST_EPOCHS
+    return min(max(math.ceil(_ITERATIONS_WANTED / batches), _FEWEST_EPOCHS), most)
 
 
 def estimate_iteration_seconds(config: TrainingConfig, batch_size: int) -> float:

@@ -41,9 +41,12 @@ class _Course(NamedTuple):
 def check_layer_list(definition: TaskDefinition, pilot: PilotRun, has_tau: bool) -> tuple[str, ...]:
     """The first thing that the pilot shows to be wrong, if any. Raises Invalid for the one refusal."""
     course = _plan_course(definition)
-    if pilot.has_diverged:
+    # A tau that was fitted to the pilot's later steps overflows only if its first ones were wild.
+    if pilot.has_diverged or (not has_tau and _overflows(definition, course, pilot)):
         rate = definition.config.optimizer.learning_rate
-        return (f"a trial run diverged, and this task probably will; lower the learning_rate of {rate:g}",)
+        return (
+            f"a trial run blew up, and this task will probably diverge; lower the learning_rate of {rate:g}",
+        )
     if has_tau:
         _require_an_update(definition, course, pilot.fastest_growth)
     problem = _check_steps(definition, pilot) or (_check_tau(definition, course, pilot) if has_tau else "")
@@ -109,10 +112,17 @@ def _check_tau(definition: TaskDefinition, course: _Course, pilot: PilotRun) -> 
     is_coarse = vote > _COARSEST_VOTE and tau > 10 * pilot.fastest_growth
     if is_coarse or (drift and tau > drift * course.full_steps / definition.miners):
         return _describe_high_tau(tau)
-    overflows = pilot.fastest_growth * min(len(pilot.losses), course.steps) > RESIDUAL_LIMIT * tau
-    if overflows or (tau < drift and _is_too_slow(pilot, definition, vote * course.iterations)):
+    is_choked = tau < drift and _is_too_slow(pilot, definition, vote * course.iterations)
+    if is_choked or _overflows(definition, course, pilot):
         return _describe_low_tau(tau)
     return ""
+
+
+def _overflows(definition: TaskDefinition, course: _Course, pilot: PilotRun) -> bool:
+    """Whether a residual would pass its limit, which counts as divergence."""
+    return (
+        pilot.fastest_growth * min(len(pilot.losses), course.steps) > RESIDUAL_LIMIT * definition.config.tau
+    )
 
 
 def _check_steps(definition: TaskDefinition, pilot: PilotRun) -> str:

@@ -141,7 +141,7 @@ def _choose_pace(settings: Settings, config: TrainingConfig, data: DataDeclarati
         training_rows, validation, miners, bool(config.bins)
     )
     batches = math.ceil(training_rows / batch_size)
-    epochs = stop.epochs or defaults.choose_epochs(batches)
+    epochs = stop.epochs or defaults.choose_epochs(config, batches)
     iterations = batches * epochs * (validation.folds if isinstance(validation, KFold) else 1)
     return Pace(
         miners, batch_size, epochs, iterations, defaults.estimate_iteration_seconds(config, batch_size)

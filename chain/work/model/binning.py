@@ -14,7 +14,7 @@ from chain.work.layers.bins import RAMP_HEIGHT, QuantileBins
 
 _SMALLEST_RANGE = 1e-30
 # A ramp is `x * slope + intercept` in float32. Across a narrower bin, the two terms would cancel to noise.
-_NARROWEST_SHARE, _NARROWEST = 2.0**-12, 2.0**-60
+_NARROWEST_SHARE, _NARROWEST = 2.0**-12, 2.0**-120
 
 Floats = NDArray[np.float32]
 
@@ -36,8 +36,9 @@ def fit_bins(layer: QuantileBins, features: NDArray[Any]) -> FittedBins:
     return FittedBins(*(np.concatenate(parts) for parts in zip(*columns, strict=True)))
 
 
+@np.errstate(all="ignore")
 def encode_bins(layer: QuantileBins, fitted: FittedBins, features: NDArray[Any]) -> Floats:
-    """From raw [rows, columns] to [rows, bins]."""
+    """From raw [rows, columns] to [rows, bins]. A line may overflow, but it is never NaN."""
     lines = np.repeat(_scale(features, fitted.offsets, fitted.factors), layer.counts, axis=1)
     lines *= fitted.slopes
     lines += fitted.intercepts

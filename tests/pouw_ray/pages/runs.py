@@ -7,6 +7,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from actors.roles.client.role import Client
+from actors.roles.miner.role import Miner
 from actors.runtime import calls
 from actors.runtime.home import Charter, Home, NodeEntry
 from actors.runtime.store import LmdbStore
@@ -54,6 +55,9 @@ class Run:
         answer = world.command(name, ask) if method is Client.stop else ask()
         # A trial gives its client no memo.
         return replace(answer, memo=self._memo) if method is Client.read_job else answer
+
+    def ask_each(self, names, method, *arguments):
+        return {name: _ask(method, self.simulation.world.get_role(name, Miner), arguments) for name in names}
 
     def query(self, query, *arguments):
         return _ask(query, self.disk, arguments)

@@ -35,7 +35,7 @@ def define(dataset, miners=3, **keys):
 def test_the_shared_tasks_run_unchanged(fashion_mnist, monkeypatch, name, parameters):
     if not SHARED_TASKS.is_dir():
         pytest.skip("the shared task files are not beside this clone")
-    monkeypatch.setattr("pouw_ray.task.order.choose_tau", lambda *_: 0.5)
+    monkeypatch.setattr("chain.work.training.pilot._PILOT_ITERATIONS", 3)
     dataset = Dataset.read(fashion_mnist / "t10k-images-idx3-ubyte.gz")
     definition = Task.read(SHARED_TASKS / f"{name}.yaml").define(dataset, 2, 0).definition
     assert (definition.name, definition.config.parameter_count) == (name, parameters)
@@ -123,6 +123,7 @@ HIDDEN = {"dense": {"units": 8, "activation": "relu"}}
     [
         ({"model": {"layers": [HIDDEN, HIDDEN, "max_pool"]}}, r"layer 3 \(max_pool\) needs channels"),
         ({"model": {"layers": [HIDDEN, HIDDEN]}}, r"layer 2 \(dense\) gives 8 values"),
+        ({"model": {"layers": [HIDDEN, HIDDEN], "bins": 4}}, r"layer 2 \(dense\) gives 8 values"),
         ({"model": {"loss": "mean_squared_error"}}, "the loss mean_squared_error does not suit"),
         ({"metrics": ["rmse"]}, "the metric rmse does not suit"),
         ({"batch_size": 100}, ".*lower batch_size"),
@@ -178,3 +179,47 @@ def test_the_defaults_fit_a_small_table_closely(train):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_demo_learns_the_digits_despite_stale_updates(train, seed):
     assert train(Task.demo(), Dataset.digits(), seed)[1]["accuracy"] >= 0.95
+
+
+def test_a_table_gets_bins_for_its_numbers_and_keeps_its_best_epoch():
+    rows = np.arange(600)
+    features = np.stack([rows * 0.1, rows % 2, rows % 4, rows * 0, np.where(rows % 3, np.nan, 1)], axis=1)
+    definition = define(Dataset.from_arrays(features, rows % 3))
+    assert definition.config.bins.counts == (12, 1, 3, 1, 1)
+    assert (definition.config.arithmetic, definition.stop.patience) == (3, "unlimited")
+
+
+def test_images_flags_and_very_wide_tables_get_no_bins():
+    random = np.random.default_rng(0)
+    for features in random.random((60, 1, 4, 4)), random.random((60, 4)) > 0.5, random.random((60, 129)):
+        assert define(Dataset.from_arrays(features, np.arange(60) % 2)).config.bins is None
+
+
+def test_a_task_with_its_own_layers_gets_neither_unless_it_asks():
+    layers = [{"dense": {"units": 3}}]
+    plain = define(table(100), model={"layers": layers}, stop={"epochs": 4})
+    assert (plain.config.layers, plain.config.arithmetic, plain.stop) == ((Dense(3),), 1, StopRule(4))
+    asking = define(table(100), model={"layers": layers, "bins": 5}, stop={"epochs": 4, "keep": "best"})
+    assert (asking.config.bins.counts, asking.stop) == ((5,) * 4, StopRule(4, "unlimited"))
+    declining = define(table(100), model={"bins": 0}, stop={"epochs": 4, "keep": "last"})
+    assert (declining.config.bins, declining.stop) == (None, StopRule(4))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"model": {"bins": 4}}, "bins is for a table"),
+        ({"stop": {"keep": "last", "patience": 2}}, "remove them, or remove keep"),
+    ],
+)
+def test_bins_and_keep_are_refused_where_they_mean_nothing(keys, message):
+    with pytest.raises(InputError, match=message):
+        define(Dataset.digits(), **keys)
+
+
+def test_the_default_model_finds_a_threshold_in_a_column_with_a_long_tail(train):
+    amounts = np.random.default_rng(0).lognormal(0, 4, (500, 1))
+    dataset = Dataset.from_arrays(amounts, ((amounts[:, 0] > 0.1) & (amounts[:, 0] < 20)).astype(int))
+    keys = {"stop": {"epochs": 20}}
+    assert train(Task.from_dict(keys), dataset, lag=1)[1]["accuracy"] > 0.9
+    assert train(Task.from_dict(keys | {"model": {"bins": 0}}), dataset, lag=1)[1]["accuracy"] < 0.8

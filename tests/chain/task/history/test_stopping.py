@@ -98,3 +98,21 @@ def test_the_standing_task_starts_again_with_all_its_miners(write):
     task_state = scribe.seal().task_state
     assert (task_state.run, task_state.ending, task_state.deposed) == (1, "", (leader,))
     assert task_state.list_miners() == scribe.assignment.miners
+
+
+@pytest.mark.parametrize(
+    ("metric", "scores", "delivered"),
+    [
+        ("accuracy", (0.5, 0.9, 0.895, 0.8), RunSummary(2, 0.9)),
+        ("accuracy", (1.0, 0.5, 1.0, 0.999), RunSummary(3, 1.0)),
+        ("accuracy", (0.9, 0.5, 0.5, 0.895), RunSummary(4, 0.895)),
+        ("accuracy", (1e300, 0.5, 0.5, 0.5), RunSummary(1, 1e300)),
+        ("loss", (0.5, 0.4, 0.6, 0.401), RunSummary(2, 0.4)),
+    ],
+)
+def test_unlimited_patience_trains_every_epoch_and_keeps_one_that_is_clearly_best(metric, scores, delivered):
+    scribe = Scribe(auditors=0, stop=StopRule(4, "unlimited"), metrics=(metric,), batch_size=256)
+    for score in scores:
+        scribe.seal_epoch([score] * 3)
+    task_state = scribe.seal().task_state
+    assert (task_state.epochs_done, task_state.finished_runs) == (4, (delivered,))

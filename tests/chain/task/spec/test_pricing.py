@@ -8,10 +8,12 @@ from chain.task.spec.pricing import (
     compute_burn,
     compute_lowest_fee,
     count_covered_iterations,
+    count_iteration_work,
     count_most_iterations,
     describe_offer,
 )
 from chain.task.spec.schedule import count_planned_iterations
+from chain.work import Dense, QuantileBins
 from tests.chain.task.scribe import make_assignment
 
 LONG = make_assignment(stop=StopRule(10_000)).definition
@@ -54,3 +56,12 @@ def test_a_ticket_takes_a_task_only_within_each_of_its_limits(field, beyond):
     limits = TicketLimits(offer.work, offer.weights, offer.price_atoms, offer.fee_per_miner_atoms)
     assert offer.is_within(limits)
     assert not offer.is_within(replace(limits, **{field: getattr(limits, field) + beyond}))
+
+
+def test_bins_and_sorting_for_the_auc_are_paid_for():
+    def count(*layers, inputs, metric="accuracy"):
+        config = replace(LONG.config, input_shape=(inputs,), layers=(*layers, Dense(10)))
+        return count_iteration_work(replace(LONG, config=config, metrics=(metric,)))
+
+    assert count(QuantileBins((50, 50)), inputs=2) > count(inputs=100) + 100 * 100 * LONG.batch_size
+    assert count(inputs=100, metric="auc") > count(inputs=100)
