@@ -17,12 +17,13 @@ To add an operation, write one subclass of `Operation` in `graph/operations/`. d
 
 from chain.work.backends import Backend, report_backend, report_backends, retire_backend
 from chain.work.config.optimizers import OPTIMIZERS, Adam, AdamW, Optimizer, Sgd
-from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule, WarmupLinear
+from chain.work.config.schedules import SCHEDULES, Constant, Cosine, RateSchedule, SeveralSteps, WarmupLinear
 from chain.work.config.training_config import (
+    EXTENDED_ARITHMETIC,
     GRAPH_ARITHMETIC,
     MAX_CLASS_WEIGHT,
     MAX_LAYERS,
-    TABLE_ARITHMETIC,
+    MAX_PARAMETERS,
     Initializer,
     LossName,
     Precision,
@@ -42,6 +43,7 @@ from chain.work.graph.sizes import LENGTH, ROWS, Polynomial, Shape, Size, count_
 from chain.work.layers import (
     ACTIVATIONS,
     LAYERS,
+    BatchNorm,
     Dense,
     Dropout,
     Flatten,
@@ -78,6 +80,7 @@ from chain.work.training.pilot import PilotRun, choose_tau, run_pilot
 __all__ = [
     "ACTIVATIONS",
     "ENTRY",
+    "EXTENDED_ARITHMETIC",
     "GRAPH_ARITHMETIC",
     "GRAPH_VERSION",
     "LATER_METRICS",
@@ -88,16 +91,17 @@ __all__ = [
     "MAX_CLASS_WEIGHT",
     "MAX_GRAPH_BYTES",
     "MAX_LAYERS",
+    "MAX_PARAMETERS",
     "OPERATIONS",
     "OPTIMIZERS",
     "POSITIVE",
     "RESIDUAL_LIMIT",
     "ROWS",
     "SCHEDULES",
-    "TABLE_ARITHMETIC",
     "Adam",
     "AdamW",
     "Backend",
+    "BatchNorm",
     "Constant",
     "Cosine",
     "DataType",
@@ -131,6 +135,7 @@ __all__ = [
     "Relu",
     "Rows",
     "Scaling",
+    "SeveralSteps",
     "Sgd",
     "Shape",
     "Size",

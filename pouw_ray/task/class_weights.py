@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from chain.work import MAX_CLASS_WEIGHT, TABLE_ARITHMETIC, TrainingConfig, WeightedLoss
+from chain.work import EXTENDED_ARITHMETIC, MAX_CLASS_WEIGHT, TrainingConfig, WeightedLoss
 from pouw_ray.errors import InputError
 from pouw_ray.task.section import choose
 from pouw_ray.task.settings import Settings
@@ -30,7 +30,7 @@ def weigh_classes(
     # The mean row then weighs 1, so the weights change neither the length of a step nor the right tau.
     weights = np.clip(weights * len(targets) / (weights @ counts), 1 / MAX_CLASS_WEIGHT, MAX_CLASS_WEIGHT)
     weighted = WeightedLoss(loss, tuple(float(f"{weight:.6g}") for weight in weights))
-    arithmetic = config.arithmetic if config.graph_model else TABLE_ARITHMETIC
+    arithmetic = config.arithmetic if config.graph_model else EXTENDED_ARITHMETIC
     return replace(config, loss=weighted, arithmetic=arithmetic)
 
 

@@ -32,6 +32,13 @@ _FEWEST_BATCHES = 10
 _BATCHES_PER_MINER = 3
 _ITERATIONS_WANTED = 2_000
 _FEWEST_EPOCHS, _MOST_EPOCHS = 10, 60
+_MOST_BATCHES_PER_ITERATION = 8
+# Each miner's. With fewer, its updates would be stale for too much of an epoch.
+_FEWEST_ITERATIONS_PER_EPOCH = 16
+# Beyond this an iteration dwarfs its message.
+_ITERATION_OPERATIONS = 150_000_000
+# In one iteration, for the fastest weights at the start of training. They slow down soon.
+_MOST_VOTES_DUE = 2
 # Rough costs on one CPU core.
 _ITERATION_SECONDS = 0.003
 _SECONDS_PER_VALUE = 2e-10
@@ -128,6 +135,21 @@ def choose_batch_size(
     middle = 256 if has_bins else 128
     largest = 32 if training_rows < _SMALL_ROWS else middle if training_rows < _LARGE_ROWS else 512
     return min(max(int(training_rows / batches), 1), largest)
+
+
+def choose_batches_per_iteration(
+    batches_per_miner: float, step_operations: int, votes_per_step: float
+) -> int:
+    """A small model's message costs more than its step, so it takes several steps for each.
+
+    A message moves a weight by one vote at most. With too many steps the fastest weights would fall behind.
+    """
+    most = min(
+        batches_per_miner / _FEWEST_ITERATIONS_PER_EPOCH,
+        _ITERATION_OPERATIONS / step_operations,
+        _MOST_VOTES_DUE / max(votes_per_step, 1e-9),
+    )
+    return max(min(int(most), _MOST_BATCHES_PER_ITERATION), 1)
 
 
 def choose_epochs(config: TrainingConfig, batches: int) -> int:

@@ -50,7 +50,7 @@ def check_layer_list(definition: TaskDefinition, pilot: PilotRun, has_tau: bool)
     if has_tau:
         _require_an_update(definition, course, pilot.fastest_growth)
     problem = _check_steps(definition, pilot) or (_check_tau(definition, course, pilot) if has_tau else "")
-    movement = definition.config.optimizer.learning_rate * _measure_drift(pilot) * course.full_steps
+    movement = definition.config.optimizer.learning_rate * pilot.drift * course.full_steps
     if not problem and _is_too_slow(pilot, definition, movement):
         problem = _describe_low_rate(definition)
     return (f"{_NOTHING}: {problem}",) if problem else ()
@@ -82,11 +82,11 @@ def check_graph_task(definition: TaskDefinition, has_tau: bool) -> tuple[str, ..
 
 
 def _plan_course(definition: TaskDefinition) -> _Course:
-    model, epochs, validation = definition.config.graph_model, definition.stop.epochs, definition.validation
+    epochs, validation = definition.stop.epochs, definition.validation
     iterations = count_most_iterations(definition) // (
         validation.folds if isinstance(validation, KFold) else 1
     )
-    steps = iterations * (math.ceil(definition.batch_size / model.step_rows) if model else 1)
+    steps = iterations * definition.config.count_steps(definition.batch_size)
     sampled = range(0, epochs, math.ceil(epochs / 1000))
     share = fmean(definition.config.schedule.multiplier(epoch, epochs, 0.5) for epoch in sampled)
     return _Course(iterations, steps, steps * share)
@@ -100,13 +100,8 @@ def _require_an_update(definition: TaskDefinition, course: _Course, fastest_grow
     require(can_send, Reason.BAD_DEFINITION, detail)
 
 
-def _measure_drift(pilot: PilotRun) -> float:
-    """How far the fastest hundredth of the residuals go in an iteration. Later in training it is less."""
-    return float(np.quantile(abs(pilot.directions.mean(axis=0)), 0.99))
-
-
 def _check_tau(definition: TaskDefinition, course: _Course, pilot: PilotRun) -> str:
-    tau, drift = definition.config.tau, _measure_drift(pilot)
+    tau, drift = definition.config.tau, pilot.drift
     vote = definition.config.optimizer.learning_rate * tau
     # Unless the steps themselves are that long, which is the fault of the rate.
     is_coarse = vote > _COARSEST_VOTE and tau > 10 * pilot.fastest_growth
@@ -143,7 +138,7 @@ def _check_steps(definition: TaskDefinition, pilot: PilotRun) -> str:
 
 def _is_too_slow(pilot: PilotRun, definition: TaskDefinition, movement: float) -> bool:
     """Whether the loss would stay poor over that distance, even if it went on falling as in the pilot."""
-    covered = definition.config.optimizer.learning_rate * _measure_drift(pilot) * len(pilot.losses)
+    covered = definition.config.optimizer.learning_rate * pilot.drift * len(pilot.losses)
     if not covered or movement > _LITTLE_MOVEMENT:
         return False
     gain = (pilot.losses[0] - pilot.repeated_loss) * movement / covered

@@ -22,7 +22,17 @@ from chain.task.spec.definition import (
     TaskDefinition,
     check_definition,
 )
-from chain.work import MAX_BINNED_COLUMNS, TABLE_ARITHMETIC, Constant, TrainingConfig, choose_tau, run_pilot
+from chain.work import (
+    EXTENDED_ARITHMETIC,
+    MAX_BINNED_COLUMNS,
+    BatchNorm,
+    Constant,
+    PilotRun,
+    SeveralSteps,
+    TrainingConfig,
+    choose_tau,
+    run_pilot,
+)
 from pouw_ray.data import Dataset, Layout
 from pouw_ray.errors import InputError
 from pouw_ray.pretrained.provenance import Provenance
@@ -94,8 +104,27 @@ def define_layer_list(
         iterations = pace.epochs * math.ceil(len(rows) / pace.batch_size)
         config = replace(config, tau=choose_tau(config, pilot, iterations, miners, pilot_seed))
         definition = check_decoded(replace(definition, config=config))
+    batches = settings.top.batches_per_iteration or _choose_batches_per_iteration(settings, definition, pilot)
+    if batches > 1:
+        config = replace(
+            config, schedule=SeveralSteps(config.schedule, pace.batch_size), arithmetic=EXTENDED_ARITHMETIC
+        )
+        definition = check_decoded(replace(definition, config=config, batch_size=batches * pace.batch_size))
     notes, warnings = (dataset.summary, *dataset.notes), forecast.check_layer_list(definition, pilot, has_tau)
     return DefinedTask(definition, fragments, shuffle_seed, dataset.layout, notes, warnings=warnings)
+
+
+def _choose_batches_per_iteration(settings: Settings, definition: TaskDefinition, pilot: PilotRun) -> int:
+    """The default model's settings were chosen for one, and batch norm validates on an iteration's rows."""
+    config = definition.config
+    has_norms = any(isinstance(layer, BatchNorm) for layer in config.layers)
+    if settings.layers is None or has_norms or pilot.has_diverged:
+        return 1
+    batches = definition.data.rows * (1 - settings.top.test_fraction) / definition.batch_size
+    step_operations = definition.batch_size * config.row_operations
+    return defaults.choose_batches_per_iteration(
+        batches / definition.miners, step_operations, pilot.drift / config.tau
+    )
 
 
 def finish_fine_tuning(settings: Settings, defined: DefinedTask) -> DefinedTask:
@@ -131,7 +160,7 @@ def _make_config(settings: Settings, dataset: Dataset) -> TrainingConfig:
         tau=_UNCHOSEN_TAU if settings.top.tau == "auto" else settings.top.tau,
         precision=settings.top.precision,
     )
-    return replace(config, layers=(bins, *layers), arithmetic=TABLE_ARITHMETIC) if bins else config
+    return replace(config, layers=(bins, *layers), arithmetic=EXTENDED_ARITHMETIC) if bins else config
 
 
 def _choose_pace(settings: Settings, config: TrainingConfig, data: DataDeclaration, miners: int) -> Pace:

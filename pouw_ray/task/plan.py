@@ -25,7 +25,7 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
     """The time and the memory are estimates for a network that runs on this machine alone."""
     definition, provenance = submission.defined.definition, submission.defined.provenance
     config, model = definition.config, definition.config.graph_model
-    step_rows = model.step_rows if model else definition.batch_size
+    step_rows = config.step_rows or definition.batch_size
     price = _describe_price(params, definition, submission.order.fee_atoms)
     seconds = definition.expected_seconds * price["paid_iterations"] / price["planned_iterations"]
     # With full assurance, an auditor repeats the work of each miner.
@@ -45,7 +45,7 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
         "frozen_parameters": model.costs.frozen_count if model else 0,
         "optimizer": _describe_choice(config.optimizer),
         "head_learning_rate": rate * model.groups[GROUP_OF_HEAD].rate_factor if model and has_head else None,
-        "schedule": _describe_choice(config.schedule),
+        "schedule": _describe_choice(config.rate_schedule),
         "max_gradient_norm": model.max_gradient_norm if model else None,
         "tau": config.tau,
         "batch_size": step_rows,

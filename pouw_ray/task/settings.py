@@ -155,7 +155,6 @@ class Settings:
         only_graphs = {
             "lora": self.lora,
             "head_learning_rate": model.head_learning_rate,
-            "batches_per_iteration": self.top.batches_per_iteration,
             "max_gradient_norm": self.top.max_gradient_norm,
             "adamw": self.optimizer if isinstance(self.optimizer, AdamW) else None,
             "warmup_linear": self.schedule if isinstance(self.schedule, WarmupLinear) else None,

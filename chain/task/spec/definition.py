@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from chain.codec import U32, Hash, Record
 from chain.errors import Reason, require
-from chain.work import MetricName, TrainingConfig, metric_names
+from chain.work import MAX_PARAMETERS, MetricName, TrainingConfig, metric_names
 
 # Fractions are whole parts per million, so that every node rounds them alike.
 PPM = 1_000_000
@@ -19,6 +19,8 @@ MAX_BATCH_ACTIVATIONS = 1 << 28
 # For a graph. One core takes roughly 10 minutes for the first, and 3 hours for the second.
 MAX_ITERATION_OPERATIONS = 1 << 46
 MAX_SCORING_OPERATIONS = 1 << 50
+# The fixed cost of a layer list's optimiser step, as a number of weights.
+_STEP_WEIGHTS = 1 << 18
 MAX_BATCHES = 1 << 20
 MAX_EPOCHS = (1 << 32) - 1
 
@@ -200,6 +202,14 @@ def _check_batches(definition: TaskDefinition) -> None:
     row_values = math.prod(config.input_shape) if config.graph_model else config.activation_count
     fits = definition.batch_size * row_values <= MAX_BATCH_ACTIVATIONS
     require(fits, Reason.BAD_DEFINITION, "one batch of this model takes too much memory; lower batch_size")
+    # A layer list's time limits do not grow with its work, as a graph's do.
+    steps = 1 if config.graph_model else config.count_steps(definition.batch_size)
+    detail = "an iteration would take too long; lower batches_per_iteration"
+    require(
+        steps == 1 or steps * (config.parameter_count + _STEP_WEIGHTS) <= MAX_PARAMETERS,
+        Reason.BAD_DEFINITION,
+        detail,
+    )
     is_few = definition.data.rows <= MAX_BATCHES * definition.batch_size
     require(is_few, Reason.BAD_DEFINITION, f"the data makes over {MAX_BATCHES} batches; raise batch_size")
     fewest_rows = definition.data.rows - definition.test_fragments * definition.data.fragment_rows

@@ -69,7 +69,8 @@ def count_iteration_work(definition: TaskDefinition) -> int:
     else:
         encoding = _BIN_WORK * config.bins.width if config.bins else 0
         forward = definition.batch_size * (encoding + _count_row_products(config))
-        training, validation = 3 * forward + _WEIGHT_WORK * config.parameter_count, held * forward
+        updates = config.count_steps(definition.batch_size) * _WEIGHT_WORK * config.parameter_count
+        training, validation = 3 * forward + updates, held * forward
     if definition.metrics[0] == "auc":
         validation += held * definition.batch_size * config.classes * _RANK_WORK
     for_each_miner = _PEER_WORK + validation // max(batches - held, 1)

@@ -53,6 +53,20 @@ class WarmupLinear(Record, frozen=True, tag="warmup_linear"):
         return progress / self.warmup if progress < self.warmup else (1.0 - progress) / (1.0 - self.warmup)
 
 
+class SeveralSteps(Record, frozen=True, tag="several_steps"):
+    """The schedule of a layer list whose iteration takes several optimiser steps before it sends a message.
+
+    A small model's message costs more than its step. `step_rows` stands here because a stored config cannot
+    gain a field.
+    """
+
+    rate: Constant | StepDecay | Cosine
+    step_rows: Annotated[int, Meta(ge=1, le=1 << 16)]
+
+    def multiplier(self, epoch: int, epochs: int, within: float = 0.0) -> float:
+        return self.rate.multiplier(epoch, epochs, within)
+
+
 RateSchedule = Constant | StepDecay | Cosine | WarmupLinear
 # Those that a layer list may use.
 SCHEDULES: dict[str, type[RateSchedule]] = {"constant": Constant, "step": StepDecay, "cosine": Cosine}

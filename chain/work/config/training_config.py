@@ -9,7 +9,7 @@ from msgspec import Meta
 from chain.codec import U16, Record
 from chain.errors import Invalid, Reason, require
 from chain.work.config.optimizers import OPTIMIZERS, Optimizer
-from chain.work.config.schedules import SCHEDULES, RateSchedule
+from chain.work.config.schedules import SCHEDULES, RateSchedule, SeveralSteps
 from chain.work.graph.sizes import LENGTH
 from chain.work.layers import LAYERS, GraphModel, Layer, QuantileBins
 from chain.work.layers.base import Shape, describe_shape
@@ -18,8 +18,8 @@ from chain.work.numerics.metrics import LATER_METRICS, MetricName
 # The versions of the arithmetic. A layer list computes by the first, and a graph by the second.
 ARITHMETIC_VERSION = 1
 GRAPH_ARITHMETIC = 2
-# The first, with quantile bins and class weights added.
-TABLE_ARITHMETIC = 3
+# The first, with quantile bins, class weights and several steps in an iteration added.
+EXTENDED_ARITHMETIC = 3
 # The newest graph format that each arithmetic of graphs admits. A released entry never changes.
 GRAPH_VERSIONS = {2: 1}
 MAX_LAYERS = 128
@@ -54,7 +54,7 @@ class TrainingConfig(Record, frozen=True):
     loss: Literal[LossName, "next_token"] | WeightedLoss
     initializer: Initializer
     optimizer: Optimizer
-    schedule: RateSchedule
+    schedule: RateSchedule | SeveralSteps
     # The paper's threshold: a weight enters a message map when its residual is beyond this.
     tau: Annotated[float, Meta(ge=1e-12, le=MAX_TAU)]
     # Whether products quantize their operands to 8 bits (standard) or 16 (high).
@@ -70,6 +70,21 @@ class TrainingConfig(Record, frozen=True):
     @property
     def bins(self) -> QuantileBins | None:
         return self.layers[0] if isinstance(self.layers[0], QuantileBins) else None
+
+    @property
+    def rate_schedule(self) -> RateSchedule:
+        return self.schedule.rate if isinstance(self.schedule, SeveralSteps) else self.schedule
+
+    @property
+    def step_rows(self) -> int | None:
+        """The rows of one optimiser step, or None if an iteration's batch is all one step."""
+        if model := self.graph_model:
+            return model.step_rows
+        return self.schedule.step_rows if isinstance(self.schedule, SeveralSteps) else None
+
+    def count_steps(self, rows: int) -> int:
+        """The optimiser steps in an iteration of so many rows."""
+        return -(-rows // (self.step_rows or rows))
 
     @property
     def loss_name(self) -> Literal[LossName, "next_token"]:
@@ -123,24 +138,28 @@ class TrainingConfig(Record, frozen=True):
 
     def check(self) -> None:
         _require(
-            self.arithmetic in (ARITHMETIC_VERSION, *GRAPH_VERSIONS, TABLE_ARITHMETIC),
+            self.arithmetic in (ARITHMETIC_VERSION, *GRAPH_VERSIONS, EXTENDED_ARITHMETIC),
             f"the task uses arithmetic version {self.arithmetic}, and this release computes versions "
-            f"{ARITHMETIC_VERSION} to {TABLE_ARITHMETIC}",
+            f"{ARITHMETIC_VERSION} to {EXTENDED_ARITHMETIC}",
         )
         _check_fields(self)
         if self.arithmetic in GRAPH_VERSIONS:
             _check_graph_config(self)
             return
         # The first arithmetic must not grow, or chains that refused these as malformed would now accept them.
-        is_grown = self.bins is not None or bool(self.class_weights)
+        is_grown = (
+            self.bins is not None or bool(self.class_weights) or isinstance(self.schedule, SeveralSteps)
+        )
         _require(
-            self.arithmetic == TABLE_ARITHMETIC or not is_grown,
-            "bins and class weights need the arithmetic of tables",
+            self.arithmetic == EXTENDED_ARITHMETIC or not is_grown,
+            "bins, class weights and several steps need the extended arithmetic",
         )
         later_layers = self.layers[1:]
         _require(not any(isinstance(it, QuantileBins) for it in later_layers), "bins must be the first layer")
         is_listed = all(layer.kind() in LAYERS for layer in (later_layers if self.bins else self.layers))
-        is_known = type(self.optimizer) in OPTIMIZERS.values() and type(self.schedule) in SCHEDULES.values()
+        is_known = (
+            type(self.optimizer) in OPTIMIZERS.values() and type(self.rate_schedule) in SCHEDULES.values()
+        )
         _require(is_listed and is_known, "graphs, AdamW and warm-up need the arithmetic of graphs")
         _require(
             len(self.input_shape) != 2,
@@ -166,6 +185,7 @@ def _check_fields(config: TrainingConfig) -> None:
     for position, layer in enumerate(config.layers, 1):
         _check_bounds(f"layer {position} ({layer.kind()})", layer)
     _check_bounds("the optimizer", config.optimizer)
+    _check_bounds("the schedule", config.rate_schedule)
     _check_bounds("the schedule", config.schedule)
     if isinstance(config.loss, WeightedLoss):
         _check_bounds("the loss", config.loss)
@@ -232,6 +252,7 @@ def _check_graph_config(config: TrainingConfig) -> None:
         graph.version <= GRAPH_VERSIONS[config.arithmetic],
         f"arithmetic {config.arithmetic} has no graphs of version {graph.version}",
     )
+    _require(config.schedule is config.rate_schedule, "a graph states the rows of a step itself")
     _require(count > 0, "the model has no weights to train")
     _require(
         count <= MAX_PARAMETERS,

@@ -1,12 +1,18 @@
-"""Training a layer list: one optimiser step in an iteration, by the fused steps of the first arithmetic."""
+"""Training a layer list: the optimiser steps of an iteration, by the fused steps of the first arithmetic."""
+
+from collections.abc import Sequence
 
 from chain.work.layers import WeightGroup
 from chain.work.model.layer_runner import LayerRunner
 from chain.work.model.parameters import initial_weights
+from chain.work.numerics.divergence import RESIDUAL_LIMIT, RESIDUAL_RUNAWAY, Diverged
 from chain.work.numerics.quantized import Factors
 from chain.work.numerics.rows import Rows
 from chain.work.numerics.state import MinerState
 from chain.work.training.engine import Engine, GroupSlice, IterationPosition, check_loss
+
+# A threshold that no sound residual reaches, for a step that adds to it but sends nothing.
+_UNREACHED_TAU = 1e38
 
 
 class LayerEngine(Engine):
@@ -25,20 +31,42 @@ class LayerEngine(Engine):
     def _train(
         self, state: MinerState, batch: Rows, step: IterationPosition
     ) -> tuple[bytes, float, float, float]:
+        """Each step starts where the earlier ones will take the weights, though only the last one sends."""
+        size, tau = self.config.step_rows, self.config.tau
+        noise_key = (self.seed, step.miner, step.iteration)
+        if size is None:
+            return self._take_step(state, batch, noise_key, step, tau)
+        message_map, peak, loss_sum, hit_sum = b"", 0.0, 0.0, 0.0
+        for start in range(0, len(batch), size):
+            rows, threshold = (
+                batch[start : start + size],
+                tau if start + size >= len(batch) else _UNREACHED_TAU,
+            )
+            message_map, peak, loss, accuracy = self._take_step(
+                state, rows, (*noise_key, start), step, threshold
+            )
+            if not peak <= RESIDUAL_LIMIT * tau:
+                raise Diverged(RESIDUAL_RUNAWAY)
+            loss_sum, hit_sum = loss_sum + loss * len(rows), hit_sum + accuracy * len(rows)
+        return message_map, peak, loss_sum / len(batch), hit_sum / len(batch)
+
+    def _take_step(
+        self, state: MinerState, batch: Rows, noise_key: Sequence[object], step: IterationPosition, tau: float
+    ) -> tuple[bytes, float, float, float]:
         runner, rate = self._runner, self.config.optimizer.learning_rate
         matrices = runner.round_ahead(self._origin, state.tally, rate * self.config.tau, state.residual, rate)
-        outputs, tape = runner.forward(batch.features, (self.seed, step.miner, step.iteration), matrices)
+        outputs, tape = runner.forward(batch.features, noise_key, matrices)
         loss, accuracy, gradient = runner.score(outputs, batch.targets)
         check_loss(loss)
         factors = runner.executor.backward(tape, gradient, self._is_plain_descent)
         # Draining can then reuse their memory.
         del matrices, outputs, gradient
-        return *self._drain(state, factors, step), loss, accuracy
+        return *self._drain(state, factors, step, tau), loss, accuracy
 
     def _drain(
-        self, state: MinerState, factors: list[Factors], step: IterationPosition
+        self, state: MinerState, factors: list[Factors], step: IterationPosition, tau: float
     ) -> tuple[bytes, float]:
-        backend, tau = self.backend, self.config.tau
+        backend = self.backend
         multiplier = self.config.schedule.multiplier(step.epoch, step.epochs)
         if self._is_plain_descent:
             state.steps += 1

@@ -60,6 +60,11 @@ class PilotRun:
     constant_loss: float
     has_diverged: bool
 
+    @property
+    def drift(self) -> float:
+        """How far the fastest hundredth of the residuals go in a step. Later in training it is less."""
+        return float(np.quantile(abs(self.directions.mean(axis=0)), 0.99))
+
 
 def run_pilot(
     config: TrainingConfig,

@@ -140,8 +140,8 @@ def test_a_bin_that_reads_another_column_is_refused():
 @pytest.mark.parametrize(
     ("config", "message"),
     [
-        (make_config(BINS, Dense(3)), "arithmetic of tables"),
-        (make_config(loss=WEIGHTED), "arithmetic of tables"),
+        (make_config(BINS, Dense(3)), "extended arithmetic"),
+        (make_config(loss=WEIGHTED), "extended arithmetic"),
         (make_table_config(Dense(12), BINS, Dense(3)), "must be the first"),
         (make_table_config(BINS, Dense(3), input_shape=IMAGE), "flat row of 12"),
         (make_table_config(QuantileBins((0,) * 12), Dense(3)), "unusable counts"),
