@@ -50,6 +50,8 @@ class Hosts:
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "",
             "RAY_enable_worker_prestart": "0",
+            # Ray never gives a silent machine up, so whatever would wait for that waits for ever.
+            "RAY_health_check_failure_threshold": "1000000",
         }
         self._inits = [self._boot() for _ in range(count)]
         self._pids = [psutil.Process(init.pid).children()[0].pid for init in self._inits]

@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import time
 from contextlib import closing
 from importlib.util import find_spec
 
@@ -25,14 +24,16 @@ for _ in range(2):
     with pouw.Network.start(4, address=sys.argv[1], home="home") as network:
         print(json.dumps(network.status()["nodes"]), flush=True)
 """
-TRAIN = """
-import json, sys
+WAIT = """
+import contextlib, sys
 import pouw_ray as pouw
 
 with pouw.Network.start(address=sys.argv[1]) as network:
-    job = network.submit(pouw.Dataset.digits(), pouw.Task.from_dict({"stop": {"epochs": 3}}))
-    job.wait(on_status=lambda status: print(status["phase"], status["iterations"], flush=True))
-    print(json.dumps(job.result().to_dict()["backends"]), flush=True)
+    job = network.submit(pouw.Dataset.digits())
+    input("submitted\\n")
+    with contextlib.suppress(TimeoutError):
+        job.wait(timeout=6)
+    print(sum(not node["is_up"] for node in network.status()["nodes"]), flush=True)
 """
 
 
@@ -62,20 +63,14 @@ def test_nodes_return_to_their_machines_and_each_miner_has_its_own_gpu(hosts):
         assert all("CuPy is not installed" in it["gpu_error"] for it in holders)
 
 
-def test_a_program_ends_within_seconds_of_its_task_though_a_worker_was_lost(hosts):
-    for host in range(3):
+def test_a_program_that_has_lost_a_worker_ends_without_waiting_for_ray_to_give_it_up(hosts):
+    for host in range(2):
         hosts.start_ray(host, "--num-cpus=2")
-    with hosts.start(0, "-c", TRAIN, hosts.head, stdout=subprocess.PIPE) as driver:
-        assert any(line.startswith("training") and int(line.split()[1]) for line in driver.stdout)
-        print("UNPLUG", time.ctime(), flush=True)
-        hosts.unplug(2)
-        assert any(line.startswith("done") for line in driver.stdout)
-        print("DONE", time.ctime(), flush=True)
-        done_at = time.monotonic()
-        backends = json.loads(driver.stdout.readline())
-        print("RESULT", time.monotonic() - done_at)
-    print("EXIT", time.monotonic() - done_at)
+    driver = hosts.start(0, "-c", WAIT, hosts.head, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    assert driver.stdout.readline() == "submitted\n"
+    hosts.unplug(1)
+    print(file=driver.stdin, flush=True)
+    assert int(driver.stdout.readline()) >= 6
+    # Less than an errand on the lost machine would be waited for.
+    driver.communicate(timeout=15)
     assert driver.returncode == 0
-    assert list(backends.values()) == [["numpy"]] * 2
-    # Ray gives a silent machine up only after about a minute.
-    assert time.monotonic() - done_at < 20
