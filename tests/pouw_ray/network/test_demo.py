@@ -17,6 +17,7 @@ from actors.runtime.store import LmdbStore
 from benchmarks.hardware import OTHER_HARDWARE
 from chain.crypto.hashes import hash_bulk
 from chain.ledger.state.tables import COINS
+from chain.work.backends import BACKEND_NAMES
 from pouw_ray.cli.inputs import save_result
 from pouw_ray.result.audit import audit_result
 from tests.pouw_ray.processes import DIGITS, pouw, pouw_json
@@ -63,6 +64,8 @@ def test_it_learns_and_reports_what_it_did(demo):
     assert summary["audits"] >= 2 * 3
     assert 0 < summary["replayed_share"] < 1
     assert (summary["slashed"], summary["dismissed"], summary["halt"]) == ([], [], None)
+    assert sorted(summary["backends"]) == ["miner-0", "miner-1", "miner-2"]
+    assert all(len(names) == 1 and names[0] in BACKEND_NAMES for names in summary["backends"].values())
     assert find_lost_keys({"demo": summary}) == {}
     assert re.search(r"training: epoch \d+/25 .* height \d+", demo.stderr)
 
