@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from chain.work import ACTIVATIONS, LAYERS, Layer
+from chain.work import ACTIVATIONS, LAYERS, MAX_LAYERS, Layer
 from pouw_ray.errors import InputError
 from pouw_ray.task.section import Section, choose
 
@@ -34,6 +34,11 @@ def parse_layers(entries: Sequence[object], source: str) -> LayerList:
         expanded = _expand(name, Section(options, f"{source}: {origin}"))
         layers += expanded
         origins += [origin] * len(expanded)
+    if len(layers) > MAX_LAYERS:
+        raise InputError(
+            f"{source} has {len(layers):,} layers, counting activations, and the limit is {MAX_LAYERS}; "
+            "remove some"
+        )
     return LayerList(tuple(layers), tuple(origins))
 
 

@@ -43,6 +43,10 @@ Weight = Annotated[float, Meta(ge=1e-3, le=1e6)]
 Rank = Annotated[int, Meta(ge=0, le=1024)]
 ALL_OPTIMIZERS: dict[str, type[Optimizer]] = {**OPTIMIZERS, "adamw": AdamW}
 ALL_SCHEDULES: dict[str, type[RateSchedule]] = {**SCHEDULES, "warmup_linear": WarmupLinear}
+_DATA_KEYS = (
+    *("target", "labels", "text", "kind", "ignore", "categorical", "dates", "missing"),
+    *("encoding", "delimiter", "decimal", "header", "sheet"),
+)
 _SECTIONS = ("model", "optimizer", "schedule", "stop", "validation", "class_weights")
 # By this key, editors find the schema of a JSON file.
 SCHEMA_KEY = "$schema"
@@ -169,6 +173,11 @@ class Settings:
 
 def parse_settings(document: object, source: str, module: "torch.nn.Module | None" = None) -> Settings:
     section = Section(document, source)
+    for key in _DATA_KEYS:
+        if key in section.values:
+            raise InputError(
+                f"{source}: {key} is about the data; remove it, and give --{key}, or {key}= to Dataset.read"
+            )
     top = section.build(TopKeys, [*_SECTIONS, SCHEMA_KEY])
     given = {key: value for key, value in section.values.items() if value is not None}
     model_section = Section(given.get("model"), f"{source}: model")

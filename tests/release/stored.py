@@ -49,6 +49,7 @@ STORED = {
     **_name_tables("verifier", [_LAST_VOTE]),
     "replica B": _FIRST_RULES.block_type,
     "participant S~": int,
+    "miner K": tuple[str, ...],
     "miner SP": HistoryCursor,
     "miner SRM": ItRes,
     "miner SRS": SavedState,

@@ -11,8 +11,9 @@ Start at `recording.py`, which applies one slot from top to bottom. It calls on 
 - `resolutions.py` applies the supervisors' votes, such as that a worker is offline.
 - `rollback.py` goes back after a conviction, and `pace.py` gives a slow miner's turns to the others.
 
-`work_log.py` is the part of the task state by which the ledger pays, and `unchecked_work.py` says what it may
-not pay yet. `notarising.py` has what the notaries check before they countersign a slot.
+`work_log.py` is the part of the task state by which the ledger pays. `ballot_counts.py` adds the supervisors'
+work to it, and `unchecked_work.py` says what may not be paid yet. `notarising.py` has what the notaries check
+before they countersign a slot.
 
 `archive.py` holds a sealed history for those who only read it. `map_compression.py` shortens large message
 maps for sending and storing.

@@ -4,7 +4,6 @@ from collections import ChainMap, Counter
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field
-from statistics import median_low
 from typing import Self
 
 from msgspec.structs import replace
@@ -13,6 +12,7 @@ from chain.codec import ZERO_HASH
 from chain.crypto.signed import Signed
 from chain.errors import Invalid, Reason, require
 from chain.params import Params
+from chain.task.history.ballot_counts import count_ballots
 from chain.task.history.events import BallotStub, Finding
 from chain.task.history.messages import MAX_APPLIED, ItRes, SignedIteration, follows, resolve_span
 from chain.task.history.pace import PaceWatch
@@ -232,7 +232,8 @@ class History:
             )
         self.task_state = replace(self.task_state, members=tuple(members))
         if self.task_state.work_log and self.entries:
-            self._log_work()
+            entries = tuple(self.find_track(index).count for index in range(len(members)))
+            self.task_state = count_ballots(self.task_state.with_work(entries=entries), self.stubs)
             self._watch_pace()
         self._advance()
         self._log_unchecked(body)
@@ -247,21 +248,6 @@ class History:
             entry_count=len(self.entries),
             task_state_hash=self.task_state.hash,
         )
-
-    def _log_work(self) -> None:
-        """Count the slot's entries and ballots, and set the clock by the median of those ballots."""
-        task_state, stubs = self.task_state, self.stubs.values()
-        task_state = task_state.with_work(
-            entries=tuple(self.find_track(index).count for index in range(len(task_state.members)))
-        )
-        if (log := task_state.work_log) and stubs:
-            task_state = task_state.with_work(
-                balloted_slots=log.balloted_slots + 1,
-                ballots=tuple(sorted((Counter(dict(log.ballots)) + Counter(self.stubs.keys())).items())),
-                first_ms=log.first_ms or median_low(stub.first_ms for stub in stubs),
-                last_ms=max(log.last_ms, median_low(stub.last_ms for stub in stubs)),
-            )
-        self.task_state = task_state
 
     def _log_unchecked(self, body: SlotBody) -> None:
         if self.task_state.work_log:

@@ -223,3 +223,15 @@ def test_the_default_model_finds_a_threshold_in_a_column_with_a_long_tail(train)
     keys = {"stop": {"epochs": 20}}
     assert train(Task.from_dict(keys), dataset, lag=1)[1]["accuracy"] > 0.9
     assert train(Task.from_dict(keys | {"model": {"bins": 0}}), dataset, lag=1)[1]["accuracy"] < 0.8
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"target": "y"}, "give --target"),
+        ({"model": {"layers": [{"dense": {"units": 2}}] * 130}}, "has 130 layers.*the limit is 128"),
+    ],
+)
+def test_a_refusal_names_its_cause(keys, message):
+    with pytest.raises(InputError, match=message):
+        Task.from_dict(keys)
