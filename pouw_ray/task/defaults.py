@@ -63,7 +63,9 @@ def choose_table_model(rows: int, classes: int) -> TableModel:
     if rows < _SMALL_ROWS:
         return TableModel((128, 64), 0.2, 0.001, 0.0)
     if rows < _LARGE_ROWS:
-        return TableModel((384,), 0.25, 0.001 if classes else 0.003, 0.0001)
+        # A target of two classes says the least about each row, and is the soonest memorised.
+        units, dropout = (256, 0.5) if classes == 2 else (384, 0.25)
+        return TableModel((units,), dropout, 0.003, 0.0001)
     return TableModel((256, 128), 0.1, 0.001, 0.0)
 
 
@@ -75,13 +77,14 @@ def choose_bins(features: NDArray[Any], most: int | None) -> QuantileBins | None
     if most == 0 or features.ndim != 2 or (most is None and features.shape[1] > _MOST_BINNED_INPUTS):
         return None
     gaps = [max(len(np.unique(column[np.isfinite(column)])) - 1, 1) for column in features.T]
-    numeric = sum(count > 1 for count in gaps)
-    if most is None:
-        # Many numeric columns are pixels or an embedding, in which no one threshold means much.
-        if not 0 < numeric <= _FEW_FEATURES:
-            return None
-        most = min(max(len(features) // _ROWS_PER_BIN, _FEWEST_BINS), _MOST_BINS, _BINS_IN_ALL // numeric)
-    return QuantileBins(tuple(min(count, most) for count in gaps))
+    if most is not None:
+        return QuantileBins(tuple(min(count, most) for count in gaps))
+    # Many numeric columns are pixels or an embedding, in which no one threshold means much.
+    if not 0 < (numeric := sum(count > 1 for count in gaps)) <= _FEW_FEATURES:
+        return None
+    usual = min(max(len(features) // _ROWS_PER_BIN, _FEWEST_BINS), _MOST_BINS, _BINS_IN_ALL // numeric)
+    # Where a column has few values, such as tariffs, each may mean something of its own.
+    return QuantileBins(tuple(count if count <= 2 * usual else usual for count in gaps))
 
 
 def choose_layers(

@@ -183,9 +183,9 @@ def test_the_demo_learns_the_digits_despite_stale_updates(train, seed):
 
 def test_a_table_gets_bins_for_its_numbers_and_keeps_its_best_epoch():
     rows = np.arange(600)
-    features = np.stack([rows * 0.1, rows % 2, rows % 4, rows * 0, np.where(rows % 3, np.nan, 1)], axis=1)
+    features = np.stack([rows * 0.1, rows % 2, rows % 20, rows * 0, np.where(rows % 3, np.nan, 1)], axis=1)
     definition = define(Dataset.from_arrays(features, rows % 3))
-    assert definition.config.bins.counts == (12, 1, 3, 1, 1)
+    assert definition.config.bins.counts == (12, 1, 19, 1, 1)
     assert (definition.config.arithmetic, definition.stop.patience) == (3, "unlimited")
 
 
