@@ -172,11 +172,8 @@ class Job:
         namer = NodeNamer(deployment.read_nodes(), deployment.home)
         memo = decode_memo(job.memo)
         rules = RULEBOOK.find(self._read(Client.read_rules_version, self._key))
-        result = assemble_result(
-            deployment.genesis, rules, namer, task, slots, model, memo, self._fetch_extras(task)
-        )
-        result._summary["backends"] = self._ask_backends(task)
-        return result
+        extras, backends = self._fetch_extras(task), self._ask_backends(task)
+        return assemble_result(deployment.genesis, rules, namer, task, slots, model, memo, extras, backends)
 
     def _ask_backends(self, task: TaskRecord) -> dict[str, list[str]]:
         """By the miners' own word, since all back ends give the same bits. One that is away is left out."""

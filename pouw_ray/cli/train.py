@@ -121,6 +121,7 @@ def _list_figures(it: dict[str, Any]) -> dict[str, Any]:
     from pouw_ray.formatting.money import format_coins
 
     traffic = it["update_bytes"] / max(it["dense_bytes"], 1)
+    backends = sorted({name for names in it.get("backends", {}).values() for name in names})
     discarded = f"{it['discarded_iterations']:,} iterations were discarded after a conviction"
     kept = f"that of epoch {it['delivered_epoch']}, which did best on validation"
     return {
@@ -132,6 +133,7 @@ def _list_figures(it: dict[str, Any]) -> dict[str, Any]:
         **({"Delivered": kept} if it["delivered_epoch"] < it["epochs"] else {}),
         **({"Ended early": HALTS[it["halt"]]} if it["halt"] else {}),
         **({"Rolled back": discarded} if it["rollbacks"] else {}),
+        **({"Back ends": ", ".join(backends)} if backends else {}),
         "Traffic": f"{traffic:.2%} of what dense gradients would take",
         "Proof": f"{it['blocks']} verified blocks mined from it, {it['audits']} iterations audited",
         "Replayed": f"{share(it['replayed_share'])} of the iterations, with {it['assurance']} assurance",

@@ -207,6 +207,7 @@ def assemble_result(
     model: Model,
     memo: JobMemo,
     extras: ReportExtras,
+    backends: dict[str, list[str]],
 ) -> Result:
     if task.conclusion is None:
         raise ValueError("only an evaluated task has a result")
@@ -223,6 +224,7 @@ def assemble_result(
         **summarise(history_file),
         **describe_settlement(namer, task),
         "names": {format_address(seat.node): namer.name(seat.node) for seat in task.seats},
+        "backends": backends,
         "labels_path": memo.labels_path,
         "model_file_hash": hash_bulk(delivered.encode()).hex(),
         "history_file_hash": hash_bulk(history).hex(),

@@ -1,10 +1,6 @@
-"""How much memory a task takes when all its roles run on one machine, and how much this machine has."""
+"""How much memory a task takes when all its roles run on one machine."""
 
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
-
+from actors.runtime.memory import measure_memory
 from chain.task.spec.definition import TaskDefinition
 from pouw_ray.errors import InputError
 
@@ -18,7 +14,6 @@ _COPIES_OF_TRAINED = 6
 _OTHER_DATA_HOLDERS = 4
 # A graph's peak is an upper bound. Published models have used from half of it to nine tenths.
 _SHARE_OF_PEAK = 0.7
-_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def estimate_memory(definition: TaskDefinition, replayers: int, with_network: bool = True) -> int:
@@ -37,30 +32,9 @@ def estimate_memory(definition: TaskDefinition, replayers: int, with_network: bo
 
 
 def check_memory(needed_bytes: int, purpose: str, cure: str) -> None:
-    free_bytes = measure_free_memory()
+    free_bytes = measure_memory().free_bytes
     if needed_bytes > free_bytes:
         raise InputError(
             f"{purpose} needs about {needed_bytes / 1e9:.1f} GB of memory, "
             f"and {free_bytes / 1e9:.1f} GB are free; {cure}"
         )
-
-
-def measure_free_memory() -> int:
-    """In bytes. A container's limit does not show in the machine's own figures."""
-    free = [int(psutil.virtual_memory().available)]
-    groups = [(folder, "memory.max", "anon") for folder in _list_own_cgroups()]
-    for folder, limit, used in [*groups, (_CGROUPS / "memory", "memory.limit_in_bytes", "total_rss")]:
-        # The limit may be the word "max". Cached files do not count as used, since they give way.
-        with suppress(OSError, ValueError, KeyError):
-            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            free.append(int((folder / limit).read_text()) - int(counts[used]))
-    return max(min(free), 0)
-
-
-def _list_own_cgroups() -> list[Path]:
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            if line.startswith("0::/"):
-                own = Path(line.removeprefix("0::/"))
-                return [_CGROUPS / each for each in (own, *own.parents)]
-    return [_CGROUPS]

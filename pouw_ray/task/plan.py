@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec.structs import asdict
 
+from actors.runtime.memory import measure_memory
 from chain.params import Params
 from chain.task.spec.definition import TaskDefinition
 from chain.task.spec.pricing import compute_burn, count_covered_iterations, count_most_iterations
@@ -12,7 +13,7 @@ from chain.work import Optimizer, RateSchedule
 from pouw_ray.formatting.money import to_coins
 from pouw_ray.pretrained.provenance import GROUP_OF_HEAD
 from pouw_ray.task.fees import compute_covering_fee
-from pouw_ray.task.memory import estimate_memory, measure_free_memory
+from pouw_ray.task.memory import estimate_memory
 from pouw_ray.task.submission import Submission
 
 # Starting the network, drawing workers, evaluating and paying.
@@ -54,7 +55,7 @@ def describe_plan(params: Params, submission: Submission) -> dict[str, Any]:
         "miners": definition.miners,
         "expected_seconds": round(_FIXED_SECONDS + seconds * crowding),
         "memory_bytes": estimate_memory(definition, params.verifiers),
-        "free_memory_bytes": measure_free_memory(),
+        "free_memory_bytes": measure_memory().free_bytes,
         **price,
         "warnings": list(submission.defined.warnings),
     }

@@ -8,6 +8,7 @@ import pytest
 from torch import nn
 from typer.testing import CliRunner
 
+from actors.runtime.memory import Memory
 from chain.params import LOCAL
 from pouw_ray import Dataset, InputError, Task
 from pouw_ray.cli import app
@@ -173,19 +174,12 @@ def test_a_models_own_code_never_runs(bert, reviews, tmp_path):
 
 
 def test_too_little_memory_is_refused(bert, reviews, monkeypatch):
-    monkeypatch.setattr(memory, "measure_free_memory", lambda: 1_000_000_000)
+    monkeypatch.setattr(memory, "measure_memory", lambda: Memory(1_000_000_000, 1_000_000_000))
     where = Circumstances(checks_memory=True, starts_network=True)
     with pytest.raises(
         InputError, match=r"needs about 1\.\d GB of memory, and 1.0 GB are free; lower batch_size"
     ):
         Task.from_pretrained(bert).define(Dataset.read(reviews), None, 0, where)
-
-
-def test_a_containers_limit_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    (tmp_path / "memory.max").write_text("5000\n")
-    (tmp_path / "memory.stat").write_text("anon 2000\nfile 2500\n")
-    assert memory.measure_free_memory() == 3000
 
 
 def test_the_seed_always_gives_the_same_weights():
