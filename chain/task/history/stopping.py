@@ -18,7 +18,7 @@ from chain.task.spec.definition import PPM, TaskDefinition
 from chain.task.spec.schedule import BatchSchedule
 from chain.work import higher_is_better
 
-# An earlier epoch that is ahead by more than this always beats the last.
+# An earlier epoch that is ahead by more than this, and by more than one row, always beats the last.
 _LARGEST_NOISE = 0.01
 
 
@@ -75,7 +75,9 @@ def _is_new_best(definition: TaskDefinition, epochs: int, score: float | None, b
 def _estimate_noise(definition: TaskDefinition, share: float) -> float:
     """The standard error of a share of the validation rows. A miner may have reported any number."""
     rows = definition.data.rows * (PPM - definition.test_fraction_ppm) * definition.validation_ppm // PPM**2
-    return min(math.sqrt(max(share * (1 - share), 0.0) / max(rows, 1)), _LARGEST_NOISE)
+    error = math.sqrt(max(share * (1 - share), 0.0) / max(rows, 1))
+    # One row is always noise. Validation takes whole batches, so their count is only roughly this.
+    return max(min(error, _LARGEST_NOISE), 1.5 / max(rows, 1))
 
 
 def finish_run(

@@ -104,7 +104,8 @@ def test_the_standing_task_starts_again_with_all_its_miners(write):
     ("metric", "scores", "delivered"),
     [
         ("accuracy", (0.5, 0.9, 0.895, 0.8), RunSummary(2, 0.9)),
-        ("accuracy", (1.0, 0.5, 1.0, 0.999), RunSummary(3, 1.0)),
+        ("accuracy", (1.0, 0.5, 1.0, 0.98), RunSummary(3, 1.0)),
+        ("accuracy", (1.0, 0.5, 0.5, 0.992), RunSummary(4, 0.992)),
         ("accuracy", (0.9, 0.5, 0.5, 0.895), RunSummary(4, 0.895)),
         ("accuracy", (1e300, 0.5, 0.5, 0.5), RunSummary(1, 1e300)),
         ("loss", (0.5, 0.4, 0.6, 0.401), RunSummary(2, 0.4)),
