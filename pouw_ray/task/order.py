@@ -107,7 +107,9 @@ def define_layer_list(
     batches = settings.top.batches_per_iteration or _choose_batches_per_iteration(settings, definition, pilot)
     if batches > 1:
         config = replace(
-            config, schedule=SeveralSteps(config.schedule, pace.batch_size), arithmetic=EXTENDED_ARITHMETIC
+            config,
+            schedule=SeveralSteps(config.rate_schedule, pace.batch_size),
+            arithmetic=EXTENDED_ARITHMETIC,
         )
         definition = check_decoded(replace(definition, config=config, batch_size=batches * pace.batch_size))
     notes, warnings = (dataset.summary, *dataset.notes), forecast.check_layer_list(definition, pilot, has_tau)

@@ -39,13 +39,16 @@ KNOWN_ADDITIONS = {
     "ItRes.carried_map": {"deflate"},
     "Motion.kind": {"add_auditor", "drop_auditor"},
     "Signed.body": {"ballot_stub", "stop"},
+    # A Literal that joins a union has no tag.
+    "StopRule.patience": {None},
     "Suspicion.cause": {"tally"},
+    "TaskDefinition.metrics": {"auc", "balanced_accuracy"},
     "TaskDefinition.safeguards": {"full_assurance"},
     "TaskState.work": {WorkLog.__struct_config__.tag},
-    "TrainingConfig.layers": {"graph"},
-    "TrainingConfig.loss": {"next_token"},
+    "TrainingConfig.layers": {"graph", "quantile_bins"},
+    "TrainingConfig.loss": {"next_token", "weighted"},
     "TrainingConfig.optimizer": {"adamw"},
-    "TrainingConfig.schedule": {"warmup_linear"},
+    "TrainingConfig.schedule": {"several_steps", "warmup_linear"},
 }
 LATER_TASK_STATES = [{"work": WorkLog((), step_limit=1)}, {"inquiries": (Inquiry(0, 1, ZERO_HASH, "tally"),)}]
 

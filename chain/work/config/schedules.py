@@ -53,6 +53,11 @@ class WarmupLinear(Record, frozen=True, tag="warmup_linear"):
         return progress / self.warmup if progress < self.warmup else (1.0 - progress) / (1.0 - self.warmup)
 
 
+RateSchedule = Constant | StepDecay | Cosine | WarmupLinear
+# Those that a layer list may use.
+SCHEDULES: dict[str, type[RateSchedule]] = {"constant": Constant, "step": StepDecay, "cosine": Cosine}
+
+
 class SeveralSteps(Record, frozen=True, tag="several_steps"):
     """The schedule of a layer list whose iteration takes several optimiser steps before it sends a message.
 
@@ -60,13 +65,8 @@ class SeveralSteps(Record, frozen=True, tag="several_steps"):
     gain a field.
     """
 
-    rate: Constant | StepDecay | Cosine
+    rate: RateSchedule
     step_rows: Annotated[int, Meta(ge=1, le=1 << 16)]
 
     def multiplier(self, epoch: int, epochs: int, within: float = 0.0) -> float:
         return self.rate.multiplier(epoch, epochs, within)
-
-
-RateSchedule = Constant | StepDecay | Cosine | WarmupLinear
-# Those that a layer list may use.
-SCHEDULES: dict[str, type[RateSchedule]] = {"constant": Constant, "step": StepDecay, "cosine": Cosine}
