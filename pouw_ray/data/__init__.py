@@ -8,6 +8,7 @@ Start at `dataset.py`, the public class, and `reading.py`, which leads a file th
   which `arrays.py` checks, or a raw table (`table.py`) whose text lies in Arrow's memory (`strings.py`).
 - Text is decoded by `code_pages.py`, and cut into cells with `delimiters.py` and `quotes.py`. `lines.py`
   finds the rows among the lines: `preamble.py` and `header.py` what is above them, `totals.py` their sums.
+  `wrappings.py` takes off unusual quotes, and `row_labels.py` knows an index and the names of groups.
 - `survey.py` decides what each column is, with `column.py` and `column_types.py`. `cells.py` reads one
   cell, `amounts.py` a number as people write it, `dates.py` a date, and `decimals.py` finds the decimal mark.
 - `encode.py` and `targets.py` turn the columns into features and targets.

@@ -20,10 +20,30 @@ _CURRENCY_CODES = (
     "MAD|MXN|MYR|NGN|NOK|NZD|PEN|PHP|PKR|PLN|QAR|RMB|RON|RUB|SAR|SEK|SGD|THB|TRY|TWD|UAH|USD|VND|ZAR"
 )
 _MONEY = rf"[A-Z]{{0,2}}[$£¥€\u0e3f\u20a0-\u20bf]|{_CURRENCY_CODES}|(?:Rs|Rp|RM|kr|Fr|zł|Kč)\.?"
+# Before a number, these would as well begin a code.
+_MONEY_AFTER = r"[円元원]|(?:\u0440\u0443\u0431|\u0440|грн|лв|Ft|TL|lei|Lei|kn|din)\.?"
 _MONEY_FIRST = re.compile(rf"(?P<sign>[-+]?) *(?P<unit>{_MONEY}) *(?P<number>[-(.,\d].*)")
 _UNIT_LAST = re.compile(
-    rf"(?P<sign>)(?P<number>-|[-+(.,\d][\d.,' ]*?\)?) *(?P<unit>{_MONEY}|(?<= )(?:sq\.? ?)?[a-z]{{2,12}}\.?)"
+    rf"(?P<sign>)(?P<number>-|[-+(.,\d][\d.,' ]*?\)?) *(?P<unit>{_MONEY}|{_MONEY_AFTER}|"
+    r"(?<= )(?:sq\.? ?)?[a-z]{2,12}\.?)"
 )
+_SCALES = {"k": 1e3, "K": 1e3, "m": 1e6, "M": 1e6, "mn": 1e6, "B": 1e9, "bn": 1e9}
+_SCALED = re.compile(rf"(?P<sum>-?(?:{_MONEY}) ?-?[\d.,]+) ?(?P<scale>{'|'.join(_SCALES)})")
+# Other spellings, and the usual one for each.
+_RESPELLINGS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in (
+        # A dash in the place of the cents is no minus.
+        (r"(?<=\d)([.,])[-\u2013\u2014]{1,2}(?![\d.,])", r"\g<1>00"),
+        (r"(?<=\d):-$", " kr"),
+        (r"^([-+]?)% ?(-?[\d.,]+)$", r"\1\2%"),
+        (r"^\(([\d.,]+)\) ?%$", r"-\1%"),
+        (r"(?<=\d) ?(?i:per ?cent|pct\.?)$", "%"),
+        (r"\$ ?(US|CA|AU|NZ)\b", r"\1$"),
+        # Japanese code pages have the yen in the place of the backslash.
+        (r"^(-?)\\(?=[\d,]+$)", r"\1¥"),
+    )
+]
 _SINGULARS = {"feet": "foot", "inches": "inch", "boxes": "box", "children": "child", "people": "person"}
 # Groups are of three digits, but of two further left in India.
 _DIGITS = {
@@ -47,7 +67,14 @@ def read_amount(cell: str, mark: Mark) -> Amount | None:
 
     A percentage is read as its fraction, which is what a spreadsheet holds.
     """
-    if (amount := read_simple_amount(cell, mark)) or len(cell) > _LONGEST:
+    if len(cell) > _LONGEST or as_number(cell) is not None:
+        return read_simple_amount(cell, mark)
+    if scaled := _SCALED.fullmatch(cell):
+        amount = read_amount(scaled["sum"], mark)
+        return Amount(amount.value * _SCALES[scaled["scale"]], amount.unit) if amount else None
+    for pattern, usual in _RESPELLINGS:
+        cell = pattern.sub(usual, cell) if pattern.search(cell) else cell
+    if amount := read_simple_amount(cell, mark):
         return amount
     text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
     is_bracketed = text.startswith("(") and text.endswith(")")
@@ -63,7 +90,12 @@ def read_amount(cell: str, mark: Mark) -> Amount | None:
 
 
 def is_money(unit: str) -> bool:
-    return re.fullmatch(_MONEY, unit) is not None
+    return re.fullmatch(f"{_MONEY}|{_MONEY_AFTER}", unit) is not None
+
+
+def is_scaled(cell: str) -> bool:
+    """Whether a cell is a sum of money in thousands or millions, such as $1.5M."""
+    return _SCALED.fullmatch(cell) is not None
 
 
 def name_unit(unit: str) -> str:

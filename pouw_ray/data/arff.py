@@ -43,7 +43,7 @@ def read_arff(text: str, path: Path) -> RawTable:
         if re.search("['\"%]", rows)
         else rows
     )
-    if rows.lstrip().startswith("{"):
+    if re.search(r"^[ \t]*\{", rows, re.MULTILINE):
         check_size(str(path), rows.count("{"), len(attributes))
         defaults = [_find_default(kind) for _, kind in attributes]
         rows = "\n".join(_fill(line, defaults, path) for line in rows.split("\n"))

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 from pouw_ray.data.files import decode, find_marked_encoding
@@ -12,7 +12,7 @@ _WESTERN = "cp1252"
 # What spreadsheets write around the world. The earlier one wins a tie.
 _CODE_PAGES = (
     *(_WESTERN, "cp1250", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1254", "cp1253", "cp1255"),
-    *("cp1256", "cp1257", "cp874", "mac_roman", "cp850", "euc_jp", "koi8_r"),
+    *("cp1256", "cp1257", "cp874", "mac_roman", "cp850", "euc_jp", "koi8_r", "cp866", "cp852"),
 )
 # The letters beyond ASCII of languages whose code pages the library confuses in a few words.
 _ALPHABETS = (
@@ -23,6 +23,11 @@ _ALPHABETS = (
     ("cp1250", "ăâîşţ"),
     ("cp1250", "čćđšž"),
     ("cp1257", "āąčēėęģīįķļņšūųž"),
+    ("cp1250", "áéíóöőúüű"),
+    # Excel's "CSV (MS-DOS)" and "CSV (Macintosh)".
+    *product(("cp850", "mac_roman"), ("äöüßé",)),
+    *product(("cp850", "mac_roman"), ("åäöé", "æøåé", "àâçèéêëîïôùûœ", "áéíñóúü", "áàâãçéêíóôõú", "àèéìòù")),
+    *product(("cp852",), ("ąćęłńóśźż", "áäčďéěíĺľňóôřšťúůýž", "áéíóöőúüű")),
 )
 _BYTES_JUDGED = 1 << 16
 _CELLS_JUDGED = 500
@@ -32,8 +37,12 @@ _CELL = re.compile(rb'[^,;\t"\r\n]+')
 # Europe hardly uses, or not in that place.
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f\xa0]{4}|(?<![A-Za-z\x80-\uffff])[^\0-\x7f\xa0]{2,3}(?![A-Za-z\x80-\uffff])"
-    r"|[ðþýÐÞÝŸƒ]|ì[a-z]|[a-z][ŠŽŒÀ-Þ][a-z]"
+    r"|[ðþýÐÞÝŸƒ]|ì[a-z]|[a-z][À-Þ][a-z]|[a-z][ŠŽŒ]|[A-Z][ŠŽŒ][a-z]"
+    # Hungarian's double acute. Portuguese has this letter only before e, and Estonian has no acutes.
+    r"|\A(?=.*õ(?!e)).*[áéíóú]"
 )
+_CONSONANT = "[b-df-hj-np-tv-xzçćčďłńňřśšşťźżž]"
+_CROWDED_CONSONANT = re.compile(rf"(?<={_CONSONANT})(?![a-z]){_CONSONANT}(?={_CONSONANT})", re.IGNORECASE)
 # In no code page does a word hold a sign, other than an apostrophe or a dash.
 _SIGN_IN_A_WORD = re.compile(
     r"[^\W\d_][^\w\0-\x7f\xa0\xad\xb4\xb7\u2013\u2014\u2019\u2026\u3000-\uffff][a-z]|[a-z][¹³][a-z]|£[^\W\d]"
@@ -102,6 +111,8 @@ def _guess_code_page(content: bytes, expected: str | None) -> str | None:
     fitting = [
         name for name, letters in _ALPHABETS if name in likely and _is_written_in(texts[name], letters)
     ]
+    # Where several fit, the wrong one tends to put a consonant in the place of a vowel.
+    fitting.sort(key=lambda name: len(_CROWDED_CONSONANT.findall(texts[name])))
     ranked = [*fitting, *_rank(sample, [name for name in likely if name != _WESTERN]), _WESTERN]
     return next((name for name in ranked if _decodes(content, name)), None)
 
@@ -123,7 +134,14 @@ def _sample_cells(content: bytes) -> bytes:
 def _is_written_in(text: str, alphabet: str) -> bool:
     others = [each for each in text.lower() if each.isalpha() and not each.isascii()]
     is_latin = 2 * len(others) < sum(map(str.isalpha, text))
-    return is_latin and bool(others) and set(others) <= set(alphabet)
+    return is_latin and bool(others) and set(others) <= set(alphabet) and not _has_stray_capital(text)
+
+
+def _has_stray_capital(text: str) -> bool:
+    return any(
+        each.isupper() and not each.isascii() and before.isalpha() and (before.islower() or after.islower())
+        for before, each, after in zip(text, text[1:], text[2:] + " ", strict=False)
+    )
 
 
 def _rank(sample: bytes, names: list[str]) -> list[str]:

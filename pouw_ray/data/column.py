@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pouw_ray.data.amounts import Amount, name_unit, read_amount
+from pouw_ray.data.amounts import Amount, is_scaled, name_unit, read_amount
 from pouw_ray.data.cells import GAPS, as_number, fold, is_missing, is_missing_number, quoted, spell_number
 from pouw_ray.data.options import Mark, ReadingOptions
 from pouw_ray.data.strings import Strings
@@ -199,7 +199,7 @@ class Column:
         first, amount = self._first_amount
         gaps = [*GAPS, *self.options.missing]
         numbers = None if amount.unit else cells.convert(self._mark, gaps)
-        if numbers is None and (affixes := _AFFIXES.fullmatch(first)):
+        if numbers is None and not is_scaled(first) and (affixes := _AFFIXES.fullmatch(first)):
             numbers = cells.convert(self._mark, gaps, (affixes[1], affixes[2]))
         return numbers / 100 if numbers is not None and amount.unit == "%" else numbers
 

@@ -15,6 +15,7 @@ from pouw_ray.data.lines import Body, Lines
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.quotes import is_tidy, mend_quotes, split_lines
 from pouw_ray.data.strings import Strings
+from pouw_ray.data.wrappings import unwrap_cells, unwrap_lines
 from pouw_ray.errors import InputError
 
 EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?\s*', re.IGNORECASE)
@@ -37,11 +38,14 @@ def read_delimited(text: bytes, path: Path, options: ReadingOptions) -> Lines:
     sample = text[: _skip_lines(text, skipped + _SAMPLE_LINES)]
     if max(map(len, sample.split(b"\n"))) > MAX_LINE_BYTES:
         raise _refuse_long_line(str(path))
+    text, line_notes = (text, ()) if options.delimiter else unwrap_lines(text, sample)
+    sample = text[: _skip_lines(text, skipped + _SAMPLE_LINES)]
     delimiter = options.delimiter or (hint[1] if hint else find_delimiter(sample.decode()))
     if delimiter == " ":
         text = _squeeze_spaces(text)
     elif not delimiter.isascii():
         text, delimiter = text.replace(delimiter.encode(), _UNIT_SEPARATOR.encode()), _UNIT_SEPARATOR
+    text, cell_notes = unwrap_cells(text, sample, delimiter)
     is_simple = is_tidy(text, delimiter)
     text, notes = (text, ()) if is_simple else mend_quotes(text, delimiter)
     return Lines(
@@ -50,7 +54,7 @@ def read_delimited(text: bytes, path: Path, options: ReadingOptions) -> Lines:
         partial(_parse_body, text, delimiter, not is_simple, str(path)),
         delimiter,
         may_hold_commas=(b'"' if delimiter == "," else b",") in text,
-        notes=notes,
+        notes=(*line_notes, *cell_notes, *notes),
     )
 
 

@@ -14,6 +14,8 @@ _SHARE_OF_EVEN_LINES = 0.7
 
 def find_delimiter(sample: str) -> str:
     """A space stands for any run of spaces and tabs."""
+    # R puts a backslash before a quote within quotes.
+    sample = re.sub(r'\\"(?![,;|\t\n])', "", sample)
     is_paired = sample.count('"') % 2 == 0 or "\t" not in sample
     lines = list_bare_lines(sample) if is_paired else list(filter(str.strip, sample.split("\n")))
     lines = [line for line in lines if not line.startswith(("# ", "% ", "//"))] or lines

@@ -36,18 +36,37 @@ def read_json(text: str, path: Path, options: ReadingOptions, names: Collection[
         rows = [SourceLine(number, [_spell(cell) for cell in value]) for number, value in values]
         return gather_table(hold_lines(str(path), [row for row in rows if row.width]), options, names)
     columns: dict[str, dict[int, str]] = {}
+    order: list[str] = []
     numbers = []
     for number, record in values:
         if not isinstance(record, dict):
             raise InputError(f"{path}, {word} {number}: this is not a record in braces; {_ADVICE}")
-        for key, cell in _flatten(record):
+        cells = dict(_flatten(record))
+        if not cells.keys() <= columns.keys():
+            order = _merge_keys(order, list(cells))
+        for key, cell in cells.items():
             if _SURROGATE.search(key + cell):
                 raise InputError(f"{path}, {word} {number}: a \\u escape is half of a character; remove it")
             columns.setdefault(key, {})[number] = cell
         numbers.append(number)
         check_size(str(path), len(numbers), len(columns))
-    unpackers = [partial(_unpack, cells, numbers) for cells in columns.values()]
-    return RawTable(str(path), tuple(columns), unpackers, numbers, word, is_json=True)
+    # The last column is the target by default, and a key that few records have is hardly that.
+    if order and 2 * len(columns[order[-1]]) < len(numbers):
+        order.sort(key=lambda key: 2 * len(columns[key]) >= len(numbers))
+    unpackers = [partial(_unpack, columns[key], numbers) for key in order]
+    return RawTable(str(path), tuple(order), unpackers, numbers, word, is_json=True)
+
+
+def _merge_keys(known: list[str], keys: list[str]) -> list[str]:
+    """Put each new key before the known one that follows it in its record."""
+    before: dict[str, list[str]] = {key: [] for key in known}
+    waiting: list[str] = []
+    for key in keys:
+        if key in before:
+            before[key], waiting = waiting, []
+        else:
+            waiting.append(key)
+    return [each for key in known for each in (*before[key], key)] + waiting
 
 
 def _parse_document(text: str, path: Path) -> tuple[list[tuple[int, Any]], str]:

@@ -15,6 +15,7 @@ from pouw_ray.data.header import SourceLine, cells_below, holds_values, is_word
 from pouw_ray.data.limits import check_size
 from pouw_ray.data.options import ReadingOptions
 from pouw_ray.data.preamble import COMMENT, Preamble, read_preamble
+from pouw_ray.data.row_labels import declare_index, fill_groups
 from pouw_ray.data.strings import Strings
 from pouw_ray.data.table import RawTable
 from pouw_ray.data.totals import TOTAL_LABEL, drop_totals
@@ -108,7 +109,8 @@ def gather_table(
         omissions=tuple(omissions),
         blank_lines=blank_lines,
     )
-    return drop_totals(table, options) if may_have_totals else table
+    table = declare_index(table, preamble.header.cells) if preamble.header else table
+    return fill_groups(drop_totals(table, options)) if may_have_totals else table
 
 
 def _read_rows(lines: Lines, preamble: Preamble) -> tuple[Body, list[int], list[str]]:

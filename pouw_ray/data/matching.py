@@ -51,7 +51,10 @@ def settle_decimal(
         return options
     columns = zip(match.features, layout.column_encodings, strict=True)
     numeric = [at for at, each in columns if isinstance(each, ColumnEncoding) and each.categories is None]
-    return replace(options, decimal=find_decimal_mark(table, numeric, layout.options.decimal))
+    # A model that learnt 4.808 € as under five euros must be asked in the same terms.
+    expected = layout.options.decimal
+    points_may_group = layout.reader_version > 1 and expected == ","
+    return replace(options, decimal=find_decimal_mark(table, numeric, expected, points_may_group))
 
 
 def encode_match(

@@ -37,9 +37,11 @@ def mend_quotes(text: bytes, delimiter: str) -> tuple[bytes, tuple[str, ...]]:
     mark = re.escape(delimiter.encode())
     spaces = b"" if delimiter == " " else b" *+"
     end = rb"%b(?![^%b\n])" % (spaces, mark)
+    # In "5\" pipe", the second quote would pass for the end of a cell if spaces are the delimiter.
+    escapes = rb'"[^"\n]*\\"(?:[^"\\\n]++|\\.)*+"%b' % end
     opening = re.compile(
         rb'(?<![^%b\n])%b(?:(?P<doubled>%b)%b|(?P<escaped>"(?:[^"\\]++|\\.)*+")%b|(?P<bare>"[^%b\n]*+))'
-        % (mark, spaces, _ENCLOSED, end, end, mark)
+        % (mark, spaces, b"(?!%b)%b" % (escapes, _ENCLOSED), end, end, mark)
     )
     judge, parts, position, first_stray = _RowJudge(text, delimiter), [], 0, None
     while found := opening.search(text, position):

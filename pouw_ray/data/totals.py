@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import cache
+from itertools import islice, takewhile
 
 import msgspec
 import numpy as np
@@ -19,15 +20,25 @@ from pouw_ray.errors import InputError
 
 _TOTAL = (
     "(grand |sub-? ?|sous-)?total(s|e|es)?|sum|(zwischen|gesamt)?summe|(ins)?gesamt|somme|suma|totaal|razem|"
-    "итого|всего|合计|总计|小计|合計|小計|합계"
+    "итого|всего|合计|总计|小计|合計|小計|합계|(gesamt|teil)ergebnis|total général|total general|total geral|"
+    "(eind|sub)totaal|(genel |ara )?toplam|общий итог|celkem|yhteensä|összesen|totalt|i alt|"
+    "総計|集計|소계|총합계"
 )
 TOTAL_LABEL = re.compile(rf"({_TOTAL})\W*(\(.*\)\W*)?")
-_AVERAGE = re.compile(r"(mean|average|avg)\W*")
+_MEAN = (
+    "mean|average|avg|mittelwert|durchschnitt|moyenne|promedio|média|gemiddelde|średnia|среднее|平均值?|평균"
+)
+_AVERAGE = re.compile(rf"({_MEAN})\W*")
+_STATISTIC = re.compile(
+    rf"({_TOTAL}|{_MEAN}|(min|max)(imum)?|median|count|anzahl|sd|std?\.? ?(dev)?|variance)\W*"
+)
 # Also "East total" and "Total of all depots", but "Total Recall" too.
 _HINT = re.compile(rf"({_TOTAL})\b.{{0,40}}|.{{0,40}}\b({_TOTAL})\W*")
 _CANDIDATE = rf"(?i){_TOTAL}|^\s*$"
 _ROWS_SEARCHED = 2_000
 _LAST_ROWS = 3
+_MOST_STATISTICS = 10
+_COLUMNS_ADDED = 6
 _COLUMNS_OF_LABELS = 4
 _GROUPS_COMPARED = 50
 # In fewer rows, "average" may well be a category.
@@ -64,10 +75,15 @@ class _TotalSearch:
             each for each in map(table.read, range(len(table.columns))) if isinstance(each, Strings)
         ]
         self._found: list[int] = []
+        self._is_sum = np.zeros(self._count, np.bool_)
         self._read_numbers, self._accumulate = cache(self._read_numbers_once), cache(self._accumulate_once)
 
     def run(self, searches_all: bool) -> list[int]:
-        is_candidate = np.arange(self._count) >= self._count - _LAST_ROWS
+        statistics = self._count - self._count_statistics()
+        if searches_all:
+            self._mark_sums()
+        is_candidate = self._is_sum | (np.arange(self._count) >= min(statistics, self._count - _LAST_ROWS))
+        is_candidate[0] = True
         for at, column in enumerate(self._columns[:_COLUMNS_OF_LABELS] if searches_all else ()):
             if at == 0 or not any(map(is_value, map(str.strip, column.head(2)))):
                 is_candidate |= column.match(_CANDIDATE)
@@ -75,9 +91,37 @@ class _TotalSearch:
         lines = zip(*(column.take(rows).tolist() for column in self._columns), strict=True)
         for row, line in zip(rows.tolist(), lines, strict=True):
             cells = [cell.strip() for cell in line]
-            if not (kept and kept.intersection(map(fold, cells))) and self._is_total(row, cells):
+            if not (kept and kept.intersection(map(fold, cells))) and (
+                row >= statistics or self._is_total(row, cells)
+            ):
                 self._found.append(row)
         return self._found
+
+    def _count_statistics(self) -> int:
+        """How many of the last rows are a block such as Sum, Average, Min and Max."""
+        last = np.arange(max(self._count - _MOST_STATISTICS, self._count // 2), self._count)
+        for at, column in enumerate(self._columns[:_COLUMNS_OF_LABELS]):
+            cells = [cell.strip() for cell in column.take(last).tolist()[::-1]]
+            block = list(takewhile(lambda cell: _STATISTIC.fullmatch(cell.casefold()), cells))
+            # Max and Min are also people.
+            is_sure = any(re.match(f"{_TOTAL}|{_MEAN}", cell.casefold()) for cell in block)
+            if len(block) > 1 and is_sure and all(self._is_unique(at, cell) for cell in block):
+                return len(block)
+        return 0
+
+    def _mark_sums(self) -> None:
+        """Mark the rows that may be subtotals by their numbers alone, since a label is in any language."""
+        numeric = (
+            at
+            for at in reversed(range(len(self._columns)))
+            if any(map(is_value, map(str.strip, self._columns[at].head(2))))
+        )
+        votes = np.zeros(self._count, np.int64)
+        for at in islice(numeric, _COLUMNS_ADDED):
+            rows = _list_sums(np.nan_to_num(self._read_numbers(at)).tolist())
+            # One sum in one column may be chance, unlike sums that go on to the table's end.
+            votes[rows] += 2 if len(rows) > 1 and rows[-1] >= self._count - _LAST_ROWS else 1
+        self._is_sum = votes > 1
 
     def _is_total(self, row: int, cells: list[str]) -> bool:
         words = {at: cell for at, cell in enumerate(cells) if is_word(cell)}
@@ -96,6 +140,10 @@ class _TotalSearch:
             return sum(terms) >= least and 2 * sum(map(bool, terms)) >= len(terms)
         if averages and all(self._is_unique(at, words[at]) for at in averages):
             return row >= _TERMS_BARE and bool(numeric) and all(self._is_mean(at, row) for at in numeric)
+        if self._is_sum[row] and ("" in cells or any(self._labels_sums(*each) for each in words.items())):
+            terms = [self._count_terms(at, row, 1e-4, is_labelled=False) for at in numeric]
+            if sum(terms) >= (_TERMS_LABELLED if self._found else _TERMS_BARE):
+                return True
         is_sum = self._is_bare_total(row, numeric, _MOST_OTHER_FIGURES if "" in cells else 0)
         return is_sum and all(self._is_unique(*each) for each in words.items())
 
@@ -112,7 +160,7 @@ class _TotalSearch:
         """How many numbers other than 0 add up to this cell, back to the top or to an earlier total."""
         numbers, (sums, counts) = self._read_numbers(position), self._accumulate(position)
         if row == 0:
-            is_sum = is_labelled and abs(sums[-1] - 2 * numbers[0]) <= tolerance * abs(numbers[0])
+            is_sum = abs(sums[-1] - 2 * numbers[0]) < tolerance * abs(numbers[0])
             return int(counts[-1]) - 1 if is_sum else 0
         recent = self._found[-(_GROUPS_COMPARED if is_labelled else 1) :]
         earlier = np.nan_to_num(numbers[self._found if row >= self._count - _LAST_ROWS else recent])
@@ -135,6 +183,10 @@ class _TotalSearch:
         above = above[~np.isnan(above)]
         return len(above) > 1 and bool(abs(above.mean() - numbers[row]) <= 5e-3 * abs(numbers[row]))
 
+    def _labels_sums(self, position: int, word: str) -> bool:
+        """Whether a word stands only beside sums. The last rows may add up those."""
+        return bool(self._is_sum[:-1][self._columns[position].equal(word)[:-1]].all())
+
     def _is_unique(self, position: int, word: str) -> bool:
         return int(self._columns[position].equal(word).sum()) == 1
 
@@ -153,3 +205,16 @@ class _TotalSearch:
         numbers = np.concatenate([[0], self._read_numbers(position)])
         numbers[np.isnan(numbers)] = 0
         return np.cumsum(numbers), np.cumsum(numbers != 0)
+
+
+def _list_sums(numbers: list[float]) -> list[int]:
+    """The rows whose number is the sum of those since the last such row."""
+    rows: list[int] = []
+    total, terms = 0.0, 0
+    for row, number in enumerate(numbers):
+        if terms >= 2 and abs(total - number) < 1e-4 * abs(number):
+            rows.append(row)
+            total, terms = 0.0, 0
+        else:
+            total, terms = total + number, terms + bool(number)
+    return rows
