@@ -25,14 +25,21 @@ _MONEY_AFTER = r"[円元원]|(?:\u0440\u0443\u0431|\u0440|грн|лв|Ft|TL|lei|
 _MONEY_FIRST = re.compile(rf"(?P<sign>[-+]?) *(?P<unit>{_MONEY}) *(?P<number>[-(.,\d].*)")
 _UNIT_LAST = re.compile(
     rf"(?P<sign>)(?P<number>-|[-+(.,\d][\d.,' ]*?\)?) *(?P<unit>{_MONEY}|{_MONEY_AFTER}|"
+    rf"(?:{_MONEY})/\w{{1,6}}|"
     r"(?<= )(?:sq\.? ?)?[a-z]{2,12}\.?)"
 )
 _SCALES = {"k": 1e3, "K": 1e3, "m": 1e6, "M": 1e6, "mn": 1e6, "B": 1e9, "bn": 1e9}
+_SCALES |= {"thousand": 1e3, "million": 1e6, "billion": 1e9, "Tsd": 1e3, "Mio": 1e6, "Mrd": 1e9}
 _SCALED = re.compile(rf"(?P<sum>-?(?:{_MONEY}) ?-?[\d.,]+) ?(?P<scale>{'|'.join(_SCALES)})")
 # Other spellings, and the usual one for each.
 _RESPELLINGS = [
     (re.compile(pattern), usual)
     for pattern, usual in (
+        # Marks of writing direction, and the apostrophe with which a spreadsheet keeps a number as text.
+        (r"[\u200e\u200f]|^'(?=-?[\d.,]+$)", ""),
+        (rf"^(-?[\d.,]+)\s?(Tsd|Mio|Mrd)\.?\s?({_MONEY})$", r"\3\1\2"),
+        (r"^(-?)R\s(?=[\d\s,]+[.,]\d\d$)", r"\1ZAR "),
+        (r"^(-?)S/\.?\s?(?=\d)", r"\1PEN "),
         # A dash in the place of the cents is no minus.
         (r"(?<=\d)([.,])[-\u2013\u2014]{1,2}(?![\d.,])", r"\g<1>00"),
         (r"(?<=\d):-$", " kr"),
@@ -69,11 +76,10 @@ def read_amount(cell: str, mark: Mark) -> Amount | None:
     """
     if len(cell) > _LONGEST or as_number(cell) is not None:
         return read_simple_amount(cell, mark)
+    cell = _respell(cell)
     if scaled := _SCALED.fullmatch(cell):
         amount = read_amount(scaled["sum"], mark)
         return Amount(amount.value * _SCALES[scaled["scale"]], amount.unit) if amount else None
-    for pattern, usual in _RESPELLINGS:
-        cell = pattern.sub(usual, cell) if pattern.search(cell) else cell
     if amount := read_simple_amount(cell, mark):
         return amount
     text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
@@ -95,7 +101,13 @@ def is_money(unit: str) -> bool:
 
 def is_scaled(cell: str) -> bool:
     """Whether a cell is a sum of money in thousands or millions, such as $1.5M."""
-    return _SCALED.fullmatch(cell) is not None
+    return _SCALED.fullmatch(_respell(cell)) is not None
+
+
+def _respell(cell: str) -> str:
+    for pattern, usual in _RESPELLINGS:
+        cell = pattern.sub(usual, cell) if pattern.search(cell) else cell
+    return cell
 
 
 def name_unit(unit: str) -> str:

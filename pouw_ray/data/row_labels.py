@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 
 from pouw_ray.data.header import is_word
 from pouw_ray.data.strings import Strings
@@ -29,12 +31,26 @@ def fill_groups(table: RawTable) -> RawTable:
     """A pivot table, or merged cells saved as CSV, names each group of rows only in its first."""
     if len(table.row_numbers) < _FEWEST_ROWS or not _names_groups(_list_head(table, 0, _ROWS_JUDGED)):
         return table
-    cells = table.list_cells(0).copy()
-    for row in range(1, len(cells)):
-        cells[row] = cells[row].strip() or cells[row - 1]
-    filled = Strings.of(cells)
-    note = f"column {table.name_column(0)} names groups of rows, so an empty cell counts as the one above it"
-    return replace(table, columns=[lambda: filled, *table.columns[1:]], omissions=(*table.omissions, note))
+    columns, names = list(table.columns), []
+    outer = [""] * len(table.row_numbers)
+    for at in range(len(columns) - 1):
+        cells = [cell.strip() for cell in table.list_cells(at)]
+        if at and not _names_subgroups(cells, outer):
+            break
+        filled = Strings.of(accumulate(cells, lambda above, cell: cell or above))
+        columns[at], outer = partial([filled].__getitem__, 0), cells
+        names.append(table.name_column(at))
+    note = f"an empty cell counts as the name of a group above it, in column {', '.join(names)}"
+    return replace(table, columns=columns, omissions=(*table.omissions, note))
+
+
+def _names_subgroups(cells: list[str], outer: list[str]) -> bool:
+    """Each group begins with a subgroup, and has none twice."""
+    groups = accumulate(map(int, map(bool, outer)))
+    names = [(group, cell) for group, cell in zip(groups, cells, strict=True) if cell]
+    begins = all(cell for cell, name in zip(cells, outer, strict=True) if name)
+    is_sparse = len(set(names)) == len(names) <= len(cells) // 2
+    return begins and is_sparse and all(is_word(cell) for _, cell in names)
 
 
 def _names_groups(cells: list[str]) -> bool:

@@ -75,7 +75,8 @@ class _TotalSearch:
             each for each in map(table.read, range(len(table.columns))) if isinstance(each, Strings)
         ]
         self._found: list[int] = []
-        self._is_sum = np.zeros(self._count, np.bool_)
+        # The rows that may be sums by their numbers, and those that surely are.
+        self._is_sum = self._is_subtotal = np.zeros(self._count, np.bool_)
         self._read_numbers, self._accumulate = cache(self._read_numbers_once), cache(self._accumulate_once)
 
     def run(self, searches_all: bool) -> list[int]:
@@ -116,12 +117,13 @@ class _TotalSearch:
             for at in reversed(range(len(self._columns)))
             if any(map(is_value, map(str.strip, self._columns[at].head(2))))
         )
-        votes = np.zeros(self._count, np.int64)
-        for at in islice(numeric, _COLUMNS_ADDED):
-            rows = _list_sums(np.nan_to_num(self._read_numbers(at)).tolist())
-            # One sum in one column may be chance, unlike sums that go on to the table's end.
-            votes[rows] += 2 if len(rows) > 1 and rows[-1] >= self._count - _LAST_ROWS else 1
-        self._is_sum = votes > 1
+        columns = [np.nan_to_num(self._read_numbers(at)).tolist() for at in islice(numeric, _COLUMNS_ADDED)]
+        votes, tilings = np.zeros(self._count, np.int64), np.zeros(self._count, np.int64)
+        for numbers in columns:
+            votes[_list_sums(numbers)] += 1
+            tilings[_list_subtotals(numbers)] += 1
+        self._is_subtotal = 2 * tilings >= max(len(columns), 1)
+        self._is_sum = (votes > 1) | (tilings > 0)
 
     def _is_total(self, row: int, cells: list[str]) -> bool:
         words = {at: cell for at, cell in enumerate(cells) if is_word(cell)}
@@ -129,6 +131,8 @@ class _TotalSearch:
         labels = [at for at, word in words.items() if TOTAL_LABEL.fullmatch(word.casefold())]
         averages = [at for at, word in words.items() if _AVERAGE.fullmatch(word.casefold())]
         is_last = row == self._count - 1
+        if self._is_subtotal[row] and (words or "" in cells):
+            return True
         if any(words[at].casefold().startswith(("sub", "grand")) for at in labels) and numeric:
             return True
         sure = labels + averages * (self._count >= _ROWS_BEFORE_AN_AVERAGE or row - 1 in self._found)
@@ -218,3 +222,17 @@ def _list_sums(numbers: list[float]) -> list[int]:
         else:
             total, terms = total + number, terms + bool(number)
     return rows
+
+
+def _list_subtotals(numbers: list[float]) -> list[int]:
+    """The sums that cut a whole column into groups. Each is below its group, or above as in a pivot table."""
+    # A grand total may follow.
+    for count in (len(numbers), len(numbers) - 1):
+        below = _list_sums(numbers[:count])
+        above = [count - 1 - row for row in _list_sums(numbers[:count][::-1])]
+        for rows, edge in ((below, count - 1), (above, 0)):
+            # A column that goes 1, 2, 3 over and over adds up too.
+            differ = len({numbers[row] for row in rows}) > 1
+            if differ and rows[-1] == edge and count - len(rows) >= max(_TERMS_BARE, 3 * len(rows)):
+                return rows
+    return []

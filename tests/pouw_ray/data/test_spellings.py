@@ -45,6 +45,13 @@ def assert_has_masses_and_costs(dataset):
         (["$US 4.50", "$US 7"], ",", [4.5, 7]),
         (["€565K", "€4.250M", "€0"], ",", [565e3, 4.25e6, 0]),
         (["$5K", "$7K"], ",", [5e3, 7e3]),
+        (["2,5 Mio €", "7,25 Mio €"], ";", [2.5e6, 7.25e6]),
+        (["$2.5 million", "$1 billion"], ",", [2.5e6, 1e9]),
+        (["R 4 808,50", "R 12,00"], ";", [4808.5, 12]),
+        (["S/ 4.50", "S/. 7"], ",", [4.5, 7]),
+        (["\u200f4.50 \u200f₪", "7 ₪"], ",", [4.5, 7]),
+        (["'4.50", "'7"], ",", [4.5, 7]),
+        (["4,50 €/m²", "7 €/m²"], ";", [4.5, 7]),
         (["%12", "%7,5"], ";", [0.12, 0.075]),
         (["12.0%", "(6.0)%"], ",", [0.12, -0.06]),
         (["12 percent", "7 percent"], ",", [0.12, 0.07]),
@@ -69,12 +76,14 @@ def test_a_model_that_learnt_points_as_decimals_is_asked_in_them(write):
         assert read_features(write("fee\n3.125 €\n"), each).tolist() == [[3.125]]
 
 
-def with_sums(subtotal=None, last=None, first=None):
+def with_sums(subtotal=None, last=None, first=None, heading=None):
     def add(label, rows):
         return [f"{label},{sum(MASSES[rows])},{sum(COSTS[rows])}"] * (label is not None)
 
     lines = ["depot,mass,cost", *add(first, slice(None))]
     for row in ROWS:
+        if row % 4 == 0 and heading:
+            lines += add(heading.format(GROUPS[row]), slice(row, row + 4))
         lines.append(f"{GROUPS[row]},{MASSES[row]},{COSTS[row]}")
         if row % 4 == 3 and subtotal:
             lines += add(subtotal.format(GROUPS[row]), slice(row - 3, row + 1))
@@ -87,6 +96,9 @@ def with_sums(subtotal=None, last=None, first=None):
         with_sums("{} Ergebnis", "Gesamtergebnis"),
         with_sums("Välisumma", "Kaikki"),
         with_sums("Μερικό σύνολο"),
+        with_sums("{}"),
+        with_sums(heading="{} (all)"),
+        with_sums(heading="{}", last="Grand Total"),
         with_sums(first="All depots"),
         with_sums(last="Sum") + "Average,5.1,47.7\nMin,1.25,12.25\nMax,9.5,95.5\n",
         with_sums(last="Summe") + "Mittelwert,5.1,47.7\n",
@@ -165,3 +177,16 @@ def test_a_key_that_a_record_lacks_or_adds_does_not_change_the_target(write, rer
     del records[0]["depot"]
     records[5]["remark"] = "checked"
     assert_has_masses_and_costs(reread(write("\n".join(map(json.dumps, records)))))
+
+
+def test_a_column_that_repeats_a_sum_holds_no_subtotals(write):
+    text = table("level,dose,y", lambda row: f"{'abcd'[row % 4]},{(1, 2, 3, 6)[row % 4]},{'pq'[row % 2]}")
+    assert len(Dataset.read(write(text))) == 12
+
+
+def test_groups_may_have_subgroups(write, reread):
+    text = table(
+        "depot,shift,cost",
+        lambda row: f"{GROUPS[row] * (row % 4 == 0)},{('day', '', 'night', '')[row % 4]},{COSTS[row]}",
+    )
+    assert reread(write(text)).rows.features.sum(0).tolist() == [4, 4, 4, 6, 6]
