@@ -24,7 +24,9 @@ from actors.simulator.scenarios import SCENARIOS
 from actors.simulator.setting import ScenarioSetting, define_task
 from actors.simulator.simulation import Simulation
 from benchmarks.harness import save
+from chain.ledger.types.task_record import TaskRecord
 from chain.params import COIN, PRESETS
+from chain.task.spec.pricing import LOWEST_PRICE_ATOMS, WORK_UNIT, count_iteration_work
 
 # Each way, as between machines on one network and across the world.
 _DELAYS_MS = {"local": (1, 5), "wan": (50, 100)}
@@ -90,19 +92,26 @@ def measure(name: str, preset: str, seed: int, is_honest: bool) -> float:
     simulation.finish()
     hosts = strategy.list_hosts(setting)
     models_atoms = sum(
-        task.fee_atoms
+        _value_model(task)
         for (client, _), task in zip(simulation.jobs, simulation.list_results(), strict=True)
         if task and task.outcome == "evaluated" and client in hosts and (is_honest or strategy.wants_model)
     )
     return (compute_profit(simulation, hosts) + models_atoms) / COIN
 
 
+def _value_model(task: TaskRecord) -> int:
+    """Its fee, or more if the work in it would cost more at the lowest price."""
+    iterations = task.history.task_state.recorded if task.history else 0
+    work = iterations * count_iteration_work(task.terms.definition)
+    return max(task.fee_atoms, work * LOWEST_PRICE_ATOMS // WORK_UNIT)
+
+
 def summarise(cheating: list[float], honest: list[float]) -> dict[str, Any]:
     sides = {"cheat": cheating, "honest": honest}
     errors = {side: stdev(coins) / sqrt(len(coins)) for side, coins in sides.items()}
     found = {side: {"mean": fmean(coins), "standard_error": errors[side]} for side, coins in sides.items()}
-    # A hundredth of a coin is the rounding of fees, in runs that have no other spread.
-    margin = 2 * sqrt(sum(error**2 for error in errors.values())) + 0.01
+    # Runs that have no other spread still differ by the fees of their transactions.
+    margin = 2 * sqrt(sum(error**2 for error in errors.values())) + 0.001
     return {**found, "seeds": len(honest), "pays": fmean(cheating) > fmean(honest) + margin}
 
 

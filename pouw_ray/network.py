@@ -27,6 +27,7 @@ from pouw_ray.ledger import Chain
 from pouw_ray.research.arguments import resolve_roles
 from pouw_ray.task import Task
 from pouw_ray.task.order import Circumstances
+from pouw_ray.task.progress_lines import ProgressLines
 from pouw_ray.task.submission import Submission, prepare
 from pouw_ray.wallet import Wallet
 
@@ -155,10 +156,12 @@ class Network:
         miners: int | None,
         supervisors: int,
         seed: int,
-        on_progress: Callable[[str, int, int], object] = lambda activity, done, total: None,
+        on_progress: Callable[[str, int, int], object] | None = None,
     ) -> Submission:
         is_local = self.address.startswith("127.")
-        where = Circumstances(self._miners or self._count("miner"), is_local, on_progress=on_progress)
+        where = Circumstances(
+            self._miners or self._count("miner"), is_local, on_progress=on_progress or ProgressLines()
+        )
         return prepare(self._deployment.genesis.params, dataset, task, miners, seed, supervisors, where)
 
     @translated()

@@ -14,6 +14,7 @@ from chain.codec import decode, encode
 from chain.crypto.hashes import hash_of
 from chain.task.spec.data import cut_fragments, decode_rows
 from chain.task.spec.definition import (
+    MAX_BATCH_SIZE,
     PPM,
     DataDeclaration,
     FullAssurance,
@@ -38,6 +39,7 @@ from pouw_ray.errors import InputError
 from pouw_ray.pretrained.provenance import Provenance
 from pouw_ray.task import defaults, forecast
 from pouw_ray.task.class_weights import weigh_classes
+from pouw_ray.task.progress_lines import ProgressLines
 from pouw_ray.task.settings import Settings
 
 # Stands in for `tau: auto` while everything cheap is checked.
@@ -72,7 +74,7 @@ class Circumstances:
     checks_memory: bool = False
     starts_network: bool = False
     # Told what is being done, and how many of how many parts are finished. A total of 0 is unknown.
-    on_progress: Callable[[str, int, int], object] = lambda activity, done, total: None
+    on_progress: Callable[[str, int, int], object] = field(default_factory=ProgressLines)
 
 
 class Pace(NamedTuple):
@@ -124,9 +126,10 @@ def _choose_batches_per_iteration(settings: Settings, definition: TaskDefinition
         return 1
     batches = definition.data.rows * (1 - settings.top.test_fraction) / definition.batch_size
     step_operations = definition.batch_size * config.row_operations
-    return defaults.choose_batches_per_iteration(
+    wanted = defaults.choose_batches_per_iteration(
         batches / definition.miners, step_operations, pilot.drift / config.tau
     )
+    return min(wanted, MAX_BATCH_SIZE // definition.batch_size)
 
 
 def finish_fine_tuning(settings: Settings, defined: DefinedTask) -> DefinedTask:

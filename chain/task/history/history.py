@@ -352,6 +352,8 @@ class History:
         log, sealed = self.task_state.work_log, self.last.task_state.work_log if self.last else None
         if log and sealed and (log.is_void, log.halt) != (sealed.is_void, sealed.halt):
             return False  # Supervisors check every miner's last weights only once they know it is the last.
+        if log and self.last and self.last.task_state.inquiries:
+            return False  # Supervisors who have doubts refuse an ending until the verdict is sealed.
         if not self.task_state.rosters[-1].members and not self.assignment.is_standing:
             return False  # Nobody is left whose model could be delivered.
         in_doubt = self.awaited_audits or self.task_state.inquiries or self.list_unproven_divergences()

@@ -70,12 +70,14 @@ class PaceWatch:
             return self._reopen(now_ms), None
         efforts, elapsed_ms = self._count(task_state, entered), now_ms - self.since_ms
         laggard = min(steps, key=steps.__getitem__)
+        roster = task_state.rosters[-1]
+        lead = count_lead_steps(params, schedule, len(roster.members))
+        if self.laggard is not None and 2 * (steps.get(self.laggard, 0) - steps[laggard]) >= lead:
+            # It may be waiting for a peer now, and must not be charged with that time.
+            return self._reopen(now_ms), None
         if efforts.get(laggard, Effort()).iterations < 2 or elapsed_ms < params.slot_interval_ms:
             return replace(self, efforts=efforts), None
-        roster = task_state.rosters[-1]
-        is_far_behind = 2 * (max(steps.values()) - steps[laggard]) >= count_lead_steps(
-            params, schedule, len(roster.members)
-        )
+        is_far_behind = 2 * (max(steps.values()) - steps[laggard]) >= lead
         if not is_far_behind or max(steps.values()) >= task_state.find_end_step(schedule):
             return self._reopen(now_ms), None
         if self.laggard != laggard:
@@ -121,7 +123,8 @@ class PaceWatch:
         doubted = {it: 3 * self.paces[it] // 4 for it in self.timed if it in paces and it != laggard}
         observed = 1_000 * elapsed_ms // efforts[laggard].iterations
         if observed > 4 * paces[laggard] + 1_000 * _SLACK_MS:
-            doubted[laggard] = observed
+            # More would change no share, and take longer to fade after a pause of the whole task.
+            doubted[laggard] = min(observed, 2 * MAX_SHARES * max(paces.values()))
         doubted = {index: pace for index, pace in doubted.items() if pace > claimed.get(index, 0)}
         return paces | doubted, frozenset(doubted)
 

@@ -21,6 +21,8 @@ _MESSAGE_WORK = 1 << 27
 _PEER_WORK = 1 << 22
 # The optimiser, the residual and the hashes, for each weight of a layer list.
 _WEIGHT_WORK = 256
+# Going through one layer, however small, in each step after the first. The message's price covers that one.
+_LAYER_WORK = 1 << 22
 # For one row: encoding it into one bin, and sorting its score for one class into an AUC.
 _BIN_WORK, _RANK_WORK = 128, 2048
 
@@ -69,7 +71,9 @@ def count_iteration_work(definition: TaskDefinition) -> int:
     else:
         encoding = _BIN_WORK * config.bins.width if config.bins else 0
         forward = definition.batch_size * (encoding + _count_row_products(config))
-        updates = config.count_steps(definition.batch_size) * _WEIGHT_WORK * config.parameter_count
+        steps = config.count_steps(definition.batch_size)
+        updates = steps * _WEIGHT_WORK * config.parameter_count
+        updates += (steps - 1) * len(config.layers) * _LAYER_WORK
         training, validation = 3 * forward + updates, held * forward
     if definition.metrics[0] == "auc":
         validation += held * definition.batch_size * config.classes * _RANK_WORK

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from chain.work.backends.reference import FEATURE_LIMIT
 from chain.work.layers.bins import RAMP_HEIGHT, QuantileBins
 
+_MOST_FITTED_VALUES = 1 << 25
 _SMALLEST_RANGE = 1e-30
 # A ramp is `x * slope + intercept` in float32. Across a narrower bin, the two terms would cancel to noise.
 _NARROWEST_SHARE, _NARROWEST = 2.0**-12, 2.0**-120
@@ -32,6 +33,8 @@ class FittedBins(NamedTuple):
 
 def fit_bins(layer: QuantileBins, features: NDArray[Any]) -> FittedBins:
     """Each column is centred on its median, which therefore stands in for a missing value."""
+    # Sorting takes several copies, so a huge table is fitted on evenly spaced rows. They come shuffled.
+    features = features[:: max(-(-features.size // _MOST_FITTED_VALUES), 1)]
     columns = (_fit_column(column, count) for column, count in zip(features.T, layer.counts, strict=True))
     return FittedBins(*(np.concatenate(parts) for parts in zip(*columns, strict=True)))
 

@@ -48,7 +48,7 @@ def test_the_tally_model_learns(name):
     before, after = (engine.validate(state, batches) for state in (engine.initial_state(), states[1]))
     assert not any(outcome.divergence for outcome in outcomes)
     assert after["loss"] < before["loss"] / 2
-    assert tuple(after) == metric_names(config)
+    assert tuple(engine.validate(states[1], batches, metric_names(config))) == metric_names(config)
 
 
 def test_the_map_names_what_passed_tau_and_the_rest_stays_behind():

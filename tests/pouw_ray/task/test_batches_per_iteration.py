@@ -38,7 +38,7 @@ def test_a_small_model_takes_several_batches_of_the_given_size(keys, batches):
 def test_each_step_is_paid_for():
     several, one = submit(batches_per_iteration=8), submit(batch_size=80, batches_per_iteration=1)
     extra = count_iteration_work(several.defined.definition) - count_iteration_work(one.defined.definition)
-    assert extra == 7 * 256 * one.defined.definition.config.parameter_count
+    assert extra == 7 * (256 * one.defined.definition.config.parameter_count + 3 * 2**22)
 
 
 def test_an_iteration_that_would_outlast_the_time_limits_is_refused():

@@ -133,7 +133,7 @@ def test_a_dry_run_of_a_layer_list_makes_no_home(tmp_path):
     assert all(
         word in shown
         for word in (
-            "dense, relu, dense",
+            "quantile_bins, dense, relu",
             "Time",
             "Memory",
             "1 coin, of which 0.2 is burnt",

@@ -40,7 +40,7 @@ def test_the_shared_tasks_run_unchanged(fashion_mnist, monkeypatch, name, parame
     definition = Task.read(SHARED_TASKS / f"{name}.yaml").define(dataset, 2, 0).definition
     assert (definition.name, definition.config.parameter_count) == (name, parameters)
     assert (definition.test_fraction_ppm, definition.validation) == (300_000, Holdout(100_000))
-    assert definition.config.schedule == Constant()
+    assert definition.config.rate_schedule == Constant()
 
 
 def test_every_key_reaches_the_definition():

@@ -66,3 +66,10 @@ def test_a_miner_found_idling_is_believed_again_only_by_degrees():
     paces, timed = compare(PaceWatch(), efforts, laggard=2)
     assert (paces[2], timed) == (400_000, {2})
     assert compare(PaceWatch(paces=paces, timed=timed), efforts, laggard=0)[0][2] == 300_000
+
+
+def test_a_miner_is_not_timed_while_it_waits_for_one_who_idles_and_then_sprints():
+    scribe = Scribe(budget=960, stop=StopRule(40))
+    for counts in [(6, 6, 2), (6, 6, 2), (0, 0, 14), (12, 12, 0)]:
+        seal_window(scribe, counts, slow_ms=100, slot_ms=5_000)
+    assert scribe.task_state.roster == 0

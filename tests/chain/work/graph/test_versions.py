@@ -90,6 +90,7 @@ def test_a_task_keeps_its_choices():
     later = {"full_assurance", "full_assurance.storage=replicas", "full_assurance.storage=reed_solomon"}
     later |= {
         "quantile_bins",
+        "several_steps",
         "weighted",
         "weighted.name=cross_entropy",
         "weighted.name=binary_cross_entropy",
