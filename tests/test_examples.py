@@ -40,6 +40,7 @@ def test_own_data(run, tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_torch_model(run):
     output = run("torch_model.py")
     assert "Linear(in_features=2, out_features=32" in output

@@ -13,7 +13,7 @@ from actors.simulator.scenarios import SCENARIOS
 # Each is close to another scenario, or to a test of the roles, that CI does run.
 SLOW = (
     *("late-free-rider", "echo", "subtle-poisoner", "one-fake-iteration", "pretrained-model"),
-    *("false-complaint", "copying-evaluator", "unequal-miners", "partition", "upgrade"),
+    *("false-complaint", "copying-evaluator", "unequal-miners", "partition", "upgrade", "split-finality"),
 )
 
 
@@ -34,6 +34,7 @@ def test_a_scenario_comes_out_as_it_should(name, seed):
     assert outcome and timeline
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_trace_in_any_process():
     program = "from pouw_ray import simulate; print(simulate('chaos')['trace_hash'])"
     other = subprocess.run(

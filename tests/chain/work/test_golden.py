@@ -21,7 +21,9 @@ def test_every_back_end_gives_the_committed_hashes(backend, golden_hashes):
     assert compute_all(backend) == golden_hashes
 
 
-@pytest.mark.parametrize(("hardware", "threads"), [("this", 2), ("avx2", 1), ("sse", 1)])
+@pytest.mark.parametrize(
+    ("hardware", "threads"), [("this", 2), pytest.param("avx2", 1, marks=pytest.mark.slow), ("sse", 1)]
+)
 def test_other_threads_and_instruction_sets_give_them_too(hardware, threads, golden_hashes, pytestconfig):
     if hardware != "this" and platform.machine() != "x86_64":
         pytest.skip("only an x86-64 processor can imitate older ones")

@@ -42,3 +42,17 @@ def test_the_others_train_the_lost_steps_again():
     scribe.seal(messages)
     assert sorted(it.signed.body.step for it in messages) == [false_step, false_step + 1]
     assert scribe.task_state.work_log.entries == (0, 1, 1)
+
+
+def test_a_run_does_not_end_in_the_slot_that_acquits_a_miner():
+    """Supervisors who doubt that miner would refuse the slot, and so never learn that it was acquitted."""
+    scribe = Scribe(budget=240)
+    false, true = scribe.write(0), scribe.write(1)
+    scribe.seal([false, true])
+    scribe.finish_run()
+    scribe.convict(false)
+    scribe.seal(events=[scribe.suspect(true, "tally")])
+    scribe.seal(events=[scribe.find(auditor, None) for auditor in (0, 1)])
+    assert (scribe.task_state.inquiries, scribe.task_state.run) == ((), 0)
+    scribe.seal()
+    assert scribe.task_state.run == ROLLBACK_STRIDE
