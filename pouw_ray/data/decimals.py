@@ -3,8 +3,6 @@
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
 from pouw_ray.data.amounts import Amount, is_money, is_scaled, read_amount
 from pouw_ray.data.cells import is_missing_number, quoted
 from pouw_ray.data.options import Mark
@@ -88,7 +86,7 @@ def _find_examples(cells: Strings, delimiter: str | None, points_may_group: bool
         return {}
     marked = [cell for cell in head if "." in cell or "," in cell]
     if len(marked) < _CELLS_JUDGED < len(cells):
-        marked = cells.take(np.flatnonzero(cells.match("[.,]"))[:_CELLS_JUDGED]).tolist()
+        marked = cells.find_first("[.,]", _CELLS_JUDGED)
     examples: dict[str, str] = {}
     for cell in map(str.strip, marked):
         with_point, with_comma = read_amount(cell, "."), read_amount(cell, ",")

@@ -13,6 +13,7 @@ from pouw_ray.data.options import Mark
 
 # Arrow is slow to fail, so it first tries a few cells.
 _CELLS_TRIED = 200
+_CELLS_SEARCHED_FIRST = 4_096
 
 
 class Strings:
@@ -64,6 +65,14 @@ class Strings:
         from pyarrow import compute
 
         return self._spread(_to_mask(compute.match_substring_regex(self._array, pattern)))
+
+    def find_first(self, pattern: str, count: int) -> list[str]:
+        """The first so many cells that hold the pattern. The whole column is searched only if need be."""
+        start = self.take(np.arange(min(_CELLS_SEARCHED_FIRST, len(self))))
+        rows = np.flatnonzero(start.match(pattern))
+        if len(rows) < count and len(start) < len(self):
+            rows = np.flatnonzero(self.match(pattern))
+        return self.take(rows[:count]).tolist()
 
     def equal(self, text: str) -> NDArray[np.bool_]:
         """Which cells are this text, apart from spaces around it."""

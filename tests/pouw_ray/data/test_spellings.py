@@ -6,6 +6,7 @@ import msgspec
 import pytest
 
 from pouw_ray.data import Dataset, Layout, read_features
+from pouw_ray.data.strings import Strings
 from pouw_ray.errors import InputError
 
 ROWS = range(12)
@@ -190,3 +191,8 @@ def test_groups_may_have_subgroups(write, reread):
         lambda row: f"{GROUPS[row] * (row % 4 == 0)},{('day', '', 'night', '')[row % 4]},{COSTS[row]}",
     )
     assert reread(write(text)).rows.features.sum(0).tolist() == [4, 4, 4, 6, 6]
+
+
+@pytest.mark.parametrize("plain", [0, 4_095, 5_000])
+def test_marked_cells_are_found_however_late_they_begin(plain):
+    assert Strings.of(["1"] * plain + ["1,5", "2", "2.5", "3,5"]).find_first("[.,]", 2) == ["1,5", "2.5"]
