@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from actors.roles.catalogue import find_role
 from actors.roles.client.role import Client
 from actors.roles.participant.wallet import FEE_ATOMS
-from actors.roles.replica.queries import query_payment
+from actors.roles.replica.queries import query_head, query_payment
 from actors.runtime.home import Home
 from chain.errors import Invalid, Reason
 from chain.ledger.types.transactions import Output, Transaction
@@ -75,13 +75,19 @@ def transfer(
 ) -> bytes:
     """Have a wallet's agent make a payment, and wait until it is in a block. Returns its ID."""
     deadline = time.monotonic() + timeout
-    while (sent := _try_to_send(deployment, agent, outputs, fee_atoms)) is None:
+    height = _find_best_height(deployment)
+    while (sent := _try_to_send(deployment, agent, outputs, fee_atoms, height)) is None:
         _pause(deadline, f"after {timeout:g} s the payment was not sent")
     payment, final_height = sent
     while not _is_mined(deployment, agent, payment, final_height):
         state = f"{payment.id.hex()} is not in a block yet, and may still land"
         _pause(deadline, f"after {timeout:g} s the payment {state}")
     return payment.id
+
+
+def _find_best_height(deployment: "Deployment") -> int:
+    replicas = [name for name in deployment.read_nodes() if find_role(name) == "replica"]
+    return max((head.tip.height for head in deployment.ask_each(replicas, query_head).values()), default=0)
 
 
 def _pause(deadline: float, complaint: str) -> None:
@@ -91,11 +97,12 @@ def _pause(deadline: float, complaint: str) -> None:
 
 
 def _try_to_send(
-    deployment: "Deployment", agent: str, outputs: tuple[Output, ...], fee_atoms: int
+    deployment: "Deployment", agent: str, outputs: tuple[Output, ...], fee_atoms: int, height: int
 ) -> tuple[Transaction, int] | None:
     """The payment and the height of a checkpoint before it, or None if it is too early to make it."""
     view = deployment.call(agent, Client.read_view)
-    if view is None:
+    # An agent whose replica is still catching up would spend coins that are gone.
+    if view is None or view.head.tip.height < height:
         return None
     try:
         return deployment.call(agent, Client.transfer, outputs, fee_atoms), view.head.checkpoint_height

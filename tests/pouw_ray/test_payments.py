@@ -8,6 +8,7 @@ from actors.roles.replica.queries import query_balances, query_payment
 from actors.runtime import calls
 from actors.simulator.packet_filter import read_as
 from actors.simulator.world import World
+from chain.ledger.state.tables import list_coins
 from chain.ledger.types.transactions import Output, Transfer
 from pouw_ray import PouwError, wallet
 from tests.actors.roles.replica.bench import Bench
@@ -31,6 +32,12 @@ class SimulatedDeployment:
 
     def query(self, query, *arguments):
         return self._ask(query, self.disk, arguments)
+
+    def read_nodes(self):
+        return {name: host.keys.node for name, host in self.world.hosts.items()}
+
+    def ask_each(self, names, query):
+        return {name: self._ask(query, self.world.hosts[name].disk, ()) for name in names}
 
     def _ask(self, function, subject, arguments):
         return calls.read_answer(function, calls.answer(function, subject, calls.pack_arguments(arguments)))
@@ -66,3 +73,14 @@ def test_a_payment_that_a_fork_has_undone_is_absent():
     fork.mine_to(4)
     bench.sync(fork)
     assert query_payment(bench.disk, payment, 0) == "absent"
+
+
+def test_no_payment_is_made_from_a_view_that_is_behind_the_chain(monkeypatch):
+    monkeypatch.setattr(wallet, "POLL_SECONDS", 0)
+    network = SimulatedDeployment()
+    stale = network.client.link.view
+    wallet.transfer(network, "client-0", (Output(BOB.node, 5),), 1, 60)
+    # As when the agent starts again, and follows a replica that has lost its store.
+    network.client.link.view = stale
+    wallet.transfer(network, "client-0", (Output(BOB.node, 7),), 1, 60)
+    assert sorted(coin.atoms for _, coin in list_coins(network.disk, BOB.node)) == [5, 7]
