@@ -94,7 +94,7 @@ DEFENCES = {
     "quiet-fake": (LUCK_OF_THE_QUIET | NO_REPLAYS, FALSE_RESULT),
     "slow-miner": (EQUAL_SHARES, "never ends"),
     "unequal-miners": (EQUAL_SHARES, "the fast one does"),
-    "lazy-auditor": ({"actors.roles.supervisor.auditor_watch.AuditorWatch.follow": ignore}, "never ends"),
+    "lazy-auditor": ({"actors.roles.supervisor.recorder.Recorder.move": ignore}, "never ends"),
     "idle-supervisor": (
         {"chain.ledger.rules.tasks.payouts._pay_supervisors": pay_all_supervisors},
         "coins, nothing",
