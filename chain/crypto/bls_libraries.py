@@ -81,10 +81,10 @@ class Arkworks:
         return self.compress(G2Point.hash_to_curve(message, _CIPHERSUITE) * Scalar(secret))
 
     def parse_key(self, key: bytes) -> G1Point:
-        return _parse_canonical(G1Point, key)
+        return parse_canonical(G1Point, key)
 
     def parse_signature(self, signature: bytes) -> G2Point:
-        return _parse_canonical(G2Point, signature)
+        return parse_canonical(G2Point, signature)
 
     def verify(self, key: G1Point, message: bytes, signature: G2Point) -> bool:
         return GT.pairing_check([key, -G1Point()], [G2Point.hash_to_curve(message, _CIPHERSUITE), signature])
@@ -96,7 +96,7 @@ class Arkworks:
         return signature.to_compressed_bytes()
 
 
-def _parse_canonical(group: type[P], data: bytes) -> P:
+def parse_canonical(group: type[P], data: bytes) -> P:
     """Arkworks reads any bytes with the infinity flag as the identity, and blspy only one spelling of it."""
     point = group.from_compressed_bytes(data)
     if point.to_compressed_bytes() != data:

@@ -11,6 +11,7 @@ from functools import lru_cache
 from py_arkworks_bls12381 import G1Point, G2Point, Scalar
 
 from chain.crypto.bls import ORDER, add_signatures
+from chain.crypto.bls_libraries import parse_canonical
 from chain.errors import Invalid, Reason, require
 
 
@@ -67,9 +68,6 @@ def _lagrange_at_zero(rank: int, ranks: Sequence[int]) -> Fraction:
 @lru_cache(maxsize=1_024)
 def _key_point(key: bytes) -> G1Point:
     try:
-        point = G1Point.from_compressed_bytes(key)
+        return parse_canonical(G1Point, key)
     except ValueError:
         raise Invalid(Reason.BAD_KEY) from None
-    # The library reads any bytes with the infinity flag as the identity. Accept only the one true encoding.
-    require(point.to_compressed_bytes() == key, Reason.BAD_KEY)
-    return point
