@@ -2,7 +2,7 @@
 
     python -m benchmarks.mixed_faults [--first SEED] [--runs N]
 
-Ten seeds in a row share their keys and cheaters, and differ in their faults. A run takes about 2 s of one
+Ten seeds in a row share their keys and cheaters, and differ in their faults. A run takes about 3 s of one
 core. It exits 1 if an invariant breaks.
 """
 
