@@ -4,7 +4,7 @@ from chain.codec import check_version, decode, encode, peek_version
 from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.ledger.rules.difficulty import compact_target, expand_bits
-from chain.ledger.rules.tasks.standing import make_standing_task
+from chain.ledger.rules.tasks.standing import make_first_term
 from chain.ledger.state.tables import BLOCK_INDEX, COINS, HEAD, OPEN_TASKS, coin_key, height_key
 from chain.ledger.types.genesis import GENESIS_VERSION, Genesis
 from chain.ledger.types.records import BlockIndexEntry, ChainHead, Coin
@@ -57,7 +57,7 @@ def make_genesis_state(genesis: Genesis) -> Overlay:
     state, params = Overlay(), genesis.params
     for index, output in enumerate(genesis.coins):
         COINS.put(state, coin_key(output.owner, locate_genesis_coin(genesis, index)), Coin(output.atoms))
-    OPEN_TASKS.put(state, genesis.standing.task, make_standing_task(genesis, genesis.standing))
+    OPEN_TASKS.put(state, genesis.standing.task, make_first_term(genesis))
     index_entry = BlockIndexEntry(
         genesis.hash, 0, genesis.time_ms, params.easiest_bits, b"", params.easiest_bits
     )

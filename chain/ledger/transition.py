@@ -30,6 +30,7 @@ from chain.ledger.types.block import Block, compute_merkle_root
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.header import Header, ZeroNonceHeader
 from chain.ledger.types.records import BlockIndexEntry, ChainHead
+from chain.ledger.types.task_record import TaskRecord
 from chain.params import Params
 from chain.storage import Overlay, ReadableStore
 
@@ -109,6 +110,8 @@ def _process_duty(ledger: Ledger, transaction: tx.Transaction, duty: tx.Duty) ->
             convictions.process_report_approval(ledger, duty)
         case tx.ReportEquivocation():
             convictions.process_report_equivocation(ledger, duty)
+        case tx.ReturnTickets():
+            tickets.process_return_tickets(ledger, signer, duty.tickets)
         case tx.AnswerSummons():
             summonses.process_answer(ledger, signer, duty.task)
         case tx.ConsiderPause() | tx.ConsiderResume():
@@ -154,7 +157,7 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     # The coinbase stands first but is applied last, because it pays out the fees of these.
     for transaction in transactions:
         apply_transaction(ledger, transaction)
-    _apply_coinbase(ledger, block)
+    _apply_coinbase(ledger, block, task)
 
     _advance_head(ledger, block)
     # From here on this block is the tip, so deadlines run on its clock and it gives new draws their seeds.
@@ -163,6 +166,7 @@ def apply_block(rulebook: Rulebook, genesis: Genesis, parent: ReadableStore, blo
     summonses.advance_summonses(ledger)
     tickets.advance_tickets(ledger)
     ledger.rules.advance_checkpoints(ledger, block)
+    ledger.rules.advance_standing(ledger, block)
     verifications.open_verification(ledger, block)
     HEAD.put(ledger.state, b"", ledger.head)
     return ledger.state
@@ -217,13 +221,11 @@ def _check_body(params: Params, block: Block) -> None:
     require(has_coinbase, Reason.MISSING_COINBASE)
 
 
-def _apply_coinbase(ledger: Ledger, block: Block) -> None:
+def _apply_coinbase(ledger: Ledger, block: Block, task: TaskRecord) -> None:
     coinbase, reward = block.transactions[0], ledger.rules.compute_reward(ledger)
     require(coinbase.signer == block.miner, Reason.WRONG_COINBASE)
     coinbase.check(ledger.network)
-    expected = ledger.rules.make_coinbase(
-        ledger.genesis, ledger.params, ledger.height, reward, block.miner, block.work.task
-    )
+    expected = ledger.rules.make_coinbase(ledger.params, ledger.height, reward, block.miner, task)
     check_coinbase(coinbase.body, expected)
     paid_atoms = create_outputs(ledger, coinbase, ledger.height + ledger.params.coinbase_maturity_blocks)
     # Fees and forfeits are coins that exist already, so only the rest is new.
@@ -234,7 +236,7 @@ def _apply_coinbase(ledger: Ledger, block: Block) -> None:
 
 def _advance_head(ledger: Ledger, block: Block) -> None:
     head, params, header = ledger.head, ledger.params, block.header.zero_nonce
-    is_from_client_task = block.work.task != ledger.genesis.standing.task
+    is_from_client_task = not ledger.genesis.is_standing(block.work.task)
     index_entry = BlockIndexEntry(
         block.hash, header.height, header.time_ms, header.bits, block.miner, 0, is_from_client_task
     )

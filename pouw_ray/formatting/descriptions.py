@@ -104,7 +104,7 @@ def describe_block(genesis: Genesis, namer: NodeNamer, stored: VerifiedBlock) ->
         "work": compute_work(header.zero_nonce.bits),
         "miner": namer.describe(block.miner),
         "task_id": work.task.hex(),
-        "is_standing": work.task == genesis.standing.task,
+        "is_standing": genesis.is_standing(work.task),
         "proof": {
             "iteration": work.lucky.body.number,
             "loss": work.lucky.body.loss,

@@ -19,6 +19,7 @@ from chain.ledger.transition import may_mine, rank_sibling
 from chain.ledger.types.block import compute_merkle_root
 from chain.ledger.types.header import Header, WorkProof, ZeroNonceHeader
 from chain.ledger.types.records import Verification
+from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import (
     BlockClaim,
     CollectVerifications,
@@ -154,16 +155,16 @@ class BlockProducer:
         if view and parent == view.head.tip.hash and self._contested[0] != parent:
             self._contested = (parent, self.context.now_ms + self._patience_ms + delay_ms)
 
-    def commit(self, task: bytes) -> bytes:
+    def commit(self, task: TaskRecord) -> bytes:
         """The hash of the block that an iteration soon to come will mine."""
         context, view, template = self.context, self.link.view, self.template
         if view is None or template is None or template.parent != view.head.tip.hash:
             return ZERO_HASH
-        tip, block = view.head.tip, self._latest.get(task)
+        tip, block = view.head.tip, self._latest.get(task.id)
         time_ms = max(context.now_ms, tip.time_ms + 1)
         if block is None or block.template is not template:
             coinbase = context.rules.make_coinbase(
-                context.genesis, context.params, tip.height + 1, template.reward, context.node, task
+                context.params, tip.height + 1, template.reward, context.node, task
             )
             transactions = (context.sign(coinbase), *template.transactions)
             root = compute_merkle_root(transactions)
@@ -176,7 +177,7 @@ class BlockProducer:
         bits = compute_bits(context.params, tip, time_ms)
         header = ZeroNonceHeader(context.rules.version, tip.hash, tip.height + 1, root, time_ms, bits)
         self._latest = {key: it for key, it in self._latest.items() if it.template is template}
-        self._latest[task] = self.committed[header.hash] = ZeroNonceBlock(header, transactions, template)
+        self._latest[task.id] = self.committed[header.hash] = ZeroNonceBlock(header, transactions, template)
         while (
             len(self.committed) > _MAX_COMMITTED
             or next(iter(self.committed.values())).header.parent != tip.hash

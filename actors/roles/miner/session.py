@@ -8,6 +8,7 @@ from actors.roles.miner.block_producer import BlockProducer
 from actors.roles.miner.inheritance import Inheritance
 from actors.roles.miner.log import MessageLog
 from actors.roles.miner.outbox import make_peer_outbox, make_slot_outbox
+from actors.roles.miner.standing import StandingTurn
 from actors.roles.miner.trainer import MAX_UNSEALED, Trainer, UnsignedIteration
 from actors.roles.participant.fetching import DataFetcher, SlotFetcher, list_all_supervisors
 from actors.roles.participant.link import ChainLink
@@ -15,10 +16,8 @@ from actors.roles.participant.liveness import Liveness
 from actors.roles.participant.role import SESSION_PREFIX
 from chain.codec import Record
 from chain.ledger.rules.claims import may_win_block
-from chain.ledger.rules.difficulty import MAX_GAP_INTERVALS
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import MessageHistory
-from chain.params import Params
 from chain.storage import Table
 from chain.task.history.messages import ItRes, SignedIteration
 from chain.task.history.slots import MAX_SLOT_MESSAGES, Seal, Slot, SlotSummary
@@ -26,7 +25,6 @@ from chain.task.history.spot_checks import pick_audits
 from chain.task.history.task_state import TaskState, make_initial_task_state
 from chain.task.spec.assignment import find_slot_interval_ms
 from chain.task.spec.schedule import BatchSchedule, count_lead_steps
-from chain.task.spec.time_limits import scale_time_limits
 from chain.work import warm_up
 
 # A miner rests while its oldest unsealed message is this many slots old, or it would bury its supervisors.
@@ -74,6 +72,7 @@ class MinerSession:
         self._parameter_count = self.assignment.definition.config.parameter_count
         self._sealed_ms = self._iterated_ms = self._task_state_ms = context.now_ms
         self._seal: Seal | None = None
+        self._turn = StandingTurn(context, link, task.id)
         self._open_run()
         self.log.sealed.update(self.log.list_unsealed(self.log.chains[context.node][: self._sealed][-1:]))
 
@@ -237,7 +236,7 @@ class MinerSession:
         if self._computed is not None:
             if trainer.count == self._sealed:
                 self._sealed_ms = context.now_ms
-            self.publish(trainer.announce(self._computed, self.block_producer.commit(self.task.id)))
+            self.publish(trainer.announce(self._computed, self.block_producer.commit(self.task)))
             self._computed = None
         step = self.task_state.find_next_step(
             trainer.run.schedule, self.task_state.roster, context.node, trainer.head
@@ -271,7 +270,9 @@ class MinerSession:
             return False
         if self.task.is_standing:
             pace_ms = self.context.params.standing_iteration_ms
-            return self._is_block_wanted() and self.context.has_reached(self._iterated_ms + pace_ms)
+            return self._turn.has_come(self.block_producer.template) and self.context.has_reached(
+                self._iterated_ms + pace_ms
+            )
         schedule, heads = trainer.run.schedule, self.log.heads
         steps = (
             task_state.find_next_step(schedule, task_state.roster, node, heads.get(node))
@@ -289,28 +290,6 @@ class MinerSession:
         oldest_ms = self.log.read(context.node, self._sealed).signed.body.finished_ms
         is_old = context.now_ms > oldest_ms + _MAX_UNSEALED_SLOTS * self._interval_ms
         return is_old or unsealed >= trainer.max_unsealed
-
-    def _is_block_wanted(self) -> bool:
-        """Whether the standing task should train now.
-
-        It gives way to clients' tasks, unless they fail to bring a block.
-        """
-        params, view, template = self.context.params, self.link.view, self.block_producer.template
-        if view is None or template is None or (params.standing_rests_when_idle and not template.is_wanted):
-            return False
-        if params.standing_rests_when_idle and template.only_keeps_time:
-            # The chain's clock keeps up with blocks this far apart, and the awaited work gets the CPU.
-            rest_ms = (MAX_GAP_INTERVALS - 2) * params.block_interval_ms + params.block_interval_ms // 2
-            if not self.context.has_reached(view.head.tip.time_ms + rest_ms):
-                return False
-        intervals_ms = [
-            _find_block_interval_ms(params, view, it)
-            for it in view.tasks
-            if it.phase == "training"
-            and not (it.is_standing or it.is_paused or it.id in template.ended_tasks)
-            and may_win_block(it)
-        ]
-        return not intervals_ms or self.context.has_reached(view.head.tip.time_ms + 2 * min(intervals_ms))
 
     def _resend(self, trainer: Trainer) -> None:
         """Send the supervisors this miner's unsealed messages again, if none has been sealed for a while.
@@ -333,22 +312,9 @@ class MinerSession:
         is_waiting = (
             not self.task.is_standing
             or self._sealed < len(self.log.chains[context.node])
-            or self._is_block_wanted()
+            or self._turn.has_come(self.block_producer.template)
         )
         if self._next_slot <= self._task_state_slot:
             self._slots.ask(self.task, interval_ms)
         elif is_waiting and context.has_reached(max(self._task_state_ms, self._sealed_ms) + 4 * interval_ms):
             self._slots.ask(self.task, 2 * interval_ms)
-
-
-def _find_block_interval_ms(params: Params, view: wire.View, task: TaskRecord) -> int:
-    """How long a block of a client's task is worth waiting for.
-
-    A graph gets its longer interval only while the chain shows that it trains. The chain's clock hardly moves
-    between late blocks, so waiting for a dead task would also put off the timeout that ends it. Nor does it
-    get that interval while a task is seating workers, which takes several blocks.
-    """
-    has_news = view.head.clock_ms - task.progress_ms <= MAX_GAP_INTERVALS * params.block_interval_ms
-    is_alive = view.head.tip.is_from_client_task or (task.history is not None and has_news)
-    is_worth = is_alive and not any(other.draw or other.dkg_round for other in view.tasks)
-    return scale_time_limits(params, task.definition if is_worth else None).client_block_interval_ms

@@ -22,7 +22,7 @@ _MAX_COMBINATIONS = 64
 def list_all_supervisors(task: TaskRecord) -> list[bytes]:
     """Everyone who has been a supervisor of the task, in the order of their seats and so of their shards."""
     seated = [seat.node for seat in task.seats if seat.role == "supervisor"]
-    return seated or list(task.committees[0].members)
+    return seated or list(task.standing_supervisors)
 
 
 def pick_supervisors(context: Context, task: TaskRecord, turn: int, count: int = 1) -> list[bytes]:

@@ -133,10 +133,20 @@ class Participant(Role, Generic[S]):
             self.tickets.follow(view)
         for summons in view.summonses:
             self.link.post(AnswerSummons(summons.task))
+        self._drop_orphaned_terms(view)
         for task in view.tasks:
             self._follow_task(view, task)
             if task.phase == "settling" and task.is_party(self.context.node):
                 self._charge(view, task)
+
+    def _drop_orphaned_terms(self, view: wire.View) -> None:
+        """A term whose block a fork has replaced will never be seen closed."""
+        for session_id, task_id in list(self._stored.items()):
+            session = self.sessions.get(session_id)
+            is_orphaned = self.context.genesis.is_standing(task_id) and task_id in view.missing_tasks
+            # A replica that merely lags lacks the term too, but has nothing final above it.
+            if is_orphaned and session and view.head.checkpoint_height >= session.task.term.height:
+                self._close_session(session_id)
 
     def _follow_task(self, view: wire.View, task: TaskRecord) -> None:
         """Open, update or close this node's session for a task.

@@ -16,6 +16,7 @@ from actors.roles.replica.upgrading import PendingUpgrade, find_pending_upgrade
 from chain.codec import encode
 from chain.crypto.signed import Signed
 from chain.ledger.rules.tasks.draws import is_fillable
+from chain.ledger.rules.tasks.succession import needs_new_term
 from chain.ledger.state.tables import (
     CLOSED_TASKS,
     COINS,
@@ -131,7 +132,7 @@ class Followers:
         self._upgrade = upgrade = find_pending_upgrade(self._context)
         # Tasks of older rules are hidden, but not shown as closed before they are. If others went on under
         # the old rules instead, a client who had already posted its task again would pay for it twice.
-        self._tasks = (upgrade.standing_task,) if upgrade else tuple(OPEN_TASKS.values(store))
+        self._tasks = upgrade.terms if upgrade else tuple(OPEN_TASKS.values(store))
         # Every follower has had the last tip's tasks, so one patch for each task serves all of a kind.
         for is_miner, tasks in ((False, self._tasks), (True, tuple(map(abridge_for_miners, self._tasks)))):
             before, self._shown[is_miner] = self._shown[is_miner], {task.id: task for task in tasks}
@@ -147,6 +148,8 @@ class Followers:
             live[ticket.role, ticket.owner] += ticket.live_height <= tip.height + 1
             self._has_young_tickets |= ticket.live_height > tip.height + 1
         tickets = [ticket for held in self._tickets.values() for ticket in held]
+        # Only a checkpoint block can draw one, so blocks are wanted until then.
+        self._needs_new_term = needs_new_term(self._tasks, tickets, tip.height)
         self._unfillable = tuple(
             task.id
             for task in self._tasks
@@ -194,7 +197,7 @@ class Followers:
         first = (upgrade.transaction,) if upgrade and upgrade.transaction else ()
         rest, reward = self._mempool.fill_block(sum(len(encode(it)) for it in first))
         transactions = (*first, *rest)
-        has_tasks = any(not task.is_standing for task in self._tasks)
+        has_tasks = self._needs_new_term or any(not task.is_standing for task in self._tasks)
         needs_seed = any(task.draw and task.draw.seed is None for task in self._tasks)
         is_urgent = needs_seed or self._has_young_tickets or any(map(self._waits_for_block, transactions))
         payloads = (transaction.body.payload for transaction in transactions)
@@ -221,5 +224,5 @@ class Followers:
         """
         payload = transaction.body.payload
         if isinstance(payload, MessageHistory):
-            return payload.task != self._context.genesis.standing.task
+            return not self._context.genesis.is_standing(payload.task)
         return not isinstance(payload, CheckpointVote) and find_verified_block(transaction) is None

@@ -4,6 +4,7 @@ from actors.core.context import Context
 from chain.crypto.signed import Signed
 from chain.errors import Reason, require
 from chain.ledger.rules.checkpoints import has_quorum
+from chain.ledger.rules.tasks.standing import list_terms
 from chain.ledger.rules.upgrade import activate_rules, draw_upgrade_seats
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.types.transactions import Transaction, TransactionBody, Upgrade, UpgradeVote
@@ -21,7 +22,7 @@ class PendingUpgrade:
         # None until a quorum has voted. No block can be mined without it.
         self.transaction: Transaction | None = None
         activate_rules(ledger, context.rules)
-        self.standing_task = ledger.load_task(context.genesis.standing.task)
+        self.terms = tuple(list_terms(ledger.state))
 
     def add_vote(self, vote: Signed[UpgradeVote]) -> None:
         require(self.transaction is None, Reason.DUPLICATE)

@@ -9,7 +9,7 @@ from chain.crypto import dkg
 from chain.crypto.countersigning import countersign
 from chain.crypto.threshold import compute_threshold
 from chain.errors import Invalid, Reason, require
-from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.task_record import DkgRound, TaskRecord
 from chain.storage import Table
 from chain.task.history.events import SlotVote
 from chain.task.history.notarising import LedgerFacts, check_outline
@@ -42,6 +42,12 @@ class Notary:
     def list_tasks(self) -> list[bytes]:
         return [latest.task for latest in self._latest.values()]
 
+    def find_notaries(self, task: TaskRecord) -> DkgRound | None:
+        """The DKG of those who countersign a client's task. The standing task has none."""
+        view = self._link.view
+        term = view.find_task(task.contract.notaries) if view and task.contract else None
+        return term.ceremonies[0] if term and term.ceremonies else None
+
     def follow(self, view: wire.View) -> None:
         """Forget a task only once it is seen closed. One that is missing may show a replica that lags."""
         closed = {task.id for task in view.tasks if task.phase == "closed"}
@@ -58,8 +64,9 @@ class Notary:
         require(header.committee < len(task.committees), Reason.NOT_ASKED, "there is no such committee")
         committee = task.committees[header.committee]
         require(sender in committee.members, Reason.NOT_A_MEMBER)
-        is_founder = context.node in context.genesis.standing_committee.members
-        key = self._dkg_participant.find_share(context.genesis.standing_dkg_round) if is_founder else None
+        notaries = self.find_notaries(task)
+        is_notary = notaries is not None and context.node in notaries.members
+        key = self._dkg_participant.find_share(notaries) if notaries and is_notary else None
         if key is None:
             raise Invalid(Reason.NOT_ASKED, "this node is no notary")
         self._admit(task, committee, request)

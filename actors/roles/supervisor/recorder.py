@@ -112,12 +112,15 @@ class Recorder:
         committee, context = self.committee, self.context
         if committee is None or context.node not in committee.members or self.history.task_state.ending:
             return
+        notaries = self._notary.find_notaries(self._task)
+        if notaries is None and not self._task.is_standing:
+            return  # A fork has taken their term back for now.
         if key := self._dkg_participant.find_share(self._task.ceremonies[self.history.committee]):
             self.agreement = self.agreement_class(
                 context,
                 self.history,
                 self.committees,
-                Sealer(context, self.history, committee, key, self._notary),
+                Sealer(context, self.history, committee, key, self._notary, notaries),
                 self.inbox.add_own_event,
                 self.doubts,
             )

@@ -13,6 +13,7 @@ from chain.crypto.dkg import KeyShare
 from chain.crypto.signed import Signed
 from chain.crypto.threshold import combine, compute_threshold, evaluate_public
 from chain.errors import Invalid, Reason, require
+from chain.ledger.types.task_record import DkgRound
 from chain.task.history.events import SlotVote
 from chain.task.history.history import History
 from chain.task.history.recording import SlotDraft, outline_slot
@@ -58,12 +59,18 @@ class Sealer:
     """One supervisor's part in signing one slot. The standing task's supervisors sign theirs alone."""
 
     def __init__(
-        self, context: Context, history: History, committee: Committee, key: KeyShare, notary: Notary
+        self,
+        context: Context,
+        history: History,
+        committee: Committee,
+        key: KeyShare,
+        notary: Notary,
+        notaries: DkgRound | None,
     ) -> None:
         self._context, self._history, self._key, self._notary = context, history, key, notary
         self.own = SharePool(committee.members, key.is_share_of)
-        notaries = () if history.assignment.is_standing else context.genesis.standing_committee.members
-        self.notaries = SharePool(notaries, partial(_is_notarys_share, context, key.group_key))
+        members, deals = (notaries.members, [deal for _, deal in notaries.deals]) if notaries else ((), [])
+        self.notaries = SharePool(members, partial(_is_notarys_share, deals, key.group_key))
 
     def sign(self, slot_hash: bytes) -> None:
         context, history = self._context, self._history
@@ -110,6 +117,7 @@ class Sealer:
         return beacon
 
 
-def _is_notarys_share(context: Context, own_key: bytes, rank: int, slot_hash: bytes, share: bytes) -> bool:
-    commitments = dkg.join_commitments([deal for _, deal in context.genesis.standing_dkg_round.deals])
-    return is_countersignature(evaluate_public(commitments, rank), own_key, slot_hash, share)
+def _is_notarys_share(
+    deals: Sequence[dkg.Deal], own_key: bytes, rank: int, slot_hash: bytes, share: bytes
+) -> bool:
+    return is_countersignature(evaluate_public(dkg.join_commitments(deals), rank), own_key, slot_hash, share)

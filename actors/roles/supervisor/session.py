@@ -90,8 +90,8 @@ class SupervisorSession:
 
     def receive(self, sender: bytes, message: wire.InSession) -> None:
         task = self.task
-        is_notary = sender in self.context.genesis.standing_committee.members
-        is_countersignature = is_notary and isinstance(message, wire.Countersignature)
+        notaries = self._notary.find_notaries(task) if isinstance(message, wire.Countersignature) else None
+        is_countersignature = notaries is not None and sender in notaries.members
         if not (task.is_party(sender) or is_countersignature or isinstance(message, wire.BlockRejected)):
             return
         self.liveness.receive(task, sender, message)

@@ -71,6 +71,10 @@ class Captor(Supervisor):
         tasks = (session.task for session in self.sessions.values())
         return next((it for it in tasks if it.phase == "training" and not it.is_standing), None)
 
+    def _list_notaries(self, task: TaskRecord) -> tuple[bytes, ...]:
+        notaries = self.notary.find_notaries(task)
+        return notaries.members if notaries else ()
+
     def act(self) -> None:
         super().act()
         context, task = self.context, self._find_task()
@@ -89,15 +93,18 @@ class Captor(Supervisor):
         vote = SlotVote(header.session, header.number, 1_000 + len(self.asked), "commit", header.hash)
         commits = tuple(sign(keys, context.network, vote) for keys in self.gang)
         request = wire.WantCountersignature(header.session, task.id, outline, commits)
-        context.send(context.genesis.standing_committee.members, request)
+        context.send(self._list_notaries(task), request)
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
         if not (isinstance(message, wire.Countersignature) and message.hash in self.asked):
             super().receive(sender, message)
             return
-        notaries, shares = self.context.genesis.standing_committee.members, self._shares[message.hash]
+        task = self._find_task()
+        if task is None:
+            return
+        notaries, shares = self._list_notaries(task), self._shares[message.hash]
         shares[notaries.index(sender)] = message.signature
-        if len(shares) == compute_threshold(len(notaries)) and (task := self._find_task()):
+        if len(shares) == compute_threshold(len(notaries)):
             outline = self.asked[message.hash]
             beacon = bls.add_signatures([self._sign(task, message.hash), combine(shares, len(shares))])
             self.sealed.append(SlotSummary(Seal(outline.header, beacon, outline.task_state), outline.entries))

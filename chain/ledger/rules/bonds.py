@@ -18,7 +18,7 @@ from chain.ledger.types.transactions import ReportDoubleVote, TransactionBody
 def bind_stake(ledger: Ledger, seat: VerifierSeat, release_height: int) -> None:
     """One bond serves for all of a node's polls, or a small network would lock a ticket for each.
 
-    A genesis verifier who stands in has no ticket, and so nothing at stake unless it has a bond already.
+    A stand-in has no ticket, and so nothing at stake unless it has a bond already.
     """
     bond = BONDS.get(ledger.state, seat.node)
     ticket = TICKETS.get(ledger.state, seat.ticket) if seat.ticket else None

@@ -30,9 +30,9 @@ _UNSCORED_FEE_PERCENT = 15
 
 def may_win_block(task: TaskRecord) -> bool:
     """A task must have been open to the pool, and wins at most one block for each iteration paid for."""
-    return task.contract is None or (
-        task.contract.may_mine and task.blocks < count_paid_iterations(task.terms)
-    )
+    if task.contract is None:
+        return not (task.is_standing and task.term.is_retired)
+    return task.contract.may_mine and task.blocks < count_paid_iterations(task.terms)
 
 
 def note_block(ledger: Ledger, block: Block) -> None:

@@ -14,8 +14,8 @@ from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import COINS, TIP_REWARD, VERIFICATIONS, coin_key
 from chain.ledger.types.block import Block
-from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.records import Reward, Verification
+from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import Coinbase, OutPoint, Output, TransactionBody
 from chain.params import Params
 
@@ -42,25 +42,19 @@ def compute_claim(params: Params, height: int) -> int:
 
 
 def make_coinbase(
-    genesis: Genesis, params: Params, height: int, reward: Reward, miner: bytes, task: bytes
+    params: Params, height: int, reward: Reward, miner: bytes, task: TaskRecord
 ) -> TransactionBody:
-    claim_atoms = 0 if task == genesis.standing.task else compute_claim(params, height)
-    return share_reward(genesis, params, height, reward, miner, task, claim_atoms)
+    claim_atoms = 0 if task.is_standing else compute_claim(params, height)
+    return share_reward(params, height, reward, miner, task, claim_atoms)
 
 
 def share_reward(
-    genesis: Genesis,
-    params: Params,
-    height: int,
-    reward: Reward,
-    miner: bytes,
-    task: bytes,
-    claim_atoms: int = 0,
+    params: Params, height: int, reward: Reward, miner: bytes, task: TaskRecord, claim_atoms: int = 0
 ) -> TransactionBody:
     """Shares are of the fees too, so that verifiers and supervisors are still paid when the subsidy ends."""
     total_atoms = reward.subsidy_atoms + reward.fee_atoms
     verifier_atoms = _compute_share(total_atoms, params.verifiers_subsidy_percent, reward.verifier_shares)
-    supervisors = genesis.standing_committee.members if task == genesis.standing.task else ()
+    supervisors = task.standing_supervisors
     supervisor_atoms = _compute_share(total_atoms, params.standing_subsidy_percent, len(supervisors))
     miner_atoms = total_atoms - verifier_atoms * reward.verifier_shares - supervisor_atoms * len(supervisors)
     outputs = [

@@ -3,16 +3,16 @@
 Work is drawn by ticket and not by node, so an attacker gains nothing by making many keys.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
 from chain.crypto import bls
 from chain.crypto.hashes import hash_of
-from chain.errors import Reason, require
+from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import TICKET_LIMITS, TICKETS
-from chain.ledger.types.records import Ticket
+from chain.ledger.state.tables import OPEN_TASKS, TICKET_LIMITS, TICKETS, VERIFICATIONS
+from chain.ledger.types.records import Ticket, Verification
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import BuyTickets, Transaction
 from chain.params import Params
@@ -46,6 +46,37 @@ def process_buy_tickets(
         if limits:
             TICKET_LIMITS.put(ledger.state, ticket.id, limits)
     return order.count * order.price_atoms
+
+
+def process_return_tickets(ledger: Ledger, holder: bytes, ticket_ids: Sequence[bytes]) -> None:
+    tasks, verifications = OPEN_TASKS.values(ledger.state), VERIFICATIONS.values(ledger.state)
+    for ticket_id in ticket_ids:
+        ticket = TICKETS.get(ledger.state, ticket_id)
+        if ticket is None or ticket.owner != holder:
+            raise Invalid(Reason.UNKNOWN_TICKET)
+        is_free = not is_called_on(ticket, TICKET_LIMITS.get(ledger.state, ticket.id), tasks, verifications)
+        require(is_free, Reason.WRONG_PHASE, "the ticket has a duty first")
+        end_ticket(ledger, ticket)
+
+
+def is_called_on(
+    ticket: Ticket,
+    limits: TicketLimits | None,
+    tasks: Iterable[TaskRecord],
+    verifications: Iterable[Verification],
+) -> bool:
+    """Whether a block or a draw waits for this ticket. Returning it now would be a way around the fine."""
+    for task in tasks:
+        draw = task.draw
+        is_asked = (
+            draw and draw.seed and ticket.role in dict(draw.wanted) and ticket.live_height <= draw.seed.height
+        )
+        if is_asked and is_within_limits(task, limits):
+            return True
+    return any(
+        ticket.owner not in it.answered and any(seat.ticket == ticket.id for seat in it.seats)
+        for it in verifications
+    )
 
 
 def list_live(tickets: Iterable[Ticket], role: TicketRole, height: int) -> list[Ticket]:

@@ -6,7 +6,7 @@ from chain.crypto.hashes import hash_of
 from chain.errors import Reason, require
 from chain.ledger.rules.checkpoints import draw_validators, has_quorum
 from chain.ledger.rules.tasks.closing import pay_out, settle
-from chain.ledger.rules.tasks.standing import make_standing_task
+from chain.ledger.rules.tasks.standing import list_terms
 from chain.ledger.state.ledger import Ledger, Rules
 from chain.ledger.state.tables import (
     CLOSED_TASKS,
@@ -74,12 +74,11 @@ def close_tasks(ledger: Ledger) -> None:
 
 
 def start_standing_task(ledger: Ledger) -> None:
-    """The standing task begins again with a new seed, and so in a session that no old message belongs to.
+    """Each term begins again with a new seed, and so in a session that no old message belongs to.
 
     The seed does not depend on the block. Its workers start before the upgrade is mined, since they are the
     ones to mine it, and they keep their history if a fork carries the upgrade at another height.
     """
-    genesis = ledger.genesis
-    seed = hash_of("standing seed", genesis.standing.seed, ledger.rules.version)
-    task = make_standing_task(genesis, replace(genesis.standing, seed=seed))
-    ledger.save_task(replace(task, blocks=ledger.load_task(task.id).blocks))
+    for term in list_terms(ledger.state):
+        seed = hash_of("standing seed", term.terms.seed, ledger.rules.version)
+        ledger.save_task(replace(term, assignment=replace(term.terms, seed=seed), history=None))

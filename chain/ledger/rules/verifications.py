@@ -18,7 +18,7 @@ from chain.ledger.rules import claims
 from chain.ledger.rules.coinbase import fine_for_missing_digests, pay_late_approval
 from chain.ledger.rules.tickets import end_ticket, list_live
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import TICKETS, VERIFICATIONS
+from chain.ledger.state.tables import STAND_INS, TICKETS, VERIFICATIONS
 from chain.ledger.types.block import Block
 from chain.ledger.types.records import Ticket, Verification, VerifierSeat
 from chain.ledger.types.transactions import CollectVerifications, RevealPrecursor, Transaction
@@ -35,11 +35,12 @@ def draw_verifiers(
 ) -> tuple[VerifierSeat, ...]:
     """Draw up to `count` different nodes, each with a chance by its tickets that were live at `height`.
 
-    The genesis block's verifiers fill any seats that are left.
+    The stand-ins fill any seats that are left.
     """
     tickets = list(filter(is_willing, list_live(TICKETS.values(ledger.state), "verifier", height)))
     tickets.sort(key=lambda ticket: hash_of("verifier", seed, ticket.id))
-    stand_ins = sorted(ledger.genesis.verifiers, key=lambda node: hash_of("stand-in", seed, node))
+    stand_ins = STAND_INS.get(ledger.state, b"") or ledger.genesis.verifiers
+    stand_ins = tuple(sorted(stand_ins, key=lambda node: hash_of("stand-in", seed, node)))
     seats: dict[bytes, VerifierSeat] = {}
     for seat in [VerifierSeat(t.owner, t.id) for t in tickets] + [
         VerifierSeat(node, None) for node in stand_ins

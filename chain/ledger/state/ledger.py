@@ -30,6 +30,7 @@ from chain.params import Params
 from chain.storage import Overlay, ReadableStore
 from chain.task.audit.full_audit import HistoryRules
 from chain.task.history.slots import Seal
+from chain.task.spec.assignment import Committee
 from chain.task.spec.definition import TaskDefinition
 
 A = TypeVar("A")
@@ -53,8 +54,8 @@ class TaskRules:
     could_have_filled: Callable[["Ledger", TaskRecord, DrawSeed], bool]
     # Gives a task whose first draw has filled its auditors and its assignment.
     assign: Callable[["Ledger", TaskRecord, DrawSeed], TaskRecord]
-    # The key that checks a committee's seals, from the one that its DKG made.
-    make_seal_key: Callable[[Genesis, bytes], bytes]
+    # Adds the committee that a DKG has made, given its members and its group key.
+    add_committee: Callable[["Ledger", TaskRecord, Committee], TaskRecord]
     # Checks who posts a seal and that it may follow the last, and acts on the offences that it shows.
     accept_seal: Callable[["Ledger", TaskRecord, bytes, Seal], TaskRecord]
     close_evaluation: Callable[["Ledger", TaskRecord, EvaluationRound], TaskRecord]
@@ -95,13 +96,15 @@ class Rules:
 
     # Block rewards, and what a block's verification does to them.
     compute_reward: Callable[["Ledger"], Reward]
-    make_coinbase: Callable[[Genesis, Params, int, Reward, bytes, bytes], TransactionBody]
+    make_coinbase: Callable[[Params, int, Reward, bytes, TaskRecord], TransactionBody]
     note_coinbase: Callable[["Ledger", Block], None]
     process_collection: Callable[["Ledger", Transaction, CollectVerifications], object]
     process_reveal: Callable[["Ledger", bytes, RevealPrecursor], object]
 
     # Who votes on which checkpoint, at the end of a block.
     advance_checkpoints: Callable[["Ledger", Block], None]
+    # Who runs the standing task and who stands in for verifiers, at the end of a block.
+    advance_standing: Callable[["Ledger", Block], None]
 
     # At an upgrade the outgoing rules close their tasks, and the incoming ones start the standing task.
     # So any version can follow any other, and none needs to know another's records.

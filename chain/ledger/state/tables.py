@@ -45,12 +45,16 @@ APPROVERS = Table(b"a", tuple[bytes, ...])
 # The seats of each checkpoint that is neither final nor lapsed, by its height.
 VALIDATORS = Table(b"f", tuple[bytes, ...])
 # By validator.
-BONDS = Table(b"b", Bond)
+BONDS = Table(
+    b"b", Bond
+)  # The verifiers who fill seats for which tickets are too few. At first, the genesis block's do.
+STAND_INS = Table(b"n", tuple[bytes, ...])
+
 # The state's hash runs over these in order, so a new table goes at the end.
 LEDGER_TABLES: tuple[Table[Any], ...] = (
     COINS, TICKETS, OPEN_TASKS, CLOSED_TASKS, VERIFICATIONS, BLOCK_INDEX, HEAD,
     TIP_REWARD, RULES_VERSION, UPGRADES, TASK_VERSIONS, TICKET_LIMITS, SUMMONSES, TIP_WORK, APPROVERS,
-    VALIDATORS, BONDS,
+    VALIDATORS, BONDS, STAND_INS,
 )  # fmt: skip
 # The rules of a genesis block, which names none.
 FIRST_RULES_VERSION = 1

@@ -11,6 +11,7 @@ from chain.params import Params
 from chain.task.spec.assignment import Assignment, Committee
 
 GENESIS_VERSION = 1
+_HALF_ID = 16
 
 
 class Genesis(Record, frozen=True, dict=True):
@@ -24,10 +25,18 @@ class Genesis(Record, frozen=True, dict=True):
     standing: Assignment
     standing_dkg_round: DkgRound
     standing_committee: Committee
-    # These nodes verify blocks when too few verifier tickets are live, as at the start.
+    # The first stand-ins, who verify blocks when too few verifier tickets are live, as at the start.
     verifiers: tuple[NodeId, ...]
 
     @cached_property
     def hash(self) -> bytes:
         """Also the network's name in every signature."""
         return hash_of("genesis", self)
+
+    def name_term(self, seed: bytes) -> bytes:
+        """The ID of a later term of the standing task. It ends as the first term's does."""
+        return seed[:_HALF_ID] + self.standing.task[_HALF_ID:]
+
+    def is_standing(self, task_id: bytes) -> bool:
+        """Whether this is a term of the standing task. No client can steer so many bits of an ID."""
+        return task_id[_HALF_ID:] == self.standing.task[_HALF_ID:]

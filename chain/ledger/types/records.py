@@ -66,7 +66,7 @@ class VerifierSeat(Record, frozen=True):
     """A node that was drawn to verify, and the ticket that is fined if it stays silent about a block."""
 
     node: bytes
-    # None for a genesis verifier who stands in.
+    # None for a stand-in.
     ticket: bytes | None
 
 

@@ -148,6 +148,20 @@ class Contract(Record, frozen=True, tag="contract"):
     accusations: tuple[Accusation, ...] = ()
     # The evaluators' conclusions from all rounds.
     conclusions: tuple[tuple[bytes, Conclusion], ...] = ()
+    # The term of the standing task whose supervisors countersign its slots. It never changes, since only they
+    # know which slots have been signed.
+    notaries: bytes = b""
+
+
+class Term(Record, frozen=True, tag="term"):
+    """What the ledger keeps of one drawing of the standing task's members."""
+
+    # How many were drawn.
+    supervisors: int
+    # Of the block that drew them.
+    height: int
+    # It mines no more, and stays open only while its supervisors are the notaries of some task.
+    is_retired: bool = False
 
 
 class TaskRecord(Record, frozen=True):
@@ -160,9 +174,9 @@ class TaskRecord(Record, frozen=True):
     # None if the client posted a malformed one.
     definition: TaskDefinition | None
     phase: TaskPhase
-    # Read `contract` and `supervisors` instead. The standing task, and tasks of the first rules, have only
-    # the number of supervisors here.
-    order: int | Contract
+    # Read `contract`, `term` and `supervisors` instead. The standing task's first term, and tasks of the
+    # first rules, have only the number of supervisors here.
+    order: int | Contract | Term
     seats: tuple[TaskSeat, ...] = ()
     # None until the first draw has filled the seats.
     assignment: Assignment | None = None
@@ -204,7 +218,25 @@ class TaskRecord(Record, frozen=True):
     @property
     def supervisors(self) -> int:
         """How many the client asked for."""
-        return self.order.supervisors if isinstance(self.order, Contract) else self.order
+        return self.order if isinstance(self.order, int) else self.order.supervisors
+
+    @property
+    def term(self) -> Term:
+        """Only for the standing task."""
+        return self.order if isinstance(self.order, Term) else Term(self.supervisors, 0)
+
+    @property
+    def standing_supervisors(self) -> tuple[bytes, ...]:
+        """The standing task has no seats, so its supervisors are those who made its key, or are making it."""
+        if not self.is_standing:
+            return ()
+        return (
+            self.dkg_round.members
+            if self.dkg_round
+            else self.committees[0].members
+            if self.committees
+            else ()
+        )
 
     @property
     def unburnt_fee_atoms(self) -> int:
@@ -243,8 +275,8 @@ class TaskRecord(Record, frozen=True):
         """Whether the node has a part in the task, and so may read its training data and its history."""
         if self.assignment and node in (*self.assignment.miners, *self.assignment.auditors):
             return True
-        is_founder = self.is_standing and node in self.committees[0].members
-        return is_founder or node == self.client or any(seat.node == node for seat in self.seats)
+        is_seated = node in self.standing_supervisors or any(seat.node == node for seat in self.seats)
+        return is_seated or node == self.client
 
     def penalise(self, node: bytes, percent: int, offence: str) -> "TaskRecord":
         """The node's latest seat forfeits this much of its stake, unless it has lost more already.

@@ -245,6 +245,12 @@ class AnswerSummons(Record, frozen=True, tag="ANSWER_SUMMONS"):
     task: Hash
 
 
+class ReturnTickets(Record, frozen=True, tag="RETURN_TICKETS"):
+    """A holder who is leaving takes these tickets out of the pool, and gets their stakes back."""
+
+    tickets: Annotated[tuple[Hash, ...], Meta(min_length=1, max_length=256)]
+
+
 class CommitConclusion(Record, frozen=True, tag="COMMIT_CONCLUSION"):
     """An evaluator's hash of its conclusion. It binds the evaluator, and gives others nothing to copy."""
 
@@ -349,6 +355,7 @@ Duty = (
     | ReportApproval
     | ReportEquivocation
     | AnswerSummons
+    | ReturnTickets
     | CommitConclusion
     | RevealConclusion
     | CollectVerifications

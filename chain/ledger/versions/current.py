@@ -13,6 +13,7 @@ from chain.ledger.rules.tasks import (
     lifecycle,
     payouts,
     registration,
+    succession,
     training,
 )
 from chain.ledger.state.ledger import Rules, TaskRules
@@ -52,7 +53,7 @@ CURRENT_RULES = Rules(
         move_tickets=draws.take_tickets,
         could_have_filled=draws.could_have_filled,
         assign=auditors.assign,
-        make_seal_key=key_generation.make_seal_key,
+        add_committee=key_generation.add_committee,
         accept_seal=training.accept_seal,
         close_evaluation=evaluation.count_votes,
         compute_payouts=payouts.compute_payouts,
@@ -66,6 +67,7 @@ CURRENT_RULES = Rules(
     process_collection=verifications.process_collection,
     process_reveal=verifications.process_reveal,
     advance_checkpoints=checkpoints.advance_checkpoints,
+    advance_standing=succession.advance_standing,
     close_tasks=upgrade.close_tasks,
     start_standing_task=upgrade.start_standing_task,
 )

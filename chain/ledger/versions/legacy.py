@@ -65,6 +65,7 @@ RULES_1 = Rules(
     process_collection=verifications.record_collection,
     process_reveal=verifications.record_reveal,
     advance_checkpoints=_draw_on_the_checkpoint,
+    advance_standing=lambda ledger, block: None,
     close_tasks=upgrade.close_tasks,
     # Never called: every chain begins under this version, and no upgrade leads to it.
     start_standing_task=upgrade.start_standing_task,

@@ -161,7 +161,7 @@ TASK_RULES_1 = TaskRules(
     move_tickets=_return_losers_tickets,
     could_have_filled=lambda ledger, task, seed: True,
     assign=_assign_unstaked_auditors,
-    make_seal_key=lambda genesis, group_key: group_key,
+    add_committee=lambda ledger, task, committee: replace(task, committees=(*task.committees, committee)),
     accept_seal=_take_stakes_by_seal,
     close_evaluation=_count_one_round,
     compute_payouts=_compute_payouts,

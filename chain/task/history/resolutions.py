@@ -43,7 +43,7 @@ def process_resolution(history: History, committees: Sequence[Committee], resolu
             task_state, deposed=(*(other for other in task_state.deposed if other != node), node)
         )
         return
-    require(not history.assignment.is_standing, Reason.NOT_ASKED, "genesis fixes the standing task's members")
+    require(not history.assignment.is_standing, Reason.NOT_ASKED, "a term keeps its members")
     if motion.kind == "hand_over":
         require(task_state.committee + 1 < len(committees), Reason.NOT_ASKED, "there is no later committee")
         history.task_state = replace(task_state, committee=task_state.committee + 1, deposed=())

@@ -16,6 +16,7 @@ from chain.crypto.signed import sign
 from chain.errors import Invalid, Reason
 from chain.ledger.genesis import make_genesis_state
 from chain.ledger.rules.difficulty import compute_bits
+from chain.ledger.rules.tasks.standing import find_lead, list_terms
 from chain.ledger.rules.upgrade import activate_rules, draw_upgrade_seats
 from chain.ledger.rules.verifications import compute_digest
 from chain.ledger.rules.work_proof import meets_target
@@ -172,7 +173,7 @@ class Chain:
     def next_block(
         self,
         *transactions: tx.Transaction,
-        miner: Keys = MINERS[0],
+        miner: Keys | None = None,
         task: bytes | None = None,
         gap_ms: int | None = None,
         edit_coinbase: Callable[[tx.TransactionBody], tx.TransactionBody] = lambda coinbase: coinbase,
@@ -183,19 +184,18 @@ class Chain:
         **flaws,
     ) -> Block:
         """Whatever is changed, the block is mined after the change, so that it has no other fault."""
-        tip, task = self.head.tip, task or self.genesis.standing.task
+        tip, state = self.head.tip, self.open_ledger().state
+        mined_for = find_task(state, task) if task else find_lead(list_terms(state))
+        miner = miner or (MINERS[0] if task else KEYS[mined_for.terms.miners[0]])
         body = [*self.approval, *transactions]
         reward = reward or self._find_reward(body)
         if read_rules_version(self.state) != self.rules.version:
             body.insert(0, self.sign(miner, upgrade or self.make_upgrade()))
-        coinbase = self.rules.make_coinbase(
-            self.genesis, self.params, tip.height + 1, reward, miner.node, task
-        )
+        coinbase = self.rules.make_coinbase(self.params, tip.height + 1, reward, miner.node, mined_for)
         body = tuple(edit_body([sign(miner, self.network, edit_coinbase(coinbase)), *body]))
         time_ms = tip.time_ms + (self.params.block_interval_ms if gap_ms is None else gap_ms)
         bits, root = compute_bits(self.params, tip, time_ms), compute_merkle_root(body)
         chosen = ZeroNonceHeader(self.rules.version, tip.hash, tip.height + 1, root, time_ms, bits)
-        mined_for = find_task(self.open_ledger().state, task)
         return Block(*self.prove(replace(chosen, **header or {}), miner, mined_for, **flaws), body)
 
     def _find_reward(self, transactions: Iterable[tx.Transaction]) -> Reward:
@@ -239,9 +239,11 @@ class Chain:
         own, group_key = sign_as_committee(ceremony, header.hash, signers), find_group_key(ceremony)
         if task.committees[header.committee].group_key == group_key:
             return own
-        return bls.add_signatures(
-            [own, sign_as_notaries(self.genesis.standing_dkg_round, group_key, header.hash)]
-        )
+        return bls.add_signatures([own, sign_as_notaries(self.find_notaries(task), group_key, header.hash)])
+
+    def find_notaries(self, task: TaskRecord):
+        term = self.task(task.contract.notaries)
+        return term.ceremonies[0] if term.ceremonies else self.genesis.standing_dkg_round
 
     def announce(
         self, miner: Keys, session: bytes, committed: bytes, length: int

@@ -63,7 +63,7 @@ def _seat_auditors(ledger: Ledger, task: TaskRecord, seed: bytes, height: int, c
     for drawn in draw_verifiers(
         ledger, hash_of("auditors", task.id, seed), height, count, barred, is_willing
     ):
-        # A genesis verifier who stands in has no ticket, and so nothing at stake.
+        # A stand-in has no ticket, and so nothing at stake.
         ticket = TICKETS.get(ledger.state, drawn.ticket) if drawn.ticket else None
         if ticket:
             remove_ticket(ledger, ticket)

@@ -13,14 +13,12 @@ from chain.crypto.countersigning import join_keys
 from chain.crypto.hashes import as_number, hash_of
 from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.task_record import Complaint, DkgRound, TaskRecord
 from chain.ledger.types.transactions import DkgAnswer, DkgComplaint, DkgDeal, DkgSuccessful
 from chain.task.spec.assignment import Committee
 
 
-def open_dkg_round(ledger: Ledger, task: TaskRecord) -> TaskRecord:
-    members = tuple(task.list_seated("supervisor"))
+def open_dkg_round(ledger: Ledger, task: TaskRecord, members: tuple[bytes, ...]) -> TaskRecord:
     ceremony = hash_of("ceremony", task.terms.session, members, len(task.ceremonies), task.failed_ceremonies)
     return replace(task, dkg_round=DkgRound(ceremony, members, _compute_deadline(ledger)))
 
@@ -79,23 +77,31 @@ def process_successful(ledger: Ledger, member: bytes, posted: DkgSuccessful) -> 
     if len(dkg_round.successful) < len(dkg_round.members):
         _save(ledger, task, dkg_round)
         return
-    seal_key = ledger.rules.tasks.make_seal_key(ledger.genesis, posted.group_key)
-    committees = (*task.committees, Committee(dkg_round.members, seal_key))
-    task = replace(task, dkg_round=None, ceremonies=(*task.ceremonies, dkg_round), committees=committees)
+    task = ledger.rules.tasks.add_committee(ledger, task, Committee(dkg_round.members, posted.group_key))
+    task = replace(task, dkg_round=None, ceremonies=(*task.ceremonies, dkg_round))
     ledger.save_task(replace(task, phase="training", progress_ms=ledger.head.clock_ms))
 
 
-def make_seal_key(genesis: Genesis, group_key: bytes) -> bytes:
-    """A seal takes the notaries too, or whoever held the group key could try many versions of a slot."""
-    return join_keys(group_key, genesis.standing_committee.group_key)
+def add_committee(ledger: Ledger, task: TaskRecord, committee: Committee) -> TaskRecord:
+    """A client's task seals with its notaries, or whoever held its key could try many versions of a slot."""
+    if task.contract:
+        notaries = ledger.load_task(task.contract.notaries).committees[0]
+        committee = replace(committee, group_key=join_keys(committee.group_key, notaries.group_key))
+    return replace(task, committees=(*task.committees, committee))
 
 
-def disqualify(ledger: Ledger, task: TaskRecord, dkg_round: DkgRound) -> TaskRecord:
-    """At the deadline, blame those whom the others were waiting for."""
+def list_defaulters(dkg_round: DkgRound) -> tuple[list[bytes], list[bytes]]:
+    """Whom the others are waiting for: silent members, and dealers who leave a complaint unanswered."""
     silent = [member for member in dkg_round.members if member not in dict(dkg_round.deals)]
     false_dealers = [complaint.dealer for complaint in dkg_round.complaints if complaint.answer is None]
     if not silent and not false_dealers:
         silent = [member for member in dkg_round.members if member not in dkg_round.successful]
+    return silent, false_dealers
+
+
+def disqualify(ledger: Ledger, task: TaskRecord, dkg_round: DkgRound) -> TaskRecord:
+    """At the deadline, fine the defaulters."""
+    silent, false_dealers = list_defaulters(dkg_round)
     for member in silent:
         task = task.penalise(member, ledger.params.no_show_percent, "no_show")
     for dealer in false_dealers:

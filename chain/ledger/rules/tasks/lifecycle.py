@@ -101,4 +101,4 @@ def _start_seats(ledger: Ledger, task: TaskRecord, winners: list[Application]) -
         return task
     if task.assignment is None:
         task = replace(ledger.rules.tasks.assign(ledger, task, winners[0].seed), phase="keying")
-    return open_dkg_round(ledger, task)
+    return open_dkg_round(ledger, task, tuple(task.list_seated("supervisor")))

@@ -8,6 +8,7 @@ from chain.codec import decode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.tasks.closing import close_task
 from chain.ledger.rules.tasks.draws import cancel_draw
+from chain.ledger.rules.tasks.standing import find_lead, list_terms
 from chain.ledger.state.ledger import Ledger, Rules
 from chain.ledger.types.task_record import Contract, Draw, TaskRecord
 from chain.ledger.types.transactions import Output, PayForTask, Transaction
@@ -39,7 +40,10 @@ def open_contract(ledger: Ledger, task: TaskRecord) -> TaskRecord:
     burnt_atoms = compute_burn(ledger.params, task.fee_atoms)
     ledger.change_supply(-burnt_atoms)
     offer = describe_offer(ledger.params, task.definition, task.fee_atoms) if task.definition else None
-    return replace(task, order=Contract(task.supervisors, ledger.height, burnt_atoms, offer))
+    notaries = find_lead(list_terms(ledger.state)).id
+    return replace(
+        task, order=Contract(task.supervisors, ledger.height, burnt_atoms, offer, notaries=notaries)
+    )
 
 
 def check_order(rules: Rules, params: Params, order: PayForTask) -> TaskDefinition | None:
