@@ -19,7 +19,7 @@ from actors.cluster.metrics import Metrics
 from actors.cluster.transport import RayTransport
 from actors.core.context import RoleSetup
 from actors.core.role import Role
-from actors.roles.catalogue import ROLES, find_role
+from actors.roles.catalogue import ROLES, find_role, is_durable
 from actors.roles.founding import cut_standing_data
 from actors.roles.miner.role import Miner
 from actors.roles.replica import queries
@@ -104,8 +104,7 @@ class RoleActor:
             _log_to(folder / "log")
         self._key_file = self._home.read_key_file(name) or self._home.create_key(name)
         self._node = self._key_file.node
-        # A miner writes with every iteration, too often to wait for the disk each time.
-        self._store = LmdbStore(self._home.find_store(name), is_durable=find_role(name) != "miner")
+        self._store = LmdbStore(self._home.find_store(name), is_durable=is_durable(name))
         if find_role(name) == "replica":
             self._check_rules()
         self._has_past = len(list(islice(self._store.scan(b""), 2))) > 1

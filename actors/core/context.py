@@ -4,8 +4,9 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from actors.core.links import LinkEffect
 from actors.core.weights import BaseWeightStore, MemoryWeights
-from actors.core.wire import Message, pack
+from actors.core.wire import Checkpoint, Message, pack
 from chain.codec import Record
 from chain.crypto.keys import Keys
 from chain.crypto.signed import Signed, sign
@@ -42,6 +43,10 @@ class RoleSetup:
     # The rules that this node's release knows. The simulator gives nodes other ones, to rehearse an upgrade.
     rulebook: Rulebook = RULEBOOK
     weights: BaseWeightStore = field(default_factory=MemoryWeights)
+    # The ID of this site's gateway, if the network has other owners.
+    gateway: bytes | None = None
+    # Where a replica with an empty store may start, in place of the genesis block.
+    checkpoint: Checkpoint | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class SendCached:
     key: bytes
 
 
-Effect = Send | Gossip | CachePacket | SendCached
+Effect = Send | Gossip | CachePacket | SendCached | LinkEffect
 
 
 @dataclass(frozen=True)
@@ -129,6 +134,10 @@ class Context:
     def send(self, to: Iterable[bytes], message: Message) -> None:
         if others := tuple(node for node in to if node != self.node):
             self._effects.append(Send(others, pack(self.keys, self.network, message)))
+
+    def request(self, effect: Effect) -> None:
+        """Queue an effect as it is. A gateway passes on packets that others have signed."""
+        self._effects.append(effect)
 
     def gossip(self, message: Message) -> None:
         self._effects.append(Gossip(pack(self.keys, self.network, message)))

@@ -39,6 +39,7 @@ from chain.work import Model
 WIRE_VERSION = 2
 MAX_PACKET_BYTES = 2 << 30
 MAX_VIEW_COINS = 1_024
+MAX_ITEMS = 512
 
 Transactions = tuple[Signed[TransactionBody], ...]
 
@@ -190,6 +191,87 @@ class Blocks(Record, frozen=True, tag=11):
     @staticmethod
     def of(blocks: Iterable[VerifiedBlock]) -> "Blocks":
         return Blocks(tuple(map(encode, blocks)))
+
+
+class Checkpoint(Record, frozen=True):
+    """A final block and the hash of the ledger's state after it. A newcomer takes its invite's on trust."""
+
+    height: U63
+    block: Hash
+    state_hash: Hash
+
+
+# Between the replicas of neighbouring sites, which also use `Tip`, `WantBlocks` and `Blocks`
+
+ItemIds = Annotated[tuple[Hash, ...], Meta(max_length=MAX_ITEMS)]
+# What spreads from site to site.
+Item = Submit | NewBlock | UpgradeApproval
+
+
+class Inventory(Record, frozen=True, tag=70):
+    """The IDs of transactions, blocks and upgrade votes that the sender has checked, and can hand over."""
+
+    ids: ItemIds
+
+
+class WantItems(Record, frozen=True, tag=71):
+    """Asks for those of an `Inventory` that the sender lacks, so that each crosses to a site only once."""
+
+    ids: ItemIds
+
+
+class Items(Record, frozen=True, tag=72):
+    """The answer to `WantItems`, in the order that was asked for."""
+
+    items: Annotated[tuple[Item, ...], Meta(max_length=MAX_ITEMS)]
+
+
+# Between a site's gateway and its own nodes
+
+
+class Membership(Record, frozen=True, tag="membership"):
+    """A node's word that its packets are to go to this site. Otherwise any site could claim any node."""
+
+    site: NodeId
+    role: Annotated[str, Meta(max_length=16)]
+    # If two sites show one, the later counts.
+    since_ms: U63
+
+
+class Enrolment(Record, frozen=True, tag=73):
+    """A node tells its gateway that it is there."""
+
+    membership: Signed[Membership]
+
+
+class Enrolled(Record, frozen=True, tag=74):
+    """The gateway's answer."""
+
+
+class Neighbours(Record, frozen=True, tag=75):
+    """Makes the receiving replica the one that speaks for its site, to these sites, for a few seconds."""
+
+    sites: tuple[NodeId, ...]
+
+
+class Misbehaviour(Record, frozen=True, tag=76):
+    """A replica has had something from this node that no honest replica passes on."""
+
+    node: NodeId
+    reason: str
+
+
+class WantStakeholders(Record, frozen=True, tag=77):
+    """Asks a replica which of these nodes have coins, tickets or a part in a task."""
+
+    nodes: tuple[NodeId, ...]
+
+
+class Stakeholders(Record, frozen=True, tag=78):
+    """The answer: those of `asked` that do."""
+
+    asked: tuple[NodeId, ...]
+    found: tuple[NodeId, ...]
 
 
 # Between a miner and its verifiers
@@ -423,6 +505,8 @@ class CheckNode(InSession, frozen=True, tag=65):
 Message = (
     Follow | View | Template | Submit | Refusal | NewBlock | Candidate | WantTip | Tip | UpgradeApproval
     | Contender | WantWeights | WeightData | WantBlocks | Blocks
+    | Inventory | WantItems | Items
+    | Enrolment | Enrolled | Neighbours | Misbehaviour | WantStakeholders | Stakeholders
     | BlockEvidence | VerifierCommitment | DigestsCollected
     | WantData | Fragments | Shard | ItResBatch | SlotSealed | WantSlots | SlotData | AuditEvidence | Events
     | OpenInquiries | BlockRejected | WantModel | ModelDelivery | ResultReceived
@@ -432,6 +516,10 @@ Message = (
 )  # fmt: skip
 _Envelope = tuple[NodeId, Message]
 HEAD_BYTES = 1 + SIGNATURE_BYTES
+# MessagePack for "two things, of which the first is 33 bytes".
+_ENVELOPE_MARK = b"\x92\xc4\x21"
+# Up to the tag. That takes one byte, and so does the count of fields before it.
+OPENING_BYTES = HEAD_BYTES + len(_ENVELOPE_MARK) + 33 + 2
 
 
 def pack(keys: Keys, network: bytes, message: Message) -> bytes:
@@ -440,10 +528,21 @@ def pack(keys: Keys, network: bytes, message: Message) -> bytes:
     return b"".join((bytes([WIRE_VERSION]), sign_id(keys, network, hash_bulk(envelope)), envelope))
 
 
-def unpack(network: bytes, packet: bytes) -> tuple[bytes, Message]:
-    """Decode a packet and check its signature. Returns the sender and the message."""
+def check_packet(network: bytes, packet: bytes) -> bytes:
+    """Check a packet's signature without decoding it, and return its sender."""
     require(0 < len(packet) <= MAX_PACKET_BYTES, Reason.TOO_LARGE)
     check_version("the message", packet[0], WIRE_VERSION)
-    sender, message = decode(_Envelope, packet, HEAD_BYTES)
+    sender, _ = peek(packet)
     check_signature(network, hash_bulk(memoryview(packet)[HEAD_BYTES:]), sender, packet[1:HEAD_BYTES])
-    return sender, message
+    return sender
+
+
+def peek(packet: bytes) -> tuple[bytes, int]:
+    """The sender that a packet names, and its message's tag. They stand at fixed places."""
+    require(len(packet) >= OPENING_BYTES and packet.startswith(_ENVELOPE_MARK, HEAD_BYTES), Reason.MALFORMED)
+    return packet[OPENING_BYTES - 35 : OPENING_BYTES - 2], packet[OPENING_BYTES - 1]
+
+
+def unpack(network: bytes, packet: bytes) -> tuple[bytes, Message]:
+    """Check a packet's signature, and only then decode it. Returns the sender and the message."""
+    return check_packet(network, packet), decode(_Envelope, packet, HEAD_BYTES)[1]

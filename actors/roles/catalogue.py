@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from actors.core.role import Role
 from actors.roles.client.role import Client
 from actors.roles.evaluator import Evaluator
+from actors.roles.gateway.role import Gateway
 from actors.roles.miner.role import Miner
 from actors.roles.replica.role import Replica
 from actors.roles.supervisor.role import Supervisor
@@ -17,6 +18,7 @@ ROLES: dict[str, type[Role]] = {
     "verifier": Verifier,
     "evaluator": Evaluator,
     "client": Client,
+    "gateway": Gateway,
 }
 
 
@@ -30,6 +32,7 @@ class NodeCounts:
     verifier: int = 3
     evaluator: int = 3
     client: int = 1
+    gateway: int = 0
 
     def list_names(self) -> list[str]:
         return [f"{role}-{index}" for role in ROLES for index in range(getattr(self, role))]
@@ -38,3 +41,8 @@ class NodeCounts:
 def find_role(name: str) -> str:
     """The role in a node's name: "miner" for `miner-2`."""
     return name.rpartition("-")[0]
+
+
+def is_durable(name: str) -> bool:
+    """Whether each commit of this node's store waits for the disk. A miner writes too often for that."""
+    return find_role(name) != "miner"

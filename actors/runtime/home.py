@@ -11,12 +11,16 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
+from actors.core.links import Address
+from actors.core.wire import Checkpoint
+from actors.roles.gateway.identity import GatewayConfig
 from actors.runtime.files import write_atomically
 from actors.runtime.weights import WeightFolder
 from chain.codec import Record, check_version, decode, encode
 from chain.crypto.keys import Keys
 from chain.errors import Invalid
 from chain.ledger.types.genesis import Genesis
+from chain.task.spec.pricing import TicketLimits
 
 HOME_VERSION = 1
 _NETWORK_FILE_SYSTEMS = {
@@ -45,6 +49,20 @@ class Charter(Record, frozen=True):
 
     genesis: Genesis
     nodes: tuple[NodeEntry, ...]
+
+
+class SiteSettings(Record, frozen=True):
+    """The file that makes a home one site of a network with other owners. Each start may write a new one."""
+
+    # What its gateway binds. A site behind NAT binds nothing.
+    listen: Address | None = None
+    gateway: GatewayConfig = GatewayConfig()
+    # That of its invite.
+    checkpoint: Checkpoint | None = None
+    # What its tickets state.
+    limits: TicketLimits | None = None
+    # How many of a machine's cores its nodes may use.
+    cores: int | None = None
 
 
 class KeyFile(Record, frozen=True):
@@ -109,6 +127,12 @@ class Home:
 
     def write_charter(self, charter: Charter) -> None:
         _write(self.path / "charter", charter)
+
+    def read_site(self) -> SiteSettings | None:
+        return _read(self.path / "site", SiteSettings)
+
+    def write_site(self, settings: SiteSettings) -> None:
+        _write(self.path / "site", settings)
 
     def list_keyed(self) -> list[str]:
         """The names of the nodes whose keys are on this machine."""

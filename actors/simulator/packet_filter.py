@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import msgspec
 
-from actors.core.context import Effect, SendCached
+from actors.core.context import CachePacket, Effect, Gossip, Send
 from actors.core.wire import HEAD_BYTES, unpack
 from chain.codec import Record
 from chain.errors import Invalid
@@ -35,7 +35,7 @@ def _skim(packet: bytes) -> _Opening:
 
 
 def find_packet(effect: Effect) -> bytes | None:
-    return None if isinstance(effect, SendCached) else effect.packet
+    return effect.packet if isinstance(effect, Send | Gossip | CachePacket) else None
 
 
 def read_as(kind: type[M], network: bytes, packet: bytes | None) -> M | None:

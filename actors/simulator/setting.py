@@ -10,6 +10,7 @@ from actors.core.context import RoleSetup
 from actors.core.role import Role
 from actors.roles.catalogue import NodeCounts
 from actors.roles.founding import cut_standing_data, define_standing_task
+from actors.simulator.sites import SitePlan
 from chain.params import COIN, LOCAL, Params
 from chain.task.spec.definition import Holdout, StopRule, TaskDefinition
 from chain.task.spec.pricing import TicketLimits
@@ -76,6 +77,8 @@ class ScenarioSetting:
     fee_atoms: int = FEE_ATOMS
     # By the name of the host, for those whose tickets state limits.
     limits: Mapping[str, TicketLimits] = field(default_factory=dict)
+    # With none, all nodes are one owner's, and there are no gateways.
+    sites: tuple[SitePlan, ...] = ()
 
     @property
     def node_counts(self) -> NodeCounts:

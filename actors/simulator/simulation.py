@@ -7,6 +7,7 @@ from actors.roles.client.role import Client
 from actors.simulator.event_log import EventLog
 from actors.simulator.packet_filter import is_in_session
 from actors.simulator.setting import ScenarioSetting
+from actors.simulator.sites import SiteWorld
 from actors.simulator.world import STEP_MS, World
 from chain.codec import encode
 from chain.ledger.types.task_record import TaskRecord
@@ -26,7 +27,12 @@ class Simulation:
 
     def __init__(self, setting: ScenarioSetting, seed: int) -> None:
         self.setting, self.seed = setting, seed
-        self.world = World(seed, setting.node_counts, setting.params, setting.cheaters, setting.limits)
+        counts, params = setting.node_counts, setting.params
+        self.world = (
+            SiteWorld(seed, counts, params, setting.sites, setting.cheaters, setting.limits)
+            if setting.sites
+            else World(seed, counts, params, setting.cheaters, setting.limits)
+        )
         self.event_log = EventLog(self.world)
         # The expectations that were met, and then the expectations and invariants that were not.
         self.outcome: list[str] = []
@@ -50,6 +56,13 @@ class Simulation:
         self.jobs.append(
             (name, self.world.command(name, lambda: client.submit(order, setting.fragments, b"")))
         )
+
+    @property
+    def sites(self) -> SiteWorld:
+        """The world, for a script that needs it to have sites."""
+        if not isinstance(self.world, SiteWorld):
+            raise LookupError("this setting has no sites")
+        return self.world
 
     # The first job, as far as it has come
 

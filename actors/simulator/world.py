@@ -12,10 +12,11 @@ from typing import TypeVar
 from blake3 import blake3
 
 from actors.core.context import CachePacket, Effect, Gossip, RoleSetup, Send, SendCached, StepResult
+from actors.core.links import Dial, HangUp, LinkEffect, SendFrame
 from actors.core.role import Role
 from actors.core.weights import MemoryWeights
 from actors.core.wire import HEAD_BYTES
-from actors.roles.catalogue import ROLES, NodeCounts, find_role
+from actors.roles.catalogue import ROLES, NodeCounts, find_role, is_durable
 from actors.roles.founding import STANDING_SUPERVISORS, cut_standing_data, make_genesis, name_ceremony
 from actors.simulator.disk import MemoryStore
 from chain.crypto.dkg import make_deal
@@ -65,6 +66,9 @@ class Host:
     rulebook: Rulebook = RULEBOOK
     # How many times as long as other hosts it takes for an iteration.
     slowness: int = 1
+    # Its owner, in a world of several sites, and that owner's replicas.
+    site: str = ""
+    replicas: tuple[bytes, ...] = ()
     # Why its role has stopped by itself, if it has.
     error: str = ""
 
@@ -95,23 +99,28 @@ class World:
         self._queue: list[tuple[int, int, Callable[[], None]]] = []
         self._order = count()
         self._trace = blake3()
-        self.hosts = {
-            name: Host(
-                name,
-                Keys(hash_of("simulated key", seed, name)),
-                (overrides or {}).get(name, ROLES[find_role(name)]),
-                MemoryStore(is_durable=find_role(name) != "miner"),
-            )
-            for name in node_counts.list_names()
-        }
-        self._by_node = {host.keys.node: host for host in self.hosts.values()}
+        self._seed, self._overrides = seed, overrides or {}
+        self.hosts: dict[str, Host] = {}
+        self._by_node: dict[bytes, Host] = {}
+        for name in node_counts.list_names():
+            self._add_host(name)
         nodes = {role: [host.keys.node for host in self.list_hosts(role)] for role in ROLES}
         salt, founders = hash_of("simulated salt", seed), sorted(nodes["supervisor"][:STANDING_SUPERVISORS])
         deals = {
             node: make_deal(self._by_node[node].keys, name_ceremony(salt), founders) for node in founders
         }
         self.genesis = make_genesis(params, self.now_ms, salt, nodes, deals)
-        self._replicas = tuple(nodes["replica"])
+        self._start_all()
+
+    def _add_host(self, name: str) -> Host:
+        keys, role = Keys(hash_of("simulated key", self._seed, name)), find_role(name)
+        host = Host(
+            name, keys, self._overrides.get(name, ROLES[role]), MemoryStore(is_durable=is_durable(name))
+        )
+        self.hosts[name] = self._by_node[keys.node] = host
+        return host
+
+    def _start_all(self) -> None:
         for name in self.hosts:
             self.start(name)
 
@@ -136,7 +145,11 @@ class World:
 
     def start(self, name: str) -> None:
         host = self.hosts[name]
-        setup = RoleSetup(host.keys, self.genesis, host.disk, self._replicas, cut_standing_data()[1])
+        host.replicas = tuple(it.keys.node for it in self.list_hosts("replica") if it.site == host.site)
+        gateway = next((it.keys.node for it in self.list_hosts("gateway") if it.site == host.site), None)
+        setup = RoleSetup(
+            host.keys, self.genesis, host.disk, host.replicas, cut_standing_data()[1], gateway=gateway
+        )
         host.error = ""
         with self._stopping_if_outdated(host):
             host.role = host.make_role(
@@ -211,17 +224,22 @@ class World:
                 case Send(to, packet):
                     self._transmit(host, to, packet)
                 case Gossip(packet):
-                    self._transmit(host, [node for node in self._replicas if node != host.keys.node], packet)
+                    self._transmit(host, [node for node in host.replicas if node != host.keys.node], packet)
                 case CachePacket(key, None):
                     del host.packet_cache[key]
                 case CachePacket(key, bytes() as packet):
                     host.packet_cache[key] = packet
                 case SendCached(to, key):
                     self._transmit(host, [to], host.packet_cache[key])
+                case Dial() | SendFrame() | HangUp():
+                    self._use_socket(host, effect)
         # A role that wants to go on at once is computing, and that takes time.
         cost_ms = self.iteration_ms * host.slowness if find_role(host.name) == "miner" else STEP_MS
         host.free_ms = self.now_ms + (cost_ms if output.wake_ms <= self.now_ms else 1)
         self._schedule_step(host, self.now_ms if host.inbox else output.wake_ms)
+
+    def _use_socket(self, host: Host, effect: LinkEffect) -> None:
+        raise NotImplementedError("only a `SiteWorld` has an internet")
 
     def _transmit(self, source: Host, to: Iterable[bytes], packet: bytes) -> None:
         # The signature at a packet's head covers all of it.

@@ -49,15 +49,16 @@ class Keys:
 
     def encrypt_for(self, recipient: bytes, context: bytes, secret: bytes) -> bytes:
         """Encrypt a secret so that only this node and the recipient can read it, and only under `context`."""
-        return self._cipher(recipient, context).encrypt(secret, [self.node])
+        return self.open_cipher(recipient, context).encrypt(secret, [self.node])
 
     def decrypt_from(self, sender: bytes, context: bytes, ciphertext: bytes) -> bytes:
         try:
-            return self._cipher(sender, context).decrypt(ciphertext, [sender])
+            return self.open_cipher(sender, context).decrypt(ciphertext, [sender])
         except (InvalidTag, ValueError):
             raise Invalid(Reason.BAD_CIPHERTEXT) from None
 
-    def _cipher(self, peer: bytes, context: bytes) -> AESSIV:
+    def open_cipher(self, peer: bytes, context: bytes) -> AESSIV:
+        """The cipher that this node shares with a peer, for those who use it often."""
         return AESSIV(_expand(self._ecdsa.ecdh(peer), context))
 
 

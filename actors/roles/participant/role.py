@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 
 from actors.core import wire
 from actors.core.context import Context, RoleSetup
+from actors.core.enrolment import Enroller
 from actors.core.role import Role
 from actors.roles.participant.link import ChainLink
 from actors.roles.participant.tickets import TicketHolder
@@ -78,6 +79,7 @@ class Participant(Role, Generic[S]):
         self.tickets = self.ticket_role and TicketHolder(
             self.context, self.link, self.wallet, self.ticket_role
         )
+        self._enroller = Enroller(self.context, self.ticket_role or "client")
         self.sessions: dict[bytes, S] = {}
         # The task of each session that has records in the store, running or not.
         self._stored = dict(_SESSIONS.items(self.context.store))
@@ -98,6 +100,8 @@ class Participant(Role, Generic[S]):
             self.link.receive(sender, message)
         elif isinstance(message, wire.Refusal) and sender == self.link.replica:
             self.take_refusal(message)
+        elif isinstance(message, wire.Enrolled):
+            self._enroller.receive(sender)
         elif isinstance(message, wire.WeightData):
             take_weight(self.context, message.data)
         elif isinstance(message, wire.WantWeights):
@@ -119,6 +123,7 @@ class Participant(Role, Generic[S]):
             self.follow(view)
             self.link.watched = tuple(sorted(set(self.list_watched())))[:1_024]
         self.link.act()
+        self._enroller.act()
         for session in self.sessions.values():
             try:
                 session.act()

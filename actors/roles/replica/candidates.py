@@ -45,6 +45,9 @@ class PendingBlock:
     def verification(self) -> Verification:
         return VERIFICATIONS.values(self._ledger.state)[0]
 
+    def has_approval(self, transaction_id: bytes) -> bool:
+        return any(transaction.id == transaction_id for transaction in self._approval)
+
     def add_verification(self, transaction: Transaction) -> None:
         require(find_verified_block(transaction) == self.block.hash, Reason.UNKNOWN_BLOCK)
         self._ledger.apply_atomically(apply_transaction, transaction)

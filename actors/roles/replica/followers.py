@@ -15,6 +15,7 @@ from actors.roles.replica.mempool import Mempool
 from actors.roles.replica.upgrading import PendingUpgrade, find_pending_upgrade
 from chain.codec import encode
 from chain.crypto.signed import Signed
+from chain.errors import Invalid, Reason
 from chain.ledger.rules.tasks.draws import is_fillable
 from chain.ledger.rules.tasks.succession import needs_new_term
 from chain.ledger.state.tables import (
@@ -86,9 +87,13 @@ class Followers:
 
     def add_upgrade_vote(self, vote: Signed[UpgradeVote]) -> None:
         self.act()
-        if self._upgrade:
-            self._upgrade.add_vote(vote)
-            self.is_template_stale |= self._upgrade.transaction is not None
+        if self._upgrade is None:
+            raise Invalid(Reason.NOT_ASKED)
+        self._upgrade.add_vote(vote)
+        self.is_template_stale |= self._upgrade.transaction is not None
+
+    def has_upgrade_vote(self, vote_id: bytes) -> bool:
+        return self._upgrade is not None and self._upgrade.has_vote(vote_id)
 
     def announce(self, candidate: Candidate) -> None:
         verification = candidate.verification

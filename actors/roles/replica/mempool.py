@@ -1,9 +1,11 @@
 """Transactions that are valid on top of the tip, bounded, and chosen by fee when they do not all fit."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
+from actors.roles.replica.relay import check_relay_policy
 from chain.codec import encode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.upgrade import activate_rules
@@ -36,6 +38,12 @@ def _is_duty(transaction: Transaction) -> bool:
     again, which a client could do for ever.
     """
     return not transaction.body.inputs and not isinstance(transaction.body.payload, PayForTask)
+
+
+def _apply_foreign(size: int, ledger: Ledger, transaction: Transaction) -> int:
+    fee_atoms = apply_transaction(ledger, transaction)
+    check_relay_policy(transaction, size, fee_atoms)
+    return fee_atoms
 
 
 def count_room_bytes(params: Params) -> int:
@@ -77,19 +85,20 @@ class Mempool:
     def list_transactions(self) -> list[Transaction]:
         return [entry.transaction for entry in self.entries.values()]
 
-    def add(self, transaction: Transaction) -> None:
-        self._admit(transaction)
+    def add(self, transaction: Transaction, is_foreign: bool = False) -> None:
+        self._admit(transaction, is_foreign)
         capacity = CAPACITY_BLOCKS * self._block_bytes
         if self.size_bytes > capacity:
             # Make room for many at once, since whatever spent from an evicted transaction must be found too.
             self.refill(self._take_best(capacity * 3 // 4))
             require(transaction.id in self.entries, Reason.FEE_TOO_LOW, "the mempool is full")
 
-    def _admit(self, transaction: Transaction) -> None:
+    def _admit(self, transaction: Transaction, is_foreign: bool = False) -> None:
         require(transaction.id not in self.entries, Reason.DUPLICATE)
         size = len(encode(transaction))
         require(size <= self._block_bytes, Reason.TOO_LARGE, "the transaction")
-        fee_atoms = self._ledger.apply_atomically(apply_transaction, transaction)
+        rule = partial(_apply_foreign, size) if is_foreign and transaction.body.inputs else apply_transaction
+        fee_atoms = self._ledger.apply_atomically(rule, transaction)
         priority = inf if _is_duty(transaction) else fee_atoms / size
         self.entries[transaction.id] = MempoolEntry(transaction, size, priority)
         self.size_bytes += size

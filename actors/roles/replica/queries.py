@@ -1,6 +1,7 @@
 """Questions about a stored chain. They read a running replica's store and a stopped one's alike."""
 
 from collections import Counter, defaultdict
+from itertools import islice
 from typing import Literal
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
@@ -21,6 +22,7 @@ from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.records import ChainHead, Ticket
 from chain.ledger.types.task_record import TaskRecord, TaskSeat
 from chain.ledger.types.transactions import Transaction
+from chain.params import COIN
 from chain.storage import ReadableStore
 
 
@@ -175,3 +177,15 @@ def query_balances(store: ReadableStore, owners: tuple[bytes, ...]) -> list[Bala
         immature = sum(coin.atoms for coin in coins if coin.spendable_height > height + 1)
         balances.append(Balance(sum(coin.atoms for coin in coins) - immature, immature, staked[owner]))
     return balances
+
+
+def query_stakeholders(store: ReadableStore, nodes: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    """Those of the nodes that have a ticket, a part in an open task, or a tenth of a coin."""
+    known = {ticket.owner for ticket in TICKETS.values(store)}.union(
+        *(task.parties for task in OPEN_TASKS.values(store))
+    )
+    return tuple(
+        node
+        for node in nodes
+        if node in known or sum(coin.atoms for _, coin in islice(list_coins(store, node), 64)) >= COIN // 10
+    )

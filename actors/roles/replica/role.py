@@ -3,15 +3,23 @@
 import logging
 from collections import Counter, deque
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Literal
+
+from msgspec.structs import replace
 
 from actors.core import wire
 from actors.core.context import IDLE_SLOWDOWN, RoleSetup, is_idle
+from actors.core.enrolment import Enroller
 from actors.core.role import Role
 from actors.roles.replica.candidates import PendingBlock, find_verified_block
+from actors.roles.replica.catching_up import CatchUp
 from actors.roles.replica.chain_store import ChainStore, Reorganisation, read_active_block
 from actors.roles.replica.double_votes import DoubleVoteWatch
 from actors.roles.replica.followers import Followers
 from actors.roles.replica.mempool import Mempool
+from actors.roles.replica.queries import query_stakeholders
+from actors.roles.replica.relay import Relay
 from chain.codec import decode, encode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.rules.upgrade import check_upgrade
@@ -20,7 +28,13 @@ from chain.ledger.state.tables import UPGRADES, height_key
 from chain.ledger.transition import check_not_from_future, is_better_chain
 from chain.ledger.types.block import Block, VerifiedBlock, peek_block_version
 from chain.ledger.types.records import ChainHead
-from chain.ledger.types.transactions import ReportBlock, Transaction, TransactionBody, Upgrade
+from chain.ledger.types.transactions import (
+    ReportBlock,
+    ReportDoubleVote,
+    Transaction,
+    TransactionBody,
+    Upgrade,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +43,11 @@ _SYNC_BYTES = 4 << 20
 _SYNC_BLOCKS = 128
 _MAX_PENDING = 64
 _REMEMBERED_BLOCKS = 8
+# What is wrong on every fork and at every time, so that no honest replica has passed it on.
+_PROVABLE = (Reason.BAD_SIGNATURE, Reason.BAD_MERKLE_ROOT, Reason.INSUFFICIENT_WORK, Reason.MISSING_COINBASE)
+
+# Where a transaction or a block comes from: a role or a replica of this site, or another site.
+Origin = Literal["role", "peer", "neighbour"]
 
 
 class Replica(Role):
@@ -47,26 +66,78 @@ class Replica(Role):
         self._fresh: list[Transaction] = []
         # What the last blocks held. A wallet that posts one again must not hear that it was refused.
         self._mined: deque[set[bytes]] = deque(maxlen=_REMEMBERED_BLOCKS)
+        self._enroller = Enroller(self.context, "replica")
+        self._relay = Relay(self.context, self._has_item)
+        self._catch_up = CatchUp(self.context, self._is_ahead)
+        self._told_tip = b""
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
-        is_peer = sender in self.context.setup.replicas
+        origin: Origin = "peer" if sender in self.context.setup.replicas else "role"
         match message:
             case wire.Follow():
                 self.followers.add(sender, message)
             case wire.WantTip():
                 self.context.send([sender], wire.Tip(self.chain.head))
-            case wire.Submit(transactions):
-                self._receive_transactions(sender, transactions, is_peer)
-            case wire.NewBlock():
-                self._receive_block(sender, message, is_peer)
-            case wire.Tip(head) if is_peer and self._is_ahead(head):
-                self._ask_for_blocks(sender)
+            case wire.Submit() | wire.NewBlock() | wire.UpgradeApproval():
+                self._receive_item(sender, message, origin)
+            case wire.Tip(head) if origin == "peer":
+                if self._is_ahead(head):
+                    self._ask_for_blocks(sender)
             case wire.WantBlocks(locator):
                 self._serve_blocks(sender, locator)
             case wire.Blocks():
                 self._receive_verified(sender, message)
+            case _ if sender == self.context.setup.gateway:
+                self._receive_from_gateway(sender, message)
+            case _ if self._relay.neighbours:
+                self._receive_from_neighbour(sender, message)
+
+    def _receive_item(self, sender: bytes, item: wire.Item, origin: Origin) -> None:
+        match item:
+            case wire.Submit(transactions):
+                self._receive_transactions(sender, transactions, origin)
+            case wire.NewBlock():
+                self._receive_block(sender, item, origin)
             case wire.UpgradeApproval(vote):
                 self.followers.add_upgrade_vote(vote)
+                if origin == "neighbour":
+                    self.context.gossip(item)
+                self._relay.offer(vote.id, item)
+
+    def _receive_from_gateway(self, gateway: bytes, message: wire.Message) -> None:
+        match message:
+            case wire.Enrolled():
+                self._enroller.receive(gateway)
+            case wire.Neighbours(sites):
+                self._tell_tip(self._relay.take_neighbours(sites))
+            case wire.WantStakeholders(nodes):
+                found = query_stakeholders(self.context.store, nodes)
+                self.context.send([gateway], wire.Stakeholders(nodes, found))
+
+    def _receive_from_neighbour(self, sender: bytes, message: wire.Message) -> None:
+        match message:
+            case wire.Tip(head):
+                self._catch_up.take_tip(sender, head)
+            case wire.Inventory(ids):
+                self._relay.take_inventory(sender, ids)
+            case wire.WantItems(ids):
+                self._relay.serve(sender, ids)
+            case wire.Items(items):
+                for item in items:
+                    with suppress(Invalid):
+                        self._receive_item(sender, item, "neighbour")
+
+    def _has_item(self, item_id: bytes) -> bool:
+        is_block = item_id in self.pending or self.chain.has_block(item_id)
+        is_approval = any(pending.has_approval(item_id) for pending in self.pending.values())
+        is_mined = any(item_id in mined for mined in self._mined)
+        has_vote = self.followers.has_upgrade_vote(item_id)
+        return item_id in self.mempool.entries or is_block or is_approval or is_mined or has_vote
+
+    def _blame(self, sender: bytes, error: Invalid) -> None:
+        """Only for what another site has sent. The gateway bans that site if the fault is provable."""
+        if error.reason in _PROVABLE and (gateway := self.context.setup.gateway):
+            self.context.send([gateway], wire.Misbehaviour(sender, str(error)))
 
     def act(self) -> None:
         if self._fresh:
@@ -76,45 +147,69 @@ class Replica(Role):
         if self.context.throttle("tip", _TIP_INTERVAL_MS * slowdown):
             self.context.send(self.context.setup.replicas, wire.Tip(self.chain.head))
         self.followers.act()
+        self._enroller.act()
+        if self._relay.neighbours:
+            self._keep_neighbours_informed()
+
+    def _keep_neighbours_informed(self) -> None:
+        """What waits is announced again, since a site that was a block behind may have refused it."""
+        context, tip = self.context, self.chain.head.tip.hash
+        if context.throttle("neighbours", 2 * context.params.probe_ms):
+            self._told_tip = b""
+            self._relay.offer_transactions(self.mempool.list_transactions()[: wire.MAX_ITEMS])
+        if tip != self._told_tip and context.throttle("new tip", context.params.probe_ms // 5):
+            self._told_tip = tip
+            self._tell_tip(self._relay.neighbours)
+        self._relay.act()
+        if source := self._catch_up.pick_source():
+            context.send([source], wire.WantBlocks(self.chain.make_locator()))
+
+    def _tell_tip(self, sites: Sequence[bytes]) -> None:
+        head = self.chain.head
+        self.context.send(sites, wire.Tip(replace(head, recent=head.recent[-1:], checkpoint_poll=None)))
 
     def _is_ahead(self, head: ChainHead) -> bool:
         return is_better_chain(head, self.chain.head) or head.checkpoint_height > self.chain.final_height
 
     def _report_double_votes(self, transactions: Sequence[Transaction]) -> None:
         for report in self._double_votes.find_reports(self.chain.head.checkpoint_poll, transactions):
-            self._receive_transactions(
-                self.context.node, [self.context.sign(TransactionBody(report))], is_peer=False
-            )
+            self._post(report)
+
+    def _post(self, report: ReportBlock | ReportDoubleVote) -> None:
+        self._receive_transactions(self.context.node, [self.context.sign(TransactionBody(report))], "role")
 
     def _receive_transactions(
-        self, sender: bytes, transactions: Sequence[Transaction], is_peer: bool
+        self, sender: bytes, transactions: Sequence[Transaction], origin: Origin
     ) -> None:
         self._report_double_votes(transactions)
         for transaction in transactions:
             try:
-                self.add_transaction(transaction)
+                self.add_transaction(transaction, is_foreign=origin == "neighbour")
             except Invalid as error:
+                if origin == "neighbour":
+                    self._blame(sender, error)
                 is_known = error.reason is Reason.DUPLICATE or any(transaction.id in it for it in self._mined)
                 # An unknown input may be one that this replica has yet to see, or saw spent before a restart.
                 # The payment may still land, so only the wallet's own view of its coins settles it.
                 is_final = not is_known and error.reason is not Reason.UNKNOWN_INPUT
-                if transaction.body.inputs and not is_peer and is_final:
+                if transaction.body.inputs and origin == "role" and is_final:
                     self.context.send([sender], wire.Refusal(transaction.id, str(error)))
             else:
-                if not is_peer:
+                self._relay.offer_transactions([transaction])
+                if origin != "peer":
                     self._fresh.append(transaction)
 
-    def add_transaction(self, transaction: Transaction) -> None:
+    def add_transaction(self, transaction: Transaction, is_foreign: bool = False) -> None:
         pending = self.pending.get(find_verified_block(transaction) or b"")
         if pending is None:
-            self.mempool.add(transaction)
+            self.mempool.add(transaction, is_foreign)
             self.followers.is_template_stale = True
             return
         pending.add_verification(transaction)
         if pending.verification.is_approved:
             self._connect(pending)
 
-    def _receive_block(self, sender: bytes, message: wire.NewBlock, is_peer: bool) -> None:
+    def _receive_block(self, sender: bytes, message: wire.NewBlock, origin: Origin) -> None:
         claim = message.claim
         block = Block(claim.body.header, claim.body.work, message.transactions)
         if self.chain.has_block(block.hash):
@@ -127,17 +222,19 @@ class Replica(Role):
         except Invalid as error:
             self.rejections[error.reason] += 1
             logger.info("rejected block %s at height %d: %s", block.hash.hex()[:12], block.height, error)
-            if error.reason is Reason.UNKNOWN_PARENT and is_peer:
+            if error.reason is Reason.UNKNOWN_PARENT and origin == "peer":
                 self._ask_for_blocks(sender)
+            if origin == "neighbour":
+                self._blame(sender, error)
             # Try a report of the miner. The mempool refuses it unless the block's work is provably false.
-            self._receive_transactions(
-                sender, [self.context.sign(TransactionBody(ReportBlock(claim)))], is_peer=False
-            )
+            self._post(ReportBlock(claim))
             return
         # A block hash covers neither signatures nor the proof, so pass on only the copy that was checked.
         block = pending.block
-        if not is_peer and claim.body.work == block.work:
-            self.context.gossip(wire.NewBlock(claim, block.transactions))
+        if claim.body.work == block.work:
+            self._relay.offer(block.hash, wire.NewBlock(claim, block.transactions))
+            if origin != "peer":
+                self.context.gossip(wire.NewBlock(claim, block.transactions))
         # Roles replay only iterations of their own rules.
         if pending.task and block.version == self.context.rules.version:
             self.followers.announce(
@@ -211,7 +308,10 @@ class Replica(Role):
             try:
                 if not self.chain.has_block(stored.block.hash):
                     self.add_verified(stored)
+                    self._catch_up.note_progress(peer)
             except Invalid as error:
+                if peer not in self.context.setup.replicas:
+                    self._blame(peer, error)
                 # This fork is never followed. But if it is final too, its later blocks show who is to blame.
                 for later in message.blocks[place + 1 :] if error.reason is Reason.BELOW_CHECKPOINT else ():
                     self._report_double_votes(self._decode_block(later, message.upgrades).block.transactions)

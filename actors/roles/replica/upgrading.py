@@ -24,12 +24,15 @@ class PendingUpgrade:
         activate_rules(ledger, context.rules)
         self.terms = tuple(list_terms(ledger.state))
 
+    def has_vote(self, vote_id: bytes) -> bool:
+        return any(vote.id == vote_id for vote in self._votes.values())
+
     def add_vote(self, vote: Signed[UpgradeVote]) -> None:
-        require(self.transaction is None, Reason.DUPLICATE)
+        """A vote beyond the quorum is taken too, so that it goes on to sites that may lack another."""
         require(vote.body == self._wanted and vote.signer in self.seats, Reason.NOT_ASKED)
         vote.check(self._context.network)
         self._votes[vote.signer] = vote
-        if has_quorum(self._params, self.seats, self._votes):
+        if self.transaction is None and has_quorum(self._params, self.seats, self._votes):
             upgrade = Upgrade(self._wanted.version, self._wanted.parent, tuple(self._votes.values()))
             self.transaction = self._context.sign(TransactionBody(upgrade))
 

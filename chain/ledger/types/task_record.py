@@ -271,6 +271,12 @@ class TaskRecord(Record, frozen=True):
     def list_workers(self) -> list[bytes]:
         return [*self.list_seated("miner"), *self.list_seated("supervisor")]
 
+    @property
+    def parties(self) -> set[bytes]:
+        """All for whom `is_party` holds."""
+        first = (*self.assignment.miners, *self.assignment.auditors) if self.assignment else ()
+        return {*first, *self.standing_supervisors, self.client, *(seat.node for seat in self.seats)}
+
     def is_party(self, node: bytes) -> bool:
         """Whether the node has a part in the task, and so may read its training data and its history."""
         if self.assignment and node in (*self.assignment.miners, *self.assignment.auditors):

@@ -74,7 +74,8 @@ def test_no_byte_of_a_packet_can_change():
 def test_packets_that_are_refused():
     packet = make_sample(wire.WantTip)[1]
     assert find_reason(wire.unpack, b"m" * 32, packet) is Reason.BAD_SIGNATURE
-    assert find_reason(wire.unpack, NETWORK, packet + b"\0") is Reason.MALFORMED
+    # The signature is checked before anything is decoded.
+    assert find_reason(wire.unpack, NETWORK, packet + b"\0") is Reason.BAD_SIGNATURE
     assert find_reason(wire.unpack, NETWORK, b"") is not None
     with pytest.raises(Invalid, match="the message has format version 3, and this release reads up to 2"):
         wire.unpack(NETWORK, b"\3anything at all")
