@@ -58,6 +58,8 @@ class JobStatus(Record, frozen=True):
     height: int
     # The IDs under which upgrades interrupted it, oldest first.
     former_task_ids: tuple[bytes, ...]
+    # Whether others hold all that the task needs, so that the agent may stop until it wants the result.
+    is_handed_over: bool = False
 
 
 JOBS = Table(b"J", JobRecord)
