@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from actors.core.wire import Checkpoint
+from actors.roles.replica.snapshots import save_snapshot
 from chain.codec import decode_stored, encode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.genesis import decode_genesis, make_genesis_state
 from chain.ledger.state.ledger import Rulebook
-from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key, read_head
+from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key, read_head, read_rules_version
 from chain.ledger.transition import is_better_chain
 from chain.ledger.types.block import VerifiedBlock, peek_block_version
 from chain.ledger.types.genesis import Genesis
@@ -100,6 +102,18 @@ class ChainStore:
     def open_state(self, block_hash: bytes) -> ReadableStore:
         """The state after a stored block. It is good until the tip next moves."""
         return self._store if block_hash == self.head.tip.hash else self._travel(self._find_path(block_hash))
+
+    def make_snapshot(self) -> Checkpoint | None:
+        """Store the state after the last final block, which is the oldest that the undo data can reach.
+
+        The first rules read closed tasks, which a snapshot lacks. So the block must be of the newest rules.
+        """
+        block_hash = self.find_active_hash(self.final_height)
+        if not self.final_height or block_hash is None:
+            return None
+        state = self.open_state(block_hash)
+        is_current = self._rulebook.find(read_rules_version(state)) is self._rulebook.current
+        return save_snapshot(self._store, state) if is_current else None
 
     def _find_path(self, block_hash: bytes) -> Reorganisation:
         branch: list[VerifiedBlock] = []

@@ -71,6 +71,10 @@ class Replica(Role):
         self._catch_up = CatchUp(self.context, self._is_ahead)
         self._told_tip = b""
 
+    def make_snapshot(self) -> wire.Checkpoint | None:
+        """An operator's order: keep the state after the last final block, for newcomers to start from."""
+        return self.chain.make_snapshot()
+
     def receive(self, sender: bytes, message: wire.Message) -> None:
         origin: Origin = "peer" if sender in self.context.setup.replicas else "role"
         match message:
