@@ -12,7 +12,7 @@ ARGS =
 BIN = .venv/bin
 INSTALLED = .venv/.installed
 
-.PHONY: bench install demo test test-cluster test-pythons test-slow test-wheels lint models mutants wheel
+.PHONY: bench install demo test test-cluster test-pythons test-sites test-slow test-wheels lint models mutants wheel
 
 install: $(INSTALLED)
 
@@ -35,6 +35,19 @@ models: $(INSTALLED)
 # Needs root, iproute2, openssh-server and rsync.
 test-cluster: $(INSTALLED)
 	$(RUN) $(BIN)/python -m pytest tests/cluster -m cluster $(ARGS)
+
+# Sites with a Ray each, on slow links between network namespaces. Needs root, iproute2, nftables, Fashion-MNIST,
+# `make models`, and a folder that holds banking77/train.csv. It refuses to run where there is a route out:
+#   make test-sites RUN='unshare --net' DATA=FOLDER
+SITES = $(RUN) $(BIN)/python -m benchmarks.sites
+DATA = $(error name the folder that holds banking77/train.csv with DATA=...)
+
+test-sites: $(INSTALLED)
+	$(SITES) links $(ARGS)
+	$(SITES) session --data $(DATA) --one-site $(ARGS)
+	$(SITES) session --data $(DATA) $(ARGS)
+	$(SITES) reference $(ARGS)
+	$(SITES) faults $(ARGS)
 
 # Compares many more families of models with PyTorch, and runs each scenario on another seed, on a transformer,
 # and with its defence taken out.
