@@ -16,7 +16,7 @@ from chain.errors import Reason, require
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.header import Header, WorkProof
 from chain.ledger.types.records import ChainHead, Coin, Reward, Summons, Ticket, Verification
-from chain.ledger.types.task_record import TaskRecord
+from chain.ledger.types.task_record import MAX_CUSTODIANS, TaskRecord
 from chain.ledger.types.transactions import (
     BlockClaim,
     OutPoint,
@@ -383,6 +383,47 @@ class ResultReceived(InSession, frozen=True, tag=42):
     """The client has its result, so nobody need keep it any longer."""
 
 
+# Between a client who means to leave, its task's custodians, and the evaluators
+
+
+class KeyShare(Record, frozen=True, tag="key share"):
+    """One custodian's share of the key to the test rows. The client signs it, so none can be forged."""
+
+    session: Hash
+    custodians: Annotated[tuple[NodeId, ...], Meta(max_length=MAX_CUSTODIANS)]
+    holder: NodeId
+    value: Annotated[bytes, Meta(min_length=32, max_length=32)]
+    ciphertext_hash: Hash
+
+
+class EscrowShare(InSession, frozen=True, tag=44):
+    """From the client to a custodian, or from that to an evaluator. None says that it holds no share."""
+
+    share: Signed[KeyShare] | None
+
+
+class WantShare(InSession, frozen=True, tag=45):
+    """An evaluator asks a custodian for its `EscrowShare`."""
+
+
+class WantCiphertext(InSession, frozen=True, tag=46):
+    """A custodian asks the client for the encrypted test rows, or an evaluator asks a custodian."""
+
+
+class EscrowCiphertext(InSession, frozen=True, tag=47):
+    """The encrypted test rows. They are the same bytes for all, and so cross to a site only once."""
+
+    data: bytes
+
+
+class WantReceipt(InSession, frozen=True, tag=48):
+    """The client asks a supervisor whether it holds the training data and the base weights."""
+
+
+class Receipt(InSession, frozen=True, tag=49):
+    """A supervisor's or a custodian's word that it has stored all that it needs of the client."""
+
+
 # Among a task's supervisors
 
 
@@ -510,6 +551,7 @@ Message = (
     | BlockEvidence | VerifierCommitment | DigestsCollected
     | WantData | Fragments | Shard | ItResBatch | SlotSealed | WantSlots | SlotData | AuditEvidence | Events
     | OpenInquiries | BlockRejected | WantModel | ModelDelivery | ResultReceived
+    | EscrowShare | WantShare | WantCiphertext | EscrowCiphertext | WantReceipt | Receipt
     | CastBallot | Proposal | Votes | SignatureShare | ReplaceLeader | CastMotion
     | WantCountersignature | Countersignature
     | Heartbeat | Ping | Pong | PingRequest | PingReport | CheckNode

@@ -1,10 +1,12 @@
 """The evaluator: it tests each miner's model, commits to a conclusion, reveals it, and delivers the best."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterable
 from typing import cast
 
 from actors.core import wire
-from actors.core.context import Context
+from actors.core.context import Context, RoleSetup
+from actors.roles.escrow.custodian import Custodian
+from actors.roles.escrow.withdrawal import Withdrawal
 from actors.roles.participant.fetching import DataFetcher, SlotFetcher, compute_patience_ms
 from actors.roles.participant.link import ChainLink
 from actors.roles.participant.role import SESSION_PREFIX, Participant, Retention
@@ -34,11 +36,12 @@ class StoredConclusion(Record, frozen=True):
 class EvaluatorSession:
     """An evaluator's part in one task (the paper's "Finalisation").
 
-    It fetches the history and the training data from the supervisors, and the test data from the client.
-    After concluding, it keeps the best model until the client has it or the retention time is over.
+    It fetches the history and the training data from the supervisors, and the test data from the custodians
+    or the client. After concluding, it keeps the best model until the client has it or the retention time is
+    over.
     """
 
-    def __init__(self, context: Context, link: ChainLink, task: TaskRecord) -> None:
+    def __init__(self, context: Context, link: ChainLink, task: TaskRecord, custodian: Custodian) -> None:
         self.context, self.link, self.task, self.id = context, link, task, task.terms.session
         self._reports = Table(SESSION_PREFIX + self.id, StoredConclusion)
         self.report = self._reports.get(context.store, b"")
@@ -49,6 +52,7 @@ class EvaluatorSession:
             lambda slot: self._archive.add_slot(self.task.committees, slot),
             lambda: self._archive.next_number,
         )
+        self._withdrawal = Withdrawal(context, custodian)
         self._test: Rows | None = None
         self._scoring: Generator[None, None, tuple[Conclusion, Model]] | None = None
         self._has_mismatch = False
@@ -71,17 +75,31 @@ class EvaluatorSession:
             case wire.Shard():
                 self._data.receive(task, sender, message)
             case wire.Fragments(_, fragments) if sender == task.client and self._test is None:
-                split = DataSplit(task.terms.definition, task.terms.seed)
-                try:
-                    self._test = split.open_fragments(split.test, fragments)
-                except Invalid:
-                    self._has_mismatch = True
+                self._take_test(lambda: fragments)
+            case wire.EscrowShare() | wire.EscrowCiphertext() if self._test is None:
+                self._withdrawal.receive(task, sender, message)
             case wire.WantModel() if (
                 sender == task.client and task.conclusion and self.report and self.report.model
             ):
-                self.context.send([sender], wire.ModelDelivery(self.id, self.report.model))
+                self._deliver(self.report.round, self.report.model)
             case wire.ResultReceived() if sender == task.client:
                 self._retention.end()
+
+    def _take_test(self, read_fragments: Callable[[], tuple[bytes, ...] | None]) -> None:
+        """The client has signed for whatever is read, so a fault in it is the client's."""
+        try:
+            if (fragments := read_fragments()) is not None:
+                split = DataSplit(self.task.terms.definition, self.task.terms.seed)
+                self._test = split.open_fragments(split.test, fragments)
+        except Invalid:
+            self._has_mismatch = True
+
+    def _deliver(self, round_number: int, model: Model) -> None:
+        """A client on a slow link asks several times, and the model is signed only once."""
+        context, key = self.context, self.id + b"model %d" % round_number
+        if not context.is_cached(key):
+            context.cache_packet(key, wire.ModelDelivery(self.id, model))
+        context.send_cached(self.task.client, key)
 
     def _find_own_round(self) -> EvaluationRound | None:
         evaluation = self.task.evaluation
@@ -111,13 +129,18 @@ class EvaluatorSession:
         self._data.act(task)
         if not self._archive.task_state.ending:
             self._slots.ask(task, context.params.probe_ms)
+        # Where all nodes are one owner's, the client's agent stays, and leaves nothing with custodians.
+        may_be_in_escrow = bool(context.setup.gateway and task.custodians)
+        if may_be_in_escrow and self._test is None and not self._has_mismatch:
+            self._take_test(lambda: self._withdrawal.collect(task))
         if self._test is not None:
             if self._data.data and self._archive.task_state.ending:
                 return self._go_on(self._data.data, self._test)
             return (Conclusion("history_withheld"), None) if self._is_out_of_time() else None
         if self._has_mismatch:
             return Conclusion("test_mismatch"), None
-        if context.throttle(("test", self.id), compute_patience_ms(task)):
+        needs_client = not may_be_in_escrow or self._withdrawal.is_failing(task)
+        if needs_client and context.throttle(("test", self.id), compute_patience_ms(task)):
             context.send([task.client], wire.WantData(self.id))
         self._asked_ms = self._asked_ms or context.now_ms
         is_withheld = context.has_reached(self._asked_ms + context.params.step_timeout_ms)
@@ -167,6 +190,24 @@ class Evaluator(Participant[EvaluatorSession]):
     ticket_role = "evaluator"
     session_class: type[EvaluatorSession] = EvaluatorSession
 
+    def __init__(self, setup: RoleSetup) -> None:
+        super().__init__(setup)
+        self.custodian = Custodian(self.context, self.link)
+
+    def list_watched(self) -> Iterable[bytes]:
+        return [*super().list_watched(), *self.custodian.list_tasks()]
+
+    def receive(self, sender: bytes, message: wire.Message) -> None:
+        if isinstance(
+            message, wire.EscrowShare | wire.EscrowCiphertext | wire.WantShare | wire.WantCiphertext
+        ):
+            self.custodian.receive(sender, message)
+        super().receive(sender, message)
+
+    def follow(self, view: wire.View) -> None:
+        super().follow(view)
+        self.custodian.follow(view)
+
     def open_session(self, task: TaskRecord) -> EvaluatorSession | None:
         is_seated = any((seat.node, seat.role) == (self.context.node, "evaluator") for seat in task.seats)
-        return self.session_class(self.context, self.link, task) if is_seated else None
+        return self.session_class(self.context, self.link, task, self.custodian) if is_seated else None

@@ -28,6 +28,15 @@ def evaluate_secret(coefficients: Sequence[int], rank: int) -> int:
     return value
 
 
+def recover_secret(shares: Mapping[int, int]) -> int:
+    """The secret behind these shares, given by rank. From too few, the result says nothing about it."""
+    weights = {rank: _lagrange_at_zero(rank, list(shares)) for rank in shares}
+    return (
+        sum(shares[rank] * it.numerator * pow(it.denominator, -1, ORDER) for rank, it in weights.items())
+        % ORDER
+    )
+
+
 def evaluate_public(commitments: Sequence[bytes], rank: int) -> bytes:
     """The public key of that member's share."""
     value = G1Point.identity()

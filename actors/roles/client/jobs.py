@@ -45,6 +45,18 @@ class TrainingSummary(Record, frozen=True):
     accuracy: float | None = None
 
 
+class HandOverRecord(Record, frozen=True):
+    """The seating for which a job's data was handed over. After a fork or an upgrade it may have another."""
+
+    task_id: bytes
+    session: bytes
+    custodians: tuple[bytes, ...]
+
+    @staticmethod
+    def of(task: TaskRecord) -> "HandOverRecord":
+        return HandOverRecord(task.id, task.assignment.session if task.assignment else b"", task.custodians)
+
+
 class JobStatus(Record, frozen=True):
     """How far a job has come, as its agent reports it to the owner."""
 
@@ -69,6 +81,7 @@ FORMER_TASK_IDS = Table(b"P", tuple[bytes, ...])
 JOB_VERSIONS = Table(b"V", int)
 # The jobs whose owner has asked that training end.
 STOPPED_JOBS = Table(b"X", bool)
+HAND_OVERS = Table(b"O", HandOverRecord)
 FRAGMENTS = Table(b"F", tuple[bytes, ...])
 # All that is kept of a job's data once it has given a model. Its report shows how the model did on them.
 TEST_FRAGMENTS = Table(b"E", tuple[bytes, ...])

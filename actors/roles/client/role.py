@@ -10,6 +10,7 @@ from actors.core.context import RoleSetup
 from actors.roles.client.jobs import (
     FORMER_TASK_IDS,
     FRAGMENTS,
+    HAND_OVERS,
     JOB_VERSIONS,
     JOBS,
     MODELS,
@@ -17,6 +18,7 @@ from actors.roles.client.jobs import (
     STOPPED_JOBS,
     TEST_FRAGMENTS,
     TRAININGS,
+    HandOverRecord,
     JobRecord,
     JobStatus,
     TrainingSummary,
@@ -161,7 +163,15 @@ class Client(Participant[ClientSession]):
             training=training or TrainingSummary(),
             height=view.head.tip.height if view else 0,
             former_task_ids=self._list_former_ids(job),
+            is_handed_over=self._is_handed_over(job, task),
         )
+
+    def _is_handed_over(self, job: JobRecord, task: TaskRecord | None) -> bool:
+        """An agent that has just started again has yet to hear of its task."""
+        record = HAND_OVERS.get(self.context.store, job.key)
+        if record is None or job.payment is None:
+            return False
+        return record == HandOverRecord.of(task) if task else record.task_id == job.payment.id
 
     def read_rules_version(self, key: bytes) -> int:
         return JOB_VERSIONS.get(self.context.store, key) or FIRST_RULES_VERSION

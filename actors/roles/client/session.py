@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from actors.core import wire
 from actors.core.context import Context
+from actors.roles.client.hand_over import HandOver
 from actors.roles.client.jobs import FRAGMENTS, MODELS, SLOTS, STOPPED_JOBS, TRAININGS, TrainingSummary
 from actors.roles.participant.fetching import SlotFetcher, list_all_supervisors
 from chain.errors import Reason, require
@@ -15,6 +16,8 @@ from chain.task.history.archive import check_next_slot
 from chain.task.history.events import StopRequest
 from chain.task.history.slots import Slot
 from chain.task.spec.data import DataSplit
+
+_MAX_MODEL_BACKOFF = 8
 
 
 class ClientSession:
@@ -30,6 +33,8 @@ class ClientSession:
         self._last = last.summary.seal if last else None
         self._slots = SlotFetcher(context, self._take_slot, lambda: self.training.slots)
         self._has_model = context.store.get(MODELS.prefix + self.id) is not None
+        self._model_requests = 0
+        self._hand_over = HandOver(context, job_key, lambda: self.pick_fragments(is_test=True))
 
     def _name(self, number: int) -> bytes:
         return self.id + number.to_bytes(8, "big")
@@ -64,9 +69,13 @@ class ClientSession:
         match message:
             case wire.WantData():
                 self.reveal(sender)
+            case wire.WantCiphertext():
+                self._hand_over.serve_ciphertext(self.task, sender)
+            case wire.Receipt():
+                self._hand_over.take_receipt(self.task, sender)
             case wire.SlotData(_, slot):
                 self._slots.receive(self.task, slot)
-            case wire.ModelDelivery(_, model) if conclusion:
+            case wire.ModelDelivery(_, model) if conclusion and not self._has_model:
                 require(hash_model(model) == conclusion.model_hash, Reason.WRONG_DIGEST)
                 MODELS.put(self.context.store, self.id, model)
                 self._has_model = True
@@ -106,6 +115,18 @@ class ClientSession:
         task, context = self.task, self.context
         if task.committees and not self.has_history:
             self._slots.ask(task, 2 * context.params.slot_interval_ms)
-        is_owed = task.outcome == "evaluated" and not self._has_model
-        if is_owed and (turn := context.throttle(("model", self.id), context.params.probe_ms // 2)):
+        if context.setup.gateway:
+            self._hand_over.act(task)
+        if task.outcome == "evaluated" and not self._has_model:
+            self._ask_for_model()
+
+    def _ask_for_model(self) -> None:
+        """Each evaluator in turn, since one may have gone, and then more slowly, since the link may be slow.
+
+        All offer the same bytes, so the model crosses to this site once.
+        """
+        task, context = self.task, self.context
+        backoff = min(1 + self._model_requests // len(task.agreeing), _MAX_MODEL_BACKOFF)
+        if turn := context.throttle(("model", self.id), backoff * context.params.probe_ms // 2):
+            self._model_requests = turn
             context.send([task.agreeing[turn % len(task.agreeing)]], wire.WantModel(self.id))

@@ -5,6 +5,7 @@ from typing import Literal
 
 from actors.core import wire
 from actors.core.context import Context
+from actors.roles.escrow.deposit import compute_max_ciphertext_bytes
 from actors.roles.gateway.site_table import SiteTable
 from actors.roles.gateway.token_bucket import TokenBucket
 from chain.codec import Record
@@ -48,6 +49,9 @@ CROSSINGS: dict[type[Record], Crossing] = {
     wire.WantData: Crossing(answers=(wire.Fragments, wire.Shard), cost=2),
     wire.Fragments: _ASKED,
     wire.Shard: _ASKED,
+    wire.WantCiphertext: Crossing(answers=(wire.EscrowCiphertext,), cost=2),
+    wire.EscrowCiphertext: _ASKED,
+    **dict.fromkeys((wire.EscrowShare, wire.WantShare, wire.WantReceipt, wire.Receipt), Crossing(cost=1)),
     wire.WantModel: Crossing(answers=(wire.ModelDelivery,), cost=20),
     wire.ModelDelivery: _ASKED,
     wire.WantSlots: Crossing(answers=(wire.SlotData,), cost=1),
@@ -81,6 +85,7 @@ class Admission:
     def __init__(self, context: Context, table: SiteTable) -> None:
         self._context, self._table = context, table
         self._parties: set[bytes] = set()
+        self._max_ciphertext_bytes = 0
         # By site and kind: until when an answer is welcome.
         self._awaited: dict[tuple[bytes, type[Record]], int] = {}
         self._buckets: dict[bytes, TokenBucket] = {}
@@ -88,6 +93,8 @@ class Admission:
 
     def follow(self, view: wire.View) -> None:
         self._parties = set().union(*(task.parties for task in view.tasks))
+        in_escrow = (task for task in view.tasks if task.custodians)
+        self._max_ciphertext_bytes = max(map(compute_max_ciphertext_bytes, in_escrow), default=0)
 
     def note_request(self, site: bytes, kind: type[Record]) -> None:
         now_ms = self._context.now_ms
@@ -103,6 +110,8 @@ class Admission:
             return False
         is_awaited = self._awaited.get((site, kind), 0) > now_ms
         if crossing.large_from == "asked" and not is_awaited:
+            return False
+        if kind is wire.EscrowCiphertext and size > PUSH_BYTES + self._max_ciphertext_bytes:
             return False
         if size > PUSH_BYTES and not is_awaited and sender not in self._parties and not crossing.answers:
             return False

@@ -32,6 +32,13 @@ def pick_supervisors(context: Context, task: TaskRecord, turn: int, count: int =
     return [others[(first + place) % len(others)] for place in range(count)]
 
 
+def list_weight_sources(context: Context, task: TaskRecord) -> list[bytes]:
+    """The supervisors, those who still serve first. Once there is a history, the client may have left."""
+    others = dict.fromkeys(pick_supervisors(context, task, 0, len(list_all_supervisors(task))))
+    serving = task.list_seated("supervisor")
+    return [*sorted(others, key=lambda node: node not in serving), *([] if task.history else [task.client])]
+
+
 def open_training_data(
     task: TaskRecord, fragments: Sequence[bytes], read_weight: ReadWeight = read_no_weight
 ) -> TrainingData:
@@ -70,11 +77,7 @@ class DataFetcher:
     def act(self, task: TaskRecord) -> None:
         session = task.terms.session
         if not self._has_weights:
-            sources = [
-                *pick_supervisors(self._context, task, 0, len(list_all_supervisors(task))),
-                task.client,
-            ]
-            self._has_weights = fetch_weights(self._context, task, sources)
+            self._has_weights = fetch_weights(self._context, task, list_weight_sources(self._context, task))
         if self._data is None and (
             turn := self._context.throttle(("data", session), compute_patience_ms(task))
         ):

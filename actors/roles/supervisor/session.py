@@ -104,6 +104,9 @@ class SupervisorSession:
                 self.data.take_shard(task, sender, message)
             case wire.Fragments(_, fragments) if sender == task.client:
                 self.data.take_fragments(task, fragments)
+            case wire.WantReceipt() if sender == task.client:
+                if self.data.manifest is not None and self.data.has_weights:
+                    self.context.send([sender], wire.Receipt(self.id))
             case wire.ResultReceived() if sender == task.client:
                 self._retention.end()
             case _ if self.recorder:

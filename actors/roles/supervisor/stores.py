@@ -9,6 +9,7 @@ from actors.roles.participant.fetching import (
     DataFetcher,
     compute_patience_ms,
     list_all_supervisors,
+    list_weight_sources,
     open_standing_data,
     open_training_data,
 )
@@ -54,17 +55,27 @@ class DataStore:
         if self._has_mismatch and context.node not in task.data_mismatches:
             self._link.post(DataMismatch(task.id))
         turn = context.throttle(("reveal", self._session), compute_patience_ms(task))
-        if turn and not self._has_mismatch:
+        # A client may serve some supervisors only, or have left. So both it and the peers are asked in time.
+        is_late = self._is_late(task)
+        if turn > (2 if is_late else 0) and not self._has_mismatch:
             context.send([task.client], wire.WantData(self._session))
-        # A client may serve some supervisors only, or be away when one is recruited.
-        if turn > 2 and self._from_peers is None:
+        if (turn > 2 or is_late) and self._from_peers is None:
             self._from_peers = DataFetcher(context, task)
         if self._from_peers:
             self._from_peers.act(task)
 
+    def _is_late(self, task: TaskRecord) -> bool:
+        """Whether the other supervisors have had their data for a while, so that the client may have left."""
+        return (
+            task.history is not None or self._context.node in list_all_supervisors(task)[task.supervisors :]
+        )
+
     def _follow_weights(self, task: TaskRecord) -> None:
+        if self.has_weights:
+            return
         context = self._context
-        if self.has_weights or not fetch_weights(context, task, [task.client, *list_all_supervisors(task)]):
+        sources = list_weight_sources(context, task)
+        if not fetch_weights(context, task, sources if self._is_late(task) else [task.client, *sources]):
             return
         self.has_weights = have_true_sizes(context, task)
         if not self.has_weights and context.node not in task.data_mismatches:

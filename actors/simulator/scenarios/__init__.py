@@ -7,12 +7,14 @@ Start at `scenario.py`, which says what a scenario is, and then read `MINER_CRAS
 - In `false_witness.py` supervisors, evaluators or the client lie.
 - `quiet_cheats.py`, `captures.py`, `false_orders.py`, `idling.py` and `finality.py` have the cheats that are
   out for profit. Those run with the real share of spot checks.
+- In `absent_client.py` the network has several owners, and the client leaves while its task runs.
 - `upgrades.py` changes the rules in the middle of a task.
 
 `expectations.py` has the checks that several of them share. `SCENARIOS` below lists them all by name.
 """
 
 from actors.simulator.scenarios import (
+    absent_client,
     captures,
     false_blocks,
     false_orders,
@@ -54,6 +56,7 @@ SCENARIOS: dict[str, Scenario] = {
     "supervisor-crash": faults.SUPERVISOR_CRASH,
     "partition": faults.PARTITION,
     "dos-pause": faults.DOS_PAUSE,
+    "absent-client": absent_client.ABSENT_CLIENT,
     "upgrade": upgrades.UPGRADE,
     "chaos": faults.CHAOS,
 }

@@ -16,6 +16,9 @@ from chain.task.spec.definition import TaskDefinition
 from chain.task.spec.pricing import Offer
 from chain.task.spec.selection import TicketRole
 
+# A stranger with a fifth of the tickets has a majority of 7 custodians one time in 30.
+MAX_CUSTODIANS = 7
+
 TaskPhase = Literal["recruiting", "keying", "training", "evaluating", "settling", "closed"]
 TaskOutcome = Literal[
     "",
@@ -151,6 +154,8 @@ class Contract(Record, frozen=True, tag="contract"):
     # The term of the standing task whose supervisors countersign its slots. It never changes, since only they
     # know which slots have been signed.
     notaries: bytes = b""
+    # Those with whom the client may leave its test rows. There are none if too few could be drawn.
+    custodians: tuple[bytes, ...] = ()
 
 
 class Term(Record, frozen=True, tag="term"):
@@ -214,6 +219,10 @@ class TaskRecord(Record, frozen=True):
     @property
     def contract(self) -> Contract | None:
         return self.order if isinstance(self.order, Contract) else None
+
+    @property
+    def custodians(self) -> tuple[bytes, ...]:
+        return self.order.custodians if isinstance(self.order, Contract) else ()
 
     @property
     def supervisors(self) -> int:

@@ -90,6 +90,7 @@ FALSE_RESULT = "fails its audit"
 NO_MODEL = "the client gets a sound model"
 
 DEFENCES = {
+    "absent-client": ({"actors.roles.escrow.withdrawal.Withdrawal.collect": ignore}, "a sound model"),
     "weight-swap": (LUCK_OF_THE_QUIET | DETECTORS | TALLY, FALSE_RESULT),
     "quiet-fake": (LUCK_OF_THE_QUIET | NO_REPLAYS, FALSE_RESULT),
     "slow-miner": (EQUAL_SHARES, "never ends"),

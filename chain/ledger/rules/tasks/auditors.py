@@ -9,6 +9,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from chain.crypto.hashes import hash_of
+from chain.ledger.rules.tasks.custodians import draw_custodians
 from chain.ledger.rules.tasks.draws import count_holders
 from chain.ledger.rules.tickets import list_live, remove_ticket, takes_task
 from chain.ledger.rules.verifications import draw_verifiers
@@ -25,7 +26,7 @@ MAX_PANEL = 9
 
 
 def assign(ledger: Ledger, task: TaskRecord, seed: DrawSeed) -> TaskRecord:
-    """Draw the auditors of a task that has its workers, and fix its budget and whether it may mine."""
+    """Draw a seated task's auditors and custodians, and fix its budget and whether it may mine."""
     definition = task.definition
     if definition is None:
         raise ValueError("a malformed task is settled, and never assigned")
@@ -34,6 +35,7 @@ def assign(ledger: Ledger, task: TaskRecord, seed: DrawSeed) -> TaskRecord:
     panel = min(count_holders(ledger.state, tickets, task, "verifier", seed.height) // 2, MAX_PANEL)
     task = task.with_contract(may_mine=is_open_to_pool(ledger, task, seed))
     task = _seat_auditors(ledger, task, seed.hash, seed.height, max(panel, params.verifiers))
+    task = task.with_contract(custodians=draw_custodians(ledger, task, seed))
     miners, auditors = tuple(task.list_seated("miner")), tuple(task.list_seated("verifier"))
     assignment = Assignment(task.id, definition, seed.hash, miners, auditors)
     covered = count_covered_iterations(params, definition, task.fee_atoms)
@@ -57,8 +59,8 @@ def is_open_to_pool(ledger: Ledger, task: TaskRecord, seed: DrawSeed) -> bool:
 
 
 def _seat_auditors(ledger: Ledger, task: TaskRecord, seed: bytes, height: int, count: int) -> TaskRecord:
-    """The client and all who have a seat are barred, or one could audit itself."""
-    barred = {task.client, *(seat.node for seat in task.seats)}
+    """The client and all who have a seat are barred, or one could audit itself. So are the custodians."""
+    barred = {task.client, *task.custodians, *(seat.node for seat in task.seats)}
     is_willing, seats = partial(takes_task, ledger.state, task=task), []
     for drawn in draw_verifiers(
         ledger, hash_of("auditors", task.id, seed), height, count, barred, is_willing

@@ -45,7 +45,9 @@ def may_apply(task: TaskRecord, draw: Draw, node: bytes, seed: bytes) -> bool:
 def _may_sit(task: TaskRecord, node: bytes) -> bool:
     is_seated = any(seat.node == node and seat.role != "evaluator" for seat in task.seats)
     has_voted = task.contract is not None and node in dict(task.contract.conclusions)
-    return not is_seated and not has_voted and node != task.client
+    # Custodians can read the test rows if they collude, so they get no part in the training.
+    holds_test = node in task.custodians and task.phase != "evaluating"
+    return not is_seated and not has_voted and not holds_test and node != task.client
 
 
 def count_holders(
