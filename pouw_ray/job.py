@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from actors.cluster.errors import ClusterError
@@ -22,7 +23,9 @@ from chain.work import explain_divergence
 from pouw_ray.errors import PouwError, TaskFailed
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import NodeNamer, describe_course, name_wallet
+from pouw_ray.formatting.gateway import GATEWAY, ask_gateway
 from pouw_ray.formatting.money import to_atoms, to_coins
+from pouw_ray.formatting.sites import describe_transfers
 from pouw_ray.result.report.page import ReportExtras
 from pouw_ray.result.result import Result, assemble_result
 from pouw_ray.task.submission import decode_memo
@@ -37,6 +40,7 @@ T = TypeVar("T")
 _HEALTH_SECONDS = 5.0
 _RESTART_SECONDS = 30
 _DELIVERY_SECONDS = 120
+_RESULT_KINDS = ("ModelDelivery", "SlotData", "WeightData")
 _FAILURES = {
     "expired": "too few workers joined it in time; its fee was refunded, less the burn",
     "stalled": "its workers stopped making progress; only the burn and recorded work were charged for",
@@ -94,9 +98,18 @@ class Job:
                 TaskDefinition,
                 self._read(Client.read_job, self._key).order.definition,
             ).name
-        return {"id": self.id, "name": self._name, "wallet": name_wallet(self._agent)} | _describe_status(
-            status
-        )
+        gateway = ask_gateway(self._deployment) if status.state != "over" and self._is_on_site else None
+        return {
+            "id": self.id,
+            "name": self._name,
+            "wallet": name_wallet(self._agent),
+            **_describe_status(status),
+            "transfers": describe_transfers(gateway) if gateway else None,
+        }
+
+    @cached_property
+    def _is_on_site(self) -> bool:
+        return GATEWAY in self._deployment.read_nodes()
 
     def _list_ids(self) -> list[str]:
         status = self.status()
@@ -131,8 +144,8 @@ class Job:
         progress = None
         while True:
             status = self.status()
-            if progress != (status["phase"], status["iterations"]):
-                progress, moved = (status["phase"], status["iterations"]), time.monotonic()
+            if progress != (latest := _measure_progress(status)):
+                progress, moved = latest, time.monotonic()
             if status["phase"] == "delivering" and time.monotonic() > moved + _DELIVERY_SECONDS:
                 raise PouwError("its supervisors or evaluators do not answer; ask again once they are up")
             if on_status:
@@ -169,14 +182,14 @@ class Job:
         if task is None or model is None:
             raise TaskFailed(f"the task gave no model: {self._explain(task) if task else job.error}")
         slots = self._read(Client.read_slots, task.terms.session)
-        namer = NodeNamer(deployment.read_nodes(), deployment.home)
+        namer = NodeNamer.read(deployment)
         memo = decode_memo(job.memo)
         rules = RULEBOOK.find(self._read(Client.read_rules_version, self._key))
         extras, backends = self._fetch_extras(task), self._ask_backends(task)
         return assemble_result(deployment.genesis, rules, namer, task, slots, model, memo, extras, backends)
 
     def _ask_backends(self, task: TaskRecord) -> dict[str, list[str]]:
-        """By the miners' own word, since all back ends give the same bits. One that is away is left out."""
+        """By the miners' own word, since all back ends give the same bits. Only this site's can be asked."""
         seated = {seat.node for seat in task.seats if seat.role == "miner"}
         miners = [name for name, node in self._deployment.read_nodes().items() if node in seated]
         answers = self._deployment.ask_each(miners, Miner.list_backends, task.id)
@@ -210,6 +223,13 @@ class Job:
             if it.body.run == last.run and not last.find_offence(it.signer)
         )
         return f"{explain_divergence(code)} (only the iterations done were charged for)"
+
+
+def _measure_progress(status: dict[str, Any]) -> tuple[object, ...]:
+    """A large model on a slow link is no failure, for as long as its bytes keep coming."""
+    downloads = status["transfers"]["downloads"] if status["transfers"] else ()
+    arrived = [it["received_bytes"] for it in downloads if it["kind"] in _RESULT_KINDS]
+    return status["phase"], status["iterations"], arrived
 
 
 def _describe_status(status: JobStatus) -> dict[str, Any]:
@@ -246,4 +266,5 @@ def _describe_status(status: JobStatus) -> dict[str, Any]:
         "blocks": task.blocks if task else 0,
         "audits": task_state.audits if task_state else 0,
         "height": status.height,
+        "handed_over": status.is_handed_over,
     }

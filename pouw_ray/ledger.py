@@ -109,7 +109,7 @@ class Chain:
         return Chain(open_home(home))
 
     def _make_namer(self) -> NodeNamer:
-        return NodeNamer(self._reader.read_nodes(), self._reader.home)
+        return NodeNamer.read(self._reader)
 
     @translated()
     def head(self) -> dict[str, Any]:
@@ -153,7 +153,9 @@ class Chain:
     def balances(self) -> list[dict[str, Any]]:
         """The `spendable`, `immature` and `staked` coins of each of the home's wallets and nodes."""
         namer = self._make_namer()
-        owners = tuple(node for node, name in namer.names.items() if find_role(name) != "replica")
+        owners = tuple(
+            node for node, name in namer.names.items() if find_role(name) not in ("replica", "gateway")
+        )
         return [
             namer.describe(owner)
             | {

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
 
 POLL_SECONDS = 0.1
+_WITHOUT_WALLET = {"replica": "chain replica", "gateway": "gateway"}
 
 
 class Wallet:
@@ -54,7 +55,7 @@ class Wallet:
         self, to: str, coins: float | str | Decimal, *, fee: float | str | None = None, timeout: float = 120
     ) -> str:
         """Pay an address, a wallet or a node of this home. Returns the transaction's ID once mined."""
-        namer = NodeNamer(self._deployment.read_nodes(), self._deployment.home)
+        namer = NodeNamer.read(self._deployment)
         output = make_output(namer, to, coins)
         return transfer(
             self._deployment, self._agent, (output,), FEE_ATOMS if fee is None else to_atoms(fee), timeout
@@ -63,8 +64,8 @@ class Wallet:
 
 def make_output(namer: NodeNamer, to: str, coins: float | str | Decimal) -> Output:
     owner = next((node for node in namer.names if namer.name(node) == to), None) or parse_address(to)
-    if find_role(namer.names.get(owner, "")) == "replica":
-        raise InputError("a chain replica has no wallet, so coins sent to it would be lost")
+    if kind := _WITHOUT_WALLET.get(namer.describe(owner)["role"]):
+        raise InputError(f"a {kind} has no wallet, so coins sent to it would be lost")
     if not to_atoms(coins):
         raise InputError("the amount must be more than 0")
     return Output(owner, to_atoms(coins))

@@ -31,16 +31,16 @@ def show(
     if height is not None:
         block = blocks[0]
         proof = block["proof"] | {
-            "approved_by": ", ".join(it["name"] or it["address"] for it in block["proof"]["approved_by"])
+            "approved_by": ", ".join(node_name(it) for it in block["proof"]["approved_by"])
         }
         figures = {key: block[key] for key in ("height", "hash", "parent", "task_id")} | {
-            "miner": block["miner"]["name"]
+            "miner": node_name(block["miner"])
         }
         rows = [
             (
                 it["id"][:12],
                 it["type"] + (f" against {node_name(it['accused'])}" if it["accused"] else ""),
-                it["signer"]["name"],
+                node_name(it["signer"]),
                 sum(out["coins"] for out in it["outputs"]),
             )
             for it in block["transactions"]
@@ -53,7 +53,7 @@ def show(
         (
             it["height"],
             it["hash"][:12],
-            it["miner"]["name"],
+            node_name(it["miner"]),
             "standing" if it["is_standing"] else it["task_id"][:12],
             Counter(tx["type"] for tx in it["transactions"][1:]),
         )

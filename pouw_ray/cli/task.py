@@ -189,13 +189,11 @@ def schema() -> None:
 
 
 def _show(found: dict[str, Any], as_json: bool) -> None:
-    report(
-        as_json,
-        found,
-        make_list(
-            {name.replace("_", " "): value for name, value in found.items() if value not in (None, {})}
-        ),
-    )
+    from pouw_ray.cli.progress import describe_transit
+
+    shown = found | {"transfers": describe_transit(found) or None}
+    figures = {name.replace("_", " "): value for name, value in shown.items() if value not in (None, {})}
+    report(as_json, found, make_list(figures))
 
 
 @contextmanager

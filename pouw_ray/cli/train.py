@@ -79,6 +79,7 @@ def _prepare(
 ) -> "Submission":
     from actors.runtime.home import Home
     from pouw_ray.cli.activity import show_activity
+    from pouw_ray.errors.translation import translated
     from pouw_ray.hosting.daemon import read_link
     from pouw_ray.task.order import Circumstances
     from pouw_ray.task.submission import prepare
@@ -86,6 +87,9 @@ def _prepare(
     params, link = read_params(home), read_link(Home(home)) if home else None
     # A link with no process is to a cluster, whose memory is not this machine's.
     checks_memory = checks_memory and (link is None or link.pid is not None)
+    # On a site, the draw decides whose machines train.
+    with translated():
+        checks_memory = checks_memory and not (home and Home(home).read_site())
     with show_activity() as on_progress:
         where = Circumstances(_DEFAULT_MINERS, checks_memory, link is None, on_progress)
         return prepare(params, dataset, task, miners, seed, where=where)
@@ -168,4 +172,4 @@ def _list_removals(it: dict[str, Any]) -> list[str]:
     for seat in it["dismissed"]:
         stake = "its stake was held for a summons" if seat["stake_held"] else "it keeps its stake"
         lines.append(f"{node_name(seat)} was dismissed for {seat['offence']}; {stake}")
-    return lines
+    return [format_value(line) for line in lines]

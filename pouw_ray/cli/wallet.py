@@ -10,6 +10,7 @@ from pouw_ray.cli import options as opt
 from pouw_ray.cli.inputs import open_chain, open_network, open_wallet
 from pouw_ray.cli.output import make_table, report
 from pouw_ray.errors import InputError
+from pouw_ray.pages.wording import node_name
 
 app = Typer(help="Keys and coins. POUW_PASSPHRASE, if set, spares the prompt.", rich_markup_mode=None)
 
@@ -88,7 +89,7 @@ def tickets(
     rows = [
         (
             it["id"][:12],
-            it["name"] or it["address"],
+            node_name(it) if it["name"] or it["site"] else it["address"],
             it["role"],
             it["stake"],
             it["is_live"],

@@ -62,11 +62,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(page)
 
     def _answer(self, site: ExplorerPages) -> tuple[HTTPStatus, str, bytes]:
-        """A page changes only with the tip, so watching an idle chain costs one small read."""
+        """A page that has not changed is not made again, so watching an idle chain costs one small read."""
         try:
             head = site.read_head()
-            version = f'"{head["tip"]}"'
-            if self.headers.get("If-None-Match") == version:
+            version = site.name_version(self.path, head)
+            if version and self.headers.get("If-None-Match") == version:
                 return HTTPStatus.NOT_MODIFIED, version, b""
             return HTTPStatus.OK, version, site.show(self.path, head)
         except NotFoundError as error:

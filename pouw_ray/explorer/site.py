@@ -1,4 +1,4 @@
-"""The five routes, and what each page reads from the chain."""
+"""The routes, and what each page reads from the chain."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -10,8 +10,9 @@ from actors.roles.replica import queries
 from chain.task.history.task_state import make_initial_task_state
 from pouw_ray.errors.translation import translated
 from pouw_ray.explorer.curves import draw_curves
-from pouw_ray.explorer.nodes import describe_blacklist, describe_nodes
+from pouw_ray.explorer.nodes import describe_blacklist, describe_nodes, list_duties
 from pouw_ray.formatting.descriptions import describe_task
+from pouw_ray.formatting.sites import describe_site
 from pouw_ray.ledger import Chain
 from pouw_ray.pages.incidents import list_incidents
 from pouw_ray.pages.rendering import make_policy, name_by_hash, read_asset, render
@@ -46,6 +47,10 @@ class ExplorerPages:
     def read_head(self) -> Values:
         return self._chain.head()
 
+    def name_version(self, target: str, head: Values) -> str:
+        """A page changes only with the tip. That of the sites has none, since links change without blocks."""
+        return "" if target.partition("?")[0] == "/sites" else f'"{head["tip"]}"'
+
     @translated()
     def show(self, target: str, head: Values) -> bytes:
         path, _, query = target.partition("?")
@@ -56,7 +61,11 @@ class ExplorerPages:
             case ["blocks", height]:
                 template, values = "block", self._read_block(head["height"], _parse_number(height))
             case ["tasks"]:
-                template, values = "tasks", self._read_tasks(_parse_number(options.get("page", "1")))
+                template, values = "tasks", self._read_tasks(options, of_terms=False)
+            case ["terms"]:
+                template, values = "tasks", self._read_tasks(options, of_terms=True)
+            case ["sites"]:
+                template, values = "sites", {"site": describe_site(self._chain._reader)}
             case ["tasks", task_id]:
                 template, values = "task", self._read_task(task_id)
             case ["nodes"]:
@@ -94,11 +103,15 @@ class ExplorerPages:
         tasks = {key: self._query(queries.query_task, bytes.fromhex(key)) for key in task_ids}
         return {key: it.definition.name if it and it.definition else "" for key, it in tasks.items()}
 
-    def _read_tasks(self, page: int) -> Values:
-        count, tasks = self._query(queries.query_task_page, (page - 1) * _PAGE_TASKS, _PAGE_TASKS)
+    def _read_tasks(self, options: Mapping[str, str], of_terms: bool) -> Values:
+        page = _parse_number(options.get("page", "1"))
+        first = (page - 1) * _PAGE_TASKS
+        count, terms, tasks = self._query(queries.query_task_page, first, _PAGE_TASKS, of_terms)
         namer = self._chain._make_namer()
         described = [describe_task(namer, task) for task in tasks]
-        return {"tasks": described, "count": count} | _turn_to(page, count, _PAGE_TASKS)
+        return {"tasks": described, "count": count, "terms": terms, "of_terms": of_terms} | _turn_to(
+            page, terms if of_terms else count, _PAGE_TASKS
+        )
 
     def _read_task(self, task_id: str) -> Values:
         task = self._query(queries.query_task, _parse_hash(task_id))
@@ -125,7 +138,8 @@ class ExplorerPages:
 
     def _read_nodes(self, page: int) -> Values:
         namer, stakes = self._chain._make_namer(), self._query(queries.query_stakes)
-        nodes, forfeits = describe_nodes(namer, stakes), self._query(queries.query_blacklist)
+        duties = list_duties(self._query(queries.query_open_tasks), self._query(queries.query_stand_ins))
+        nodes, forfeits = describe_nodes(namer, stakes, duties), self._query(queries.query_blacklist)
         shown = slice((page - 1) * _PAGE_NODES, page * _PAGE_NODES)
         return {
             "nodes": nodes,

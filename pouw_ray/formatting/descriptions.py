@@ -1,15 +1,15 @@
 """The ledger's records as JSON, with names for nodes and coins for amounts."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from actors.roles.catalogue import find_role
+from actors.roles.catalogue import ROLES, find_role
+from actors.roles.gateway.status import GatewayStatus
 from actors.runtime.home import Home
 from chain.codec import encode
 from chain.ledger.rules.difficulty import compute_work
 from chain.ledger.rules.summonses import is_summoned
-from chain.ledger.rules.tasks.payouts import compute_forfeit
+from chain.ledger.rules.tasks.payouts import compute_forfeit, compute_returned_stakes
 from chain.ledger.types.block import VerifiedBlock
 from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.header import compute_nonce_index
@@ -26,6 +26,7 @@ from chain.ledger.types.transactions import (
 )
 from chain.task.history.task_state import TaskState
 from chain.task.spec.assignment import ROLLBACK_STRIDE
+from pouw_ray.formatting.gateway import NodeSource, find_status
 from pouw_ray.formatting.money import format_address, to_coins
 
 DEFAULT_WALLET = "default"
@@ -40,24 +41,41 @@ def name_wallet(agent: str) -> str:
     return DEFAULT_WALLET if agent == "client-0" else agent.removeprefix("client-")
 
 
-class NodeNamer:
-    """Finds the name, such as `miner-0` or a wallet's, that a home has for a public key."""
+def name_role(claimed: str) -> str | None:
+    """Another site may write anything as a node's role. Only the known words are shown."""
+    return claimed if claimed in ROLES else None
 
-    def __init__(self, nodes: Mapping[str, bytes], home: Home) -> None:
+
+class NodeNamer:
+    """Finds the name, such as `miner-0` or a wallet's, that a home has for a public key, and its site."""
+
+    def __init__(self, nodes: Mapping[str, bytes], home: Home, status: GatewayStatus | None = None) -> None:
         wallets = {
             name: home.read_key_file(name) for name in home.list_keyed() if find_role(name) == "client"
         }
         self.names = {key.node: name for name, key in wallets.items() if key} | {
             node: name for name, node in nodes.items()
         }
+        # By node: its site, and its role.
+        self._places: dict[bytes, tuple[str | None, str | None]] = {
+            node: (site.site.hex(), name_role(role))
+            for site in (status.sites if status else ())
+            for node, role in site.nodes
+        }
+        own = status.own.site.hex() if status else None
+        self._places |= {node: (own, find_role(name)) for node, name in self.names.items()}
+
+    @staticmethod
+    def read(source: NodeSource) -> "NodeNamer":
+        return NodeNamer(source.read_nodes(), source.home, find_status(source))
 
     def name(self, node: bytes) -> str | None:
         name = self.names.get(node)
         return name_wallet(name) if name and find_role(name) == "client" else name
 
     def describe(self, node: bytes) -> dict[str, Any]:
-        role = find_role(self.names[node]) if node in self.names else None
-        return {"name": self.name(node), "role": role, "address": format_address(node)}
+        site, role = self._places.get(node, (None, None))
+        return {"name": self.name(node), "role": role, "address": format_address(node), "site": site}
 
 
 def _find_accused(payload: Payload) -> bytes | None:
@@ -136,9 +154,7 @@ def describe_payouts(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]
 
     It starts from what was paid and not from the rules of payment, so it holds under any version of them.
     """
-    stakes = Counter[bytes]()
-    for seat in task.seats:
-        stakes[seat.node] += 0 if is_summoned(seat) else seat.stake_atoms - compute_forfeit(seat)
+    stakes = compute_returned_stakes(task)
     roles = {task.client: "client"} | {seat.node: seat.role for seat in task.seats}
     payouts = [
         namer.describe(output.owner)
@@ -152,7 +168,9 @@ def describe_payouts(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]
         for output in task.payouts
     ]
     order = ["miner", "supervisor", "verifier", "evaluator", "client"]
-    return sorted(payouts, key=lambda payout: (order.index(payout["role"]), payout["name"] or ""))
+    return sorted(
+        payouts, key=lambda payout: (order.index(payout["role"]), payout["name"] or "", payout["site"] or "")
+    )
 
 
 def describe_slashed(namer: NodeNamer, task: TaskRecord) -> list[dict[str, Any]]:
@@ -186,7 +204,11 @@ def describe_settlement(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
         "fee": to_coins(task.fee_atoms),
         "burnt": to_coins(task.fee_atoms - task.unburnt_fee_atoms),
         "payouts": describe_payouts(namer, task),
-        "subsidies": [namer.describe(it.owner) | {"coins": to_coins(it.atoms)} for it in minted if it.atoms],
+        "subsidies": [
+            namer.describe(it.owner) | {"role": "miner", "coins": to_coins(it.atoms)}
+            for it in minted
+            if it.atoms
+        ],
         "slashed": describe_slashed(namer, task),
         "dismissed": describe_dismissed(namer, task),
     }
@@ -204,12 +226,25 @@ def describe_course(task_state: TaskState | None) -> dict[str, Any]:
     }
 
 
+def describe_term(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
+    """One drawing of the standing task's members. They hold no seats."""
+    return {
+        "height": task.term.height,
+        "is_retired": task.term.is_retired,
+        "members": [
+            *(namer.describe(node) | {"role": "miner"} for node in task.terms.miners),
+            *(namer.describe(node) | {"role": "supervisor"} for node in task.standing_supervisors),
+        ],
+    }
+
+
 def describe_task(namer: NodeNamer, task: TaskRecord) -> dict[str, Any]:
     task_state = task.history.task_state if task.history else None
     return {
         "task_id": task.id.hex(),
         "name": task.definition.name if task.definition else None,
         "is_standing": task.is_standing,
+        "term": describe_term(namer, task) if task.is_standing else None,
         "client": None if task.is_standing else namer.describe(task.client),
         "assurance": task.definition.assurance if task.definition else None,
         "phase": "paused" if task.is_paused else task.phase,

@@ -12,7 +12,10 @@ from pouw_ray.data.cells import printable
 from pouw_ray.pages import wording
 
 _SHARED = "pouw_ray.pages"
-_FILTERS = ("number", "score", "share", "metric_name", "coins", "duration", "moment", "words", "node_name")
+_FILTERS = (
+    *("number", "score", "share", "metric_name", "coins", "duration", "moment", "words", "node_name"),
+    *("size", "cargo", "site_name", "roles", "route", "sync"),
+)
 
 
 @cache

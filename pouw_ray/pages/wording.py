@@ -12,6 +12,20 @@ HALTS = {
     "unchecked": "too little of its work could be checked",
 }
 
+# What a large message between sites holds, by its kind.
+CARGO = {
+    "Fragments": "data",
+    "Shard": "data",
+    "WeightData": "weights",
+    "ModelDelivery": "model",
+    "SlotData": "history",
+    "ItResBatch": "updates",
+    "Blocks": "blocks",
+    "Items": "blocks",
+    "BlockEvidence": "evidence",
+    "AuditEvidence": "evidence",
+}
+
 
 def number(value: float) -> str:
     """Counts in full, and measures to four significant digits."""
@@ -55,8 +69,50 @@ def words(code: str) -> str:
     return code.replace("_", " ")
 
 
+def size(count: int) -> str:
+    """Bytes, in powers of 1,000."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= 0.99995 * scale:
+            return f"{count / scale:,.1f} {unit}"
+    return f"{count} B"
+
+
+def cargo(kind: str) -> str:
+    return CARGO.get(kind, "messages")
+
+
+def site_name(site: str) -> str:
+    return site[:8]
+
+
+def roles(counts: Mapping[str, int]) -> str:
+    """Every site has one gateway, so that is no news."""
+    return ", ".join(
+        f"{count} {role}{'s' * (count > 1)}" for role, count in counts.items() if role != "gateway"
+    )
+
+
+def route(site: Mapping[str, Any]) -> str:
+    """How others reach a site."""
+    if site["addresses"]:
+        return "at " + ", ".join(site["addresses"])
+    return "through " + ", ".join(map(site_name, site["relays"])) if site["relays"] else "only when it dials"
+
+
+def sync(site: Mapping[str, Any]) -> str:
+    height = f"at height {site['height']:,}"
+    if site["is_synced"]:
+        return f"in sync {height}"
+    if site["best_height"] > site["height"]:
+        return f"catching up, {height} of {site['best_height']:,}"
+    return f"{'cut off from other sites' if site['is_up'] else 'last seen'} {height}"
+
+
 def node_name(node: Mapping[str, Any]) -> str:
-    """The name of a node as `NodeNamer.describe` gives it, or else the start of its address."""
+    """A node as `NodeNamer.describe` gives it: by its name, or its role and site, or its address's start."""
+    if not node["name"] and node.get("site"):
+        key = node["address"].removeprefix("pouw")[:6]
+        return f"{node.get('role') or 'node'} {key} at {site_name(node['site'])}"
     return str(node["name"] or f"{node['address'][:14]}\N{HORIZONTAL ELLIPSIS}")
 
 

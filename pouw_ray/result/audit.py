@@ -196,4 +196,24 @@ def _compare_with_chain(rules: Rules, history_file: HistoryFile, summary: dict[s
         is_named_truly, f"the chain in {home} ran this task under other rules than {HISTORY_FILE_NAME} names"
     )
     settlement = describe_settlement(NodeNamer(reader.read_nodes(), reader.home), task)
-    _check_figures(history_file, summary, settlement, f"is not what the chain in {home} says")
+    claims = {key: _adopt_labels(summary[key], value) for key, value in settlement.items() if key in summary}
+    _check_figures(history_file, claims, settlement, f"is not what the chain in {home} says")
+
+
+def _adopt_labels(claimed: Any, found: Any) -> Any:
+    """A result's list of nodes, as the auditing home would have written it.
+
+    The chain holds neither names nor sites. A home has names only for its own nodes, which decide the order,
+    and a node may have left its site since. Only a name that this home knows to be another is a fault.
+    """
+    if not (isinstance(claimed, list) and isinstance(found, list) and len(claimed) == len(found)):
+        return claimed
+    rest, adopted = [it for it in claimed if isinstance(it, dict)], []
+    for entry in found:
+        match = next((it for it in rest if it.get("address") == entry["address"]), None)
+        if match is None:
+            return claimed
+        rest.remove(match)
+        name = entry["name"] and (match.get("name") or entry["name"])
+        adopted.append(match | {"name": name, "site": entry["site"]})
+    return adopted

@@ -10,7 +10,7 @@ from chain.errors import Reason, require
 from chain.storage import Table
 
 _MEMBERS = Table(b"M", Signed[wire.Membership])
-_LATEST = Table(b"O", Signed[SiteRecord])
+OWN_RECORD = Table(b"O", Signed[SiteRecord])
 # Other sites ask the ledger about the first few, so those with coins come first.
 _RANKS = {"client": 0, "replica": 2}
 
@@ -19,7 +19,7 @@ class OwnRecord:
     def __init__(self, context: Context, addresses: tuple[Address, ...], pin: bytes) -> None:
         self._context, self._addresses, self._pin = context, addresses, pin
         self.members = dict(_MEMBERS.items(context.store))
-        self.latest = _LATEST.get(context.store, b"")
+        self.latest = OWN_RECORD.get(context.store, b"")
 
     def enrol(self, node: bytes, membership: Signed[wire.Membership]) -> None:
         context = self._context
@@ -45,5 +45,5 @@ class OwnRecord:
         members = sorted(self.members.values(), key=lambda it: (_RANKS.get(it.body.role, 1), it.signer))
         issued_ms = max(context.now_ms, old.issued_ms + 1 if old else 0)
         self.latest = context.sign(SiteRecord(issued_ms, self._addresses, self._pin, relays, tuple(members)))
-        _LATEST.put(context.store, b"", self.latest)
+        OWN_RECORD.put(context.store, b"", self.latest)
         return True

@@ -18,6 +18,7 @@ from actors.roles.gateway.links import Links
 from actors.roles.gateway.own_record import OwnRecord
 from actors.roles.gateway.router import Router
 from actors.roles.gateway.site_table import SiteTable
+from actors.roles.gateway.stored_status import SAVE_INTERVAL_MS, describe_sites, save_status
 from actors.roles.gateway.token_bucket import TokenBucket
 from actors.roles.gateway.uploads import NAMED_BYTES, Uploads, find_body_start
 from actors.roles.participant.link import ChainLink
@@ -233,6 +234,8 @@ class Gateway(Role):
         self.router.send_waiting()
         self.uploads.tend()
         self.downloads.tend()
+        if self.context.throttle("save status", SAVE_INTERVAL_MS):
+            save_status(self.context.store, self.context.now_ms, self._describe(()))
         self._news_budgets = {
             it: budget for it, budget in self._news_budgets.items() if it in self.links.connections
         }
@@ -272,9 +275,11 @@ class Gateway(Role):
     # The operator's orders
 
     def read_status(self) -> status.GatewayStatus:
-        context, links, dialler = self.context, self.links, self.dialler
         self._renew_record()
-        records = [it.record for it in self.table.known.values()]
+        return self._describe(describe_sites(it.record for it in self.table.known.values()))
+
+    def _describe(self, sites: tuple[status.SiteStatus, ...]) -> status.GatewayStatus:
+        context, links, dialler = self.context, self.links, self.dialler
         own = self.own.latest.body if self.own.latest else None
         working = sorted(
             self.table.known, key=lambda site: (site not in links.by_site, dialler.is_failing(site))
@@ -282,11 +287,13 @@ class Gateway(Role):
         contacts = [Contact(context.node, it, links.pin) for it in (own.addresses if own else ())]
         contacts += [contact for site in working for contact, _ in dialler.list_contacts(site)[-1:]]
         return status.GatewayStatus(
-            own=_describe_site(context.node, own),
+            own=describe_sites([self.own.latest])[0]
+            if self.own.latest
+            else status.SiteStatus(context.node, (), (), ()),
             pin=links.pin,
             height=links.height,
             links=tuple(_describe_link(site, link) for site, link in links.by_site.items()),
-            sites=tuple(_describe_site(it.signer, it.body) for it in records),
+            sites=sites,
             contacts=tuple(contacts[:_MAX_CONTACTS]),
             failures=tuple((it.contact, it.failure) for it in dialler.setbacks.values()),
             bans=tuple(
@@ -305,13 +312,6 @@ class Gateway(Role):
             relayed_bytes=self.router.relayed_bytes,
             held_bytes=self.uploads.held_bytes,
         )
-
-
-def _describe_site(site: bytes, record: frames.SiteRecord | None) -> status.SiteStatus:
-    if record is None:
-        return status.SiteStatus(site, (), (), ())
-    nodes = tuple((member.signer, member.body.role) for member in record.members)
-    return status.SiteStatus(site, record.addresses, record.relays, nodes)
 
 
 def _describe_link(site: bytes, link: list[Connection]) -> status.LinkStatus:

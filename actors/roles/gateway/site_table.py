@@ -16,7 +16,7 @@ _MAX_UNPROVEN_NODES = 16_384
 _RECHECK_MS = 600_000
 # As long as a result is kept. A client who has spent its last coin must still be able to fetch it.
 _CLIENT_MS = 7 * 24 * 3_600_000
-_KNOWN = Table(b"R", SiteNews)
+KNOWN_SITES = Table(b"R", SiteNews)
 _CLIENTS = Table(b"C", int)
 
 
@@ -30,7 +30,7 @@ class SiteTable:
     def __init__(self, context: Context, on_news: Callable[[SiteNews], None]) -> None:
         """`on_news` hears of each new record of a known site."""
         self._context, self._on_news = context, on_news
-        self.known = dict(_KNOWN.items(context.store))
+        self.known = dict(KNOWN_SITES.items(context.store))
         self._unproven: dict[bytes, SiteNews] = {}
         self._clients = dict(_CLIENTS.items(context.store))
         self._homes: dict[bytes, wire.Membership] = {}
@@ -70,7 +70,7 @@ class SiteTable:
     def _accept(self, news: SiteNews) -> None:
         self._unproven.pop(news.record.signer, None)
         self.known[news.record.signer] = news
-        _KNOWN.put(self._context.store, news.record.signer, news)
+        KNOWN_SITES.put(self._context.store, news.record.signer, news)
         self._on_news(news)
 
     def _shed_unproven(self, neighbours: set[bytes]) -> None:
@@ -134,7 +134,7 @@ class SiteTable:
 
     def _demote(self, site: bytes) -> None:
         self._unproven[site] = self.known.pop(site)
-        _KNOWN.delete(self._context.store, site)
+        KNOWN_SITES.delete(self._context.store, site)
 
     def _forget_expired(self) -> None:
         now_ms = self._context.now_ms

@@ -48,13 +48,14 @@ def find_first_height(store: ReadableStore, task: TaskRecord) -> int | None:
 def read_activity(store: ReadableStore, task: TaskRecord) -> list[BlockActivity]:
     """The blocks that concern a task, oldest first.
 
-    For a long task they are an even sample, and for the standing task only the latest.
+    For a long task they are an even sample, and for a term of the standing task only its latest.
     """
     tip = read_head(store).tip.height
-    first = max(tip - MAX_ACTIVITY_BLOCKS + 1, 1) if task.is_standing else find_first_height(store, task)
+    first = max(task.term.height, 1) if task.is_standing else find_first_height(store, task)
     if first is None:
         return []
     last = _find_end(store, task.id, first, tip) if task.phase == "closed" else tip
+    first = max(first, last - MAX_ACTIVITY_BLOCKS + 1) if task.is_standing else first
     blocks = (read_active_block(store, height) for height in _sample_heights(first, last))
     traces = (_trace_block(stored, task.id) for stored in blocks if stored)
     return [trace for trace in traces if trace.transactions or trace.win]

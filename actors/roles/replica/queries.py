@@ -1,15 +1,18 @@
 """Questions about a stored chain. They read a running replica's store and a stopped one's alike."""
 
+import itertools
 from collections import Counter, defaultdict
-from itertools import islice
+from collections.abc import Iterator
 from typing import Literal
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
-from actors.roles.replica.chain_store import read_active_block
+from actors.roles.replica.chain_store import read_active_block, read_genesis
 from chain.codec import Record
+from chain.ledger.rules.tasks.payouts import compute_forfeit, compute_returned_stakes
 from chain.ledger.state.tables import (
     CLOSED_TASKS,
     OPEN_TASKS,
+    STAND_INS,
     SUMMONSES,
     TICKETS,
     find_task,
@@ -50,6 +53,18 @@ class Stake(Record, frozen=True):
     summoned_atoms: int
 
 
+class Earnings(Record, frozen=True):
+    """What some workers have been paid, and have lost."""
+
+    # The closed tasks in which one of them had a seat, and their shares of those tasks' fees and subsidies.
+    tasks: int
+    task_atoms: int
+    forfeited_atoms: int
+    # How many of the latest blocks were read, and what the coinbases of those paid them.
+    recent_blocks: int
+    recent_block_atoms: int
+
+
 def query_head(store: ReadableStore) -> ChainHead:
     return read_head(store)
 
@@ -87,21 +102,63 @@ def query_rules_version(store: ReadableStore) -> int:
 
 
 def query_tasks(store: ReadableStore) -> list[TaskRecord]:
-    return [*OPEN_TASKS.values(store), *CLOSED_TASKS.values(store)]
+    """Open ones, closed ones of clients, and last the standing task's closed terms."""
+    return [*OPEN_TASKS.values(store), *sorted(CLOSED_TASKS.values(store), key=lambda task: task.is_standing)]
+
+
+def _read_clients_closed(store: ReadableStore) -> Iterator[TaskRecord]:
+    """Closed terms are not even decoded, since a chain may gain one with each checkpoint."""
+    is_standing = read_genesis(store).is_standing
+    found = (CLOSED_TASKS.get(store, key) for key in CLOSED_TASKS.list_keys(store) if not is_standing(key))
+    return filter(None, found)
 
 
 def query_open_tasks(store: ReadableStore) -> list[TaskRecord]:
     return OPEN_TASKS.values(store)
 
 
-def query_task_page(store: ReadableStore, first: int, count: int) -> tuple[int, list[TaskRecord]]:
-    """How many tasks there are, and some of them: open ones first, then the latest."""
-    ranked = sorted(
-        (task.phase == "closed", task.is_standing, -(find_first_height(store, task) or 0), task.id)
-        for table in (OPEN_TASKS, CLOSED_TASKS)
-        for _, task in table.items(store)
-    )
-    return len(ranked), list(filter(None, (find_task(store, it[-1]) for it in ranked[first : first + count])))
+def query_task_page(
+    store: ReadableStore, first: int, count: int, of_terms: bool
+) -> tuple[int, int, list[TaskRecord]]:
+    """How many tasks there are, how many closed terms, and some of the one or the other.
+
+    Open ones come first, and then the latest.
+    """
+    terms = list(filter(read_genesis(store).is_standing, CLOSED_TASKS.list_keys(store)))
+    ranked = [
+        _rank(store, it) for it in itertools.chain(OPEN_TASKS.values(store), _read_clients_closed(store))
+    ]
+    tasks = len(ranked)
+    if of_terms:
+        ranked = [_rank(store, it) for key in terms if (it := CLOSED_TASKS.get(store, key))]
+    shown = (find_task(store, it[-1]) for it in sorted(ranked)[first : first + count])
+    return tasks, len(terms), list(filter(None, shown))
+
+
+def _rank(store: ReadableStore, task: TaskRecord) -> tuple[bool, bool, int, bytes]:
+    height = task.term.height if task.is_standing else find_first_height(store, task) or 0
+    return task.phase == "closed", task.is_standing, -height, task.id
+
+
+def query_stand_ins(store: ReadableStore) -> tuple[bytes, ...]:
+    return STAND_INS.get(store, b"") or read_genesis(store).verifiers
+
+
+def query_earnings(store: ReadableStore, workers: tuple[bytes, ...], blocks: int) -> Earnings:
+    """No index leads to a node's block rewards, so only those of the latest `blocks` are counted."""
+    own, tasks, task_atoms, forfeited_atoms = set(workers), 0, 0, 0
+    for task in _read_clients_closed(store):
+        if seats := [seat for seat in task.seats if seat.node in own]:
+            stakes, minted = compute_returned_stakes(task), task.contract.claims if task.contract else ()
+            tasks += 1
+            task_atoms += sum(it.atoms - stakes[it.owner] for it in task.payouts if it.owner in own)
+            task_atoms += sum(it.atoms for it in minted if it.owner in own)
+            forfeited_atoms += sum(map(compute_forfeit, seats))
+    tip = read_head(store).tip.height
+    recent = (read_active_block(store, height) for height in range(max(tip - blocks, 0) + 1, tip + 1))
+    coinbases = [stored.block.transactions[0].body.outputs for stored in recent if stored]
+    block_atoms = sum(it.atoms for outputs in coinbases for it in outputs if it.owner in own)
+    return Earnings(tasks, task_atoms, forfeited_atoms, len(coinbases), block_atoms)
 
 
 def query_activity(store: ReadableStore, task_id: bytes) -> list[BlockActivity]:
@@ -113,8 +170,7 @@ def query_blacklist(store: ReadableStore) -> list[tuple[bytes, TaskSeat]]:
     """Each seat that forfeited stake, with the ID of its task. The latest first."""
     found = [
         (find_first_height(store, task) or 0, task.id, seat)
-        for table in (OPEN_TASKS, CLOSED_TASKS)
-        for _, task in table.items(store)
+        for task in (*OPEN_TASKS.values(store), *_read_clients_closed(store))
         for seat in task.seats
         if seat.forfeit_percent
     ]
@@ -187,5 +243,6 @@ def query_stakeholders(store: ReadableStore, nodes: tuple[bytes, ...]) -> tuple[
     return tuple(
         node
         for node in nodes
-        if node in known or sum(coin.atoms for _, coin in islice(list_coins(store, node), 64)) >= COIN // 10
+        if node in known
+        or sum(coin.atoms for _, coin in itertools.islice(list_coins(store, node), 64)) >= COIN // 10
     )

@@ -42,9 +42,15 @@ class ReportExtras:
 def make_report(
     summary: Mapping[str, Any], history_file: HistoryFile, delivered: DeliveredModel, extras: ReportExtras
 ) -> bytes:
+    settled = {
+        it["address"]: it for key in ("slashed", "dismissed", "payouts") for it in summary.get(key, ())
+    }
+
     def name(node: bytes) -> str:
         address = format_address(node)
-        return node_name({"name": summary["names"].get(address), "address": address})
+        return node_name(
+            settled.get(address, {}) | {"name": summary["names"].get(address), "address": address}
+        )
 
     task_states = _time_task_states(history_file)
     incidents = list_incidents(task_states, make_initial_task_state(history_file.assignment), name)

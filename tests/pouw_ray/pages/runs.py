@@ -1,13 +1,13 @@
 """Real results and homes without Ray: the simulator runs a task, and its disks are copied out."""
 
 from contextlib import closing
+from copy import copy
 from functools import partial
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from actors.roles.client.role import Client
-from actors.roles.miner.role import Miner
 from actors.runtime import calls
 from actors.runtime.home import Charter, Home, NodeEntry
 from actors.runtime.store import LmdbStore
@@ -27,7 +27,7 @@ def _ask(function, subject, arguments):
 class Run:
     """One task in the simulator. It answers a `Job` as a deployment on Ray does."""
 
-    def __init__(self, folder: Path, dataset, task, miners, cheaters=None, params=FAST_PARAMS):
+    def __init__(self, folder: Path, dataset, task, miners, cheaters=None, params=FAST_PARAMS, **more):
         submission = prepare(params, dataset, task, miners, seed=0)
         setting = ScenarioSetting(
             decode(TaskDefinition, submission.order.definition),
@@ -36,18 +36,20 @@ class Run:
             params=params,
             cheaters=cheaters or {},
             fee_atoms=submission.order.fee_atoms,
+            **more,
         )
         self.simulation = Simulation(setting, seed=1)
         self.folder, self.home, self.genesis = folder, Home(folder / "home"), self.simulation.world.genesis
         self.job = Job(self, *self.simulation.jobs[0])
         self._memo = submission.memo
+        self.hosts = self.simulation.world.hosts
 
     @property
     def disk(self):
-        return self.simulation.world.hosts["replica-0"].disk
+        return self.hosts["replica-0"].disk
 
     def read_nodes(self):
-        return {name: host.keys.node for name, host in self.simulation.world.hosts.items()}
+        return {name: host.keys.node for name, host in self.hosts.items()}
 
     def call(self, name, method, *arguments):
         world = self.simulation.world
@@ -57,10 +59,21 @@ class Run:
         return replace(answer, memo=self._memo) if method is Client.read_job else answer
 
     def ask_each(self, names, method, *arguments):
-        return {name: _ask(method, self.simulation.world.get_role(name, Miner), arguments) for name in names}
+        return {name: _ask(method, role, arguments) for name in names if (role := self.hosts[name].role)}
 
     def query(self, query, *arguments):
         return _ask(query, self.disk, arguments)
+
+    def at(self, site):
+        """The same run as one of its sites sees it, with a gateway-0 and a replica-0 of its own."""
+        seen, world = copy(self), self.simulation.sites
+        seen.hosts = {name: host for name, host in world.hosts.items() if host.site == site}
+        for role in ("gateway", "replica"):
+            names = [name for name in seen.hosts if name.startswith(role)]
+            seen.hosts |= {f"{role}-{index}": seen.hosts.pop(name) for index, name in enumerate(names)}
+        seen.home = Home(self.folder / site)
+        seen.job = Job(seen, *self.simulation.jobs[0])
+        return seen
 
     def finish(self):
         self.simulation.finish()
@@ -72,9 +85,11 @@ class Run:
     def write_home(self, path: Path):
         """With the chain as it is now."""
         home = Home(path)
-        home.find_folder("replica-0").mkdir(parents=True, exist_ok=True)
         nodes = tuple(NodeEntry(name, node, "127.0.0.1") for name, node in self.read_nodes().items())
+        home.path.mkdir(parents=True, exist_ok=True)
         home.write_charter(Charter(self.genesis, nodes))
-        with closing(LmdbStore(home.find_store("replica-0"), is_durable=False)) as store:
-            stale = {key: None for key, _ in store.scan(b"") if not key.startswith(b"\0")}
-            store.commit(stale | dict(self.disk.scan(b"")))
+        for name in {"replica-0", "gateway-0"} & set(self.hosts):
+            home.find_folder(name).mkdir(parents=True, exist_ok=True)
+            with closing(LmdbStore(home.find_store(name), is_durable=False)) as store:
+                stale = {key: None for key, _ in store.scan(b"") if not key.startswith(b"\0")}
+                store.commit(stale | dict(self.hosts[name].disk.scan(b"")))

@@ -23,7 +23,7 @@ def fetch(url, path="/", method="GET", **headers):
 
 def list_paths(run):
     tasks = (run.simulation.task.id.hex(), run.genesis.standing.task.hex())
-    return ["/", "/blocks/2", "/tasks", "/nodes", *(f"/tasks/{task}" for task in tasks)]
+    return ["/", "/blocks/2", "/tasks", "/nodes", "/sites", *(f"/tasks/{task}" for task in tasks)]
 
 
 def test_each_page_loads_only_itself_and_fits_a_phone(browser, serve, cheated):
@@ -101,11 +101,11 @@ def test_paging_reaches_each_block_once(browser, serve, cheated, monkeypatch):
     assert heights == [str(it) for it in range(Chain.open(cheated.home.path).head()["height"], 0, -1)]
 
 
-@pytest.mark.parametrize(("stage", "pages"), [("unborn", 4), ("posted", 6), ("midway", 6)])
+@pytest.mark.parametrize(("stage", "pages"), [("unborn", 5), ("posted", 7), ("midway", 7)])
 def test_pages_show_at_each_stage_of_a_task(serve, folded, stage, pages):
     url = serve(folded.folder / stage)
     statuses = [fetch(url, path)[0] for path in list_paths(folded)]
-    assert sorted(statuses) == [200] * pages + [404] * (6 - pages)
+    assert sorted(statuses) == [200] * pages + [404] * (7 - pages)
 
 
 def test_what_is_not_there_is_not_found(serve, cheated):

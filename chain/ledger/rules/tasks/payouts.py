@@ -28,12 +28,19 @@ def compute_forfeit(seat: TaskSeat) -> int:
     return seat.stake_atoms * seat.forfeit_percent // 100
 
 
+def compute_returned_stakes(task: TaskRecord) -> Counter[bytes]:
+    """The part of each node's payout that is only its own stake."""
+    stakes = Counter[bytes]()
+    for seat in task.seats:
+        stakes[seat.node] += 0 if is_summoned(seat) else seat.stake_atoms - compute_forfeit(seat)
+    return stakes
+
+
 def compute_payouts(params: Params, task: TaskRecord) -> tuple[Output, ...]:
     """Earnings and returned stakes, and for the client what is left of its fee."""
     paid, repair_atoms = _divide_fee(params, task)
     paid[task.client] += task.unburnt_fee_atoms + repair_atoms - paid.total()
-    for seat in task.seats:
-        paid[seat.node] += 0 if is_summoned(seat) else seat.stake_atoms - compute_forfeit(seat)
+    paid.update(compute_returned_stakes(task))
     return tuple(Output(node, atoms) for node, atoms in sorted(paid.items()) if atoms and node != _NOBODY)
 
 
