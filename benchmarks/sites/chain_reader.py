@@ -1,4 +1,4 @@
-"""Answers questions about a home's chain, one JSON line for each. Starting `pouw` for each would load the CPU.
+"""Answers questions about a home's chain, a line of JSON each. Starting `pouw` every time would load the CPU.
 
 It runs on the home's own host, because LMDB tells its readers apart by their process IDs.
 """

@@ -20,7 +20,7 @@ _TUNSETIFF, _TUNSETOFFLOAD = 0x400454CA, 0x400454D0
 _IFF_TAP, _IFF_NO_PI, _IFF_VNET_HDR = 0x2, 0x1000, 0x4000
 _TUN_F_CSUM, _TUN_F_TSO4 = 0x1, 0x2
 _MAX_FRAME_BYTES = 1 << 17
-# Waking up costs more than a frame does, so a busy line works in rounds. That adds a few ms to its round trip.
+# Waking up costs more than a frame does, so a busy line works in rounds. Each may hold a frame back.
 _ROUND_SECONDS = 0.002
 
 
@@ -50,7 +50,8 @@ def _carry(first: int, second: int, delay_seconds: float) -> None:
             # A tap that is down refuses the frame, which is then lost as on a wire.
             with suppress(OSError):
                 os.write(tap, frame)
-        time.sleep(min(_ROUND_SECONDS, delay_seconds))
+        if in_flight:
+            time.sleep(min(_ROUND_SECONDS, delay_seconds))
 
 
 if __name__ == "__main__":
