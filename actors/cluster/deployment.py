@@ -14,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from actors.cluster import directory
 from actors.cluster.errands import locate_nodes, wait_for
 from actors.cluster.errors import ClusterError, UnsuitableClusterError
-from actors.cluster.placement import Machine, Placement, check_standing_members, place_roles
+from actors.cluster.placement import GATEWAY, Machine, Placement, check_standing_members, place_roles
 from actors.cluster.ray_internals import read_free_resources
 from actors.cluster.role_actor import ActorHealth, RoleActor
 from actors.core.context import RoleSetup
@@ -23,8 +23,9 @@ from actors.roles.catalogue import ROLES, find_role
 from actors.roles.founding import STANDING_SUPERVISORS, make_genesis, name_ceremony
 from actors.roles.replica import queries
 from actors.runtime import calls
-from actors.runtime.home import Charter, Home, HomeError, NodeEntry
+from actors.runtime.home import Charter, Home, HomeError, NodeEntry, SiteSettings
 from actors.runtime.runner import read_clock_ms
+from actors.runtime.sockets.proxy import ProxySettings
 from chain.codec import decode
 from chain.crypto.dkg import Deal
 from chain.ledger.types.genesis import Genesis
@@ -225,9 +226,10 @@ def launch(
 ) -> Deployment:
     """Start these nodes. A home without a genesis block gets one with these parameters."""
     _stop(directory.read_nodes())
-    charter = home.read_charter()
+    charter, settings = home.read_charter(), home.read_site() or SiteSettings()
     here = ray.util.get_node_ip_address()
-    homes = locate_nodes(home, charter, here) | {name: here for name in names if find_role(name) == "client"}
+    homes = locate_nodes(home, charter, here)
+    homes |= {name: here for name in names if find_role(name) in ("client", "gateway")}
     places = place_roles(names, list_machines(), homes)
     check_standing_members(places, homes)
     try:
@@ -239,8 +241,10 @@ def launch(
         genesis = charter.genesis if charter else _found(actors, entries, params)
         others = [entry for entry in charter.nodes if entry.name not in actors] if charter else []
         home.write_charter(Charter(genesis, (*entries, *others)))
-        directory.publish_network(genesis, str(home.path))
-        ray.get([actor.start.remote() for actor in actors.values()], timeout=_START_SECONDS)
+        directory.publish_network(genesis, str(home.path), _describe_site(settings, entries))
+        for problem in ray.get([actor.start.remote() for actor in actors.values()], timeout=_START_SECONDS):
+            if problem:
+                raise UnsuitableClusterError(problem)
     except BaseException as error:
         with suppress(Exception):
             _stop(places)
@@ -255,6 +259,11 @@ def launch(
         replicas, lambda actor: actor.ask.remote(queries.query_head.__name__, []), _START_SECONDS
     )
     return deployment
+
+
+def _describe_site(settings: SiteSettings, entries: Sequence[NodeEntry]) -> directory.Site:
+    gateway = next((entry.node for entry in entries if entry.name == GATEWAY), None)
+    return directory.Site(settings, gateway, ProxySettings.read() if gateway else ProxySettings())
 
 
 def _identify(actors: Mapping[str, Any], charter: Charter | None, here: str) -> list[NodeEntry]:

@@ -8,10 +8,11 @@ from actors.roles.catalogue import find_role
 from actors.roles.founding import STANDING_MINERS, STANDING_SUPERVISORS
 from chain.crypto.threshold import compute_threshold
 
+GATEWAY = "gateway-0"
 _MIB = 1 << 20
 # Roles mostly wait, so they reserve little. These figures only keep a cluster from being overfilled.
-# A wallet's agent must run where its key is, and a cluster's head often offers no CPUs.
-_CPUS = {"miner": 0.2, "client": 0.0}
+# A wallet's agent and the gateway run on the launching machine, and a cluster's head often offers no CPUs.
+_CPUS = {"miner": 0.2, "client": 0.0, "gateway": 0.0}
 _OTHER_CPUS = 0.02
 _MEMORY_BYTES = {"supervisor": 100 * _MIB, "client": 100 * _MIB}
 MAX_MEMORY_BYTES = 200 * _MIB
@@ -114,13 +115,19 @@ def _part_replicas(names: Sequence[str], homes: Mapping[str, str]) -> dict[str, 
 
 
 def check_standing_members(places: Mapping[str, Placement], homes: Mapping[str, str]) -> None:
-    """Without the standing task no block comes, and everything would wait for ever."""
+    """Without the standing task no block comes, and everything would wait for ever.
+
+    A site with a gateway is not asked for it, since the task's members may be any site's.
+    """
+    if GATEWAY in places:
+        return
     needs = (
         ("supervisor", STANDING_SUPERVISORS, compute_threshold(STANDING_SUPERVISORS)),
         ("miner", STANDING_MINERS, 1),
     )
     for role, members, needed in needs:
-        absent = [name for index in range(members) if (name := f"{role}-{index}") not in places]
+        names = [f"{role}-{index}" for index in range(members)]
+        absent = [name for name in names if name in homes and name not in places]
         if members - len(absent) < needed:
             listed = " and ".join(f"{name} (on {homes[name]})" for name in absent)
             raise UnsuitableClusterError(

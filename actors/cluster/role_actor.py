@@ -18,6 +18,7 @@ from actors.cluster.gossip import Invitation, ReplicaGroup
 from actors.cluster.metrics import Metrics
 from actors.cluster.transport import RayTransport
 from actors.core.context import RoleSetup
+from actors.core.links import wrap_outbound
 from actors.core.role import Role
 from actors.roles.catalogue import ROLES, find_role, is_durable
 from actors.roles.founding import cut_standing_data
@@ -28,8 +29,11 @@ from actors.runtime.gpu import GpuShare
 from actors.runtime.home import Home, HomeError, lock_folder, unlock
 from actors.runtime.ipc import IpcListener
 from actors.runtime.runner import RoleRunner
+from actors.runtime.sockets.errors import ListenError
+from actors.runtime.sockets.proxy import ProxySettings
 from actors.runtime.store import LmdbStore, StoreError
-from actors.runtime.tuning import tune_process
+from actors.runtime.transport import Transport
+from actors.runtime.tuning import confine_process, tune_process
 from chain.codec import Record, encode
 from chain.crypto.dkg import make_deal
 from chain.crypto.keys import Keys
@@ -69,7 +73,7 @@ class RoleActor:
 
     def __init__(self, name: str, home: str, make_role: Callable[[RoleSetup], Role] | None) -> None:
         self._name, self._home = name, Home(Path(home))
-        self._make_role = make_role or ROLES[find_role(name)]
+        self._make_role: Callable[..., Role] = make_role or ROLES[find_role(name)]
         self._keys: Keys | None = None
         self._runner: RoleRunner | None = None
         self._group: ReplicaGroup | None = None
@@ -79,21 +83,23 @@ class RoleActor:
         self._gpu, self._backend = GpuShare(tuple(map(str, ray.get_gpu_ids()))), ""
         tune_process()
         self._lock: IO[bytes] | None = None
+        self._is_open = False
         # The process that this one replaces may take a moment to end.
         self._try_to_open(_LOCK_SECONDS)
 
     def _try_to_open(self, lock_seconds: float = 0) -> None:
         self._tried_at = time.monotonic()
         try:
-            self._open(lock_seconds)
+            if not self._is_open:
+                self._open(lock_seconds)
         except (HomeError, StoreError, OSError, UpgradeNeededError) as error:
             self._error = str(error)
         else:
-            self._error = ""
+            self._error, self._is_open = "", True
             self.start()
 
     def _retry(self) -> None:
-        """A full disk or a held lock may have passed."""
+        """A full disk, a held lock or a taken port may have passed."""
         if self._error and time.monotonic() > self._tried_at + _LOCK_SECONDS:
             self._try_to_open()
 
@@ -135,28 +141,71 @@ class RoleActor:
             raise RayError("only a supervisor of a network that is being founded deals")
         return encode(make_deal(self._keys, ceremony, members))
 
-    def start(self) -> None:
-        """Start the role, if its key is unlocked and the network has a genesis block."""
+    def start(self) -> str:
+        """Start the role, if its key is unlocked and the network has a genesis block.
+
+        Returns what went wrong, or an empty string.
+        """
         network = directory.read_network()
         if self._runner is not None or self._keys is None or network is None:
-            return
+            return ""
+        site = directory.read_site()
+        if site.settings.cores:
+            confine_process(site.settings.cores, network[1])
         setup = RoleSetup(
             self._keys,
             network[0],
             self._store,
             (),
             cut_standing_data()[1],
+            limits=site.settings.limits,
             weights=self._home.open_weights(),
+            gateway=site.gateway,
+            checkpoint=site.settings.checkpoint,
         )
-        machine = ray.get_runtime_context().get_node_id()
-        transport, listener = RayTransport(machine), IpcListener(machine, self._node)
-        on_step = partial(self._note_step, Metrics(self._name, transport))
-        runner = RoleRunner(self._make_role, setup, self._store, transport, listener, self._gpu, on_step)
-        if find_role(self._name) == "replica":
-            self._group = ReplicaGroup(self._node, runner.deliver)
-            transport.gossip = self._group.publish
+        transport = RayTransport(ray.get_runtime_context().get_node_id(), self._node, site.gateway)
+        try:
+            is_gateway = self._node == site.gateway
+            runner = (
+                self._open_gateway(setup, transport, site)
+                if is_gateway
+                else self._open_role(setup, transport)
+            )
+        except ListenError as error:
+            self._error = str(error)
+            return self._error
         self._runner = runner
         runner.start()
+        return ""
+
+    def _open_role(self, setup: RoleSetup, transport: RayTransport) -> RoleRunner:
+        runner = self._make_runner(self._make_role, setup, transport, transport)
+        # A site's only replica has nobody to form a group with.
+        if find_role(self._name) == "replica" and len(transport.list_replicas()) > 1:
+            self._group = ReplicaGroup(self._node, runner.deliver)
+            transport.gossip = self._group.publish
+        return runner
+
+    def _open_gateway(self, setup: RoleSetup, transport: RayTransport, site: directory.Site) -> RoleRunner:
+        from actors.runtime.sockets.transport import SocketTransport
+
+        proxies = site.proxies if site.proxies.url else ProxySettings.read()
+        sockets = SocketTransport(transport, setup.keys, site.settings.listen, proxies)
+        make_role = partial(self._make_role, config=site.settings.gateway)
+        runner = self._make_runner(make_role, setup, sockets, transport)
+        sockets.start(runner.order)
+        return runner
+
+    def _make_runner(
+        self,
+        make_role: Callable[[RoleSetup], Role],
+        setup: RoleSetup,
+        transport: Transport,
+        measured: RayTransport,
+    ) -> RoleRunner:
+        listener = IpcListener(ray.get_runtime_context().get_node_id(), self._node)
+        on_step = partial(self._note_step, Metrics(self._name, measured))
+        return RoleRunner(make_role, setup, self._store, transport, listener, self._gpu, on_step)
 
     def _note_step(self, metrics: Metrics, role: Role, packets: int) -> None:
         metrics.record(role, packets)
@@ -186,6 +235,10 @@ class RoleActor:
         if self._runner is not None:
             self._runner.deliver(*packets)
         self._retry()
+
+    def send_out(self, to: list[bytes], packet: bytes) -> None:
+        """For a gateway: a packet from the object store, for nodes of other sites."""
+        self.deliver(wrap_outbound(to, packet))
 
     def ask(self, name: str, arguments: list[bytes]) -> tuple[str, bytes]:
         """Run one of `actors.roles.replica.queries` on the store, or else a method of the role."""

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from actors.core.context import RoleSetup, StepResult
 from actors.core.role import Role
 from actors.runtime.gpu import GpuShare
+from actors.runtime.inbox import Inbox
 from actors.runtime.ipc import IpcListener
 from actors.runtime.store import LmdbStore, StoreError
 from actors.runtime.transport import Transport
@@ -21,7 +22,6 @@ from chain.errors import UpgradeNeededError
 
 logger = logging.getLogger(__name__)
 
-_MAX_INBOX = 16_384
 _MAX_PACKETS_PER_STEP = 256
 _PAUSE_AFTER_FAULT_SECONDS = 1.0
 
@@ -46,8 +46,7 @@ class RoleRunner:
         """`on_step` sees the role after each step, with the number of packets that it took in."""
         self._make_role, self._setup, self._store, self._gpu = make_role, setup, store, gpu
         self._transport, self._listener, self._on_step = transport, listener, on_step
-        # When it overflows the oldest packets are lost, and their senders repeat what still matters.
-        self._inbox: deque[bytes] = deque(maxlen=_MAX_INBOX)
+        self._inbox = Inbox(limits_bytes=setup.gateway is not None)
         self._orders: deque[tuple[Callable[[Role], Any], Future[Any]]] = deque()
         self.faults = 0
         # The last fault, until the role next writes to its store.
@@ -60,12 +59,14 @@ class RoleRunner:
         threading.Thread(target=self._run, name="role", daemon=True).start()
 
     def deliver(self, *packets: bytes) -> None:
-        self._inbox.extend(packets)
+        self._inbox.add(packets)
         self._listener.knock()
 
     def order(self, action: Callable[[Role], Any]) -> Future[Any]:
         """Have the role's own thread run `action` on it, as part of a step."""
         future: Future[Any] = Future()
+        # Nobody may cancel it, or setting its result would fail the role.
+        future.set_running_or_notify_cancel()
         self._orders.append((action, future))
         self._listener.knock()
         return future
@@ -99,18 +100,19 @@ class RoleRunner:
     def _drive(self) -> None:
         replicas = self._transport.list_replicas()
         role = self._make_role(replace(self._setup, replicas=replicas, has_gpu=self._gpu.is_usable))
-        self._transport.clear_cache()
+        self._transport.reset()
         wake_ms, trimmer = 0, HeapTrimmer(time.monotonic())
         while self._transport.list_replicas() == replicas:
             wait_ms = 0 if self._inbox or self._orders else min(wake_ms - read_clock_ms(), 1_000)
             packets = self._listener.collect(wait_ms / 1_000, _MAX_PACKETS_PER_STEP)
-            while self._orders:
+            # Only those that wait now. A gateway's sockets give orders without end, and packets need a turn.
+            for _ in range(len(self._orders)):
                 action, future = self._orders[0]
                 result, output = role.command(read_clock_ms(), partial(action, role))
                 self._finish(output)
                 future.set_result(result)
                 self._orders.popleft()
-            packets += [self._inbox.popleft() for _ in range(min(len(self._inbox), _MAX_PACKETS_PER_STEP))]
+            packets += self._inbox.take(_MAX_PACKETS_PER_STEP)
             started = time.monotonic()
             wake_ms = self._finish(role.handle(read_clock_ms(), packets))
             now = time.monotonic()

@@ -18,5 +18,5 @@ class Transport(Protocol):
     def perform(self, effects: Iterable[Effect]) -> None:
         """Send, gossip and cache what one step of the role asked for, in order."""
 
-    def clear_cache(self) -> None:
-        """Forget the cached packets. A role that is built again does not know of them."""
+    def reset(self) -> None:
+        """Drop the cached packets and the connections. A role that is built again does not know of them."""

@@ -2,7 +2,12 @@
 
 import ctypes
 import gc
+import os
+import sys
+import zlib
 from contextlib import suppress
+
+import psutil
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _KEPT_BYTES = 64 << 20
@@ -24,6 +29,23 @@ def tune_process() -> None:
         set_option(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK_BYTES)
         set_option(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         set_option(_M_TOP_PAD, _KEPT_BYTES)
+
+
+def confine_process(cores: int, site: str) -> None:
+    """Keep this process to some of the machine's cores. All nodes of one site choose the same ones."""
+    allowed = sorted(os.sched_getaffinity(0))
+    # Two sites on one machine should not always crowd onto its first cores.
+    first = zlib.crc32(os.fsencode(site)) % len(allowed)
+    chosen = (allowed[first:] + allowed[:first])[:cores]
+    # Each thread has its own affinity, and a new thread takes that of its maker.
+    for thread in psutil.Process().threads():
+        with suppress(ProcessLookupError):
+            os.sched_setaffinity(thread.id, chosen)
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        given = os.environ.get(variable, "")
+        os.environ[variable] = str(min(int(given), len(chosen)) if given.isdecimal() else len(chosen))
+    if (torch := sys.modules.get("torch")) and torch.get_num_threads() > len(chosen):
+        torch.set_num_threads(len(chosen))
 
 
 def release_memory() -> None:
