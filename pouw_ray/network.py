@@ -1,17 +1,19 @@
 """A running network, as its operator and its clients see it."""
 
 import atexit
+import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
 from actors.cluster.errors import ClusterRefusedError
-from actors.roles.catalogue import find_role
+from actors.roles.catalogue import NodeCounts, find_role
 from actors.roles.client.role import Client
-from actors.runtime.home import Home, lock_folder
+from actors.runtime.home import Home
 from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
@@ -19,12 +21,14 @@ from pouw_ray.errors.shadowing import check_packages
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import DEFAULT_WALLET, name_agent, name_wallet
 from pouw_ray.formatting.money import format_address
-from pouw_ray.hosting import daemon
+from pouw_ray.hosting import DEFAULT_HOME, daemon, inviting, joining, leaving, members, starting
+from pouw_ray.hosting.invites import parse_invite
 from pouw_ray.hosting.launching import bring_up, make_scratch_home
-from pouw_ray.hosting.settings import choose_params, list_members
+from pouw_ray.hosting.settings import Counts
+from pouw_ray.hosting.site_options import SiteOptions
+from pouw_ray.hosting.waiting import OnProgress
 from pouw_ray.job import Job
 from pouw_ray.ledger import Chain
-from pouw_ray.research.arguments import resolve_roles
 from pouw_ray.task import Task
 from pouw_ray.task.order import Circumstances
 from pouw_ray.task.progress_lines import ProgressLines
@@ -43,8 +47,8 @@ class NotRunning(InputError):  # noqa: N818
 class Network:
     """A running network, to which you submit tasks.
 
-    Get one from `start` or `connect`, best in a `with` block. A process is connected to one network at a
-    time.
+    Get one from `start`, `join` or `connect`, best in a `with` block. A process is connected to one network
+    at a time.
     """
 
     def __init__(
@@ -60,47 +64,118 @@ class Network:
     @translated()
     def start(
         cls,
-        miners: int = 3,
+        miners: int | None = None,
         *,
         home: str | PathLike[str] | None = None,
         address: str | None = None,
         detached: bool = False,
-        supervisors: int = MIN_SUPERVISORS,
+        supervisors: int | None = None,
         verifiers: int | None = None,
         evaluators: int | None = None,
-        replicas: int = 3,
+        replicas: int | None = None,
         preset: str | None = None,
         params: Mapping[str, Any] | None = None,
         roles: Mapping[str, str | type] | None = None,
+        listen: str | None = None,
+        advertise: str | None = None,
+        cores: int | None = None,
+        max_hours: float | None = None,
+        max_weights: int | None = None,
+        min_price: float | str | None = None,
+        min_fee: float | str | None = None,
+        on_progress: OnProgress | None = None,
     ) -> Self:
         """Start a network on the Ray cluster at `address`, or on a Ray of its own.
 
         `home` keeps keys and chain for the next start; without it they are thrown away at the end. A
         `detached` network runs on until `stop`. `preset` and `params` fix a new home's constants. `roles`
         makes nodes cheat, as in `{"miner-2": "free-rider"}`.
+
+        A network has 3 nodes of each role by default. With `listen`, as HOST:PORT, it is a *site* that others
+        may join, dialling `advertise`. A site's later starts keep its nodes, and each setting that is left
+        out. Its nodes use `cores` cores of a machine. They take tasks of up to `max_hours` of one core and
+        `max_weights`, which pay at least `min_price` coins for such an hour and `min_fee` for each miner.
         """
         check_packages(for_workers=True)
         if detached and home is None:
             raise InputError("a detached network needs a home")
+        counts = _name_counts(replicas, miners, supervisors, verifiers, evaluators)
+        options = SiteOptions(listen, advertise, cores, max_hours, max_weights, min_price, min_fee)
         with ExitStack() as cleanup:
             place = Home(Path(home) if home is not None else make_scratch_home(cleanup))
-            charter = place.read_charter()
-            constants = choose_params(charter, preset, params, is_cluster=address is not None)
-            counts = {"replica": replicas, "miner": miners, "supervisor": supervisors}
-            counts |= {"verifier": constants.verifiers if verifiers is None else verifiers}
-            counts |= {"evaluator": constants.evaluators if evaluators is None else evaluators}
-            names = list_members(place, charter, counts)
-            overrides = resolve_roles(names, roles)
-            lock = cleanup.enter_context(lock_folder(place.path))
-            started = bring_up(place, names, constants, overrides, address, detached, cleanup, home is None)
-            if detached:
-                lock.close()
-            return cls(*started, cleanup.pop_all(), miners)
+            plan = starting.plan_start(place, counts, options, preset, params, roles, address is not None)
+
+            def prepare_workers(deployment: "Deployment") -> None:
+                starting.put_to_work(deployment, plan, counts)
+                starting.fund_newcomers(deployment, plan, on_progress or ProgressLines())
+
+            started = bring_up(plan, address, detached, cleanup, prepare_workers, home is None)
+            return cls(*started, cleanup.pop_all(), miners or NodeCounts.miner)
+
+    @classmethod
+    @translated()
+    def _resume(cls, home: Path, address: str | None) -> Self:
+        """Start a site as it was, for the length of one command. If it has left, it buys no tickets."""
+        check_packages(for_workers=True)
+        plan = starting.plan_start(Home(home), {}, SiteOptions(), None, None, None, address is not None)
+        with ExitStack() as cleanup:
+            return cls(*bring_up(plan, address, False, cleanup, joining.catch_up), cleanup.pop_all())
+
+    @classmethod
+    @translated()
+    def join(
+        cls,
+        invite: str,
+        miners: int | None = None,
+        *,
+        home: str | PathLike[str] | None = None,
+        address: str | None = None,
+        detached: bool = False,
+        supervisors: int | None = None,
+        verifiers: int | None = None,
+        evaluators: int | None = None,
+        replicas: int | None = None,
+        listen: str | None = None,
+        advertise: str | None = None,
+        cores: int | None = None,
+        max_hours: float | None = None,
+        max_weights: int | None = None,
+        min_price: float | str | None = None,
+        min_fee: float | str | None = None,
+        on_progress: OnProgress | None = None,
+    ) -> Self:
+        """Become a site of the invite's network, by default with one miner. Keywords are as for `start`.
+
+        It returns once the site is in sync, its coins are spendable and its tickets live. Those coins must
+        not be thrown away, so `home` is by default the command line's: $POUW_HOME, or ~/.pouw-ray.
+        """
+        check_packages(for_workers=True)
+        parsed, on_progress = parse_invite(invite), on_progress or ProgressLines()
+        place = Home(Path(home if home is not None else os.environ.get("POUW_HOME") or DEFAULT_HOME))
+        counts = _name_counts(replicas, miners, supervisors, verifiers, evaluators)
+        options = SiteOptions(listen, advertise, cores, max_hours, max_weights, min_price, min_fee)
+        plan = starting.plan_join(place, parsed, counts, options, on_progress)
+        on_progress("starting the site", 0, 0)
+        was_running = daemon.read_link(place) is not None and stop_network(place.path, None)
+        with ExitStack() as cleanup:
+            started = bring_up(
+                plan, address, detached, cleanup, lambda it: starting.put_to_work(it, plan, counts)
+            )
+            network = cls(*started, cleanup.pop_all())
+        try:
+            joining.settle_in(network._deployment, parsed, on_progress)
+        except BaseException:
+            # Workers that may hold tickets by now would lose stake if they went away.
+            if detached and not was_running and not joining.has_claimed(place):
+                network.stop()
+            network.close()
+            raise
+        return network
 
     @classmethod
     @translated()
     def connect(cls, address: str | None = None, *, home: str | PathLike[str] | None = None) -> Self:
-        """Join the network on the Ray cluster at `address`, or the detached one of `home`."""
+        """Connect to the network on the Ray cluster at `address`, or the detached one of `home`."""
         link = daemon.read_link(Home(Path(home))) if home is not None and address is None else None
         if home is not None and address is None and link is None:
             raise NotRunning(f"no network is running on {home}; start one with `pouw network up`")
@@ -145,7 +220,8 @@ class Network:
     ) -> Job:
         """Pay for a task. `seed` shuffles the rows, and draws the new weights of a pretrained model.
 
-        Without `miners`, a layer list takes all that there are, and a pretrained model as many as suit it.
+        Without `miners`, a layer list takes all that there are, and a pretrained model as many as suit it. On
+        a site, either takes 3 at the most.
         """
         return self._post(self._prepare(dataset, task, miners, supervisors, seed), wallet)
 
@@ -158,10 +234,11 @@ class Network:
         seed: int,
         on_progress: Callable[[str, int, int], object] | None = None,
     ) -> Submission:
-        is_local = self.address.startswith("127.")
-        where = Circumstances(
-            self._miners or self._count("miner"), is_local, on_progress=on_progress or ProgressLines()
-        )
+        if members.is_site(self._deployment):
+            available, is_local = members.choose_site_miners(self._deployment), False
+        else:
+            available, is_local = self._miners or self._count("miner"), self.address.startswith("127.")
+        where = Circumstances(available, is_local, on_progress=on_progress or ProgressLines())
         return prepare(self._deployment.genesis.params, dataset, task, miners, seed, supervisors, where)
 
     @translated()
@@ -181,7 +258,7 @@ class Network:
         return Job(self._deployment, agent, key)
 
     def _count(self, role: str) -> int:
-        return sum(find_role(name) == role for name in self._deployment.read_nodes())
+        return members.count_available(self._deployment, role)
 
     @translated()
     def jobs(self) -> list[Job]:
@@ -239,6 +316,32 @@ class Network:
         described = [_describe_node(name, nodes[name], its) for name, its in health.items()]
         return {"address": self.address, "home": str(self.home), **self.chain.head(), "nodes": described}
 
+    @translated()
+    def invite(self, coins: float | str | Decimal = 0) -> str:
+        """A line with which others can `join`. Whoever uses it first gets `coins` of the default wallet."""
+        return inviting.make_invite(self._deployment, coins)
+
+    @translated()
+    def invites(self) -> list[dict[str, Any]]:
+        """The `id` and `coins` of each of this home's invites whose coins nobody has taken yet."""
+        return inviting.list_unused(self._deployment)
+
+    @translated()
+    def revoke_invite(self, invite: str, *, on_progress: OnProgress | None = None) -> float:
+        """Take back the coins of an unused invite, given as its line or its `id`. Returns how many."""
+        keys = inviting.find_keys(self._deployment.home, invite)
+        return inviting.take_back(self._deployment, keys, on_progress or ProgressLines())
+
+    @translated()
+    def leave(self, *, on_progress: OnProgress | None = None) -> list[str]:
+        """Finish this site's tasks, return its tickets, wait until the chain can do without it, and stop.
+
+        Returns the IDs of any tasks whose results could not be handed over, because the other side is away.
+        """
+        unfetched = leaving.withdraw(self._deployment, on_progress or ProgressLines())
+        self.stop()
+        return unfetched
+
     def close(self) -> None:
         """Stop the network if this object started it and it is not detached. Otherwise only disconnect."""
         atexit.unregister(self.close)
@@ -262,6 +365,10 @@ class Network:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.close()
+
+
+def _name_counts(*counts: int | None) -> Counts:
+    return dict(zip(("replica", *members.WORKER_ROLES), counts, strict=True))
 
 
 def _describe_node(name: str, node: bytes, health: "ActorHealth | None") -> dict[str, Any]:

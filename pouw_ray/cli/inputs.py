@@ -78,6 +78,8 @@ def open_network(
     home: Path | None, address: str | None, miners: int = 2, may_found: bool = False
 ) -> "Network":
     """The running network if there is one. Otherwise it is started for as long as the command takes."""
+    from actors.runtime.home import Home
+    from pouw_ray.errors.translation import translated
     from pouw_ray.ledger import open_home
     from pouw_ray.network import Network, NotRunning
 
@@ -88,7 +90,14 @@ def open_network(
             if home is not None and not may_found:
                 open_home(home)
     tell("starting the network")
-    return Network.start(miners, home=home, address=address)
+    with translated():
+        is_site = home is not None and Home(home).read_site() is not None
+    # On a site, the task's miners are not the ones to start here.
+    return (
+        Network._resume(home, address)
+        if home and is_site
+        else Network.start(miners, home=home, address=address)
+    )
 
 
 def open_wallet(network: "Network", name: str) -> "Wallet":

@@ -2,48 +2,202 @@
 
 from typing import Annotated, Any
 
-from typer import Option, Typer
+from typer import Argument, Option, Typer
 
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.inputs import parse_settings
-from pouw_ray.cli.output import make_list, make_table, report
+from pouw_ray.cli.output import make_list, make_table, report, tell
 
 app = Typer(help="Run a network that stays up between commands.", rich_markup_mode=None)
+
+Count = Annotated[int | None, Option(help="By default 3, or on a site as many as it has.")]
+JoinedCount = Annotated[int | None, Option(help="By default none, or as many as the site has.")]
+Listen = Annotated[str | None, Option(metavar="HOST:PORT", help="Let other sites connect here.")]
+Advertise = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="Where other sites dial, if that is not --listen.")
+]
+Cores = Annotated[int | None, Option(help="How many cores of a machine a site may use. By default all.")]
+MaxHours = Annotated[float | None, Option(help="The largest task that a site takes, in hours of one core.")]
+MaxWeights = Annotated[
+    int | None, Option(help="The largest model that a site takes, frozen weights included.")
+]
+MinPrice = Annotated[
+    str | None, Option(metavar="COINS", help="The least that a task must pay for an hour of one core.")
+]
+MinFee = Annotated[
+    str | None, Option(metavar="COINS", help="The least that a task must pay for each of its miners.")
+]
 
 
 @app.command()
 def up(
-    miners: int = 3,
-    supervisors: int = 3,
+    miners: Count = None,
+    supervisors: Count = None,
     verifiers: Annotated[int | None, Option(help="By default, as many as verify one block.")] = None,
     evaluators: Annotated[int | None, Option(help="By default, as many as evaluate one task.")] = None,
-    replicas: int = 3,
+    replicas: Count = None,
     preset: Annotated[
         str | None, Option(help="The constants of a new home: quick, local, wan or paper.")
     ] = None,
     changes: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change one constant. May be repeated.")
     ] = None,
+    listen: Listen = None,
+    advertise: Advertise = None,
+    cores: Cores = None,
+    max_hours: MaxHours = None,
+    max_weights: MaxWeights = None,
+    min_price: MinPrice = None,
+    min_fee: MinFee = None,
     home: opt.Home = opt.DEFAULT_HOME,
     address: opt.Address = None,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Start the network, and leave it running."""
+    """Start the network, and leave it running. With --listen it is a site, which others can join."""
+    from pouw_ray.cli.activity import show_activity
     from pouw_ray.network import Network
 
-    with Network.start(
-        miners,
-        home=home,
-        address=address,
-        detached=True,
-        supervisors=supervisors,
-        verifiers=verifiers,
-        evaluators=evaluators,
-        replicas=replicas,
-        preset=preset,
-        params=parse_settings(changes),
-    ) as network:
+    with show_activity() as on_progress:
+        network = Network.start(
+            miners,
+            home=home,
+            address=address,
+            detached=True,
+            supervisors=supervisors,
+            verifiers=verifiers,
+            evaluators=evaluators,
+            replicas=replicas,
+            preset=preset,
+            params=parse_settings(changes),
+            listen=listen,
+            advertise=advertise,
+            cores=cores,
+            max_hours=max_hours,
+            max_weights=max_weights,
+            min_price=min_price,
+            min_fee=min_fee,
+            on_progress=on_progress,
+        )
+    with network:
         _show(network.status(), as_json)
+
+
+@app.command()
+def invite(
+    coins: Annotated[
+        str, Option(metavar="N", help="Coins from the default wallet, for whoever uses it first.")
+    ] = "0",
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Print one line with which another site can join."""
+    from pouw_ray.cli.activity import show_activity
+    from pouw_ray.formatting.money import to_coins
+    from pouw_ray.hosting.invites import parse_invite
+    from pouw_ray.hosting.inviting import name_invite, read_gift
+    from pouw_ray.network import Network
+
+    amount = to_coins(read_gift(coins))
+    with Network.connect(address, home=home) as network, show_activity("making the invite"):
+        line = network.invite(coins)
+    keys = parse_invite(line).keys
+    invite_id = name_invite(keys) if keys else None
+    report(as_json, {"invite": line, "id": invite_id, "coins": amount}, line)
+    if invite_id:
+        tell(f"whoever reads this can take its coins; `pouw network revoke {invite_id}` takes them back")
+
+
+@app.command()
+def invites(
+    home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+) -> None:
+    """List this home's invites whose coins nobody has taken yet."""
+    from pouw_ray.network import Network
+
+    with Network.connect(address, home=home) as network:
+        found = network.invites()
+    table = make_table(("Invite", "Coins"), [(it["id"], it["coins"]) for it in found])
+    report(as_json, found, table if found else "No invite holds coins.")
+
+
+@app.command()
+def revoke(
+    invite: Annotated[str, Argument(help="The invite, or the start of its ID.", show_default=False)],
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Take back the coins of an invite that has not been used."""
+    from pouw_ray.cli.activity import show_activity
+    from pouw_ray.formatting.money import format_coins
+    from pouw_ray.network import Network
+
+    with Network.connect(address, home=home) as network, show_activity() as on_progress:
+        coins = network.revoke_invite(invite, on_progress=on_progress)
+    report(as_json, {"coins": coins}, f"The default wallet got {format_coins(coins)} back.")
+
+
+@app.command()
+def join(
+    invite: Annotated[str, Argument(help="The line that `pouw network invite` printed.", show_default=False)],
+    miners: Annotated[
+        int | None, Option(help="By default 1, or as many as the site has. 0 for a client.")
+    ] = None,
+    supervisors: JoinedCount = None,
+    verifiers: JoinedCount = None,
+    evaluators: JoinedCount = None,
+    replicas: Annotated[int | None, Option(help="By default 1, or as many as the site has.")] = None,
+    listen: Listen = None,
+    advertise: Advertise = None,
+    cores: Cores = None,
+    max_hours: MaxHours = None,
+    max_weights: MaxWeights = None,
+    min_price: MinPrice = None,
+    min_fee: MinFee = None,
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Become a site of another owner's network, and leave it running."""
+    from pouw_ray.cli.activity import show_activity
+    from pouw_ray.network import Network
+
+    with show_activity() as on_progress:
+        network = Network.join(
+            invite,
+            miners,
+            home=home,
+            address=address,
+            detached=True,
+            supervisors=supervisors,
+            verifiers=verifiers,
+            evaluators=evaluators,
+            replicas=replicas,
+            listen=listen,
+            advertise=advertise,
+            cores=cores,
+            max_hours=max_hours,
+            max_weights=max_weights,
+            min_price=min_price,
+            min_fee=min_fee,
+            on_progress=on_progress,
+        )
+    with network:
+        _show(network.status(), as_json)
+
+
+@app.command()
+def leave(
+    home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
+) -> None:
+    """Finish this site's tasks, return its tickets, and stop. Its home keeps its coins."""
+    from pouw_ray.cli.activity import show_activity
+    from pouw_ray.network import Network
+
+    with Network.connect(address, home=home) as network, show_activity() as on_progress:
+        unfetched = network.leave(on_progress=on_progress)
+    report(as_json, {"running": False, "unfetched": unfetched}, "The site has left, and has stopped.")
 
 
 @app.command()

@@ -5,7 +5,9 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-DEFAULT_HOME = Path("~/.pouw-ray")
+from pouw_ray import hosting
+
+DEFAULT_HOME = hosting.DEFAULT_HOME
 
 DATA_HELP = "A table (CSV, JSON Lines, ARFF, libsvm, Parquet, xlsx), arrays, text, or a folder of images."
 

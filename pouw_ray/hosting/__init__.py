@@ -3,9 +3,18 @@
 A network runs on a Ray: the user's cluster, an embedded one that ends with the program, or one in a
 background process, as after `pouw network up`.
 
-- `settings.py` checks a new network's parameters and members before anything starts.
-- `launching.py` brings up Ray and the actors, and undoes that if a step fails. Start there.
+- `starting.py` plans a start. `settings.py` checks parameters and members for it, and `site_options.py` what
+  makes a home a site. Start there.
+- `launching.py` brings up Ray and the actors, and undoes that if a step fails. `funding.py` pays new workers.
 - `daemon.py` runs the background process, and keeps the note by which later commands find it.
+
+A *site* is one owner's part of a network that has several. `inviting.py` makes the lines that `invites.py`
+lays out, `joining.py` follows one, and `leaving.py` withdraws a site. They share `members.py`, `waiting.py`,
+and `diagnoses.py`, which words why a link failed.
 
 The actors themselves are in `actors.cluster`.
 """
+
+from pathlib import Path
+
+DEFAULT_HOME = Path("~/.pouw-ray")

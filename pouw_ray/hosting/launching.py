@@ -1,49 +1,61 @@
-"""Bringing a network up: its Ray, its actors, and coins for nodes that are new."""
+"""Bringing a network up: its Ray and its actors."""
 
 import logging
 import shutil
 import tempfile
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from actors.roles.catalogue import find_role
-from actors.roles.founding import NODE_FUNDS_ATOMS
-from actors.roles.participant.wallet import FEE_ATOMS
-from actors.roles.replica import queries
-from actors.runtime.home import Home
-from chain.errors import Invalid
-from chain.ledger.types.transactions import Output
+from actors.runtime.home import Charter, Home, SiteSettings, lock_folder
 from chain.params import Params
-from pouw_ray.errors import InputError, PouwError
-from pouw_ray.formatting.descriptions import DEFAULT_WALLET, name_agent
+from pouw_ray.errors import InputError
 from pouw_ray.hosting import daemon
-from pouw_ray.wallet import transfer
+from pouw_ray.hosting.settings import has_joined
 
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment, Overrides
 
 logger = logging.getLogger(__name__)
 
-_FUNDING_SECONDS = 300
+
+@dataclass(frozen=True)
+class Launch:
+    """What is to start. It has been checked, but nothing has been written yet."""
+
+    home: Home
+    names: list[str]
+    params: Params
+    overrides: "Overrides"
+    site: SiteSettings | None
+    # None if the network is yet to be founded.
+    charter: Charter | None
 
 
 def bring_up(
-    home: Home,
-    names: list[str],
-    params: Params,
-    overrides: "Overrides",
+    plan: Launch,
     address: str | None,
     detached: bool,
     cleanup: ExitStack,
-    is_scratch: bool,
+    prepare: Callable[["Deployment"], None],
+    is_scratch: bool = False,
 ) -> tuple["Deployment", str]:
-    """Returns the network and its Ray's address. What must be undone at the end is added to `cleanup`."""
+    """Returns the network and its Ray's address. What must be undone at the end is added to `cleanup`.
+
+    `prepare` is the last step. If it fails, the network stops like after any other.
+    """
     from actors.cluster.connection import RayConnection, check_room
     from actors.cluster.deployment import Deployment, launch
     from actors.cluster.errands import erase_elsewhere
 
+    home, names = plan.home, plan.names
+    lock = cleanup.enter_context(lock_folder(home.path))
     if (running := daemon.read_link(home)) and running.pid:
         raise InputError(f"a network is running on {home.path} already; connect to it, or stop it first")
     if address is None:
@@ -65,18 +77,33 @@ def bring_up(
             )
         if is_scratch and not connection.is_embedded:
             cleanup.callback(erase_elsewhere, home)
-        is_new = home.read_charter() is None
-        deployment = launch(home, names, params, overrides, detached)
+        if plan.site:
+            _write_site(plan, plan.site, on_failure)
+        deployment = launch(home, names, plan.params, plan.overrides, detached)
         if not connection.is_embedded:
             (on_failure if detached else cleanup).callback(deployment.stop)
         if detached and link is None:
             daemon.write_link(home, daemon.DaemonInfo(connection.address))
         _warn_of_shared_home(home)
         _warn_of_unused_gpus(deployment, names)
-        if not is_new:
-            _fund_newcomers(deployment)
+        prepare(deployment)
         on_failure.pop_all()
+    if detached:
+        lock.close()
     return deployment, connection.address
+
+
+def _write_site(plan: Launch, site: SiteSettings, on_failure: ExitStack) -> None:
+    """A start that fails takes back its --listen, which would otherwise spoil the next one too."""
+    home, old = plan.home, plan.home.read_site()
+    if old is None and not has_joined(plan.charter):
+        on_failure.callback((home.path / "site").unlink, missing_ok=True)
+    else:
+        unheard = replace(site, listen=None, gateway=replace(site.gateway, advertised=()))
+        on_failure.callback(home.write_site, old or unheard)
+    home.write_site(site)
+    if plan.charter and home.read_charter() is None:
+        home.write_charter(plan.charter)
 
 
 def make_scratch_home(cleanup: ExitStack) -> Path:
@@ -107,24 +134,3 @@ def _warn_of_unused_gpus(deployment: "Deployment", names: list[str]) -> None:
             by_reason[health.gpu_error].append(name)
     for reason, nodes in by_reason.items():
         logger.warning("%s will compute on the CPU, and not on a GPU: %s", ", ".join(nodes), reason)
-
-
-def _fund_newcomers(deployment: "Deployment") -> None:
-    """Nodes that were added after the genesis block need coins for their tickets."""
-    workers = tuple(
-        node for name, node in deployment.read_nodes().items() if find_role(name) not in ("replica", "client")
-    )
-    balances = zip(workers, deployment.query(queries.query_balances, workers), strict=True)
-    outputs = tuple(
-        Output(node, NODE_FUNDS_ATOMS) for node, it in balances if not it.spendable_atoms + it.staked_atoms
-    )
-    try:
-        if outputs:
-            transfer(deployment, name_agent(DEFAULT_WALLET), outputs, FEE_ATOMS, _FUNDING_SECONDS)
-    except (Invalid, PouwError) as error:
-        # The network must start all the same, or nobody could ever refill the wallet.
-        logger.warning(
-            "%d nodes have no coins for tickets, and the default wallet did not fund them: %s",
-            len(outputs),
-            error,
-        )

@@ -10,13 +10,14 @@ from actors.core.context import Context, RoleSetup
 from actors.core.enrolment import Enroller
 from actors.core.role import Role
 from actors.roles.participant.link import ChainLink
-from actors.roles.participant.tickets import TicketHolder
+from actors.roles.participant.tickets import TicketHolder, Withdrawal
 from actors.roles.participant.wallet import NodeWallet
 from actors.roles.participant.weights import serve_weights, take_weight
+from chain.codec import Record
 from chain.errors import Invalid
 from chain.ledger.rules.tasks.payouts import compute_payouts
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import AnswerSummons, ChargeForTask
+from chain.ledger.types.transactions import AnswerSummons, ChargeForTask, Transaction
 from chain.storage import Table
 from chain.task.spec import selection
 
@@ -44,6 +45,19 @@ class Retention:
         if until_ms is None:
             self._until.put(self._store, b"", clock_ms + _RETENTION_MS)
         return until_ms is not None and clock_ms > until_ms
+
+
+class Duties(Record, frozen=True):
+    """What a node would leave undone if it stopped now."""
+
+    is_buying: bool
+    tickets: int
+    # Payments on their way, and summonses that it has yet to answer.
+    transactions: int
+    # The open tasks in which it has a part, without the standing task's terms.
+    tasks: tuple[bytes, ...]
+    # The closed tasks whose results it keeps for their clients or, as a client, has yet to fetch.
+    results: tuple[bytes, ...]
 
 
 class Session(Protocol):
@@ -91,6 +105,30 @@ class Participant(Role, Generic[S]):
     def list_watched(self) -> Iterable[bytes]:
         """The tasks to keep hearing of once they are closed."""
         return self._stored.values()
+
+    def set_withdrawal(self, reason: Withdrawal, holds: bool) -> None:
+        """The operator's order to return all tickets and buy none, or its end. It outlasts a restart."""
+        if self.tickets:
+            self.tickets.set_withdrawal(reason, holds)
+            self.link.has_news = True
+
+    def read_duties(self) -> Duties | None:
+        """None until it has heard from a replica."""
+        view, node = self.link.view, self.context.node
+        if view is None:
+            return None
+        tasks, kept = [task for task in view.tasks if not task.is_standing], set(self._stored.values())
+        return Duties(
+            is_buying=bool(self.tickets and self.tickets.is_buying),
+            tickets=len(view.tickets),
+            transactions=len(self.wallet.pending) + len(view.summonses),
+            tasks=tuple(task.id for task in tasks if task.phase != "closed" and task.is_party(node)),
+            results=tuple(task.id for task in tasks if task.phase == "closed" and task.id in kept),
+        )
+
+    def forward(self, transaction: Transaction) -> None:
+        """Send the replicas a transaction that the operator signed with another key, such as an invite's."""
+        self.context.send(self.context.setup.replicas, wire.Submit((transaction,)))
 
     def receive(self, sender: bytes, message: wire.Message) -> None:
         if isinstance(message, wire.InSession):

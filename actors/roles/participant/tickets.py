@@ -1,6 +1,7 @@
-"""Holding tickets, and applying for the seats that they win."""
+"""Holding tickets, applying for the seats that they win, and returning them."""
 
 from functools import lru_cache
+from typing import Literal
 
 from actors.core.context import Context
 from actors.core.wire import View
@@ -9,13 +10,20 @@ from actors.roles.participant.wallet import FEE_ATOMS, NodeWallet
 from chain.crypto.bls import vrf_output
 from chain.crypto.hashes import as_number
 from chain.ledger.rules.tasks.draws import compute_similarity, count_rounds, may_apply
-from chain.ledger.rules.tickets import is_within_limits, list_live
+from chain.ledger.rules.tickets import is_called_on, is_within_limits, list_live
+from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import Draw, DrawSeed, TaskRecord
-from chain.ledger.types.transactions import BuyLimitedTickets, BuyTickets, JoinTask
+from chain.ledger.types.transactions import BuyLimitedTickets, BuyTickets, JoinTask, ReturnTickets
+from chain.storage import Table
+from chain.task.spec.pricing import TicketLimits
 from chain.task.spec.selection import Preferences, TicketRole, compute_rank, compute_vrf_input, is_selected
 
 # A ticket bought after a task cannot serve it, so a node keeps some in hand.
 TICKETS_HELD = 8
+
+# Why a node holds no tickets: its whole site is leaving, or its operator wants fewer nodes of its role.
+Withdrawal = Literal["leaving", "retired"]
+_WITHDRAWALS = Table(b"t", bool)
 
 
 class TicketHolder:
@@ -26,9 +34,23 @@ class TicketHolder:
         self._prove = lru_cache(maxsize=256)(context.keys.prove_vrf)
         hardware = (0, 1) if context.setup.has_gpu else (1, 0)
         self.preferences = Preferences(cpu_or_gpu=hardware if role == "miner" else (0, 0))
+        self._withdrawals = set(_WITHDRAWALS.list_keys(context.store))
+
+    @property
+    def is_buying(self) -> bool:
+        return not self._withdrawals
+
+    def set_withdrawal(self, reason: Withdrawal, holds: bool) -> None:
+        if holds:
+            _WITHDRAWALS.put(self._context.store, reason.encode(), True)
+        else:
+            _WITHDRAWALS.delete(self._context.store, reason.encode())
+        self._withdrawals = set(_WITHDRAWALS.list_keys(self._context.store))
 
     def follow(self, view: View) -> None:
-        self._buy(view)
+        kept = self._return_unwanted(view)
+        if self.is_buying:
+            self._buy(view, kept)
         unfillable = set(view.unfillable_tasks)
         draws = (task.draw for task in view.tasks if task.draw)
         used = {application.ticket.id for draw in draws for application in draw.applications}
@@ -36,13 +58,27 @@ class TicketHolder:
             if task.draw and task.draw.seed and self._role in dict(task.draw.wanted):
                 self._apply(view, task, task.draw, task.draw.seed, used)
 
-    def _buy(self, view: View) -> None:
+    def _return_unwanted(self, view: View) -> list[Ticket]:
+        """Return every ticket if this node withdraws, or else those with old limits. Gives the others.
+
+        Each goes alone, so that one which has a duty first holds up no other. A verifier does not wait to see
+        its reveals in a block, since on an idle chain the return is what brings that block.
+        """
+        stated, wanted, kept = dict(view.ticket_limits), self._context.setup.limits or TicketLimits(), []
+        for ticket in view.tickets:
+            if self.is_buying and stated.get(ticket.id, TicketLimits()) == wanted:
+                kept.append(ticket)
+            elif not is_called_on(ticket, stated.get(ticket.id), view.tasks, ()):
+                self._link.post(ReturnTickets((ticket.id,)))
+        return kept
+
+    def _buy(self, view: View, kept: list[Ticket]) -> None:
         params = self._context.params
         # Tickets bought together expire together, so their successors must have matured by then.
         horizon = view.head.tip.height + min(
             2 * params.ticket_maturity_blocks + 8, params.ticket_expiry_blocks // 2
         )
-        held = sum(ticket.expiry_height > horizon for ticket in view.tickets)
+        held = sum(ticket.expiry_height > horizon for ticket in kept)
         if self._wallet.pending or held > TICKETS_HELD // 2:
             return
         price_atoms = view.head.ticket_price_atoms

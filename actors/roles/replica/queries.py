@@ -3,6 +3,8 @@
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from heapq import nlargest
+from itertools import islice
 from typing import Literal
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
@@ -22,9 +24,9 @@ from chain.ledger.state.tables import (
     read_task_version,
 )
 from chain.ledger.types.block import VerifiedBlock
-from chain.ledger.types.records import ChainHead, Ticket
+from chain.ledger.types.records import ChainHead, Coin, Ticket
 from chain.ledger.types.task_record import TaskRecord, TaskSeat
-from chain.ledger.types.transactions import Transaction
+from chain.ledger.types.transactions import OutPoint, Transaction
 from chain.params import COIN
 from chain.storage import ReadableStore
 
@@ -213,6 +215,11 @@ def query_stakes(store: ReadableStore) -> list[Stake]:
 
 def query_tickets(store: ReadableStore) -> list[Ticket]:
     return TICKETS.values(store)
+
+
+def query_coins(store: ReadableStore, owner: bytes, count: int) -> list[tuple[OutPoint, Coin]]:
+    """The largest of one owner's coins."""
+    return nlargest(count, list_coins(store, owner), key=lambda item: item[1].atoms)
 
 
 def query_balances(store: ReadableStore, owners: tuple[bytes, ...]) -> list[Balance]:
