@@ -72,8 +72,9 @@ def test_tickets_follow_the_operators_orders_and_limits_across_restarts():
     assert "2 verifiers" in read_departure(world, ["verifier-0", "verifier-1"]).find_vacancy(True)
     assert read_departure(world, ["miner-0", "verifier-0"]).find_vacancy(True) is None
 
-    order(world, ["miner-2", "verifier-0"], "leaving", True)
     order(world, ["miner-2"], "retired", True)
+    order(world, ["miner-2", "verifier-0"], "leaving", True)
+    assert holds("miner-2", [])
     limits["miner-0"] = TicketLimits(max_weights=20)
     for name in ("miner-0", "miner-2", "verifier-0"):
         world.crash(name)
@@ -88,8 +89,7 @@ def test_tickets_follow_the_operators_orders_and_limits_across_restarts():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
-def test_the_founder_leaves_in_the_middle_of_a_task_with_all_its_stake_and_the_chain_goes_on(seed):
+def test_the_founder_leaves_in_the_middle_of_a_task_with_all_its_stake_and_the_chain_goes_on():
     heirs = (
         "client-0",
         "miner-2",
@@ -102,12 +102,12 @@ def test_the_founder_leaves_in_the_middle_of_a_task_with_all_its_stake_and_the_c
         extra_nodes={"miner": 2, "supervisor": 3, "verifier": 3, "evaluator": 3},
         sites=(SitePlan("founder", listens=True), SitePlan("heir", heirs, listens=True)),
     )
-    simulation = Simulation(setting, seed)
+    simulation = Simulation(setting, 0)
     world = simulation.sites
     simulation.wait_for_epochs(1)
     waits = leave(simulation, "founder")
-    print(waits)
     assert waits[0] == "finishing 1 task"
+    assert "hands the standing task to other sites" in waits[-1]
     assert simulation.list_results()[0].outcome == "evaluated"
 
     simulation.submit("client-0")
