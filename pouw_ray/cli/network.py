@@ -1,5 +1,6 @@
 """`pouw network`."""
 
+import sys
 from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
@@ -7,6 +8,7 @@ from typer import Argument, Option, Typer
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.inputs import parse_settings
 from pouw_ray.cli.output import make_list, make_table, report, tell
+from pouw_ray.errors import InputError, PouwError
 
 app = Typer(help="Run a network that stays up between commands.", rich_markup_mode=None)
 
@@ -140,7 +142,9 @@ def revoke(
 
 @app.command()
 def join(
-    invite: Annotated[str, Argument(help="The line that `pouw network invite` printed.", show_default=False)],
+    invite: Annotated[
+        str, Argument(help="The line that `pouw network invite` printed, or - for stdin.", show_default=False)
+    ],
     miners: Annotated[
         int | None, Option(help="By default 1, or as many as the site has. 0 for a client.")
     ] = None,
@@ -148,6 +152,9 @@ def join(
     verifiers: JoinedCount = None,
     evaluators: JoinedCount = None,
     replicas: Annotated[int | None, Option(help="By default 1, or as many as the site has.")] = None,
+    machines: Annotated[
+        int | None, Option(min=1, help="With --address, first wait until the cluster has this many.")
+    ] = None,
     listen: Listen = None,
     advertise: Advertise = None,
     cores: Cores = None,
@@ -161,9 +168,17 @@ def join(
 ) -> None:
     """Become a site of another owner's network, and leave it running."""
     from pouw_ray.cli.activity import show_activity
+    from pouw_ray.hosting.invites import parse_invite
+    from pouw_ray.hosting.launching import wait_for_machines
     from pouw_ray.network import Network
 
+    if machines is not None and address is None:
+        raise InputError("--machines is for a cluster; give --address too")
+    invite = sys.stdin.read() if invite == "-" else invite
     with show_activity() as on_progress:
+        if machines and address:
+            parse_invite(invite)
+            wait_for_machines(address, machines, on_progress)
         network = Network.join(
             invite,
             miners,
@@ -205,7 +220,6 @@ def status(
     home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
 ) -> None:
     """Show the chain's height and each node. Exits with 1 if no network is running."""
-    from pouw_ray.errors import PouwError
     from pouw_ray.network import Network, NotRunning
 
     try:

@@ -3,9 +3,10 @@
 import logging
 import shutil
 import tempfile
+import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,8 +17,10 @@ from actors.roles.catalogue import find_role
 from actors.runtime.home import Charter, Home, SiteSettings, lock_folder
 from chain.params import Params
 from pouw_ray.errors import InputError
+from pouw_ray.errors.translation import translated
 from pouw_ray.hosting import daemon
 from pouw_ray.hosting.settings import has_joined
+from pouw_ray.hosting.waiting import OnProgress
 
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment, Overrides
@@ -104,6 +107,18 @@ def _write_site(plan: Launch, site: SiteSettings, on_failure: ExitStack) -> None
     home.write_site(site)
     if plan.charter and home.read_charter() is None:
         home.write_charter(plan.charter)
+
+
+@translated()
+def wait_for_machines(address: str, count: int, on_progress: OnProgress) -> None:
+    """`ray up` returns before the workers have joined, and a node stays where it first starts."""
+    from actors.cluster.connection import RayConnection
+    from actors.cluster.deployment import list_machines
+
+    with closing(RayConnection(address)):
+        while (present := len(list_machines())) < count:
+            on_progress("waiting for the cluster's machines", present, count)
+            time.sleep(1)
 
 
 def make_scratch_home(cleanup: ExitStack) -> Path:
