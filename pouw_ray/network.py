@@ -21,6 +21,7 @@ from pouw_ray.errors.shadowing import check_packages
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import DEFAULT_WALLET, name_agent, name_wallet
 from pouw_ray.formatting.money import format_address
+from pouw_ray.formatting.sites import describe_site
 from pouw_ray.hosting import DEFAULT_HOME, daemon, inviting, joining, leaving, members, starting
 from pouw_ray.hosting.invites import parse_invite
 from pouw_ray.hosting.launching import bring_up, make_scratch_home
@@ -166,7 +167,7 @@ class Network:
             joining.settle_in(network._deployment, parsed, on_progress)
         except BaseException:
             # Workers that may hold tickets by now would lose stake if they went away.
-            if detached and not was_running and not joining.has_claimed(place):
+            if detached and not was_running and not joining.has_redeemed(place):
                 network.stop()
             network.close()
             raise
@@ -314,7 +315,8 @@ class Network:
         nodes = self._deployment.read_nodes()
         health = self._deployment.check_health(nodes)
         described = [_describe_node(name, nodes[name], its) for name, its in health.items()]
-        return {"address": self.address, "home": str(self.home), **self.chain.head(), "nodes": described}
+        place = {"address": self.address, "home": str(self.home)}
+        return {**place, **self.chain.head(), "nodes": described, "site": describe_site(self._deployment)}
 
     @translated()
     def invite(self, coins: float | str | Decimal = 0) -> str:

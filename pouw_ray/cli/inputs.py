@@ -65,6 +65,19 @@ def read_params(home: Path | None) -> "Params":
         return choose_params(Home(home).read_charter() if home else None, None, None)
 
 
+def read_site_miners(home: Path) -> int | None:
+    """How many miners a task takes by default, if the home is a site. Its workers are then others' too."""
+    from pouw_ray.errors.translation import translated
+    from pouw_ray.hosting.members import choose_site_miners, is_site
+    from pouw_ray.ledger import open_home
+
+    # A home may have no chain yet, or have it on a cluster's other machines.
+    with suppress(PouwError), translated():
+        reader = open_home(home)
+        return choose_site_miners(reader) if is_site(reader) else None
+    return None
+
+
 def read_task(
     path: Path | None, model: str | None, lora: int | None, max_length: int | None, assurance: str | None
 ) -> "Task":

@@ -241,6 +241,8 @@ def down(home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json
 
 
 def _show(found: dict[str, Any], as_json: bool) -> None:
+    from pouw_ray.cli.sites import render_site
+
     figures = {"Ray": found["address"], "Home": found["home"], "Height": found["height"], "Tip": found["tip"]}
     rows = [
         (it["name"], it["is_up"], it.get("machine"), str(it.get("pid", "")), *_describe_hardware(it))
@@ -252,6 +254,7 @@ def _show(found: dict[str, Any], as_json: bool) -> None:
         make_list(figures),
         "",
         make_table(("Node", "Up", "Machine", "PID", "GPU", "Back end", ""), rows),
+        *render_site(found["site"]),
     )
 
 

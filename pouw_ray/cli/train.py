@@ -7,7 +7,14 @@ from typer import Context, Option
 
 from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
-from pouw_ray.cli.inputs import check_folder, open_network, read_params, read_task, save_result
+from pouw_ray.cli.inputs import (
+    check_folder,
+    open_network,
+    read_params,
+    read_site_miners,
+    read_task,
+    save_result,
+)
 from pouw_ray.cli.output import format_value, make_list, make_table, report, tell
 from pouw_ray.cli.plan import name_model, show_plan
 from pouw_ray.pages.wording import HALTS, node_name, share
@@ -90,8 +97,11 @@ def _prepare(
     # On a site, the draw decides whose machines train.
     with translated():
         checks_memory = checks_memory and not (home and Home(home).read_site())
+    on_site = read_site_miners(home) if home else None
     with show_activity() as on_progress:
-        where = Circumstances(_DEFAULT_MINERS, checks_memory, link is None, on_progress)
+        where = Circumstances(
+            on_site or _DEFAULT_MINERS, checks_memory and not on_site, link is None, on_progress
+        )
         return prepare(params, dataset, task, miners, seed, where=where)
 
 

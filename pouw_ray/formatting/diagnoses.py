@@ -1,5 +1,7 @@
 """Why there is no link to a site, as one line that names the cause and the cure."""
 
+from collections.abc import Sequence
+
 from actors.core.links import Cause, Contact, Failure
 
 # The cause, in which {} stands for the site's address, and the cure.
@@ -38,3 +40,8 @@ def explain(contact: Contact, failure: Failure) -> str:
     printable = "".join(char if char.isprintable() else " " for char in failure.detail[:_MAX_DETAIL_CHARS])
     detail = " ".join(printable.split())
     return f"{cause.format(contact.address)}{f' ({detail})' if detail else ''}; {cure}"
+
+
+def explain_failures(failures: Sequence[tuple[Contact, Failure]]) -> str:
+    """One of them. A site that answered says more than one that did not, which may simply have gone."""
+    return explain(*min(failures, key=lambda it: it[1].cause in ("unreachable", "lost")))

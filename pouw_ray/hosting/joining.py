@@ -21,9 +21,9 @@ from chain.crypto.keys import Keys
 from chain.errors import Invalid
 from chain.ledger.types.genesis import Genesis
 from pouw_ray.errors import InputError, PouwError
+from pouw_ray.formatting.diagnoses import explain_failures
 from pouw_ray.formatting.money import format_address, format_coins, to_coins
 from pouw_ray.hosting import funding
-from pouw_ray.hosting.diagnoses import explain_failures
 from pouw_ray.hosting.invites import Invite
 from pouw_ray.hosting.members import GATEWAY, list_workers, read_gateway
 from pouw_ray.hosting.settings import has_joined
@@ -82,7 +82,7 @@ def settle_in(deployment: "Deployment", invite: Invite, on_progress: OnProgress)
     patience = Patience(deployment.genesis.params, on_progress)
     _wait_for_sync(deployment, invite.height, patience)
     if keys := invite.keys:
-        _claim(deployment, keys, patience)
+        _redeem(deployment, keys, patience)
     _stake_from_wallet(deployment, patience)
     _wait_for_tickets(deployment, patience)
 
@@ -107,9 +107,9 @@ def catch_up(deployment: "Deployment") -> None:
             logger.warning("this site's chain may be behind: %s", error)
 
 
-def has_claimed(home: Home) -> bool:
+def has_redeemed(home: Home) -> bool:
     """Whether it has ever tried to take an invite's coins, and so may have tickets."""
-    return any((home.path / "claims").glob("*"))
+    return any((home.path / "redeemed").glob("*"))
 
 
 def find_target_height(status: GatewayStatus) -> int | None:
@@ -159,9 +159,9 @@ def _read_wallet(deployment: "Deployment") -> tuple[bytes, int]:
     return wallet, deployment.query(queries.query_balances, (wallet,))[0].spendable_atoms
 
 
-def _claim(deployment: "Deployment", keys: Keys, patience: Patience) -> None:
+def _redeem(deployment: "Deployment", keys: Keys, patience: Patience) -> None:
     """Sweep the invite's key into the workers' first stakes and the wallet."""
-    mark = deployment.home.path / "claims" / keys.node.hex()
+    mark = deployment.home.path / "redeemed" / keys.node.hex()
     if coins := funding.read_coins(deployment, keys):
         needy, (wallet, held_atoms) = _list_needy(deployment, patience), _read_wallet(deployment)
         atoms = sum(coin.atoms for _, coin in coins)

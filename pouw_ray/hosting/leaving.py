@@ -14,7 +14,7 @@ from chain.ledger.types.records import Ticket
 from chain.ledger.types.task_record import TaskRecord
 from chain.params import Params
 from pouw_ray.errors import PouwError
-from pouw_ray.hosting.diagnoses import explain_failures
+from pouw_ray.formatting.diagnoses import explain_failures
 from pouw_ray.hosting.members import list_workers, read_gateway, set_leaving
 from pouw_ray.hosting.waiting import POLL_SECONDS, OnProgress
 

@@ -40,16 +40,14 @@ def list_workers(reader: "LedgerReader") -> dict[str, bytes]:
 
 def set_leaving(deployment: "Deployment", is_leaving: bool) -> None:
     for name in list_workers(deployment):
-        deployment.call(name, Participant.set_withdrawal, "leaving", is_leaving)
+        deployment.call(name, Participant.set_exit, "leaving", is_leaving)
 
 
 def retire_surplus(deployment: "Deployment", counts: Counts) -> None:
     """Nodes beyond the wanted number go on running, since they may have seats, but hold no tickets."""
     for name in list_workers(deployment):
         if (count := counts.get(find_role(name))) is not None:
-            deployment.call(
-                name, Participant.set_withdrawal, "retired", int(name.rpartition("-")[2]) >= count
-            )
+            deployment.call(name, Participant.set_exit, "retired", int(name.rpartition("-")[2]) >= count)
 
 
 def count_available(reader: "LedgerReader", role: str) -> int:

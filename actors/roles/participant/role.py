@@ -10,7 +10,7 @@ from actors.core.context import Context, RoleSetup
 from actors.core.enrolment import Enroller
 from actors.core.role import Role
 from actors.roles.participant.link import ChainLink
-from actors.roles.participant.tickets import TicketHolder, Withdrawal
+from actors.roles.participant.tickets import ExitReason, TicketHolder
 from actors.roles.participant.wallet import NodeWallet
 from actors.roles.participant.weights import serve_weights, take_weight
 from chain.codec import Record
@@ -54,7 +54,7 @@ class Duties(Record, frozen=True):
     tickets: int
     # Payments on their way, and summonses that it has yet to answer.
     transactions: int
-    # The open tasks in which it has a part, without the standing task's terms.
+    # The open tasks in which it has a part or keeps test rows, without the standing task's terms.
     tasks: tuple[bytes, ...]
     # The closed tasks whose results it keeps for their clients or, as a client, has yet to fetch.
     results: tuple[bytes, ...]
@@ -106,10 +106,10 @@ class Participant(Role, Generic[S]):
         """The tasks to keep hearing of once they are closed."""
         return self._stored.values()
 
-    def set_withdrawal(self, reason: Withdrawal, holds: bool) -> None:
+    def set_exit(self, reason: ExitReason, holds: bool) -> None:
         """The operator's order to return all tickets and buy none, or its end. It outlasts a restart."""
         if self.tickets:
-            self.tickets.set_withdrawal(reason, holds)
+            self.tickets.set_exit(reason, holds)
             self.link.has_news = True
 
     def read_duties(self) -> Duties | None:
@@ -118,11 +118,12 @@ class Participant(Role, Generic[S]):
         if view is None:
             return None
         tasks, kept = [task for task in view.tasks if not task.is_standing], set(self._stored.values())
+        serves = (it for it in tasks if it.phase != "closed" and (it.is_party(node) or node in it.custodians))
         return Duties(
             is_buying=bool(self.tickets and self.tickets.is_buying),
             tickets=len(view.tickets),
             transactions=len(self.wallet.pending) + len(view.summonses),
-            tasks=tuple(task.id for task in tasks if task.phase != "closed" and task.is_party(node)),
+            tasks=tuple(task.id for task in serves),
             results=tuple(task.id for task in tasks if task.phase == "closed" and task.id in kept),
         )
 

@@ -22,8 +22,8 @@ from chain.task.spec.selection import Preferences, TicketRole, compute_rank, com
 TICKETS_HELD = 8
 
 # Why a node holds no tickets: its whole site is leaving, or its operator wants fewer nodes of its role.
-Withdrawal = Literal["leaving", "retired"]
-_WITHDRAWALS = Table(b"t", bool)
+ExitReason = Literal["leaving", "retired"]
+_EXITS = Table(b"t", bool)
 
 
 class TicketHolder:
@@ -34,18 +34,18 @@ class TicketHolder:
         self._prove = lru_cache(maxsize=256)(context.keys.prove_vrf)
         hardware = (0, 1) if context.setup.has_gpu else (1, 0)
         self.preferences = Preferences(cpu_or_gpu=hardware if role == "miner" else (0, 0))
-        self._withdrawals = set(_WITHDRAWALS.list_keys(context.store))
+        self._exits = set(_EXITS.list_keys(context.store))
 
     @property
     def is_buying(self) -> bool:
-        return not self._withdrawals
+        return not self._exits
 
-    def set_withdrawal(self, reason: Withdrawal, holds: bool) -> None:
+    def set_exit(self, reason: ExitReason, holds: bool) -> None:
         if holds:
-            _WITHDRAWALS.put(self._context.store, reason.encode(), True)
+            _EXITS.put(self._context.store, reason.encode(), True)
         else:
-            _WITHDRAWALS.delete(self._context.store, reason.encode())
-        self._withdrawals = set(_WITHDRAWALS.list_keys(self._context.store))
+            _EXITS.delete(self._context.store, reason.encode())
+        self._exits = set(_EXITS.list_keys(self._context.store))
 
     def follow(self, view: View) -> None:
         kept = self._return_unwanted(view)

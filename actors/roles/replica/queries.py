@@ -4,7 +4,6 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from heapq import nlargest
-from itertools import islice
 from typing import Literal
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity

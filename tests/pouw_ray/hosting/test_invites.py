@@ -14,7 +14,7 @@ from chain.ledger.types.records import Coin
 from chain.ledger.types.transactions import OutPoint
 from chain.params import COIN
 from pouw_ray.errors import InputError
-from pouw_ray.hosting.diagnoses import explain, explain_failures
+from pouw_ray.formatting.diagnoses import explain, explain_failures
 from pouw_ray.hosting.funding import make_sweep, plan_stakes
 from pouw_ray.hosting.invites import Invite, format_invite, parse_invite
 

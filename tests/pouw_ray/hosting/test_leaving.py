@@ -25,7 +25,7 @@ PARAMS = replace(FAST_PARAMS, checkpoint_blocks=8, checkpoint_depth_blocks=2)
 
 def order(world, names, reason, holds):
     for name in names:
-        world.command(name, partial(world.get_role(name, Participant).set_withdrawal, reason, holds))
+        world.command(name, partial(world.get_role(name, Participant).set_exit, reason, holds))
 
 
 def read_departure(world, names, replica="replica-0"):
