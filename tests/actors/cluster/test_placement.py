@@ -109,3 +109,11 @@ def test_a_network_starts_without_one_of_its_three_machines_but_not_without_two(
     check_standing_members(place_roles(NAMES, machines[:2], homes), homes)
     with pytest.raises(UnsuitableClusterError, match=r"supervisor-\d \(on host1\).*not in the cluster"):
         check_standing_members(place_roles(NAMES, machines[:1], homes), homes)
+
+
+def test_a_joined_site_needs_no_standing_members_and_its_gateway_no_cpu():
+    head, worker = Machine("a", "10.0.0.1", 0, 0, 1 << 30), Machine("b", "10.0.0.2", 2, 0, 1 << 30)
+    homes = {"gateway-0": head.address, "miner-0": "10.0.0.3", "miner-1": "10.0.0.3"}
+    places = place_roles(["replica-0", "miner-0", "miner-1", "gateway-0"], [head, worker], homes)
+    assert {name: place.machine for name, place in places.items()} == {"replica-0": worker, "gateway-0": head}
+    check_standing_members(places, homes)
