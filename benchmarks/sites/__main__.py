@@ -33,6 +33,7 @@ def _parse() -> argparse.Namespace:
     add("--data", type=Path, help="for session: the folder that holds banking77/train.csv")
     add("--one-site", action="store_true", help="for session and reference: the same task on one site")
     add("--faults", nargs="+", choices=FAULTS, default=FAULTS, help="for faults: only these")
+    add("--supervisors", type=int, default=2, help="for faults: how many the miners' site offers")
     add("--rows", type=int)
     add("--epochs", type=int, help="for reference and faults")
     add("--round-trip", type=int, metavar="MS")

@@ -67,9 +67,12 @@ class _Story:
         site, pid = next(it for it in run.sites if it.name == name), pids[name]
         assert pid, f"{name} showed no gateway"
         site.host.kill(pid)
-        run.say(f"the gateway of {name} is killed")
+        received = self._internet.count_received(site.host) - recent[0][name]
         self._begin("gateway")
-        self._figures["gateway"]["site"] = name
+        self._figures["gateway"] |= {"site": name, "received_bytes": received}
+        # The training part is more than half of the file.
+        is_midway = received < self._workload.data.stat().st_size / 2
+        run.check(f"the gateway of {name} is killed during the transfer", is_midway, f"{received} bytes in")
         run.wait("it runs again", lambda: find_gateway_pid(site.read_status()) not in (None, pid), 120, 3)
         self._recover("gateway")
 
@@ -124,7 +127,9 @@ class _Story:
     def set_up(self) -> None:
         run, workload = self._run, self._workload
         run.found(self._founder, miners=2)
-        run.join(self._founder, {self._miners: 2, self._relay: 0, self._client: 0})
+        # Only a supervisor behind NAT makes the client's packets pass through a relay.
+        roles, idle = ("--miners", 2, "--supervisors", run.options.supervisors), ("--miners", 0)
+        run.join(self._founder, {self._miners: roles, self._relay: idle, self._client: idle})
         workers = (self._founder, self._miners) if "gateway" in self._chosen else ()
         pids = {site.name: find_gateway_pid(site.read_status()) for site in workers}
         self._job_id = self._client.submit(workload.data, *workload.options)

@@ -65,11 +65,11 @@ class Run:
         founder.up("--preset", "wan", "--miners", miners, *changes, is_alone=is_alone)
         self.say(f"{founder.name} is up")
 
-    def join(self, founder: Site, miners: dict[Site, int]) -> None:
-        """The sites join side by side."""
+    def join(self, founder: Site, newcomers: dict[Site, tuple[object, ...]]) -> None:
+        """They join side by side, each with its options."""
         joining = {}
-        for site, count in miners.items():
-            joining[site] = site.start_joining(founder.invite(self.options.coins), count)
+        for site, options in newcomers.items():
+            joining[site] = site.start_joining(founder.invite(self.options.coins), *options)
             self.say(f"{site.name} is invited")
         for site, command in joining.items():
             command.wait(self.options.patience)

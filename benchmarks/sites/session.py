@@ -67,7 +67,7 @@ def run_session(run: Run, workload: Workload, name: str, has_targets: bool) -> N
     """Without targets, time, blocks and bytes are only recorded."""
     founder, miners, client = (run.add_site(it, it != "founder") for it in ("founder", "miners", "client"))
     run.found(founder, miners=2)
-    run.join(founder, {miners: 2, client: 0})
+    run.join(founder, {miners: ("--miners", 2), client: ("--miners", 0)})
     run.figures["received_bytes_before_the_task"] = run.count_received()
     result = _train(run, client, workload)
     run.figures["received_bytes"], height = run.count_received(), founder.read_height()

@@ -45,9 +45,9 @@ class Site:
     def invite(self, coins: int) -> str:
         return self.start("network", "invite", "--coins", coins).wait().strip()
 
-    def start_joining(self, invite: str, miners: int) -> Command:
+    def start_joining(self, invite: str, *options: object) -> Command:
         self.is_up = True
-        return self.start("network", "join", invite, "--miners", miners, *self._list_listening_flags())
+        return self.start("network", "join", invite, *options, *self._list_listening_flags())
 
     def read_status(self) -> Json:
         return dict(self.ask("network", "status", seconds=120))
@@ -113,8 +113,9 @@ def is_handed_over(job: Json) -> bool:
 
 
 def is_cut_off(report: str) -> bool:
-    """Takes what a hostile peer printed."""
-    return bool(json.loads(report.splitlines()[-1])["cut_off"])
+    """Takes what a hostile peer printed. One that never got past the handshake has tested nothing."""
+    found = json.loads(report.splitlines()[-1])
+    return bool(found["cut_off"] and found["logged_in"])
 
 
 def list_paid_sites(result: Json) -> set[str]:
