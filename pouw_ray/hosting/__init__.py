@@ -9,7 +9,8 @@ background process, as after `pouw network up`.
 - `daemon.py` runs the background process, and keeps the note by which later commands find it.
 
 A *site* is one owner's part of a network that has several. `inviting.py` makes the lines that `invites.py`
-lays out, `joining.py` follows one, and `leaving.py` withdraws a site. They share `members.py` and `waiting.py`.
+lays out, `joining.py` follows one, and `leaving.py` withdraws a site. They share `members.py` and
+`waiting.py`.
 
 The actors themselves are in `actors.cluster`.
 """

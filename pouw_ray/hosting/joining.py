@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from actors.cluster.placement import GATEWAY
 from actors.roles.client.role import Client
 from actors.roles.gateway.status import GatewayStatus
 from actors.roles.participant.role import Participant
@@ -25,7 +26,7 @@ from pouw_ray.formatting.diagnoses import explain_failures
 from pouw_ray.formatting.money import format_address, format_coins, to_coins
 from pouw_ray.hosting import funding
 from pouw_ray.hosting.invites import Invite
-from pouw_ray.hosting.members import GATEWAY, list_workers, read_gateway
+from pouw_ray.hosting.members import list_workers, read_gateway
 from pouw_ray.hosting.settings import has_joined
 from pouw_ray.hosting.waiting import OnProgress, Patience
 from pouw_ray.task.progress_lines import ProgressLines

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from actors.cluster.placement import GATEWAY
 from actors.roles.catalogue import find_role
 from actors.roles.gateway.role import Gateway
 from actors.roles.gateway.status import GatewayStatus
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
     from pouw_ray.ledger import LedgerReader
 
-GATEWAY = "gateway-0"
 WORKER_ROLES = ("miner", "supervisor", "verifier", "evaluator")
 # Each further miner is another stranger who sees the data, and another slow link.
 _USUAL_MINERS = 3
