@@ -8,6 +8,7 @@ Start at `scenario.py`, which says what a scenario is, and then read `MINER_CRAS
 - `quiet_cheats.py`, `captures.py`, `false_orders.py`, `idling.py` and `finality.py` have the cheats that are
   out for profit. Those run with the real share of spot checks.
 - In `absent_client.py` the network has several owners, and the client leaves while its task runs.
+- In `between_sites.py` the network has several owners, who come and go.
 - `upgrades.py` changes the rules in the middle of a task.
 
 `expectations.py` has the checks that several of them share. `SCENARIOS` below lists them all by name.
@@ -15,6 +16,7 @@ Start at `scenario.py`, which says what a scenario is, and then read `MINER_CRAS
 
 from actors.simulator.scenarios import (
     absent_client,
+    between_sites,
     captures,
     false_blocks,
     false_orders,
@@ -57,6 +59,7 @@ SCENARIOS: dict[str, Scenario] = {
     "partition": faults.PARTITION,
     "dos-pause": faults.DOS_PAUSE,
     "absent-client": absent_client.ABSENT_CLIENT,
+    **between_sites.SCENARIOS,
     "upgrade": upgrades.UPGRADE,
     "chaos": faults.CHAOS,
 }

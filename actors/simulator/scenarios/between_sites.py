@@ -1,6 +1,7 @@
 """Runs among separately owned sites, in which gateways, lines and relays fail, and owners come and go."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -16,7 +17,7 @@ from actors.simulator.simulation import Simulation
 from actors.simulator.sites import SitePlan
 from chain.crypto.hashes import hash_of
 from chain.ledger.rules.tasks.standing import find_lead, list_terms
-from chain.ledger.state.tables import STAND_INS, TICKETS, read_head
+from chain.ledger.state.tables import TICKETS, read_head
 from chain.ledger.types.transactions import Output
 from chain.params import COIN, WAN
 from chain.task.spec.data import cut_fragments
@@ -213,6 +214,11 @@ def _churn(simulation: Simulation, rounds: int) -> None:
             world.start_site(site)
 
 
+def _has_shed_founder(simulation: Simulation) -> bool:
+    world, lead = simulation.sites, find_lead(list_terms(simulation.event_log.find_best_replica()[0].disk))
+    return all(world.hosts[world.name_node(node)].site != "founder" for node in lead.standing_supervisors)
+
+
 def leave_for_good(rounds: int) -> Callable[[Simulation], None]:
     """A script with this many rounds of churn before the founder vanishes, and as many after."""
 
@@ -220,13 +226,8 @@ def leave_for_good(rounds: int) -> Callable[[Simulation], None]:
         _wait_for_a_drawn_term(simulation)
         _churn(simulation, rounds)
         _stop_site(simulation, "founder")
-        left_at = _read_height(simulation, "client")
         _churn(simulation, rounds)
-
-        def is_final() -> bool:
-            return simulation.event_log.find_best_replica()[1].checkpoint_height > left_at
-
-        simulation.wait_until(is_final, "a block from after the founder left is final")
+        simulation.wait_until(partial(_has_shed_founder, simulation), "a term without the founder leads")
         simulation.submit("client-0")
 
     return script
@@ -234,7 +235,6 @@ def leave_for_good(rounds: int) -> Callable[[Simulation], None]:
 
 def _judge_founder_leaves(simulation: Simulation) -> None:
     world, disk = simulation.sites, simulation.event_log.find_best_replica()[0].disk
-    founders = {world.find_node(name) for name in world.list_names("founder")}
     expect_delivery(simulation)
     later = simulation.list_results()[-1]
     is_delivered = later and later.outcome == "evaluated"
@@ -247,9 +247,7 @@ def _judge_founder_leaves(simulation: Simulation) -> None:
     simulation.expect(len(holders) == joined, f"all {joined} newcomers have synced and hold tickets")
     miners = {world.hosts[world.name_node(block.miner)].site for block in list_blocks(simulation)}
     simulation.expect(len(miners) > 2, f"{len(miners)} of {len(world.lines)} sites have won blocks")
-    simulation.expect(
-        not founders.issuperset(STAND_INS.get(disk, b"") or ()), "the stand-ins are no longer the founder's"
-    )
+    simulation.expect(_has_shed_founder(simulation), "none of the lead term's supervisors is the founder's")
 
 
 def make_founder_leaves(sites: int, rounds: int) -> Scenario:

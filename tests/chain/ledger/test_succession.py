@@ -22,7 +22,7 @@ NEW_SUPERVISORS = sorted([*SUPERVISORS[3:], EVALUATORS[3]], key=lambda keys: key
 def start(supervisors=NEW_SUPERVISORS, miners=NEW_MINERS):
     chain = Chain(checkpoint_blocks=INTERVAL, checkpoint_depth_blocks=2, step_timeout_ms=3_000)
     chain.mine()
-    chain.mine(*steps.buy_all(chain, miners, supervisors, evaluators=(), count=3))
+    chain.mine(*steps.buy_all(chain, miners, supervisors, evaluators=(), count=4))
     return chain
 
 
@@ -67,12 +67,26 @@ def test_too_few_holders_leave_the_term_as_it_is():
     assert reach_checkpoint(start(miners=MINERS[:1])).term.height == 0
 
 
+def test_one_ticket_under_each_of_many_keys_wins_no_supervisors_seat():
+    chain = start()
+    chain.mine(*(steps.buy(chain, it, "supervisor", count=3) for it in (*EVALUATORS[:3], *VERIFIERS)))
+    assert list(reach_checkpoint(chain).standing_supervisors) == list_ids(NEW_SUPERVISORS)
+
+
 def test_the_same_supervisors_keep_their_key_and_the_same_members_their_term():
     chain = start(SUPERVISORS[:3])
     term = reach_checkpoint(chain)
     assert (term.phase, term.committees) == ("training", (chain.genesis.standing_committee,))
     assert term.term.height == INTERVAL
     assert reach_checkpoint(start(SUPERVISORS[:3], MINERS[:2])).term.height == 0
+
+
+def test_a_larger_committee_makes_a_new_key_even_with_the_same_members():
+    chain = start([*SUPERVISORS, EVALUATORS[3]])
+    second = reach_checkpoint(chain)
+    steps.run_dkg(chain, second.id)
+    third = reach_checkpoint(chain)
+    assert (third.phase, third.standing_supervisors) == ("keying", second.standing_supervisors)
 
 
 def replace_miners(chain, old, new, **how):

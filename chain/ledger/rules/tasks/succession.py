@@ -4,6 +4,7 @@ Each checkpoint block draws a new term from the live tickets. Only a block can d
 could never be replaced. The one before it therefore stays in service, and mines if the newer one does not.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 
 from msgspec.structs import replace
@@ -27,6 +28,9 @@ from chain.task.spec.selection import TicketRole
 # draws that many of 12 one time in 1,700.
 MAX_SUPERVISORS = 12
 MAX_MINERS = 8
+# A holder sits once, however many tickets it has. So in a small pool a stranger could outnumber the honest
+# holders with one ticket under each of many keys. Roles keep more than this many.
+MIN_TICKETS = 4
 # How many terms that have mined stay in service.
 _PROVEN_TERMS = 2
 
@@ -47,10 +51,10 @@ def advance_standing(ledger: Ledger, block: Block) -> None:
     _retire_terms(ledger, {task.contract.notaries for task in tasks if task.contract})
 
 
-def _draw_holders(tickets: Iterable[Ticket], role: TicketRole, seed: bytes, height: int) -> list[bytes]:
-    """All holders of a role, in an order in which each ticket is as likely as another to come first."""
+def _draw_holders(tickets: Iterable[Ticket], role: TicketRole, seed: bytes, height: int) -> Counter[bytes]:
+    """Each holder's count of tickets, in an order in which any ticket is as likely as another to be first."""
     ranked = sorted(list_live(tickets, role, height), key=lambda ticket: hash_of(role, seed, ticket.id))
-    return list(dict.fromkeys(ticket.owner for ticket in ranked))
+    return Counter(ticket.owner for ticket in ranked)
 
 
 def _draw_members(tickets: list[Ticket], seed: bytes, height: int) -> tuple[list[bytes], list[bytes]] | None:
@@ -58,7 +62,8 @@ def _draw_members(tickets: list[Ticket], seed: bytes, height: int) -> tuple[list
 
     Supervisors come in threes, since a fourth or a fifth would not let one more be absent.
     """
-    supervisors = _draw_holders(tickets, "supervisor", seed, height)[:MAX_SUPERVISORS]
+    holders = _draw_holders(tickets, "supervisor", seed, height)
+    supervisors = [node for node, count in holders.items() if count >= MIN_TICKETS][:MAX_SUPERVISORS]
     supervisors = supervisors[: len(supervisors) // 3 * 3]
     miners = [node for node in _draw_holders(tickets, "miner", seed, height) if node not in supervisors]
     if len(supervisors) < MIN_SUPERVISORS or len(miners) < MIN_MINERS:
@@ -78,14 +83,16 @@ def _draw_term(ledger: Ledger, seed: bytes) -> None:
     if drawn is None or any(term.dkg_round for term in terms):
         return
     supervisors, miners, lead = tuple(drawn[0]), tuple(drawn[1]), find_lead(terms)
-    if (supervisors, miners) == (lead.standing_supervisors, lead.terms.miners):
+    # A DKG is also a roll call, which finds holders who have gone. The smallest committee can spare none.
+    keeps_key = supervisors == lead.standing_supervisors and len(supervisors) == MIN_SUPERVISORS
+    if keeps_key and miners == lead.terms.miners:
         return
     task_id, definition = ledger.genesis.name_term(seed), replace(lead.terms.definition, miners=len(miners))
     assignment = replace(lead.terms, task=task_id, definition=definition, seed=seed, miners=miners)
     term = TaskRecord(
         task_id, b"", 0, definition, "keying", Term(len(supervisors), ledger.height), (), assignment
     )
-    if supervisors == lead.standing_supervisors:
+    if keeps_key:
         term = replace(term, phase="training", ceremonies=lead.ceremonies, committees=lead.committees)
         ledger.save_task(term)
     else:
