@@ -23,6 +23,7 @@ from chain.ledger.state.tables import (
     read_task_version,
 )
 from chain.ledger.types.block import VerifiedBlock
+from chain.ledger.types.genesis import Genesis
 from chain.ledger.types.records import ChainHead, Coin, Ticket
 from chain.ledger.types.task_record import TaskRecord, TaskSeat
 from chain.ledger.types.transactions import OutPoint, Transaction
@@ -64,6 +65,13 @@ class Earnings(Record, frozen=True):
     # How many of the latest blocks were read, and what the coinbases of those paid them.
     recent_blocks: int
     recent_block_atoms: int
+
+
+def _require_genesis(store: ReadableStore) -> Genesis:
+    genesis = read_genesis(store)
+    if genesis is None:
+        raise LookupError("this store has no genesis block")
+    return genesis
 
 
 def query_head(store: ReadableStore) -> ChainHead:
@@ -109,7 +117,7 @@ def query_tasks(store: ReadableStore) -> list[TaskRecord]:
 
 def _read_clients_closed(store: ReadableStore) -> Iterator[TaskRecord]:
     """Closed terms are not even decoded, since a chain may gain one with each checkpoint."""
-    is_standing = read_genesis(store).is_standing
+    is_standing = _require_genesis(store).is_standing
     found = (CLOSED_TASKS.get(store, key) for key in CLOSED_TASKS.list_keys(store) if not is_standing(key))
     return filter(None, found)
 
@@ -125,7 +133,7 @@ def query_task_page(
 
     Open ones come first, and then the latest.
     """
-    terms = list(filter(read_genesis(store).is_standing, CLOSED_TASKS.list_keys(store)))
+    terms = list(filter(_require_genesis(store).is_standing, CLOSED_TASKS.list_keys(store)))
     ranked = [
         _rank(store, it) for it in itertools.chain(OPEN_TASKS.values(store), _read_clients_closed(store))
     ]
@@ -142,7 +150,7 @@ def _rank(store: ReadableStore, task: TaskRecord) -> tuple[bool, bool, int, byte
 
 
 def query_stand_ins(store: ReadableStore) -> tuple[bytes, ...]:
-    return STAND_INS.get(store, b"") or read_genesis(store).verifiers
+    return STAND_INS.get(store, b"") or _require_genesis(store).verifiers
 
 
 def query_earnings(store: ReadableStore, workers: tuple[bytes, ...], blocks: int) -> Earnings:
