@@ -104,7 +104,9 @@ class WebSocket:
         for event in self._protocol.events_received():
             if not isinstance(event, Frame) or event.opcode is not Opcode.BINARY or not event.fin:
                 is_close = isinstance(event, Frame) and event.opcode is Opcode.CLOSE
-                self._error = fail("lost", "the connection was closed" if is_close else "it sent no frame")
+                self._error = fail(
+                    "lost", "the connection was closed" if is_close else "it sent what no gateway sends"
+                )
                 return
             frames.append(bytes(event.data))
         if fault := self._protocol.parser_exc:
