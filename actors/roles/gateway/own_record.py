@@ -34,7 +34,7 @@ class OwnRecord:
     def renew(self, relays: tuple[bytes, ...]) -> bool:
         """Sign a new record if anything has changed, or the last is getting old. Returns whether it did."""
         context, old = self._context, self.latest.body if self.latest else None
-        if old and context.now_ms < old.issued_ms + RECORD_LIFE_MS // 4:
+        if old and context.now_ms < old.issued_ms + RECORD_LIFE_MS // 14:
             is_same = (old.addresses, old.relays, len(old.members)) == (
                 self._addresses,
                 relays,

@@ -8,8 +8,9 @@ from actors.roles.gateway.frames import MAX_SITES, SiteNews, SiteRecord
 from chain.errors import Reason, require
 from chain.storage import Table
 
-# A site signs a new record long before this. One that has gone is then no longer dialled.
-RECORD_LIFE_MS = 24 * 3_600_000
+# Longer than a result is kept, so that a client who comes back for one still knows whom to dial.
+RECORD_LIFE_MS = 14 * 24 * 3_600_000
+_FUTURE_MS = 3_600_000
 # The ledger is asked about this many of a site's nodes, which it lists with the likeliest first.
 _SPONSORS = 16
 _MAX_UNPROVEN_NODES = 16_384
@@ -51,7 +52,7 @@ class SiteTable:
     def add(self, news: SiteNews, neighbours: Iterable[bytes]) -> None:
         context, site, record = self._context, news.record.signer, news.record.body
         old = self.find_record(site)
-        is_timely = -RECORD_LIFE_MS < record.issued_ms - context.now_ms < RECORD_LIFE_MS // 24
+        is_timely = -RECORD_LIFE_MS < record.issued_ms - context.now_ms < _FUTURE_MS
         if site == context.node or not is_timely or (old and old.issued_ms >= record.issued_ms):
             return
         news.record.check(context.network)
