@@ -201,6 +201,49 @@ class Checkpoint(Record, frozen=True):
     state_hash: Hash
 
 
+class BlocksGone(Record, frozen=True, tag=90):
+    """The answer to `WantBlocks` from a replica that no longer has those blocks, or never had them."""
+
+    first_height: U63
+    # The snapshot from which the sender's store is verified. Only a replica of the same site trusts it.
+    base: Checkpoint
+
+
+class WantPiece(Record, frozen=True, tag=91):
+    """Asks for one piece of a snapshot."""
+
+    state_hash: Hash
+    hash: Hash
+
+
+class SnapshotPiece(Record, frozen=True, tag=92):
+    """The answer. `data` is empty if the sender lacks that piece."""
+
+    hash: Hash
+    data: bytes
+
+
+class Snapshots(Record, frozen=True, tag=93):
+    """Tells the site's other replicas which snapshots the sender keeps, so that they copy them."""
+
+    checkpoints: tuple[Checkpoint, ...]
+
+
+class WantHistory(Record, frozen=True, tag=94):
+    """Asks a replica of the same site for the blocks and closed tasks that it has kept, up to a height."""
+
+    height: U63
+    after: bytes
+
+
+class History(Record, frozen=True, tag=95):
+    """Some of them, as keys and values of the store. If there are more, ask again after `last`."""
+
+    after: bytes
+    rows: tuple[tuple[bytes, bytes], ...]
+    last: bytes | None
+
+
 # Between the replicas of neighbouring sites, which also use `Tip`, `WantBlocks` and `Blocks`
 
 ItemIds = Annotated[tuple[Hash, ...], Meta(max_length=MAX_ITEMS)]
@@ -546,6 +589,7 @@ class CheckNode(InSession, frozen=True, tag=65):
 Message = (
     Follow | View | Template | Submit | Refusal | NewBlock | Candidate | WantTip | Tip | UpgradeApproval
     | Contender | WantWeights | WeightData | WantBlocks | Blocks
+    | BlocksGone | WantPiece | SnapshotPiece | Snapshots | WantHistory | History
     | Inventory | WantItems | Items
     | Enrolment | Enrolled | Neighbours | Misbehaviour | WantStakeholders | Stakeholders
     | BlockEvidence | VerifierCommitment | DigestsCollected

@@ -5,9 +5,9 @@ from typing import Literal
 
 from actors.core import wire
 from actors.core.context import Context
+from actors.core.token_bucket import TokenBucket
 from actors.roles.escrow.deposit import compute_max_ciphertext_bytes
 from actors.roles.gateway.site_table import SiteTable
-from actors.roles.gateway.token_bucket import TokenBucket
 from chain.codec import Record
 from chain.errors import Invalid, Reason, require
 
@@ -43,6 +43,9 @@ CROSSINGS: dict[type[Record], Crossing] = {
     wire.WantItems: Crossing(PUSH_BYTES, is_gossip=True, answers=(wire.Items,), cost=1),
     wire.Items: Crossing(16 << 20, is_gossip=True, large_from="asked"),
     wire.WantBlocks: Crossing(is_gossip=True, answers=(wire.Blocks,), cost=20),
+    wire.BlocksGone: Crossing(is_gossip=True),
+    wire.WantPiece: Crossing(is_gossip=True, answers=(wire.SnapshotPiece,), cost=10),
+    wire.SnapshotPiece: Crossing(16 << 20, is_gossip=True, large_from="asked"),
     wire.Blocks: Crossing(16 << 20, is_gossip=True, large_from="asked"),
     wire.WantWeights: Crossing(256 << 10, answers=(wire.WeightData,), cost=20),
     wire.WeightData: _ASKED,

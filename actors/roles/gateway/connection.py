@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from actors.core.context import Context
 from actors.core.links import Contact, Scope, SendFrame
+from actors.core.token_bucket import TokenBucket
 from actors.roles.gateway import frames
-from actors.roles.gateway.token_bucket import TokenBucket
 from chain.codec import Record
 from chain.crypto.hashes import as_number, hash_of
 

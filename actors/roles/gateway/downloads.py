@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from actors.core.context import Context
+from actors.core.token_bucket import TokenBucket
 from actors.roles.gateway import frames
 from actors.roles.gateway.body_store import BodyStore
 from actors.roles.gateway.router import Router
-from actors.roles.gateway.token_bucket import TokenBucket
 from chain.codec import Record
 from chain.crypto.hashes import hash_bulk
 from chain.errors import Reason, require

@@ -8,6 +8,7 @@ from actors.core import wire
 from actors.core.context import RoleSetup, Send, StepResult
 from actors.core.links import Contact, Failure, Scope, unwrap_outbound
 from actors.core.role import Role
+from actors.core.token_bucket import TokenBucket
 from actors.roles.gateway import frames, status
 from actors.roles.gateway.admission import CROSSINGS, PUSH_BYTES, Admission, find_kind
 from actors.roles.gateway.connection import Connection, Traffic
@@ -19,7 +20,6 @@ from actors.roles.gateway.own_record import OwnRecord
 from actors.roles.gateway.router import Router
 from actors.roles.gateway.site_table import SiteTable
 from actors.roles.gateway.stored_status import SAVE_INTERVAL_MS, describe_sites, save_status
-from actors.roles.gateway.token_bucket import TokenBucket
 from actors.roles.gateway.uploads import NAMED_BYTES, Uploads, find_body_start
 from actors.roles.participant.link import ChainLink
 from actors.roles.replica.relay import LEASE_MS

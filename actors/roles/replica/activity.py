@@ -38,6 +38,8 @@ class BlockActivity(Record, frozen=True):
 
 def find_first_height(store: ReadableStore, task: TaskRecord) -> int | None:
     """The height of a task's payment. The first rules did not keep it for one that never had workers."""
+    if task.is_standing:
+        return task.term.height
     if task.contract:
         return task.contract.height
     if task.assignment:

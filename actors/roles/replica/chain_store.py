@@ -1,10 +1,11 @@
 """Verified blocks with their undo data, and the state of the chain with most work."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from actors.core.wire import Checkpoint
-from actors.roles.replica.snapshots import save_snapshot
+from actors.roles.replica import snapshots
 from chain.codec import decode_stored, encode
 from chain.errors import Invalid, Reason, require
 from chain.ledger.genesis import decode_genesis, make_genesis_state
@@ -13,6 +14,7 @@ from chain.ledger.state.tables import BLOCK_INDEX, HEAD, height_key, read_head, 
 from chain.ledger.transition import is_better_chain
 from chain.ledger.types.block import VerifiedBlock, peek_block_version
 from chain.ledger.types.genesis import Genesis
+from chain.ledger.types.records import ChainHead
 from chain.ledger.versions import RULEBOOK
 from chain.storage import Change, Overlay, ReadableStore, Table
 
@@ -24,6 +26,10 @@ BLOCKS = Table(b"B", VerifiedBlock)
 CHANGES = Table(b"D", tuple[Change, ...])
 HEIGHTS = Table(b"I", int)
 FINAL_HEIGHT = Table(b"F", int)
+# From this height on, no block is missing. A store that has them all has no entry.
+FIRST_HEIGHT = Table(b"E", int)
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,14 +62,26 @@ def read_active_block(
     return read_block(store, index_entry.hash, rulebook) if index_entry else None
 
 
+def has_active_block(store: ReadableStore, height: int) -> bool:
+    index_entry = BLOCK_INDEX.get(store, height_key(height))
+    return index_entry is not None and store.get(BLOCKS.prefix + index_entry.hash) is not None
+
+
+def read_first_height(store: ReadableStore) -> int:
+    return FIRST_HEIGHT.get(store, b"") or 1
+
+
 class ChainStore:
     """A replica's blocks, on all branches, and the ledger's state at the best tip.
 
     Only that one state is stored. Any other is reached by undoing and redoing the blocks' recorded changes.
     """
 
-    def __init__(self, rulebook: Rulebook, genesis: Genesis, store: Overlay) -> None:
-        self._rulebook, self._store = rulebook, store
+    def __init__(
+        self, rulebook: Rulebook, genesis: Genesis, store: Overlay, trusted: Checkpoint | None = None
+    ) -> None:
+        """The chain must pass through the `trusted` checkpoint, unless it is final beyond it already."""
+        self._rulebook, self._store, self._trusted = rulebook, store, trusted
         if HEAD.get(store, b"") is None:
             store.writes.update(make_genesis_state(genesis).writes)
             GENESIS.put(store, b"", genesis)
@@ -74,8 +92,18 @@ class ChainStore:
         # The highest checkpoint that this replica has seen. It stands even if a fork drops the votes for it.
         self.final_height = FINAL_HEIGHT.get(store, b"") or 0
 
+    def has_passed(self, checkpoint: Checkpoint) -> bool:
+        is_active = self.find_active_hash(checkpoint.height) == checkpoint.block
+        return is_active or self.final_height >= checkpoint.height
+
+    def is_behind(self, head: ChainHead) -> bool:
+        return is_better_chain(head, self.head) or head.checkpoint_height > self.final_height
+
+    def find_any_height(self, block_hash: bytes) -> int | None:
+        return 0 if block_hash == self._genesis_hash else HEIGHTS.get(self._store, block_hash)
+
     def has_block(self, block_hash: bytes) -> bool:
-        return block_hash == self._genesis_hash or HEIGHTS.get(self._store, block_hash) is not None
+        return self.find_any_height(block_hash) is not None
 
     def find_active_hash(self, height: int) -> bytes | None:
         index_entry = BLOCK_INDEX.get(self._store, height_key(height))
@@ -96,7 +124,9 @@ class ChainStore:
     def make_locator(self) -> tuple[bytes, ...]:
         """Hashes from the tip back to genesis in growing strides, from which a peer finds the fork point."""
         tip = self.head.tip.height
-        heights = sorted({max(tip + 1 - (1 << power), 0) for power in range(33)}, reverse=True)
+        strides = {max(tip + 1 - (1 << power), 0) for power in range(33)}
+        # A stride could jump over all the blocks that a pruned peer has left.
+        heights = sorted(strides | {self.final_height}, reverse=True)
         return tuple(filter(None, map(self.find_active_hash, heights)))
 
     def open_state(self, block_hash: bytes) -> ReadableStore:
@@ -113,7 +143,26 @@ class ChainStore:
             return None
         state = self.open_state(block_hash)
         is_current = self._rulebook.find(read_rules_version(state)) is self._rulebook.current
-        return save_snapshot(self._store, state) if is_current else None
+        return snapshots.save_snapshot(self._store, state) if is_current else None
+
+    def start_from(self, checkpoint: Checkpoint) -> None:
+        """Replace the ledger's state with a stored snapshot's. Of the old chain, what was final stays."""
+        store, state = self._store, snapshots.open_snapshot(self._store, checkpoint)
+        self._rulebook.find(read_rules_version(state))
+        final_hash = self.find_active_hash(self.final_height) or self._genesis_hash
+        store.writes.update(self._travel(self._find_path(final_hash)).writes)
+        for block_hash in CHANGES.list_keys(store):
+            for table in (BLOCKS, HEIGHTS, CHANGES):
+                table.delete(store, block_hash)
+        for live_table in snapshots.LIVE_TABLES:
+            snapshots.erase(store, live_table.prefix)
+        store.writes.update(state.writes)
+        for _, entry in BLOCK_INDEX.items(state):
+            HEIGHTS.put(store, entry.hash, entry.height)
+        snapshots.BASE.put(store, b"", checkpoint)
+        FIRST_HEIGHT.put(store, b"", checkpoint.height + 1)
+        FINAL_HEIGHT.put(store, b"", checkpoint.height)
+        self.head, self.final_height = read_head(store), checkpoint.height
 
     def _find_path(self, block_hash: bytes) -> Reorganisation:
         branch: list[VerifiedBlock] = []
@@ -145,6 +194,12 @@ class ChainStore:
 
     def add_block(self, verified: VerifiedBlock, changes: tuple[Change, ...]) -> Reorganisation | None:
         """Store a valid block, and follow it if its chain has most work, or has made a rival block final."""
+        goal = self._trusted if self._trusted and not self.has_passed(self._trusted) else None
+        is_goal = goal is not None and verified.block.height == goal.height
+        if goal and is_goal:
+            require(
+                verified.block.hash == goal.block, Reason.BELOW_CHECKPOINT, "the invite names another block"
+            )
         path = self._find_path(verified.block.parent)
         state = self._travel(path)
         state.redo(changes)
@@ -152,12 +207,16 @@ class ChainStore:
         HEIGHTS.put(self._store, verified.block.hash, verified.block.height)
         CHANGES.put(self._store, verified.block.hash, changes)
         head = read_head(state)
-        if not is_better_chain(head, self.head) and not self._lacks_checkpoint(state, head.checkpoint_height):
-            self._finalise(head.checkpoint_height)
+        # Short of the trusted checkpoint nothing is final, or old keys could lock a newcomer into their fork.
+        final_height = 0 if goal else head.checkpoint_height
+        if not (is_goal or is_better_chain(head, self.head) or self._lacks_checkpoint(state, final_height)):
+            self._finalise(final_height)
             return None
         self._store.writes.update(state.writes)
         self.head = head
-        self._finalise(head.checkpoint_height)
+        self._finalise(head.tip.height if is_goal else final_height)
+        if is_goal and self.make_snapshot() != goal:
+            logger.warning("the invite's snapshot is not the state that the blocks give, which stands")
         return Reorganisation(path.undone, [*path.applied, verified])
 
     def _lacks_checkpoint(self, branch: ReadableStore, height: int) -> bool:

@@ -10,7 +10,7 @@ from actors.core.context import Context
 from actors.core.patches import TaskPatch, abridge_for_miners, make_patch
 from actors.core.wire import MAX_VIEW_COINS, Candidate, Contender, Follow, Template, Tip, View
 from actors.roles.replica.candidates import find_verified_block
-from actors.roles.replica.chain_store import ChainStore
+from actors.roles.replica.chain_store import ChainStore, read_first_height
 from actors.roles.replica.mempool import Mempool
 from actors.roles.replica.upgrading import PendingUpgrade, find_pending_upgrade
 from chain.codec import encode
@@ -84,6 +84,9 @@ class Followers:
         template = self._template
         if request.is_miner and template and (is_new or not is_current or len(template.transactions) < 64):
             self._context.send([node], template)
+
+    def dismiss_all_but(self, node: bytes | None) -> None:
+        self._followers = {key: it for key, it in self._followers.items() if key == node}
 
     def add_upgrade_vote(self, vote: Signed[UpgradeVote]) -> None:
         self.act()
@@ -196,7 +199,9 @@ class Followers:
 
     def _send_template(self) -> None:
         context, upgrade = self._context, self._upgrade
-        if upgrade and upgrade.transaction is None:
+        # A snapshot lacks its block's approval, which the next block must hold.
+        is_snapshot = self._chain.head.tip.height == read_first_height(context.store) - 1 > 0
+        if is_snapshot or (upgrade and upgrade.transaction is None):
             self._template, self.is_template_stale = None, False
             return
         first = (upgrade.transaction,) if upgrade and upgrade.transaction else ()

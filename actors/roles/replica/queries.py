@@ -7,7 +7,7 @@ from heapq import nlargest
 from typing import Literal
 
 from actors.roles.replica.activity import BlockActivity, find_first_height, read_activity
-from actors.roles.replica.chain_store import read_active_block, read_genesis
+from actors.roles.replica.chain_store import read_active_block, read_first_height, read_genesis
 from chain.codec import Record
 from chain.ledger.rules.tasks.payouts import compute_forfeit, compute_returned_stakes
 from chain.ledger.state.tables import (
@@ -76,6 +76,11 @@ def _require_genesis(store: ReadableStore) -> Genesis:
 
 def query_head(store: ReadableStore) -> ChainHead:
     return read_head(store)
+
+
+def query_first_height(store: ReadableStore) -> int:
+    """From this height on no block is missing. Pruning raises it, as does a start from a checkpoint."""
+    return read_first_height(store)
 
 
 def query_blocks(store: ReadableStore, first: int, count: int) -> list[VerifiedBlock]:

@@ -9,13 +9,17 @@ for ever, and of which each site keeps what it likes.
 
 from collections.abc import Iterator
 
+import msgspec
+
 from actors.core.wire import Checkpoint
 from chain.codec import Hash, Record, decode, encode
 from chain.crypto.hashes import hash_of
-from chain.errors import Reason, require
+from chain.errors import Invalid, Reason, require
+from chain.ledger.state.accounts import compute_accounts
 from chain.ledger.state.tables import (
     BLOCK_INDEX,
     CLOSED_TASKS,
+    HEAD,
     LEDGER_TABLES,
     TASK_VERSIONS,
     height_key,
@@ -87,6 +91,14 @@ def put_piece(store: Overlay, state_hash: bytes, piece_hash: bytes, data: bytes)
     store.writes[PIECES.prefix + state_hash + piece_hash] = data
 
 
+def find_next(data: bytes) -> bytes | None:
+    """The hash of the piece after this one. If the checkpoint names nonsense, `read_rows` will say so."""
+    try:
+        return decode(Piece, data).next
+    except Invalid:
+        return None
+
+
 def read_rows(store: ReadableStore, checkpoint: Checkpoint) -> Iterator[Row]:
     piece_hash: bytes | None = checkpoint.state_hash
     while piece_hash:
@@ -103,6 +115,25 @@ def _make_key(checkpoint: Checkpoint) -> bytes:
 
 def has_snapshot(store: ReadableStore, checkpoint: Checkpoint) -> bool:
     return SNAPSHOTS.get(store, _make_key(checkpoint)) == checkpoint
+
+
+def has_room_for(store: ReadableStore, checkpoint: Checkpoint) -> bool:
+    """Whether it is new, and would not push out a later one, which would then be fetched again."""
+    later = [it for it in SNAPSHOTS.values(store) if it.height >= checkpoint.height]
+    return checkpoint not in later and len(set(later) - {BASE.get(store, b"")}) < MAX_SNAPSHOTS
+
+
+def open_snapshot(store: ReadableStore, checkpoint: Checkpoint) -> Overlay:
+    """The state that a stored snapshot holds, if it is one that its checkpoint's block could have left."""
+    state = Overlay()
+    state.writes.update(read_rows(store, checkpoint))
+    try:
+        is_canonical = HEAD.get(state, b"") is not None and cut_pieces(state)[0] == checkpoint
+        require(is_canonical, Reason.BAD_STATE, "the snapshot is not the state after its checkpoint's block")
+        require(compute_accounts(state).is_balanced, Reason.UNBALANCED)
+    except msgspec.DecodeError as error:
+        raise Invalid(Reason.MALFORMED, str(error)) from None
+    return state
 
 
 def save_snapshot(store: Overlay, state: ReadableStore) -> Checkpoint:
@@ -124,4 +155,8 @@ def note_snapshot(store: Overlay, checkpoint: Checkpoint) -> None:
 
 def drop_snapshot(store: Overlay, checkpoint: Checkpoint) -> None:
     SNAPSHOTS.delete(store, _make_key(checkpoint))
-    store.writes.update(dict.fromkeys([key for key, _ in store.scan(PIECES.prefix + checkpoint.state_hash)]))
+    erase(store, PIECES.prefix + checkpoint.state_hash)
+
+
+def erase(store: Overlay, prefix: bytes) -> None:
+    store.writes.update(dict.fromkeys([key for key, _ in store.scan(prefix)]))

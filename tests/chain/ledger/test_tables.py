@@ -1,6 +1,13 @@
 """The ledger's tables share a store with each other and with the replica's own."""
 
-from actors.roles.replica import chain_store
+from actors.roles.replica import (
+    chain_store,
+    double_votes,
+    history_sync,
+    snapshot_download,
+    snapshot_sync,
+    snapshots,
+)
 from chain.ledger.state import tables
 from chain.storage import Table
 
@@ -14,5 +21,6 @@ def test_every_table_is_in_the_hash_of_the_state():
 
 
 def test_no_prefix_begins_with_another():
-    prefixes = [table.prefix for table in {*list_tables(tables), *list_tables(chain_store)}]
+    modules = (tables, chain_store, double_votes, history_sync, snapshot_download, snapshot_sync, snapshots)
+    prefixes = [table.prefix for table in {table for module in modules for table in list_tables(module)}]
     assert [it for it in prefixes if sum(other.startswith(it) for other in prefixes) > 1] == []

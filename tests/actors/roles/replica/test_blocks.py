@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from actors.core import wire
-from actors.roles.replica import role
+from actors.roles.replica import block_sync
 from actors.roles.replica.chain_store import CHANGES
 from actors.roles.replica.verify import verify_chain
 from chain.crypto.signed import sign
@@ -166,7 +166,7 @@ def test_nothing_reorganises_below_a_checkpoint_even_after_a_restart(fork_height
 
 @pytest.mark.parametrize("own_blocks", [0, 7])
 def test_a_replica_catches_up_in_batches_from_nothing_or_from_a_long_fork(monkeypatch, own_blocks):
-    monkeypatch.setattr(role, "_SYNC_BLOCKS", 3)
+    monkeypatch.setattr(block_sync, "_SYNC_BLOCKS", 3)
     chain, _ = steps.bring_task_to("settling")
     other = Chain()
     other.mine_to(own_blocks)

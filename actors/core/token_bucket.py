@@ -17,3 +17,7 @@ class TokenBucket:
         if has_enough := self.has(now_ms, cost):
             self._tokens -= cost
         return has_enough
+
+    def charge(self, cost: int) -> None:
+        """For a cost that is known only afterwards. It may leave a debt, and a negative one is a refund."""
+        self._tokens -= cost
