@@ -92,8 +92,9 @@ class Followers:
         self.act()
         if self._upgrade is None:
             raise Invalid(Reason.NOT_ASKED)
+        before = self._upgrade.transaction
         self._upgrade.add_vote(vote)
-        self.is_template_stale |= self._upgrade.transaction is not None
+        self.is_template_stale |= self._upgrade.transaction is not before
 
     def has_upgrade_vote(self, vote_id: bytes) -> bool:
         return self._upgrade is not None and self._upgrade.has_vote(vote_id)
