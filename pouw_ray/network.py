@@ -8,7 +8,7 @@ from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from actors.cluster.errors import ClusterRefusedError
 from actors.roles.catalogue import NodeCounts, find_role
@@ -52,6 +52,8 @@ class Network:
     at a time.
     """
 
+    _connected: ClassVar[set["Network"]] = set()
+
     def __init__(
         self, deployment: "Deployment", address: str, cleanup: ExitStack, miners: int | None = None
     ) -> None:
@@ -60,6 +62,7 @@ class Network:
         self.home = deployment.home.path
         self.chain = Chain(deployment)
         atexit.register(self.close)
+        self._connected.add(self)
 
     @classmethod
     @translated()
@@ -151,6 +154,9 @@ class Network:
         not be thrown away, so `home` is by default the command line's: $POUW_HOME, or ~/.pouw-ray.
         """
         check_packages(for_workers=True)
+        # A notebook's cell that is run again would otherwise stop the Ray under its own feet.
+        if other := next(iter(cls._connected), None):
+            raise InputError(f"this process is connected to the network of {other.home}; close that first")
         parsed, on_progress = parse_invite(invite), on_progress or ProgressLines()
         place = Home(Path(home if home is not None else os.environ.get("POUW_HOME") or DEFAULT_HOME))
         counts = _name_counts(replicas, miners, supervisors, verifiers, evaluators)
@@ -347,6 +353,7 @@ class Network:
     def close(self) -> None:
         """Stop the network if this object started it and it is not detached. Otherwise only disconnect."""
         atexit.unregister(self.close)
+        self._connected.discard(self)
         self._cleanup.close()
 
     @translated()

@@ -5,19 +5,21 @@ import time
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from actors.roles.catalogue import find_role
 from actors.roles.client.role import Client
+from actors.roles.participant.role import Participant
 from actors.roles.participant.wallet import FEE_ATOMS
 from actors.roles.replica.queries import query_head, query_payment
 from actors.runtime.home import Home
 from chain.errors import Invalid, Reason
 from chain.ledger.types.transactions import Output, Transaction
+from chain.task.spec.selection import TicketRole
 from pouw_ray.errors import InputError, PouwError
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import DEFAULT_WALLET, NodeNamer, name_agent
-from pouw_ray.formatting.money import format_address, parse_address, to_atoms
+from pouw_ray.formatting.money import format_address, parse_address, to_atoms, to_coins
 from pouw_ray.ledger import Chain
 
 if TYPE_CHECKING:
@@ -60,6 +62,25 @@ class Wallet:
         return transfer(
             self._deployment, self._agent, (output,), FEE_ATOMS if fee is None else to_atoms(fee), timeout
         ).hex()
+
+    @translated()
+    def collect(self, *, timeout: float = 300) -> float:
+        """Take in what this home's workers can spare, and return how many coins that was, once it is mined.
+
+        A worker keeps its stakes, its immature rewards and, unless it has left, the price of 8 more tickets.
+        """
+        deployment, deadline = self._deployment, time.monotonic() + timeout
+        final_height = deployment.query(query_head).checkpoint_height
+        workers = [name for name in deployment.read_nodes() if find_role(name) in get_args(TicketRole)]
+        sent, atoms = deployment.ask_each(workers, Participant.pay_out, parse_address(self.address)), 0
+        for payment in filter(None, sent.values()):
+            while (fate := deployment.query(query_payment, payment, final_height)) == "absent":
+                _pause(
+                    deadline,
+                    f"after {timeout:g} s the workers' payments are not in a block, and may still land",
+                )
+            atoms += payment.body.outputs[0].atoms if fate == "mined" else 0
+        return to_coins(atoms)
 
 
 def make_output(namer: NodeNamer, to: str, coins: float | str | Decimal) -> Output:

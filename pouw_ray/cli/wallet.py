@@ -76,6 +76,24 @@ def send(
 
 
 @app.command()
+def collect(
+    wallet: Annotated[str, Option(metavar="NAME", help="The wallet that gets them.")] = "default",
+    home: opt.Home = opt.DEFAULT_HOME,
+    address: opt.Address = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Move the coins that this home's workers can spare into a wallet."""
+    from pouw_ray.cli.activity import show_activity
+    from pouw_ray.formatting.money import format_coins
+
+    with open_network(home, address) as network:
+        target = open_wallet(network, wallet)
+        with show_activity("collecting"):
+            coins = target.collect()
+    report(as_json, {"coins": coins}, f"The wallet {wallet} got {format_coins(coins)}.")
+
+
+@app.command()
 def tickets(
     name: Owner = None,
     home: opt.Home = opt.DEFAULT_HOME,

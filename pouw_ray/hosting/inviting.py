@@ -46,13 +46,9 @@ def make_invite(deployment: "Deployment", coins: float | str | Decimal) -> str:
     if not contacts:
         raise InputError("this site knows of none that listens; start it with --listen HOST:PORT")
     seed = _fund_key(deployment, atoms) if atoms else None
-    # A newcomer may come to any of the replicas, so each keeps the snapshot.
-    replicas = [name for name in deployment.read_nodes() if find_role(name) == "replica"]
-    running = [
-        name for name, health in deployment.check_health(replicas).items() if health and health.is_running
-    ]
-    checkpoints = filter(None, [deployment.call(name, Replica.make_snapshot) for name in running])
-    checkpoint = max(checkpoints, key=lambda it: it.height, default=None)
+    health = deployment.check_health(name for name in deployment.read_nodes() if find_role(name) == "replica")
+    replica = next((name for name, its in health.items() if its and its.is_running), "replica-0")
+    checkpoint = deployment.call(replica, Replica.make_snapshot)
     height = deployment.query(queries.query_head).tip.height
     return format_invite(Invite(deployment.genesis.hash, height, checkpoint, contacts, seed))
 

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_LINK_SECONDS = 30
+# How long dials may fail before a join gives up, and before another command goes on without a link.
+_LINK_SECONDS, _BRIEF_LINK_SECONDS = 30, 5
 _USED = "this invite has been used or taken back; ask for a new one"
 
 
@@ -103,7 +104,9 @@ def catch_up(deployment: "Deployment") -> None:
     """For a command that starts a joined site. Much of what the home holds is of use without a link, too."""
     if has_joined(deployment.home.read_charter()):
         try:
-            _wait_for_sync(deployment, 0, Patience(deployment.genesis.params, ProgressLines()))
+            _wait_for_sync(
+                deployment, 0, Patience(deployment.genesis.params, ProgressLines()), _BRIEF_LINK_SECONDS
+            )
         except PouwError as error:
             logger.warning("this site's chain may be behind: %s", error)
 
@@ -120,12 +123,14 @@ def find_target_height(status: GatewayStatus) -> int | None:
     return median_low(heights) if heights else None
 
 
-def _wait_for_sync(deployment: "Deployment", least_height: int, patience: Patience) -> None:
+def _wait_for_sync(
+    deployment: "Deployment", least_height: int, patience: Patience, link_seconds: float = _LINK_SECONDS
+) -> None:
     linked_at = time.monotonic()
     while True:
         status = read_gateway(deployment)
         if (target := find_target_height(status)) is None:
-            if status.failures and time.monotonic() > linked_at + _LINK_SECONDS:
+            if status.failures and time.monotonic() > linked_at + link_seconds:
                 raise PouwError(explain_failures(status.failures))
             patience.pause("connecting to other sites")
             continue

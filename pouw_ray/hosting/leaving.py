@@ -67,7 +67,8 @@ class Departure:
         if any(its.transactions for its in known):
             return "waiting for a block with this site's last transactions"
         if self._leads():
-            return "mining until a checkpoint hands the standing task to other sites"
+            due = _count(-self._height % self._params.checkpoint_blocks, "block")
+            return f"mining until a checkpoint hands the standing task to other sites ({due} to the next)"
         if notarised := self._count_notarised():
             return f"notarising {_count(notarised, 'task')} of other sites"
         return None

@@ -3,6 +3,7 @@
 import logging
 from abc import abstractmethod
 from collections.abc import Iterable
+from heapq import nlargest
 from typing import ClassVar, Generic, Protocol, TypeVar
 
 from actors.core import wire
@@ -10,20 +11,28 @@ from actors.core.context import Context, RoleSetup
 from actors.core.enrolment import Enroller
 from actors.core.role import Role
 from actors.roles.participant.link import ChainLink
-from actors.roles.participant.tickets import ExitReason, TicketHolder
-from actors.roles.participant.wallet import NodeWallet
+from actors.roles.participant.tickets import TICKETS_HELD, ExitReason, TicketHolder
+from actors.roles.participant.wallet import FEE_ATOMS, NodeWallet
 from actors.roles.participant.weights import serve_weights, take_weight
 from chain.codec import Record
 from chain.errors import Invalid
 from chain.ledger.rules.tasks.payouts import compute_payouts
 from chain.ledger.types.task_record import TaskRecord
-from chain.ledger.types.transactions import AnswerSummons, ChargeForTask, Transaction
+from chain.ledger.types.transactions import (
+    MAX_INPUTS,
+    AnswerSummons,
+    ChargeForTask,
+    Output,
+    Transaction,
+    Transfer,
+)
 from chain.storage import Table
 from chain.task.spec import selection
 
 logger = logging.getLogger(__name__)
 
 _DUTY_INTERVAL_MS = 500
+_FEES_KEPT = 1_000
 # How long, on the chain's clock, a closed task's result is kept for a client who has not fetched it.
 _RETENTION_MS = 7 * 24 * 3_600_000
 # A session's own records are filed under this prefix and its ID, so they are erased together.
@@ -126,6 +135,20 @@ class Participant(Role, Generic[S]):
             tasks=tuple(task.id for task in serves),
             results=tuple(task.id for task in tasks if task.phase == "closed" and task.id in kept),
         )
+
+    def pay_out(self, to: bytes) -> Transaction | None:
+        """Send what this node can spare, if anything. While it buys tickets, it keeps the price of a hand."""
+        view = self.link.view
+        if view is None:
+            return None
+        kept_atoms = (
+            TICKETS_HELD * view.head.ticket_price_atoms + _FEES_KEPT * FEE_ATOMS
+            if self.tickets and self.tickets.is_buying
+            else 0
+        )
+        coins = nlargest(MAX_INPUTS, (coin.atoms for _, coin in self.wallet.list_spendable(view)))
+        atoms = sum(coins) - kept_atoms - FEE_ATOMS
+        return self.wallet.pay(view, Transfer(), 0, (Output(to, atoms),)) if atoms >= FEE_ATOMS else None
 
     def forward(self, transaction: Transaction) -> None:
         """Send the replicas a transaction that the operator signed with another key, such as an invite's."""

@@ -87,6 +87,15 @@ def test_tickets_follow_the_operators_orders_and_limits_across_restarts():
     assert holds("verifier-0", [None] * TICKETS_HELD)
     assert list_limits(world, "miner-2") == []
 
+    payers = ["miner-2", "evaluator-0"]
+    for name in payers:
+        world.command(name, partial(world.get_role(name, Participant).pay_out, world.find_node("client-0")))
+    balances = partial(
+        queries.query_balances, world.hosts["replica-0"].disk, tuple(map(world.find_node, payers))
+    )
+    kept_coins = [0, TICKETS_HELD * FAST_PARAMS.min_ticket_atoms // COIN]
+    assert world.run_until(lambda: [it.spendable_atoms // COIN for it in balances()] == kept_coins, 10_000)
+
 
 @pytest.mark.slow
 def test_the_founder_leaves_in_the_middle_of_a_task_with_all_its_stake_and_the_chain_goes_on():

@@ -42,6 +42,8 @@ def test_a_guest_joins_earns_and_leaves(tmp_path, listen, guest):
         assert len(paid) == 3
         assert nodes["miner-0"] in paid
 
+        with pytest.raises(pouw_ray.InputError, match="close that first"):
+            pouw_ray.Network.join(network.invite(), home=guest)
         with pytest.raises(pouw_ray.PouwError, match="pouw network down"):
             network.leave()
         assert pouw_json("network", "leave", "--home", guest) == {"running": False, "unfetched": []}
@@ -76,6 +78,8 @@ def test_invites_are_used_once_and_a_joined_home_keeps_its_nodes(tmp_path, liste
         assert set(count_tickets()) == {"miner-0", "miner-1"}
 
         pouw("network", "leave", "--home", guest)
+        spare = sum(it["spendable"] for it in pouw_ray.Chain.open(guest).balances() if it["name"] in OWN)
+        assert pouw_json("wallet", "collect", "--home", guest)["coins"] == pytest.approx(spare, abs=0.001)
         (tmp_path / "task.json").write_text(json.dumps(SMALL))
         result = pouw_json("train", DIGITS, "--task", "task.json", "--home", guest, cwd=tmp_path)
         assert (len(result["miners"]), count_tickets()) == (2, {})
