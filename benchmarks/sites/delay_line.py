@@ -21,7 +21,7 @@ _IFF_TAP, _IFF_NO_PI, _IFF_VNET_HDR = 0x2, 0x1000, 0x4000
 _TUN_F_CSUM, _TUN_F_TSO4 = 0x1, 0x2
 _MAX_FRAME_BYTES = 1 << 17
 # Waking up costs more than a frame does, so a busy line works in rounds. Each may hold a frame back.
-_ROUND_SECONDS = 0.002
+_ROUND_SECONDS, _BUSY_FRAMES = 0.002, 4
 
 
 def _open_tap(name: str) -> int:
@@ -50,7 +50,7 @@ def _carry(first: int, second: int, delay_seconds: float) -> None:
             # A tap that is down refuses the frame, which is then lost as on a wire.
             with suppress(OSError):
                 os.write(tap, frame)
-        if in_flight:
+        if len(in_flight) >= _BUSY_FRAMES:
             time.sleep(min(_ROUND_SECONDS, delay_seconds))
 
 
