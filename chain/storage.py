@@ -6,6 +6,7 @@ until the runtime commits them. So rules and roles need no I/O, and run alike on
 
 from collections.abc import Iterable, Iterator
 from heapq import merge
+from itertools import islice
 from typing import Generic, Protocol, TypeVar
 
 import msgspec
@@ -13,6 +14,8 @@ import msgspec
 from chain.codec import Record, encode
 
 T = TypeVar("T")
+
+_INDEXED_FROM_KEYS = 32
 
 
 class ReadableStore(Protocol):
@@ -41,8 +44,10 @@ class Overlay:
 
     def __init__(self, base: ReadableStore | None = None) -> None:
         self._base = base
-        # None marks a deleted key.
+        # None marks a deleted key. Never remove a key from this dict, which `scan` indexes: replace the dict.
         self.writes: dict[bytes, bytes | None] = {}
+        self._indexed, self._indexed_count = self.writes, 0
+        self._keys_by_table: dict[bytes, list[bytes]] = {}
 
     def get(self, key: bytes) -> bytes | None:
         if key in self.writes:
@@ -51,12 +56,27 @@ class Overlay:
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
         below = self._base.scan(prefix) if self._base else iter(())
-        written = {key: value for key, value in self.writes.items() if key.startswith(prefix)}
+        written = {key: self.writes[key] for key in self._list_candidates(prefix) if key.startswith(prefix)}
         if not written:
             return below
         # Merge lazily, since a wallet's view takes only the first few of what may be millions of coins.
         fresh = sorted((key, value) for key, value in written.items() if value is not None)
         return merge((item for item in below if item[0] not in written), fresh)
+
+    def _list_candidates(self, prefix: bytes) -> Iterable[bytes]:
+        """The written keys that share the prefix's first byte.
+
+        Rules scan small tables a dozen times in each block. Without this, each scan would search all that a
+        batch of blocks has written.
+        """
+        if not prefix or len(self.writes) < _INDEXED_FROM_KEYS:
+            return self.writes
+        if self._indexed is not self.writes:
+            self._indexed, self._indexed_count, self._keys_by_table = self.writes, 0, {}
+        for key in islice(reversed(self.writes), len(self.writes) - self._indexed_count):
+            self._keys_by_table.setdefault(key[:1], []).append(key)
+        self._indexed_count = len(self.writes)
+        return self._keys_by_table.get(prefix[:1], ())
 
     def list_changes(self) -> tuple[Change, ...]:
         """How this overlay differs from the store below it. A replica keeps this as a block's undo data."""

@@ -122,6 +122,7 @@ class Chain:
             "rules": self._reader.query(queries.query_rules_version),
             "time": head.tip.time_ms / 1000,
             "checkpoint_height": head.checkpoint_height,
+            "first_height": self._reader.query(queries.query_first_height),
             "supply": to_coins(head.supply_atoms),
             "ticket_price": to_coins(head.ticket_price_atoms),
         }
@@ -130,7 +131,8 @@ class Chain:
     def blocks(self, first: int = 1, count: int = 100) -> list[dict[str, Any]]:
         """Up to `count` blocks, and at most 1,000, from height `first` up.
 
-        The genesis block is not listed.
+        The genesis block is not listed. Below the `first_height` of `head`, a home that was pruned or synced
+        from a checkpoint has only its own blocks.
         """
         first, namer = min(max(first, 1), 1 << 31), self._make_namer()
         stored = self._reader.query(queries.query_blocks, first, min(max(count, 0), 1_000))
@@ -168,7 +170,10 @@ class Chain:
 
     @translated()
     def verify(self) -> dict[str, Any]:
-        """Validate every replica's store on this machine from genesis. A fault raises PouwError."""
+        """Validate every replica's store on this machine from genesis. A fault raises PouwError.
+
+        One that was pruned, or synced from a checkpoint, is validated from the block in `from_height`.
+        """
         reader, reports = open_home(self._reader.home.path), {}
         for name in reader.list_local_replicas():
             try:
@@ -183,6 +188,7 @@ class Chain:
         return {
             "ok": True,
             "height": best.height,
+            "from_height": best.from_height,
             "tip": best.tip.hex(),
             "state_hash": best.state_hash.hex(),
             "transactions": dict(sorted(best.transactions.items())),
@@ -191,7 +197,12 @@ class Chain:
                 for name in best.accounts.__struct_fields__
             },
             "replicas": {
-                name: {"height": it.height, "tip": it.tip.hex(), "state_hash": it.state_hash.hex()}
+                name: {
+                    "height": it.height,
+                    "tip": it.tip.hex(),
+                    "state_hash": it.state_hash.hex(),
+                    "from_height": it.from_height,
+                }
                 for name, it in reports.items()
             },
         }

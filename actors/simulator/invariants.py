@@ -9,6 +9,7 @@ from typing import TypeVar
 from actors.roles.client.jobs import SLOTS
 from actors.roles.participant.fetching import open_training_data
 from actors.roles.replica.chain_store import read_active_block
+from actors.roles.replica.snapshots import BASE, cut_pieces
 from actors.roles.replica.verify import hash_state, verify_chain
 from actors.simulator.disk import MemoryStore
 from actors.simulator.simulation import OverdueError, Simulation
@@ -88,7 +89,9 @@ def check_replicas_agree(simulation: Simulation) -> Iterator[str]:
     disks = [host.disk for host in simulation.world.list_hosts("replica") if host.role]
     with suppress(OverdueError):
         simulation.wait_until(lambda: len({read_head(disk).tip for disk in disks}) == 1, "replicas agree")
-    if len(set(map(hash_state, disks))) != 1:
+    # One that began at a checkpoint has less history.
+    has_base = any(BASE.get(disk, b"") for disk in disks)
+    if len({cut_pieces(disk)[0] if has_base else hash_state(disk) for disk in disks}) != 1:
         yield "the replicas disagree after the faults have healed"
 
 

@@ -17,7 +17,7 @@ from pouw_ray.ledger import Chain
 from pouw_ray.pages.incidents import list_incidents
 from pouw_ray.pages.rendering import make_policy, name_by_hash, read_asset, render
 from pouw_ray.pages.timeline import draw_timeline
-from pouw_ray.pages.wording import HALTS, node_name
+from pouw_ray.pages.wording import HALTS, node_name, word_missing_block
 
 _PACKAGE = "pouw_ray.explorer"
 _PAGE_BLOCKS = 20
@@ -94,6 +94,9 @@ class ExplorerPages:
 
     def _read_block(self, tip: int, height: int) -> Values:
         blocks = self._chain.blocks(height, 1) if height <= tip else []
+        if not blocks and 1 <= height <= tip:
+            first_height = self._query(queries.query_first_height)
+            raise NotFoundError(f"Block {word_missing_block(height, first_height).removeprefix('block ')}.")
         if not blocks:
             raise NotFoundError(f"The chain has no block {height:,} yet. Its height is {tip:,}.")
         tasks = {it["task_id"] for it in (blocks[0], *blocks[0]["transactions"]) if it["task_id"]}
@@ -116,7 +119,9 @@ class ExplorerPages:
     def _read_task(self, task_id: str) -> Values:
         task = self._query(queries.query_task, _parse_hash(task_id))
         if task is None:
-            raise NotFoundError("The chain has no task with this ID.")
+            is_partial = self._query(queries.query_first_height) > 1
+            hint = " It may be older than this home's checkpoint, or have been pruned." if is_partial else ""
+            raise NotFoundError("The chain has no task with this ID." + hint)
         namer, activity = self._chain._make_namer(), self._query(queries.query_activity, task.id)
 
         def name(node: bytes) -> str:

@@ -119,3 +119,10 @@ def node_name(node: Mapping[str, Any]) -> str:
 def order_naturally(name: str) -> str:
     """A sort key that puts miner-2 before miner-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
+
+
+def word_missing_block(height: int, first_height: int) -> str:
+    return (
+        f"block {height:,} is not kept here, since this home was pruned or synced from a checkpoint. "
+        f"It has every block from {first_height:,} on"
+    )

@@ -1,11 +1,12 @@
 """Verified blocks in batches: serving them to a replica that is behind, and fetching them."""
 
+import logging
 from collections.abc import Sequence
 
 from actors.core import wire
 from actors.core.context import Context
-from actors.roles.replica.catching_up import CatchUp
-from actors.roles.replica.chain_store import BLOCKS, ChainStore, read_first_height
+from actors.roles.replica.catching_up import WARNING_MS, CatchUp
+from actors.roles.replica.chain_store import BLOCKS, MISSES_CHECKPOINT, ChainStore, read_first_height
 from actors.roles.replica.intake import Intake
 from actors.roles.replica.snapshots import BASE
 from chain.codec import decode
@@ -15,6 +16,8 @@ from chain.ledger.state.ledger import Ledger
 from chain.ledger.state.tables import UPGRADES, height_key
 from chain.ledger.types.block import VerifiedBlock, peek_block_version
 from chain.ledger.types.transactions import Upgrade
+
+logger = logging.getLogger(__name__)
 
 TIP_INTERVAL_MS = 1_000
 _SYNC_BYTES = 4 << 20
@@ -86,6 +89,8 @@ class BlockSync:
             try:
                 self._intake.add_verified(stored)
             except Invalid as error:
+                if error.detail == MISSES_CHECKPOINT and self._context.throttle("other chain", WARNING_MS):
+                    logger.warning("was sent a chain that this replica cannot follow: %s", error.detail)
                 # This fork is never followed. But if it is final too, its later blocks show who is to blame.
                 for later in blocks[place + 1 :] if error.reason is Reason.BELOW_CHECKPOINT else ():
                     self._intake.report_double_votes(self._decode_block(later, upgrades).block.transactions)

@@ -13,7 +13,7 @@ MAX_CLAIMS = 256
 # In probes: how long an answer may take, and how long a neighbour who gave none is passed over.
 PATIENCE = 4
 DISTRUST = 24
-_WARNING_MS = 600_000
+WARNING_MS = 600_000
 
 
 @dataclass
@@ -82,7 +82,7 @@ class CatchUp:
         self.pass_over(sender)
         self._claims[sender].first_height = first_height
         heights = [claim.first_height for claim in self._claims.values()]
-        if None not in heights and self._context.throttle("blocks are gone", _WARNING_MS):
+        if None not in heights and self._context.throttle("blocks are gone", WARNING_MS):
             logger.warning(
                 "cannot catch up: no neighbour keeps the blocks before %d. Wait for a link to a site that "
                 "has not pruned them, or join in a new home with a new invite",

@@ -29,6 +29,8 @@ FINAL_HEIGHT = Table(b"F", int)
 # From this height on, no block is missing. A store that has them all has no entry.
 FIRST_HEIGHT = Table(b"E", int)
 
+MISSES_CHECKPOINT = "it does not pass through the invite's checkpoint"
+
 logger = logging.getLogger(__name__)
 
 
@@ -197,9 +199,7 @@ class ChainStore:
         goal = self._trusted if self._trusted and not self.has_passed(self._trusted) else None
         is_goal = goal is not None and verified.block.height == goal.height
         if goal and is_goal:
-            require(
-                verified.block.hash == goal.block, Reason.BELOW_CHECKPOINT, "the invite names another block"
-            )
+            require(verified.block.hash == goal.block, Reason.BELOW_CHECKPOINT, MISSES_CHECKPOINT)
         path = self._find_path(verified.block.parent)
         state = self._travel(path)
         state.redo(changes)

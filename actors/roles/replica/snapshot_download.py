@@ -40,7 +40,7 @@ class SnapshotDownload:
         if old and all(it.state_hash != old.state_hash for it in snapshots.SNAPSHOTS.values(store)):
             snapshots.drop_snapshot(store, old)
         self._source, self._is_asked, self._failed = None, False, {}
-        self._save(checkpoint and _Progress(checkpoint, checkpoint.state_hash))
+        self._save(_Progress(checkpoint, checkpoint.state_hash) if checkpoint else None)
 
     def _save(self, progress: _Progress | None) -> None:
         self._progress = progress

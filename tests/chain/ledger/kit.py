@@ -254,10 +254,8 @@ class Chain:
         return tuple(messages)
 
     def add(self, block: Block) -> Block:
-        for key, value in apply_block(self.rulebook, self.genesis, self.state, block).writes.items():
-            self.state.writes[key] = value
-            if value is None:
-                del self.state.writes[key]
+        writes = self.state.writes | apply_block(self.rulebook, self.genesis, self.state, block).writes
+        self.state.writes = {key: value for key, value in writes.items() if value is not None}
         assert compute_accounts(self.state).is_balanced
         self.approval = self.verification(block.hash)
         self.blocks.append(VerifiedBlock(block, self.approval))

@@ -1,13 +1,21 @@
 """Starting from a checkpoint, in place of the genesis block."""
 
+import dataclasses
+
 import pytest
 from msgspec.structs import replace
 
 from actors.core import wire
 from actors.roles.replica import snapshots
 from actors.roles.replica.chain_store import read_first_height
+from actors.roles.replica.role import Replica
 from actors.roles.replica.verify import hash_state, verify_chain
+from actors.simulator.sites import SitePlan
 from chain.errors import Reason
+from chain.ledger.state.tables import BLOCK_INDEX, COINS, HEAD, height_key, read_head
+from chain.ledger.types.records import Coin
+from chain.storage import Overlay
+from tests.actors.roles.gateway.bench import Bench as Sites
 from tests.actors.roles.replica.bench import Bench
 from tests.actors.roles.replica.site import FAR, GATEWAY, Replicas, grow, make_history
 from tests.chain.ledger.cast import ALICE, BOB, MINERS, REPLICAS
@@ -110,7 +118,7 @@ def test_if_nobody_has_it_the_newcomer_syncs_from_genesis_and_can_serve_it(net, 
     assert caplog.messages == ["nobody has the snapshot of block 16, so this replica syncs from genesis"]
 
 
-def test_a_fork_that_misses_the_checkpoint_never_wins_however_final_it_is(net, chain):
+def test_a_fork_that_misses_the_checkpoint_never_wins_however_final_it_is(net, chain, caplog):
     fork = Chain(genesis=chain.genesis)
     fork.mine(miner=MINERS[1])
     grow(fork, 19)
@@ -118,6 +126,7 @@ def test_a_fork_that_misses_the_checkpoint_never_wins_however_final_it_is(net, c
     net.tell(NEW, REPLICAS[1], wire.Blocks.of(fork.blocks))
     replica = net.roles[NEW.node]
     assert (net.height(NEW), replica.rejections) == (15, {Reason.BELOW_CHECKPOINT: 1})
+    assert "does not pass through the invite's checkpoint" in caplog.text
     net.tell(NEW, REPLICAS[1], wire.Blocks.of(chain.blocks))
     assert hash_state(disk) == hash_state(chain.state)
 
@@ -157,3 +166,26 @@ def test_peers_copy_a_snapshot_although_their_undo_data_has_gone_and_keep_only_a
     assert snapshots.SNAPSHOTS.values(late) == snapshots.SNAPSHOTS.values(disk) == made[1:]
     assert list(late.scan(snapshots.PIECES.prefix)) == list(disk.scan(snapshots.PIECES.prefix))
     assert not list(disk.scan(snapshots.PIECES.prefix + made[0].state_hash))
+
+
+def test_a_snapshot_of_several_large_pieces_crosses_real_gateways(monkeypatch):
+    monkeypatch.setattr(snapshots, "PIECE_BYTES", 40_000)
+    world = Sites((SitePlan("hub", listens=True),))
+    hub = world.get_role("replica-0", Replica)
+    state = Overlay(world.hosts["replica-0"].disk)
+    head = read_head(state)
+    tip = replace(head.tip, height=1, hash=b"t" * 32)
+    HEAD.put(state, b"", replace(head, recent=(tip,), work=b"w" * 32, supply_atoms=head.supply_atoms + 2_000))
+    BLOCK_INDEX.put(state, height_key(1), tip)
+    for index in range(2_000):
+        COINS.put(state, BOB.node + index.to_bytes(34, "big"), Coin(1))
+    checkpoint = snapshots.save_snapshot(hub.context.store, state)
+    world.command("replica-0", lambda: hub.chain.start_from(checkpoint))
+    world.add_site(SitePlan("new"))
+    host = world.hosts["replica-1"]
+    world.crash(host.name)
+    host.make_role = lambda setup: Replica(dataclasses.replace(setup, checkpoint=checkpoint))
+    world.start(host.name)
+    assert world.run_until(lambda: snapshots.BASE.get(host.disk, b"") == checkpoint, 30_000)
+    assert snapshots.cut_pieces(host.disk)[0] == checkpoint
+    assert world.list_bans("new") == world.list_bans("hub") == {}
