@@ -32,4 +32,4 @@ def test_a_pruned_home_audits_its_task_even_from_a_replica_that_lost_its_store(t
         wait_until(lambda: network.chain.verify()["replicas"]["replica-1"]["height"] > height)
     shutil.rmtree(home / "nodes/replica-0/store")
     assert pouw_json("chain", "verify", "--home", home)["from_height"] >= 8
-    pouw("audit", out, "--data", DIGITS, "--home", home)
+    pouw("audit", out, DIGITS, "--home", home)
