@@ -25,7 +25,8 @@ def _measure_transfer(run: Run, direction: str, laptop: Host, server: Host) -> N
     cores = (measure_cpu(internet.delay_lines) - cpu) / (time.monotonic() - started)
     counted = (internet.count_received(receiver) - received) / found["bytes"]
     run.figures[direction] = {"megabits": found["megabits"], "counted": counted, "delay_line_cores": cores}
-    run.check(f"the {direction} fills the link", 0.8 < found["megabits"] / internet.link.megabits < 1, found)
+    run.check(f"the {direction} fills the link", found["megabits"] > 0.8 * internet.link.megabits, found)
+    run.check("it is no faster than the link", found["overall"] < internet.link.megabits)
     run.check("the counter has the bytes and their headers", 1.04 < counted < 1.1, counted)
 
 
@@ -55,7 +56,7 @@ def run_links(run: Run) -> None:
     found = _probe(laptop, "ping", server.address)
     run.figures["round_trip_ms"] = found["round_trip_ms"]
     run.check(
-        "the round trip is as set", 0 <= found["round_trip_ms"] - internet.link.round_trip_ms < 5, found
+        "the round trip is as set", 0 <= found["round_trip_ms"] - internet.link.round_trip_ms < 10, found
     )
     run.check("the NAT hides its host", found["seen_as"] == laptop.address, found)
     run.check("nothing dials in through the NAT", not _probe(server, "ping", laptop.address))

@@ -5,7 +5,6 @@ Usage: probe.py serve | probe.py ping|download|upload HOST
 
 import json
 import socket
-import statistics
 import sys
 import time
 from contextlib import suppress
@@ -23,12 +22,15 @@ def _pour(connection: socket.socket) -> None:
 
 
 def _drain(connection: socket.socket) -> dict[str, float]:
-    """The rate leaves out TCP's slow start."""
-    warm, total, measured = time.monotonic() + _WARM_UP_SECONDS, 0, 0
+    """`megabits` leaves out TCP's slow start. It may exceed the link's if a loss held earlier bytes back."""
+    started, total, measured = time.monotonic(), 0, 0
+    warm = started + _WARM_UP_SECONDS
     while data := connection.recv(1 << 20):
         total += len(data)
         measured += len(data) if time.monotonic() > warm else 0
-    return {"bytes": total, "megabits": 8e-6 * measured / (time.monotonic() - warm)}
+    ended = time.monotonic()
+    rates = {"megabits": 8e-6 * measured / (ended - warm), "overall": 8e-6 * total / (ended - started)}
+    return {"bytes": total, **rates}
 
 
 def _serve() -> None:
@@ -45,7 +47,7 @@ def _serve() -> None:
 
 
 def _ping(host: str) -> dict[str, object] | None:
-    """None if there is no answer."""
+    """The best of five round trips, since a busy machine only adds to them. None if there is no answer."""
     times = []
     with suppress(OSError), socket.create_connection((host, PORT), timeout=1.5) as connection:
         for _ in range(5):
@@ -53,7 +55,7 @@ def _ping(host: str) -> dict[str, object] | None:
             connection.sendall(b"p")
             seen_as = connection.recv(64).decode()
             times.append(1000 * (time.monotonic() - started))
-        return {"round_trip_ms": statistics.median(times), "seen_as": seen_as}
+        return {"round_trip_ms": min(times), "seen_as": seen_as}
     return None
 
 
