@@ -16,12 +16,12 @@ def test_a_pruned_home_audits_its_task_even_from_a_replica_that_lost_its_store(t
     home, out, task_file = tmp_path / "home", tmp_path / "result", tmp_path / "task.json"
     task_file.write_text(json.dumps(SMALL))
     params = {"checkpoint_blocks": 8, "checkpoint_depth_blocks": 2}
-    pouw_ray.Network.start(2, home=home, detached=True, replicas=2, params=params).close()
+    pouw_ray.Network.start(2, home=home, detached=True, params=params).close()
     try:
         task = pouw_json("task", "submit", DIGITS, "--task", task_file, "--home", home)["task_id"]
         pouw("task", "result", task, "--out", out, "--home", home)
         pruned = pouw_json("chain", "prune", "--keep-days", 0, "--home", home)["replicas"]
-        assert [its["first_height"] > 8 for its in pruned.values()] == [True, True]
+        assert [its["first_height"] > 8 for its in pruned.values()] == [True] * 3
     finally:
         pouw("network", "down", "--home", home)
 
@@ -30,6 +30,7 @@ def test_a_pruned_home_audits_its_task_even_from_a_replica_that_lost_its_store(t
         height = network.chain.head()["height"]
         pouw("wallet", "send", "miner-0", "1", "--home", home)
         wait_until(lambda: network.chain.verify()["replicas"]["replica-1"]["height"] > height)
-    shutil.rmtree(home / "nodes/replica-0/store")
+    for name in ("replica-0", "replica-2"):
+        shutil.rmtree(home / "nodes" / name / "store")
     assert pouw_json("chain", "verify", "--home", home)["from_height"] >= 8
     pouw("audit", out, DIGITS, "--home", home)
