@@ -5,11 +5,13 @@ handed to that node unchanged. Start at `role.py`, and then read upwards from th
 
 - `frames.py` lists all that gateways say to each other, and `identity.py` says who a gateway is.
 - `connection.py` is one connection, with its limits. `links.py` holds them all, and does the handshake.
-- `site_table.py` knows which sites there are and which nodes they have, and `own_record.py` tells them of
-  this one. `dialler.py` chooses whom to dial, and `addresses.py` says which addresses may be dialled.
+- `site_table.py` knows which sites there are and which nodes they have, `own_record.py` describes this one,
+  and `record_gossip.py` passes their records on.
+- `dialler.py` chooses whom to dial, and `addresses.py` says which addresses may be dialled.
 - `router.py` seals parcels, and finds each a way: direct, or through a relay.
 - `admission.py` decides which packets may come in. `uploads.py` and `downloads.py` move the large ones by
   hash, and `body_store.py` keeps what has arrived.
+- `reporting.py` fills in the operator's `status.py`, and `stored_status.py` keeps it in the home.
 
 The chain's own gossip is the replicas' job, in `actors/roles/replica/relay.py`.
 """

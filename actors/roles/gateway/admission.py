@@ -7,6 +7,8 @@ from actors.core import wire
 from actors.core.context import Context
 from actors.core.token_bucket import TokenBucket
 from actors.roles.escrow.deposit import compute_max_ciphertext_bytes
+from actors.roles.gateway.budgets import Budgets
+from actors.roles.gateway.links import Links
 from actors.roles.gateway.site_table import SiteTable
 from chain.codec import Record
 from chain.errors import Invalid, Reason, require
@@ -15,8 +17,8 @@ from chain.errors import Invalid, Reason, require
 PUSH_BYTES = 32 << 10
 _AWAITED_MS = 600_000
 _MAX_AWAITED = 16_384
-# What all strangers together may ask for in a second.
-_STRANGERS_RATE = 200
+# What a known site may ask for in a second, and so may all strangers together.
+_RATE = 200
 
 
 @dataclass(frozen=True)
@@ -85,14 +87,13 @@ def find_kind(opening: bytes, size: int) -> tuple[bytes, type[Record]]:
 
 
 class Admission:
-    def __init__(self, context: Context, table: SiteTable) -> None:
-        self._context, self._table = context, table
+    def __init__(self, context: Context, links: Links, table: SiteTable) -> None:
+        self._context, self._links, self._table = context, links, table
         self._parties: set[bytes] = set()
         self._max_ciphertext_bytes = 0
         # By site and kind: until when an answer is welcome.
         self._awaited: dict[tuple[bytes, type[Record]], int] = {}
-        self._buckets: dict[bytes, TokenBucket] = {}
-        self._strangers = TokenBucket(_STRANGERS_RATE, 10 * _STRANGERS_RATE)
+        self._budgets, self._strangers = Budgets(context, _RATE, 10 * _RATE), TokenBucket(_RATE, 10 * _RATE)
 
     def follow(self, view: wire.View) -> None:
         self._parties = set().union(*(task.parties for task in view.tasks))
@@ -118,11 +119,12 @@ class Admission:
             return False
         if size > PUSH_BYTES and not is_awaited and sender not in self._parties and not crossing.answers:
             return False
-        return not crossing.cost or (
-            self._charge(site, crossing.cost) and (is_known or self._strangers.take(now_ms, crossing.cost))
-        )
+        return not crossing.cost or self._charge(site, crossing.cost)
 
     def _charge(self, site: bytes, cost: int) -> bool:
-        if site not in self._buckets:
-            self._buckets = dict(list(self._buckets.items())[-1_024:]) | {site: TokenBucket(200, 2_000)}
-        return self._buckets[site].take(self._context.now_ms, cost)
+        """Strangers' addresses get equal shares, or one could keep every newcomer from the chain."""
+        if self._table.is_known(site):
+            return self._budgets.take(site, cost)
+        shares = len({it.host for it in self._links.list_strangers()}) or 1
+        is_within_share = self._budgets.take(self._links.name_payer(site), cost * shares)
+        return is_within_share and self._strangers.take(self._context.now_ms, cost)

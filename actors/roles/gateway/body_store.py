@@ -33,7 +33,8 @@ class BodyStore:
             body: {it for it in range(body.chunks) if context.store.get(_name(body, it)) is not None}
             for body in self._used_ms
         }
-        self._small: OrderedDict[Body, bytes] = OrderedDict()
+        # Oldest first, each with the time at which it came.
+        self._small: OrderedDict[Body, tuple[int, bytes]] = OrderedDict()
         self._small_bytes = 0
         self.disk_bytes = sum(self._measure(body) for body in self._indices)
 
@@ -47,7 +48,7 @@ class BodyStore:
     def read(self, body: Body) -> list[bytes]:
         """All chunks of a body that is whole."""
         if body in self._small:
-            return [self._small[body]]
+            return [self._small[body][1]]
         self._touch(body)
         return [self._context.store.get(_name(body, index)) or b"" for index in range(body.chunks)]
 
@@ -65,10 +66,10 @@ class BodyStore:
 
     def _add_small(self, body: Body, data: bytes) -> None:
         if body not in self._small:
-            self._small[body] = data
+            self._small[body] = (self._context.now_ms, data)
             self._small_bytes += len(data)
         while self._small_bytes > _MEMORY_BYTES:
-            self._small_bytes -= len(self._small.popitem(last=False)[1])
+            self.discard(next(iter(self._small)))
 
     def _touch(self, body: Body) -> None:
         self._used_ms[body] = self._context.now_ms
@@ -76,7 +77,7 @@ class BodyStore:
         _INDEX.put(self._context.store, encode(body), self._context.now_ms)
 
     def discard(self, body: Body) -> None:
-        self._small_bytes -= len(self._small.pop(body, b""))
+        self._small_bytes -= len(self._small.pop(body, (0, b""))[1])
         if body in self._indices:
             self.disk_bytes -= self._measure(body)
             self._context.store.writes.update(
@@ -86,5 +87,7 @@ class BodyStore:
             _INDEX.delete(self._context.store, encode(body))
 
     def tend(self) -> None:
+        while self._small and next(iter(self._small.values()))[0] + KEPT_MS < self._context.now_ms:
+            self.discard(next(iter(self._small)))
         while self._used_ms and next(iter(self._used_ms.values())) + KEPT_MS < self._context.now_ms:
             self.discard(next(iter(self._used_ms)))

@@ -87,7 +87,8 @@ class Connection:
         self._write(frames.pack_frame(frame))
 
     def _write(self, data: bytes) -> None:
-        self._outflow.take(self._context.now_ms, len(data) + FRAME_COST)
+        # Even into debt, since the receiver counts pings and pongs too.
+        self._outflow.charge(len(data) + FRAME_COST)
         self._sent_cost += len(data) + FRAME_COST
         self.sent_bytes += len(data)
         self._context.request(SendFrame(self.number, data))

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from actors.core.context import Context
-from actors.core.token_bucket import TokenBucket
+from actors.core.wire import MAX_PACKET_BYTES
 from actors.roles.gateway import frames
+from actors.roles.gateway.admission import CROSSINGS
 from actors.roles.gateway.body_store import BodyStore
+from actors.roles.gateway.budgets import Budgets
 from actors.roles.gateway.router import Router
 from chain.codec import Record
 from chain.crypto.hashes import hash_bulk
@@ -18,7 +20,10 @@ from chain.errors import Reason, require
 _SITE_WINDOW = 12
 _WINDOW = 24
 _MAX_PER_SITE = 1_024
-_MAX_OFFERS = 64
+# Even a stranger can offer gossip.
+_MAX_GOSSIP_PER_SITE = 16
+# For one body, from one site. A limit for all together would let a site shut out the true holder.
+_MAX_PREFIXES = 64
 # In probes: how long a holder may bring nothing before the next is tried, and before all are given up.
 _STALL = 2
 _ABANDON = 24
@@ -28,11 +33,12 @@ _ABANDON = 24
 class Download:
     body: frames.Body
     kind: type[Record]
-    # By site, with the present holder first: the nodes and prefixes with which it has offered the body.
-    offers: dict[bytes, dict[frames.Offer, None]]
+    # By site, with the present holder first: the prefixes with which it has offered the body, and to whom.
+    offers: dict[bytes, dict[bytes, dict[bytes, None]]]
     # When the last chunk came, or the wait for one began.
     progress_ms: int
-    offered_ms: int
+    # When the last offer or chunk came.
+    heard_ms: int
     asked: set[int] = field(default_factory=set)
     # The sites whose chunks it has. Those from before a restart are nobody's.
     sources: set[bytes] = field(default_factory=set)
@@ -57,39 +63,52 @@ class Downloads:
         self.store = BodyStore(context)
         self.active: dict[frames.Body, Download] = {}
         self._heard_ms: dict[bytes, int] = {}
-        self._repeats: dict[bytes, TokenBucket] = {}
+        # In bytes. One more packet with a body that is here costs its sender little, and this site all of it.
+        self._repeats = Budgets(context, 64 << 20, MAX_PACKET_BYTES)
         self._is_due = False
 
     def is_fetching(self, site: bytes, node: bytes, kinds: tuple[type[Record], ...]) -> bool:
         """Whether an answer to this node is coming from that site, so that asking again would only cost."""
         is_alive = self._context.now_ms < self._heard_ms.get(site, 0) + self._context.params.probe_ms
         return is_alive and any(
-            it.kind in kinds and any(node in offer.to for offer in it.offers.get(site, ()))
+            it.kind in kinds and any(node in to for to in it.offers.get(site, {}).values())
             for it in self.active.values()
         )
 
     def take_offer(self, site: bytes, offer: frames.Offer, kind: type[Record]) -> None:
         body, now_ms = offer.body, self._context.now_ms
-        if body not in self.active:
-            if len(self.store.list_indices(body)) == body.chunks and not self._may_repeat(site, body):
+        download = self.active.get(body)
+        if not (download and site in download.offers) and not self._has_room(site, kind):
+            return
+        if download is None:
+            have = self.store.list_indices(body)
+            if len(have) == body.chunks and not self._repeats.take(site, body.size):
                 return
-            if sum(it.holder == site for it in self.active.values()) >= _MAX_PER_SITE:
-                return
-            sources = {b""} if self.store.list_indices(body) else set()
-            self.active[body] = Download(body, kind, {site: {}}, now_ms, now_ms, sources=sources)
-        download = self.active[body]
-        if sum(map(len, download.offers.values())) < _MAX_OFFERS:
-            download.offers.setdefault(site, {})[offer] = None
-        download.offered_ms, self._is_due = now_ms, True
+            download = Download(body, kind, {}, now_ms, now_ms, sources={b""} if have else set())
+            self.active[body] = download
+        prefixes = download.offers.setdefault(site, {})
+        if offer.prefix in prefixes or len(prefixes) < _MAX_PREFIXES:
+            prefixes.setdefault(offer.prefix, {}).update(dict.fromkeys(offer.to))
+        download.heard_ms, self._is_due = now_ms, True
         self._finish_if_whole(download)
 
-    def _may_repeat(self, site: bytes, body: frames.Body) -> bool:
-        """An offer of a stored body costs its sender a few bytes, and this site the whole packet."""
-        if site not in self._repeats:
-            self._repeats = dict(list(self._repeats.items())[-1_024:]) | {
-                site: TokenBucket(64 << 20, 4 << 30)
-            }
-        return self._repeats[site].take(self._context.now_ms, body.size)
+    def _has_room(self, site: bytes, kind: type[Record]) -> bool:
+        offered = [it.kind for it in self.active.values() if site in it.offers]
+        if CROSSINGS[kind].is_gossip:
+            return sum(CROSSINGS[it].is_gossip for it in offered) < _MAX_GOSSIP_PER_SITE
+        return len(offered) < _MAX_PER_SITE
+
+    def withdraw(self, site: bytes, body: frames.Body) -> None:
+        """Forget a site's offers. The chunks stay, for whoever offers the body next."""
+        download = self.active.get(body)
+        if download is None or site not in download.offers:
+            return
+        if site == download.holder:
+            self._turn_to_next_holder(download)
+        del download.offers[site]
+        if not download.offers:
+            del self.active[body]
+        self._is_due = True
 
     def take_chunk(self, site: bytes, chunk: frames.Chunk) -> None:
         """One that was given up on is still taken, if it comes from the present holder."""
@@ -101,7 +120,7 @@ class Downloads:
         self.store.add(body, chunk.index, chunk.data)
         download.asked.discard(chunk.index)
         download.sources.add(site)
-        download.progress_ms = self._heard_ms[site] = self._context.now_ms
+        download.progress_ms = download.heard_ms = self._heard_ms[site] = self._context.now_ms
         self._is_due = True
         self._finish_if_whole(download)
 
@@ -114,19 +133,18 @@ class Downloads:
             self._start_again(download)
             return
         del self.active[body]
-        for site, offers in download.offers.items():
+        for site, prefixes in download.offers.items():
             self._router.send(site, frames.Received(body))
-            for offer in offers:
-                self._deliver(site, frames.Push(offer.to, offer.prefix + data))
+            for index, (prefix, to) in enumerate(prefixes.items()):
+                if (index == 0 and site == download.holder) or self._repeats.take(site, body.size):
+                    self._deliver(site, frames.Push(tuple(to), prefix + data))
 
     def _start_again(self, download: Download) -> None:
         self.store.discard(download.body)
         if download.sources == {download.holder}:
             self._ban(download.holder, "it sent other bytes than it offered")
-            del download.offers[download.holder]
+            self.withdraw(download.holder, download.body)
         download.sources, download.asked, download.is_strict = set(), set(), True
-        if not download.offers:
-            del self.active[download.body]
 
     def ask(self) -> None:
         if not self._is_due:
@@ -153,19 +171,15 @@ class Downloads:
     def tend(self) -> None:
         now_ms, probe_ms = self._context.now_ms, self._context.params.probe_ms
         self.store.tend()
-        self._heard_ms = {
-            site: at for site, at in self._heard_ms.items() if now_ms < at + _ABANDON * probe_ms
-        }
+        self._heard_ms = {site: at for site, at in self._heard_ms.items() if now_ms < at + probe_ms}
         self._is_due = bool(self.active)
         for download in list(self.active.values()):
-            if now_ms > download.offered_ms + _ABANDON * probe_ms and download.holder not in self._heard_ms:
-                del self.active[download.body]
-            elif now_ms > download.progress_ms + _STALL * probe_ms and self._is_stalled(download):
+            # Even one that only waits behind smaller bodies moves on, since those may never come.
+            if now_ms > download.progress_ms + _STALL * probe_ms:
                 self._turn_to_next_holder(download)
-
-    def _is_stalled(self, download: Download) -> bool:
-        """One that only waits behind smaller bodies of the same holder is not."""
-        return bool(download.asked) or self._router.find_way(download.holder, "control") is None
+            is_abandoned = now_ms > download.heard_ms + _ABANDON * probe_ms
+            for site in [it for it in download.offers if is_abandoned or self._router.is_gone(it)]:
+                self.withdraw(site, download.body)
 
     def _turn_to_next_holder(self, download: Download) -> None:
         holder = download.holder

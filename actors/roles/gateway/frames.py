@@ -109,7 +109,7 @@ class SiteNews(Record, frozen=True, tag=9):
 
 
 class SiteList(Record, frozen=True, tag=10):
-    """The sites that the sender knows, and when their records were issued. The answer is what it lacks."""
+    """The sites whose records the sender has, and when those were issued. The answer is what it lacks."""
 
     known: Annotated[tuple[tuple[NodeId, U63], ...], Meta(max_length=MAX_SITES)]
 
@@ -180,7 +180,13 @@ class Received(Record, frozen=True, tag=5):
     body: Body
 
 
-Content = Push | Offer | WantChunks | Chunk | Received
+class Withdrawn(Record, frozen=True, tag=6):
+    """The answer to `WantChunks` from a site that no longer offers the body, as after a restart."""
+
+    body: Body
+
+
+Content = Push | Offer | WantChunks | Chunk | Received | Withdrawn
 
 
 def pack_frame(frame: Frame) -> bytes:

@@ -1,6 +1,8 @@
 """A gateway's connections: opening them, keeping them in bounds, and cutting off those who abuse them."""
 
 import logging
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from itertools import count
 
@@ -24,6 +26,7 @@ _STRANGERS_PER_HOST = 8
 # Nothing larger is decoded before its sender has logged in.
 _HANDSHAKE_BYTES = 512
 _MIN_PATIENCE_MS = 10_000
+_NO_ROOM = "it has no room for more links"
 
 
 class Links:
@@ -61,6 +64,18 @@ class Links:
 
     def list_neighbours(self) -> list[bytes]:
         return [site for site, link in self.by_site.items() if any(it.lane == "control" for it in link)]
+
+    def name_payer(self, site: bytes) -> bytes | str:
+        """Whose budget pays for what a site asks. Keys cost nothing, so strangers pay by their address."""
+        link = self.by_site.get(site)
+        return link[0].host if link and not link[0].contact and not self._is_known(site) else site
+
+    def list_strangers(self) -> list[Connection]:
+        """One connection of each stranger that has dialled this site."""
+        return [it for it in self._list_diallers() if not self._is_known(it.site or b"")]
+
+    def _list_diallers(self) -> list[Connection]:
+        return [link[0] for link in self.by_site.values() if not link[0].contact]
 
     def sum_traffic(self) -> Traffic:
         return _add_traffic(self._past, self.connections.values())
@@ -136,16 +151,23 @@ class Links:
         if site in self.by_site:
             return None
         if self._is_known(site):
-            return "it has no room for more links" if len(self.by_site) >= MAX_SITES else None
+            return self._make_room(host, MAX_SITES)
         if self.bans.has_host(host):
             return "a stranger at this address misbehaved a moment ago"
-        strangers = [
-            link[0]
-            for other, link in self.by_site.items()
-            if not link[0].contact and not self._is_known(other)
-        ]
+        strangers = self.list_strangers()
         if len(strangers) >= MAX_STRANGERS or sum(it.host == host for it in strangers) >= _STRANGERS_PER_HOST:
             self.drop(_pick_from_busiest_host(strangers).site or b"", "it has no room for more newcomers")
+        return self._make_room(host, MAX_SITES + MAX_STRANGERS)
+
+    def _make_room(self, host: str, limit: int) -> str | None:
+        """Becoming known is cheap, so a full site takes a place from an address with more than its share."""
+        if len(self.by_site) < limit:
+            return None
+        diallers = self._list_diallers()
+        counts = Counter(it.host for it in diallers)
+        if max(counts.values(), default=0) <= counts[host] + 1:
+            return _NO_ROOM
+        self.drop(_pick_from_busiest_host(diallers).site or b"", _NO_ROOM)
         return None
 
     def _open(self, connection: Connection, site: bytes) -> None:
@@ -232,20 +254,23 @@ class Links:
             self.close(connection, reason, Failure("refused", f"it is no gateway ({reason})"))
 
     def ban(self, site: bytes, reason: str, duration_ms: int = BAN_MS) -> None:
+        reason = _clean(reason)
         logger.warning("site %s is kept out for %d s: %s", site.hex()[:12], duration_ms // 1_000, reason)
         link = self.by_site.get(site)
         self.bans.add(site, duration_ms, reason, link[0].host if link and not self._is_known(site) else "")
         self.drop(site, reason)
 
     def drop(self, site: bytes, reason: str) -> None:
-        for connection in list(self.by_site.get(site, ())):
-            self.close(connection, reason)
+        """A dial that is under way ends too, or a banned site could come back by answering it late."""
+        for connection in list(self.connections.values()):
+            if site == (connection.contact.site if connection.contact else connection.site):
+                self.close(connection, reason)
 
     def close(self, connection: Connection, reason: str, failure: Failure | None = None) -> None:
         """`reason` is for the other end, and `failure` for this site's operator."""
         if connection.number in self.connections:
             if reason:
-                connection.send(frames.Goodbye(reason.encode("ascii", "replace").decode()[:200]))
+                connection.send(frames.Goodbye(_clean(reason)))
             self._context.request(HangUp(connection.number))
             self.forget(connection.number, failure)
 
@@ -262,6 +287,11 @@ class Links:
             self._on_failure(connection.contact, failure)
 
 
+def _clean(reason: str) -> str:
+    """It may quote what another site sent, and goes to the log, the store and a `Goodbye`."""
+    return re.sub(r"[^ -~]", "?", reason[:200])
+
+
 def _add_traffic(traffic: Traffic, connections: Iterable[Connection]) -> Traffic:
     for it in connections:
         traffic = Traffic(traffic.sent_bytes + it.sent_bytes, traffic.received_bytes + it.received_bytes)
@@ -270,5 +300,5 @@ def _add_traffic(traffic: Traffic, connections: Iterable[Connection]) -> Traffic
 
 def _pick_from_busiest_host(connections: list[Connection]) -> Connection:
     """The oldest of the address that has most, so that one machine's flood pushes out only its own."""
-    hosts = [connection.host for connection in connections]
-    return max(connections, key=lambda it: (hosts.count(it.host), -it.since_ms))
+    counts = Counter(connection.host for connection in connections)
+    return max(connections, key=lambda it: (counts[it.host], -it.since_ms))

@@ -4,7 +4,7 @@ from actors.core import wire
 from actors.core.context import Context
 from actors.core.links import Address
 from actors.roles.gateway.frames import MAX_SITE_NODES, SiteRecord
-from actors.roles.gateway.site_table import RECORD_LIFE_MS
+from actors.roles.gateway.site_table import FUTURE_MS, RECORD_LIFE_MS
 from chain.crypto.signed import Signed
 from chain.errors import Reason, require
 from chain.storage import Table
@@ -34,6 +34,9 @@ class OwnRecord:
     def renew(self, relays: tuple[bytes, ...]) -> bool:
         """Sign a new record if anything has changed, or the last is getting old. Returns whether it did."""
         context, old = self._context, self.latest.body if self.latest else None
+        # One that was signed while this machine's clock was far ahead has been taken by nobody.
+        if old and old.issued_ms >= context.now_ms + FUTURE_MS:
+            old = None
         if old and context.now_ms < old.issued_ms + RECORD_LIFE_MS // 14:
             is_same = (old.addresses, old.relays, len(old.members)) == (
                 self._addresses,

@@ -4,19 +4,22 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from actors.core import wire
 from actors.core.context import RoleSetup, Send, StepResult
-from actors.core.links import Contact, Failure, Scope, unwrap_outbound
+from actors.core.links import Contact, Failure, unwrap_outbound
 from actors.core.role import Role
-from actors.core.token_bucket import TokenBucket
 from actors.roles.gateway import frames, status
 from actors.roles.gateway.admission import CROSSINGS, PUSH_BYTES, Admission, find_kind
-from actors.roles.gateway.connection import Connection, Traffic
+from actors.roles.gateway.connection import Connection
 from actors.roles.gateway.dialler import Dialler
 from actors.roles.gateway.downloads import Downloads
 from actors.roles.gateway.identity import GatewayConfig
 from actors.roles.gateway.links import Links
 from actors.roles.gateway.own_record import OwnRecord
+from actors.roles.gateway.record_gossip import RecordGossip
+from actors.roles.gateway.reporting import Reporter
 from actors.roles.gateway.router import Router
 from actors.roles.gateway.site_table import SiteTable
 from actors.roles.gateway.stored_status import SAVE_INTERVAL_MS, describe_sites, save_status
@@ -29,7 +32,6 @@ from chain.errors import Invalid, Reason, require
 logger = logging.getLogger(__name__)
 
 _MAX_TEND_MS = 1_000
-_MAX_CONTACTS = 4
 
 
 class Gateway(Role):
@@ -39,19 +41,26 @@ class Gateway(Role):
         super().__init__(setup)
         context = self.context
         self.chain_link = ChainLink(context, is_miner=False)
-        self.table = SiteTable(context, self._spread_news)
+        self.table = SiteTable(context, lambda news: self.records.spread(news.record.signer))
         self.links = Links(context, self.table.is_known, self._greet, self._note_failure)
         self.dialler = Dialler(context, config, self.links, self.table)
         self.router = Router(context, self.links, self.table, self.dialler)
-        self.admission = Admission(context, self.table)
+        self.admission = Admission(context, self.links, self.table)
         self.uploads = Uploads(context, self.router)
         self.downloads = Downloads(context, self.router, self._deliver, self.links.ban)
         self.own = OwnRecord(context, config.advertised, self.links.pin)
+        self.records: RecordGossip = RecordGossip(context, self.links, self.table, self.own)
+        self._reporter = Reporter(
+            context.node,
+            self.own,
+            self.table,
+            self.links,
+            self.dialler,
+            self.router,
+            self.uploads,
+            self.downloads,
+        )
         self._told: tuple[bytes, tuple[bytes, ...]] | None = None
-        # By connection: the work that its records and lists may still cause, in nodes.
-        self._news_budgets: dict[int, TokenBucket] = {}
-        # By neighbour: the sites whose records it lacks.
-        self._owed: dict[bytes, dict[bytes, None]] = defaultdict(dict)
 
     # From this site's nodes
 
@@ -113,10 +122,7 @@ class Gateway(Role):
         self.dialler.note_open(connection.site or b"")
         if connection.lane == "control":
             self._renew_record()
-            if self.own.latest:
-                connection.send(frames.SiteNews(self.own.latest, Scope.LOOPBACK))
-            known = tuple((site, it.record.body.issued_ms) for site, it in self.table.known.items())
-            connection.send(frames.SiteList(known))
+            self.records.greet(connection)
             self.router.send_waiting()
         connection.ping_if_due(self.links.height, 0)
 
@@ -129,27 +135,14 @@ class Gateway(Role):
             case frames.Parcel():
                 if content := self.router.receive(connection, site, frame):
                     self._open_parcel(connection, frame.source, content)
-            case frames.SiteNews(record, scope):
-                if self._afford_news(connection, len(record.body.members)):
-                    self.table.add(frames.SiteNews(record, min(scope, connection.scope)), self.links.by_site)
-            case frames.SiteList(known):
-                if self._afford_news(connection, 8 * len(self.table.known)):
-                    theirs = dict(known)
-                    lacking = (
-                        it
-                        for it, news in self.table.known.items()
-                        if theirs.get(it, 0) < news.record.body.issued_ms
-                    )
-                    self._owed[site].update(dict.fromkeys(lacking))
+            case frames.SiteNews():
+                self.records.take_news(site, connection.scope, frame)
+            case frames.SiteList():
+                self.records.take_list(site, frame)
             case frames.NoRoute(target):
                 self.router.note_dead_end(site, target)
             case _:
                 raise Invalid(Reason.NOT_ASKED)
-
-    def _afford_news(self, connection: Connection, nodes: int) -> bool:
-        """Each node of a record costs a check of its signature."""
-        budget = self._news_budgets.setdefault(connection.number, TokenBucket(500, 50_000))
-        return budget.take(self.context.now_ms, nodes + 8)
 
     def _open_parcel(self, connection: Connection, site: bytes, content: frames.Content) -> None:
         """Only `site` can have sealed it, so a fault inside is that site's, and not its relay's."""
@@ -167,6 +160,8 @@ class Gateway(Role):
                     self.downloads.take_chunk(site, content)
                 case frames.Received(body):
                     self.uploads.take_receipt(site, body)
+                case frames.Withdrawn(body):
+                    self.downloads.withdraw(site, body)
         except Invalid as error:
             self.links.ban(site, str(error))
 
@@ -178,13 +173,17 @@ class Gateway(Role):
         opening: bytes,
         size: int,
     ) -> None:
+        # A newer release is no fault, and this one cannot tell what it may send.
+        if opening[:1] > bytes([wire.WIRE_VERSION]):
+            return
         sender, kind = find_kind(opening, size)
         if not self.admission.admits(site, site == connection.site, sender, kind, size):
             return
         if not CROSSINGS[kind].is_gossip:
             self.router.note_use(connection)
         if isinstance(content, frames.Offer):
-            self.downloads.take_offer(site, content, kind)
+            to = tuple(node for node in dict.fromkeys(content.to) if node in self.own.members)
+            self.downloads.take_offer(site, replace(content, to=to), kind)
             return
         if len(data := opening[find_body_start(opening, kind) :]) >= NAMED_BYTES:
             self.downloads.store.add(frames.Body(hash_bulk(data), len(data)), 0, data)
@@ -213,8 +212,7 @@ class Gateway(Role):
             self._follow(link.view)
         if context.throttle("tend", min(context.params.probe_ms // 5, _MAX_TEND_MS)):
             self._tend()
-        if self._owed:
-            self._send_news()
+        self.records.send_owed()
         self._tell_replica()
         self.downloads.ask()
         self.uploads.send_chunks()
@@ -231,14 +229,12 @@ class Gateway(Role):
         self._renew_record()
         if self.chain_link.view:
             self.table.ask_ledger(self.chain_link.replica)
+        self.records.tend()
         self.router.send_waiting()
         self.uploads.tend()
         self.downloads.tend()
         if self.context.throttle("save status", SAVE_INTERVAL_MS):
-            save_status(self.context.store, self.context.now_ms, self._describe(()))
-        self._news_budgets = {
-            it: budget for it, budget in self._news_budgets.items() if it in self.links.connections
-        }
+            save_status(self.context.store, self.context.now_ms, self._reporter.describe(()))
 
     def _tell_replica(self) -> None:
         told = (self.chain_link.replica, tuple(self.links.list_neighbours()))
@@ -248,74 +244,10 @@ class Gateway(Role):
 
     def _renew_record(self) -> None:
         if self.own.renew(self.dialler.list_relays()):
-            for neighbour in self.links.list_neighbours():
-                self._owed[neighbour][self.context.node] = None
-
-    def _spread_news(self, news: frames.SiteNews) -> None:
-        for neighbour in self.links.list_neighbours():
-            self._owed[neighbour][news.record.signer] = None
-
-    def _send_news(self) -> None:
-        own = frames.SiteNews(self.own.latest, Scope.LOOPBACK) if self.own.latest else None
-        for neighbour, sites in list(self._owed.items()):
-            connection = self.links.find(neighbour, "control")
-            for site in list(sites) if connection else ():
-                news = own if site == self.context.node else self.table.known.get(site)
-                if (
-                    connection
-                    and news
-                    and site != neighbour
-                    and not self.links.try_send(connection, frames.pack_frame(news))
-                ):
-                    break
-                del sites[site]
-            if not connection or not sites:
-                del self._owed[neighbour]
+            self.records.spread(self.context.node)
 
     # The operator's orders
 
     def read_status(self) -> status.GatewayStatus:
         self._renew_record()
-        return self._describe(describe_sites(it.record for it in self.table.known.values()))
-
-    def _describe(self, sites: tuple[status.SiteStatus, ...]) -> status.GatewayStatus:
-        context, links, dialler = self.context, self.links, self.dialler
-        own = self.own.latest.body if self.own.latest else None
-        working = sorted(
-            self.table.known, key=lambda site: (site not in links.by_site, dialler.is_failing(site))
-        )
-        contacts = [Contact(context.node, it, links.pin) for it in (own.addresses if own else ())]
-        contacts += [contact for site in working for contact, _ in dialler.list_contacts(site)[-1:]]
-        return status.GatewayStatus(
-            own=describe_sites([self.own.latest])[0]
-            if self.own.latest
-            else status.SiteStatus(context.node, (), (), ()),
-            pin=links.pin,
-            height=links.height,
-            links=tuple(_describe_link(site, link) for site, link in links.by_site.items()),
-            sites=sites,
-            contacts=tuple(contacts[:_MAX_CONTACTS]),
-            failures=tuple((it.contact, it.failure) for it in dialler.setbacks.values()),
-            bans=tuple(
-                (site, reason) for site in list(links.bans.sites) if (reason := links.bans.find_reason(site))
-            ),
-            downloads=tuple(
-                status.DownloadStatus(
-                    it.kind.__name__,
-                    it.holder,
-                    body.size,
-                    body.size * len(self.downloads.store.list_indices(body)) // body.chunks,
-                )
-                for body, it in self.downloads.active.items()
-            ),
-            traffic=links.sum_traffic(),
-            relayed_bytes=self.router.relayed_bytes,
-            held_bytes=self.uploads.held_bytes,
-        )
-
-
-def _describe_link(site: bytes, link: list[Connection]) -> status.LinkStatus:
-    control = min(link, key=lambda it: it.lane != "control")
-    traffic = Traffic(sum(it.sent_bytes for it in link), sum(it.received_bytes for it in link))
-    is_dialled = any(it.contact for it in link)
-    return status.LinkStatus(site, control.host, is_dialled, control.height, control.round_trip_ms, traffic)
+        return self._reporter.describe(describe_sites(it.record for it in self.table.known.values()))

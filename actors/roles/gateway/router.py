@@ -56,6 +56,10 @@ class Router:
             dialler.want(min(relays, key=dialler.is_failing))
         return None
 
+    def is_gone(self, site: bytes) -> bool:
+        """Whether it is a stranger that has hung up. Keys cost nothing, so nothing is kept for one."""
+        return site not in self._links.by_site and not self._table.is_known(site)
+
     def has_room(self, site: bytes, lane: frames.Lane, size: int) -> bool:
         way = self.find_way(site, lane)
         return way is not None and way.has_room(size + _OVERHEAD_BYTES)

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable
 
 from actors.core import wire
 from actors.core.context import Context
-from actors.roles.gateway.frames import MAX_SITES, SiteNews, SiteRecord
+from actors.roles.gateway.frames import MAX_SITE_NODES, MAX_SITES, SiteNews, SiteRecord
 from chain.errors import Reason, require
 from chain.storage import Table
 
 # Longer than a result is kept, so that a client who comes back for one still knows whom to dial.
 RECORD_LIFE_MS = 14 * 24 * 3_600_000
-_FUTURE_MS = 3_600_000
+# A record that is dated further ahead is ignored.
+FUTURE_MS = 3_600_000
 # The ledger is asked about this many of a site's nodes, which it lists with the likeliest first.
 _SPONSORS = 16
 _MAX_UNPROVEN_NODES = 16_384
@@ -19,6 +20,11 @@ _RECHECK_MS = 600_000
 _CLIENT_MS = 7 * 24 * 3_600_000
 KNOWN_SITES = Table(b"R", SiteNews)
 _CLIENTS = Table(b"C", int)
+
+
+def weigh_record(news: SiteNews) -> int:
+    """What a record costs, in nodes. Each needs memory, and a check of its signature."""
+    return len(news.record.body.members) + 8
 
 
 class SiteTable:
@@ -49,10 +55,15 @@ class SiteTable:
     def find_home(self, node: bytes) -> wire.Membership | None:
         return self._homes.get(node)
 
+    def list_issues(self) -> tuple[tuple[bytes, int], ...]:
+        """Each site whose record is here, and when that was issued."""
+        issues = ((site, it.record.body.issued_ms) for site, it in (self.known | self._unproven).items())
+        return tuple(issues)[:MAX_SITES]
+
     def add(self, news: SiteNews, neighbours: Iterable[bytes]) -> None:
         context, site, record = self._context, news.record.signer, news.record.body
         old = self.find_record(site)
-        is_timely = -RECORD_LIFE_MS < record.issued_ms - context.now_ms < _FUTURE_MS
+        is_timely = -RECORD_LIFE_MS < record.issued_ms - context.now_ms < FUTURE_MS
         if site == context.node or not is_timely or (old and old.issued_ms >= record.issued_ms):
             return
         news.record.check(context.network)
@@ -67,6 +78,9 @@ class SiteTable:
             self._unproven[site], self._has_news = news, True
             self._shed_unproven(set(neighbours))
         self._add_homes(record)
+        # A site may name new nodes in each record.
+        if len(self._homes) > self._max_homes:
+            self._rebuild_homes()
 
     def _accept(self, news: SiteNews) -> None:
         self._unproven.pop(news.record.signer, None)
@@ -76,7 +90,7 @@ class SiteTable:
 
     def _shed_unproven(self, neighbours: set[bytes]) -> None:
         """The oldest go first. A neighbour's stays, since its replica could not be answered without it."""
-        sizes = {site: len(news.record.body.members) + 8 for site, news in self._unproven.items()}
+        sizes = {site: weigh_record(news) for site, news in self._unproven.items()}
         total = sum(sizes.values())
         if total > _MAX_UNPROVEN_NODES:
             for site in sizes:
@@ -95,6 +109,7 @@ class SiteTable:
         self._homes = {}
         for news in (*self.known.values(), *self._unproven.values()):
             self._add_homes(news.record.body)
+        self._max_homes = 2 * len(self._homes) + MAX_SITE_NODES
 
     def _list_sponsors(self, site: bytes) -> list[bytes]:
         """A node speaks for one site only, or one coin would make any number of sites known."""

@@ -96,6 +96,8 @@ class Uploads:
             queue = self._queues.setdefault(site, deque(maxlen=_MAX_QUEUED_CHUNKS))
             wanted = ((request.body, index) for index in request.indices if index < request.body.chunks)
             queue.extend([it for it in dict.fromkeys(wanted) if it not in queue])
+        else:
+            self._router.send(site, frames.Withdrawn(request.body), is_use=False)
 
     def take_receipt(self, site: bytes, body: frames.Body) -> None:
         if (held := self._held.get(body)) and held.offers.pop(site, None):
@@ -133,8 +135,10 @@ class Uploads:
             if now_ms > held.used_ms + _IDLE_MS:
                 self._release(body)
                 continue
-            for site, offers in held.offers.items():
-                if now_ms >= held.offered_ms[site] + self._context.params.probe_ms:
+            for site, offers in list(held.offers.items()):
+                if self._router.is_gone(site):
+                    self.take_receipt(site, body)
+                elif now_ms >= held.offered_ms[site] + self._context.params.probe_ms:
                     held.offered_ms[site] = now_ms
                     for offer in offers:
                         self._router.send(site, offer)
