@@ -73,6 +73,15 @@ def test_one_ticket_under_each_of_many_keys_wins_no_supervisors_seat():
     assert list(reach_checkpoint(chain).standing_supervisors) == list_ids(NEW_SUPERVISORS)
 
 
+@pytest.mark.parametrize("large", [NEW_MINERS[:2], NEW_MINERS[:1]])
+def test_one_ticket_under_each_of_many_keys_wins_a_miners_seat_only_if_miners_are_lacking(large):
+    chain = start(miners=large)
+    chain.mine(*(steps.buy(chain, it, "miner", count=1) for it in (*EVALUATORS[:3], *VERIFIERS)))
+    miners = reach_checkpoint(chain).terms.miners
+    assert (set(miners) == set(list_ids(large))) == (len(large) == 2)
+    assert len(miners) >= 2
+
+
 def test_the_same_supervisors_keep_their_key_and_the_same_members_their_term():
     chain = start(SUPERVISORS[:3])
     term = reach_checkpoint(chain)

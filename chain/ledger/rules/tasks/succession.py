@@ -65,7 +65,11 @@ def _draw_members(tickets: list[Ticket], seed: bytes, height: int) -> tuple[list
     holders = _draw_holders(tickets, "supervisor", seed, height)
     supervisors = [node for node, count in holders.items() if count >= MIN_TICKETS][:MAX_SUPERVISORS]
     supervisors = supervisors[: len(supervisors) // 3 * 3]
-    miners = [node for node in _draw_holders(tickets, "miner", seed, height) if node not in supervisors]
+    counts = _draw_holders(tickets, "miner", seed, height)
+    miners = [node for node in counts if node not in supervisors]
+    # Smaller holders mine only if they are needed, or a fifth of the tickets would take half of the seats.
+    if len(large := [node for node in miners if counts[node] >= MIN_TICKETS]) >= MIN_MINERS:
+        miners = large
     if len(supervisors) < MIN_SUPERVISORS or len(miners) < MIN_MINERS:
         return None
     return sorted(supervisors), sorted(miners[: min(compute_threshold(len(miners)), MAX_MINERS)])
