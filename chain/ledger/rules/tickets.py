@@ -11,8 +11,8 @@ from chain.crypto import bls
 from chain.crypto.hashes import hash_of
 from chain.errors import Invalid, Reason, require
 from chain.ledger.state.ledger import Ledger
-from chain.ledger.state.tables import OPEN_TASKS, TICKET_LIMITS, TICKETS, VERIFICATIONS
-from chain.ledger.types.records import Ticket, Verification
+from chain.ledger.state.tables import COINS, OPEN_TASKS, TICKET_LIMITS, TICKETS, VERIFICATIONS, refund_key
+from chain.ledger.types.records import Coin, Ticket, Verification
 from chain.ledger.types.task_record import TaskRecord
 from chain.ledger.types.transactions import BuyTickets, Transaction
 from chain.params import Params
@@ -56,7 +56,10 @@ def process_return_tickets(ledger: Ledger, holder: bytes, ticket_ids: Sequence[b
             raise Invalid(Reason.UNKNOWN_TICKET)
         is_free = not is_called_on(ticket, TICKET_LIMITS.get(ledger.state, ticket.id), tasks, verifications)
         require(is_free, Reason.WRONG_PHASE, "the ticket has a duty first")
-        end_ticket(ledger, ticket)
+        remove_ticket(ledger, ticket)
+        # Otherwise the same coins could buy tickets just for each draw, or swing the price for nothing.
+        free_height = ticket.live_height + ledger.params.checkpoint_blocks
+        COINS.put(ledger.state, refund_key(holder, ticket.id), Coin(ticket.stake_atoms, free_height))
 
 
 def is_called_on(

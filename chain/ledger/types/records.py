@@ -12,7 +12,7 @@ class Coin(Record, frozen=True):
     """An unspent output. Its owner and its origin are in the key under which it is stored."""
 
     atoms: int
-    # Set only for a block's reward, which has to mature first.
+    # Set for a block's reward, a bond and a returned ticket, which have to wait.
     spendable_height: int = 0
 
 

@@ -179,10 +179,16 @@ def test_blocks_are_wanted_for_a_new_term_only_if_the_lead_is_deserted_and_can_b
     assert not is_needed(start(SUPERVISORS[1:4], MINERS[1:3]))
 
 
-def test_a_returned_ticket_is_refunded_in_full(chain):
+def test_a_returned_ticket_is_refunded_in_full_a_checkpoint_interval_after_it_went_live():
+    chain = start()
     chain.mine(steps.buy(chain, ALICE, "miner", count=2))
-    before = chain.balance(ALICE)
+    before, spendable = chain.balance(ALICE), len(chain.coins(ALICE))
+    live_height = chain.tickets(ALICE)[0].live_height
     chain.mine(give_back(chain, ALICE))
+    chain.mine_to(live_height + INTERVAL - 2)
+    assert len(chain.coins(ALICE)) == spendable
+    chain.mine()
+    assert len(chain.coins(ALICE)) == spendable + 2
     assert (chain.tickets(ALICE), chain.balance(ALICE)) == ([], before + 20 * COIN)
 
 
