@@ -49,6 +49,7 @@ def test_a_bad_task_gets_one_line_before_anything_starts(tmp_path, text, hint):
         (["task", "submit", DIGITS, "--home", "nowhere"], "pouw network up"),
         (["network", "up", "--home", "nowhere", "--set", "slot_interval=5"], "slot_interval_ms"),
         (["network", "up", "--home", "nowhere", "--replicas", "2"], "replicas"),
+        (["network", "join", "pouw-invite-1-sxcca", "--home", "nowhere"], "cut short"),
         (["wallet", "new", "../ann", "--home", "nowhere"], "name"),
         (["wallet", "send", "ann", "ten", "--home", "nowhere"], "amount"),
         (["simulate", "nothing"], "honest"),
