@@ -33,10 +33,13 @@ def pick_supervisors(context: Context, task: TaskRecord, turn: int, count: int =
 
 
 def list_weight_sources(context: Context, task: TaskRecord) -> list[bytes]:
-    """The supervisors, those who still serve first. Once there is a history, the client may have left."""
+    """The supervisors, those who still serve first.
+
+    Only they ask the client, whose line may be a laptop's. No training begins before they have the weights.
+    """
     others = dict.fromkeys(pick_supervisors(context, task, 0, len(list_all_supervisors(task))))
     serving = task.list_seated("supervisor")
-    return [*sorted(others, key=lambda node: node not in serving), *([] if task.history else [task.client])]
+    return sorted(others, key=lambda node: node not in serving)
 
 
 def open_training_data(

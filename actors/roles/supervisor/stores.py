@@ -74,7 +74,8 @@ class DataStore:
         if self.has_weights:
             return
         context = self._context
-        sources = list_weight_sources(context, task)
+        # Once there is a history, the client may have left.
+        sources = [*list_weight_sources(context, task), *([] if task.history else [task.client])]
         if not fetch_weights(context, task, sources if self._is_late(task) else [task.client, *sources]):
             return
         self.has_weights = have_true_sizes(context, task)
