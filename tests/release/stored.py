@@ -7,7 +7,7 @@ from actors.roles.miner.session import HistoryCursor
 from actors.roles.miner.trainer import SavedState
 from actors.roles.participant.role import _SESSIONS, SESSION_PREFIX
 from actors.roles.participant.wallet import _PENDING
-from actors.roles.replica import chain_store
+from actors.roles.replica import chain_store, history_sync, snapshot_download, snapshot_sync, snapshots
 from actors.roles.replica.double_votes import SEEN_VOTES
 from actors.roles.supervisor.agreement import VoteState
 from actors.roles.supervisor.notary import NotarisedSlot
@@ -44,6 +44,8 @@ STORED = {
     "job memo": JobMemo,
     "task definition": TaskDefinition,
     **_name_tables("replica", [*LEDGER_TABLES, *vars(chain_store).values(), SEEN_VOTES]),
+    **_name_tables("replica", [*vars(snapshots).values(), snapshot_download.PROGRESS]),
+    **_name_tables("replica", [snapshot_sync.INVITED, history_sync.CURSOR]),
     **_name_tables("participant", [_PENDING, _SESSIONS]),
     **_name_tables("client", vars(jobs).values()),
     **_name_tables("verifier", [_LAST_VOTE]),

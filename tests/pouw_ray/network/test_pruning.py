@@ -26,10 +26,14 @@ def test_a_pruned_home_audits_its_task_even_from_a_replica_that_lost_its_store(t
         pouw("network", "down", "--home", home)
 
     shutil.rmtree(home / "nodes/replica-1/store")
-    with pouw_ray.Network.start(home=home) as network:
-        height = network.chain.head()["height"]
+    chain = pouw_ray.Chain.open(home)
+    height = chain.head()["height"]
+    pouw("network", "up", "--home", home)
+    try:
         pouw("wallet", "send", "miner-0", "1", "--home", home)
-        wait_until(lambda: network.chain.verify()["replicas"]["replica-1"]["height"] > height)
+        wait_until(lambda: chain.verify()["replicas"]["replica-1"]["height"] > height)
+    finally:
+        pouw("network", "down", "--home", home)
     for name in ("replica-0", "replica-2"):
         shutil.rmtree(home / "nodes" / name / "store")
     assert pouw_json("chain", "verify", "--home", home)["from_height"] >= 8
