@@ -1,11 +1,14 @@
 """Today's type for each thing that is stored. When a class moves or is renamed, only this file changes."""
 
 from actors.roles.client import jobs
+from actors.roles.escrow import custodian
 from actors.roles.evaluator import StoredConclusion
+from actors.roles.gateway import bans, body_store, own_record, site_table, stored_status
 from actors.roles.miner.log import ItRes
 from actors.roles.miner.session import HistoryCursor
 from actors.roles.miner.trainer import SavedState
 from actors.roles.participant.role import _SESSIONS, SESSION_PREFIX
+from actors.roles.participant.tickets import _EXITS
 from actors.roles.participant.wallet import _PENDING
 from actors.roles.replica import chain_store, history_sync, snapshot_download, snapshot_sync, snapshots
 from actors.roles.replica.double_votes import SEEN_VOTES
@@ -13,7 +16,7 @@ from actors.roles.supervisor.agreement import VoteState
 from actors.roles.supervisor.notary import NotarisedSlot
 from actors.roles.supervisor.stores import DataManifest, Slot
 from actors.roles.verifier.role import _LAST_VOTE
-from actors.runtime.home import Charter, KeyFile
+from actors.runtime.home import Charter, KeyFile, SiteSettings
 from chain.ledger.state.tables import LEDGER_TABLES
 from chain.ledger.types.transactions import Accuse
 from chain.ledger.versions import RULEBOOK
@@ -24,6 +27,7 @@ from pouw_ray.models.model_file import _Metadata
 from pouw_ray.task.submission import JobMemo
 
 _SESSION_ID_BYTES = 32
+_GATEWAY_MODULES = (bans, body_store, own_record, site_table, stored_status)
 _FIRST_RULES = RULEBOOK.find(1)
 
 
@@ -38,6 +42,7 @@ def _name_tables(role, tables):
 STORED = {
     "charter": Charter,
     "key": KeyFile,
+    "site": SiteSettings,
     "network.json": DaemonInfo,
     "history.bin": _FIRST_RULES.history_type,
     "model metadata": _Metadata,
@@ -46,9 +51,11 @@ STORED = {
     **_name_tables("replica", [*LEDGER_TABLES, *vars(chain_store).values(), SEEN_VOTES]),
     **_name_tables("replica", [*vars(snapshots).values(), snapshot_download.PROGRESS]),
     **_name_tables("replica", [snapshot_sync.INVITED, history_sync.CURSOR]),
-    **_name_tables("participant", [_PENDING, _SESSIONS]),
+    **_name_tables("participant", [_PENDING, _SESSIONS, _EXITS]),
     **_name_tables("client", vars(jobs).values()),
     **_name_tables("verifier", [_LAST_VOTE]),
+    **_name_tables("evaluator", vars(custodian).values()),
+    **_name_tables("gateway", [it for module in _GATEWAY_MODULES for it in vars(module).values()]),
     "replica B": _FIRST_RULES.block_type,
     "participant S~": int,
     "miner K": tuple[str, ...],

@@ -2,16 +2,28 @@
 
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from actors.roles.catalogue import find_role
+from actors.runtime.home import Home
+from chain.params import LOCAL
+from pouw_ray.hosting.settings import list_members
 from tests.release import surface
 from tests.release.released import V1, keep_keys, read_pinned
 
 PINNED = read_pinned("surface")
 TESTS = Path(__file__).parents[1]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Each was 3, and is now None, since a joined home has other numbers. A test below holds the others to 3.
+LEFT_TO_THE_HOME = ("miners", "supervisors", "replicas")
+for parameter in PINNED["python"]["Network.start"]["parameters"]:
+    if parameter["name"] in LEFT_TO_THE_HOME:
+        parameter["default"] = "None"
+for flag in LEFT_TO_THE_HOME:
+    PINNED["commands"]["pouw network up"]["options"][f"--{flag}"]["default"] = "None"
 
 
 def takes_old_calls(old, new):
@@ -27,6 +39,12 @@ def test_the_public_names_take_the_same_calls():
     for name, old in PINNED["python"].items():
         assert today[name]["kind"] == old["kind"], name
         assert takes_old_calls(old.get("parameters", []), today[name].get("parameters", [])), name
+
+
+def test_a_home_that_is_no_site_still_gets_three_nodes_of_each_role(tmp_path):
+    counts = dict.fromkeys(("replica", "miner", "supervisor", "verifier", "evaluator"))
+    names = list_members(Home(tmp_path), None, counts, LOCAL, is_site=False)
+    assert Counter(map(find_role, names)) == {**dict.fromkeys(counts, 3), "client": 1}
 
 
 def test_the_commands_take_the_same_arguments_and_flags():
