@@ -37,7 +37,7 @@ def run_alone(run: Run, workload: Workload) -> None:
     """The same task with all four miners at the founder's, which is also the client."""
     founder = run.add_site("founder")
     run.found(founder, miners=4, is_alone=True)
-    _train(run, founder, workload)
+    _train(run, founder, Workload(workload.data, (*workload.options, "--home", founder.home)))
     run.check("no port is open", not run.figures["open_ports"], run.figures["open_ports"] or None)
 
 

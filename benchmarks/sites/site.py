@@ -15,10 +15,10 @@ Json = dict[str, Any]
 
 class Site:
     def __init__(self, host: Host) -> None:
-        self.host, self.name, self.home = host, host.name, host.folder / "home" / "pouw"
+        self.host, self.name, self.home = host, host.name, host.folder / "home" / ".pouw-ray"
         self.result = host.folder / "result"
         self.is_up = False
-        host.environment["POUW_HOME"] = str(self.home)
+        host.environment.pop("POUW_HOME", None)
 
     @property
     def is_listening(self) -> bool:

@@ -13,6 +13,7 @@ import typer
 
 from pouw_ray.cli.output import tell
 from pouw_ray.errors import InputError, PouwError
+from pouw_ray.hosting import DEFAULT_HOME
 
 if TYPE_CHECKING:
     from chain.params import Params
@@ -63,6 +64,24 @@ def read_params(home: Path | None) -> "Params":
 
     with translated():
         return choose_params(Home(home).read_charter() if home else None, None, None)
+
+
+def find_client_site() -> Path | None:
+    """The default home, if it runs as a site that has joined with no workers, and so only to submit tasks.
+
+    Strangers see a task's data. So any other site must be named, and nothing is sent to one that is down.
+    """
+    from actors.roles.catalogue import find_role
+    from actors.runtime.home import Home, HomeError
+    from chain.task.spec.selection import TICKET_ROLES
+    from pouw_ray.hosting.daemon import read_link
+
+    home = Home(DEFAULT_HOME)
+    with suppress(HomeError):
+        charter = home.read_charter() if home.read_site() and read_link(home) else None
+        if charter and not any(find_role(entry.name) in TICKET_ROLES for entry in charter.nodes):
+            return home.path
+    return None
 
 
 def read_site_miners(home: Path) -> int | None:

@@ -9,6 +9,7 @@ from pouw_ray.cli import options as opt
 from pouw_ray.cli.data_flags import DataFlags, with_data_flags
 from pouw_ray.cli.inputs import (
     check_folder,
+    find_client_site,
     open_network,
     read_params,
     read_site_miners,
@@ -62,6 +63,8 @@ def train(
     as_json: opt.AsJson = False,
 ) -> None:
     """Pay the network to train a model on your data, and wait for it."""
+    if home is None and address is None and (home := find_client_site()):
+        tell(f"training on the network that {home} has joined, whose workers will see the data")
     wanted, dataset = read_task(task, model, lora, max_length, assurance), read_data(flags, data)
     check_folder(out)
     source = context.get_parameter_source("miners")

@@ -10,6 +10,8 @@ from actors.runtime.home import Charter, Home, NodeEntry, SiteSettings
 from actors.simulator.world import World
 from chain.params import COIN, LOCAL, WAN
 from chain.task.spec.pricing import WORK_UNIT, TicketLimits
+from pouw_ray.cli.inputs import find_client_site
+from pouw_ray.hosting.daemon import DaemonInfo, write_link
 from pouw_ray.hosting.invites import format_invite
 from pouw_ray.hosting.site_options import SiteOptions
 from pouw_ray.hosting.starting import plan_join, plan_start
@@ -122,3 +124,18 @@ def test_a_site_cannot_join_itself(world, founder):
     line = format_invite(replace(INVITE, network=world.genesis.hash, contacts=(contact,)))
     with pytest.raises(pouw.InputError, match="another --home"):
         pouw.Network.join(line, home=founder.path)
+
+
+@pytest.mark.parametrize(
+    "names, is_up, is_used",
+    [(["client-0"], True, True), (["client-0"], False, False), (["client-0", "miner-0"], True, False)],
+)
+def test_train_takes_the_default_home_unasked_only_if_it_runs_as_a_clients_site(
+    world, tmp_path, monkeypatch, names, is_up, is_used
+):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert find_client_site() is None
+    home = make_joined(world, tmp_path / ".pouw-ray", "replica-0", "gateway-0", *names)
+    if is_up:
+        write_link(home, DaemonInfo("127.0.0.1:1"))
+    assert find_client_site() == (home.path if is_used else None)
