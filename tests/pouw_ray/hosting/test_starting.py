@@ -135,6 +135,7 @@ def test_train_takes_the_default_home_unasked_only_if_it_runs_as_a_clients_site(
 ):
     monkeypatch.setenv("HOME", str(tmp_path))
     assert find_client_site() is None
+    (tmp_path / ".pouw-ray").mkdir()
     home = make_joined(world, tmp_path / ".pouw-ray", "replica-0", "gateway-0", *names)
     if is_up:
         write_link(home, DaemonInfo("127.0.0.1:1"))
