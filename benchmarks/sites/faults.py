@@ -116,13 +116,18 @@ class _Story:
         run.check("the gateway's memory stays flat", growth <= _MAX_GROWTH_BYTES, f"+{growth / 1e6:.1f} MB")
 
     def _partition(self) -> None:
-        self._figures["partition"] = {}
+        """An idle network rests, so a payment is made to move the founder's half on."""
+        run = self._run
         self._internet.partition([self._relay.host, self._miners.host])
-        self._run.say("the sites are split into halves")
+        run.say("the sites are split into halves")
+        self._founder.invite(coins=1)
         time.sleep(_OUTAGE_SECONDS)
-        self._figures["partition"]["heights"] = {site.name: site.read_height() for site in self._run.sites}
+        heights = {site.name: site.read_height() for site in run.sites}
+        run.check("the halves have different chains", heights["founder"] > heights["miners"], heights)
         self._internet.heal()
-        self._recover("partition")
+        started = time.monotonic()
+        run.wait_for_one_chain(heights["founder"])
+        self._figures["partition"] = {"heights": heights, "seconds_to_heal": time.monotonic() - started}
 
     def set_up(self) -> None:
         run, workload = self._run, self._workload
