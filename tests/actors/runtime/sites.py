@@ -5,6 +5,7 @@ import socket
 import threading
 from contextlib import ExitStack, closing, suppress
 from functools import cache, partial
+from types import SimpleNamespace
 
 from actors.core import wire
 from actors.core.context import RoleSetup, Send
@@ -13,7 +14,6 @@ from actors.roles.founding import cut_standing_data
 from actors.roles.gateway.identity import GatewayConfig, compute_pin, derive_tls_key
 from actors.roles.gateway.role import Gateway
 from actors.roles.replica.role import Replica
-from actors.runtime.gpu import GpuShare
 from actors.runtime.ipc import IpcListener
 from actors.runtime.runner import RoleRunner, read_clock_ms
 from actors.runtime.sockets.proxy import ProxySettings
@@ -62,7 +62,9 @@ class Site:
         store = self.cleanup.enter_context(closing(LmdbStore(folder)))
         listener = self.cleanup.enter_context(closing(IpcListener(str(folder), keys.node)))
         setup = RoleSetup(keys, self.genesis, store, (), cut_standing_data()[1], gateway=self.keys.node)
-        runner = RoleRunner(make_role, setup, store, transport, listener, GpuShare(()), self.end_if_stopping)
+        # A real `GpuShare` would turn the GPU's back end off for all later tests of this process.
+        no_gpu = SimpleNamespace(is_usable=False, give_up_after=lambda fault: False)
+        runner = RoleRunner(make_role, setup, store, transport, listener, no_gpu, self.end_if_stopping)
         self.runners[keys.node] = runner
         self.threads.append(threading.Thread(target=self.run, args=(runner,), daemon=True))
         return runner

@@ -48,6 +48,7 @@ def test_recorded_work_is_paid_when_the_supervisors_fall_silent():
     assert all(compute_gain(simulation, name) > 0 for name in MINERS)
 
 
+@pytest.mark.slow
 def test_a_rollback_stays_within_its_fold_and_outlives_restarts():
     cheaters = {"miner-2": CHEATERS["late-free-rider"]}
     simulation = start({"cheaters": cheaters}, epochs=4, validation=KFold(2), batch_size=32)

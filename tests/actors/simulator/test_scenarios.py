@@ -14,7 +14,7 @@ from actors.simulator.scenarios import SCENARIOS
 SLOW = (
     *("late-free-rider", "echo", "subtle-poisoner", "one-fake-iteration", "pretrained-model"),
     *("false-complaint", "copying-evaluator", "unequal-miners", "partition", "upgrade", "split-finality"),
-    *("site-faults", "split-sites", "founder-leaves"),
+    *("site-faults", "split-sites", "founder-leaves", "retired-committee"),
 )
 
 

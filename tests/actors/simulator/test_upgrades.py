@@ -1,5 +1,6 @@
 """Upgrades through the running roles. The scenario `upgrade` has the ordinary case."""
 
+import pytest
 from msgspec.structs import replace
 
 from actors.core import wire
@@ -30,6 +31,7 @@ def read_status(simulation):
     return simulation.world.get_role(name, Client).read_status(key)
 
 
+@pytest.mark.slow
 def test_a_heavier_fork_under_the_old_rules_undoes_an_upgrade_and_the_network_upgrades_again():
     simulation = runs.start({"params": replace(FAST_PARAMS, standing_rests_when_idle=False)})
     world, setting = simulation.world, simulation.setting
@@ -115,6 +117,7 @@ def test_without_a_quorum_nothing_is_mined_or_paid_and_the_client_is_told():
     assert list_blocks(simulation) == []
 
 
+@pytest.mark.slow
 def test_a_client_with_nothing_but_its_refund_posts_again_for_that():
     simulation = runs.start(epochs=12)
     world = simulation.world

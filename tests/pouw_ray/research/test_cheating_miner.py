@@ -61,6 +61,7 @@ def test_a_cheat_is_convicted_from_its_first_false_iteration(cheater, kept):
     assert found["nodes"]["miner-2"]["gain"] < 0
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_trace_of_a_random_cheater():
     assert run(NoiseMaker, epochs=1) == run(NoiseMaker, epochs=1)
 

@@ -48,6 +48,7 @@ def test_a_stake_that_is_held_for_a_summons_is_lost_only_once_that_expires(monke
     assert describe_run(simulation)["nodes"][name]["gain"] == pytest.approx(held["gain"] - 10)
 
 
+@pytest.mark.slow
 def test_a_task_may_take_longer_than_any_one_wait():
     # One wait lasts for a stall and a hundred of the client's blocks, which is 12 s here.
     found = pouw.simulate(

@@ -101,6 +101,7 @@ def test_several_clients_tasks_train_at_once():
     assert ("training", "training") in zip(*phases, strict=False)
 
 
+@pytest.mark.slow
 def test_a_long_plateau_raises_no_suspicion_and_still_wins_blocks():
     simulation = end_training(start({"iteration_ms": 10}, epochs=36))
     sizes = [len(message.message_map) for slot in simulation.slots for message in slot.body.messages]
