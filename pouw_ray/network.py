@@ -10,7 +10,6 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from actors.cluster.errors import ClusterRefusedError
 from actors.roles.catalogue import NodeCounts, find_role
 from actors.roles.client.role import Client
 from actors.runtime.home import Home
@@ -20,9 +19,10 @@ from pouw_ray.errors import InputError
 from pouw_ray.errors.shadowing import check_packages
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import DEFAULT_WALLET, name_agent, name_wallet
-from pouw_ray.formatting.money import format_address
+from pouw_ray.formatting.health import describe_nodes
 from pouw_ray.formatting.sites import describe_site
 from pouw_ray.hosting import DEFAULT_HOME, daemon, inviting, joining, leaving, members, starting
+from pouw_ray.hosting.finding import NotRunning, find_network
 from pouw_ray.hosting.invites import parse_invite
 from pouw_ray.hosting.launching import bring_up, make_scratch_home
 from pouw_ray.hosting.settings import Counts
@@ -38,11 +38,6 @@ from pouw_ray.wallet import Wallet
 
 if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
-    from actors.cluster.role_actor import ActorHealth
-
-
-class NotRunning(InputError):  # noqa: N818
-    """There is no network to connect to. Some commands catch this, and carry on without one."""
 
 
 class Network:
@@ -183,37 +178,7 @@ class Network:
     @translated()
     def connect(cls, address: str | None = None, *, home: str | PathLike[str] | None = None) -> Self:
         """Connect to the network on the Ray cluster at `address`, or the detached one of `home`."""
-        link = daemon.read_link(Home(Path(home))) if home is not None and address is None else None
-        if home is not None and address is None and link is None:
-            raise NotRunning(f"no network is running on {home}; start one with `pouw network up`")
-
-        from actors.cluster.connection import RayConnection
-        from actors.cluster.deployment import Deployment
-
-        with ExitStack() as cleanup:
-            try:
-                connection = (
-                    RayConnection(link.address, token=link.token)
-                    if link
-                    else RayConnection(address or "auto")
-                )
-            except ClusterRefusedError:
-                if link is None:
-                    raise
-                raise NotRunning(f"the Ray that {home} last ran on, at {link.address}, is gone") from None
-            cleanup.callback(connection.close)
-            deployment = Deployment.find()
-            is_anothers = (
-                link
-                and deployment
-                and home
-                and deployment.home.path.resolve() != Home(Path(home)).path.resolve()
-            )
-            if deployment is None or is_anothers:
-                raise NotRunning(
-                    f"no network is running at {connection.address}; start one with `pouw network up`"
-                )
-            return cls(deployment, connection.address, cleanup.pop_all())
+        return cls(*find_network(address, home))
 
     def submit(
         self,
@@ -318,9 +283,7 @@ class Network:
     @translated()
     def status(self) -> dict[str, Any]:
         """Where the chain stands, and the health of each node, as a dict that is ready for JSON."""
-        nodes = self._deployment.read_nodes()
-        health = self._deployment.check_health(nodes)
-        described = [_describe_node(name, nodes[name], its) for name, its in health.items()]
+        described = describe_nodes(self._deployment)
         place = {"address": self.address, "home": str(self.home)}
         return {**place, **self.chain.head(), "nodes": described, "site": describe_site(self._deployment)}
 
@@ -344,7 +307,7 @@ class Network:
     def leave(self, *, on_progress: OnProgress | None = None) -> list[str]:
         """Finish this site's tasks, return its tickets, wait until the chain can do without it, and stop.
 
-        Returns the IDs of any tasks whose results could not be handed over, because the other side is away.
+        Returns the IDs of any tasks whose results could not be delivered, because the other side is away.
         """
         unfetched = leaving.withdraw(self._deployment, on_progress or ProgressLines())
         self.stop()
@@ -378,24 +341,6 @@ class Network:
 
 def _name_counts(*counts: int | None) -> Counts:
     return dict(zip(("replica", *members.WORKER_ROLES), counts, strict=True))
-
-
-def _describe_node(name: str, node: bytes, health: "ActorHealth | None") -> dict[str, Any]:
-    role, is_up = find_role(name), bool(health and health.is_running)
-    described: dict[str, Any] = {"name": name, "role": role, "address": format_address(node), "is_up": is_up}
-    if health is None:
-        return described
-    described |= {"machine": health.machine, "pid": health.pid, "faults": health.faults}
-    described |= {
-        "error": health.error or None,
-        "gpus": list(health.gpus),
-        "gpu_error": health.gpu_error or None,
-    }
-    if role == "replica":
-        described |= {"group_size": health.group_size, "group_rounds": health.group_rounds}
-    if role == "miner":
-        described["backend"] = health.backend or None
-    return described
 
 
 def stop_network(home: Path, address: str | None) -> bool:

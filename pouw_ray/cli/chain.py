@@ -129,7 +129,8 @@ def _prune(home: Path, address: str | None, keep_days: float) -> dict[str, Any]:
     if address is None and read_link(Home(home)) is None:
         return prune_stopped(home, keep_days)
 
-    from pouw_ray.network import Network, NotRunning
+    from pouw_ray.hosting.finding import NotRunning
+    from pouw_ray.network import Network
 
     try:
         network = Network.connect(address, home=home)

@@ -112,8 +112,9 @@ def open_network(
     """The running network if there is one. Otherwise it is started for as long as the command takes."""
     from actors.runtime.home import Home
     from pouw_ray.errors.translation import translated
+    from pouw_ray.hosting.finding import NotRunning
     from pouw_ray.ledger import open_home
-    from pouw_ray.network import Network, NotRunning
+    from pouw_ray.network import Network
 
     if home is not None or address is not None:
         try:
@@ -166,7 +167,8 @@ def open_chain(home: Path, address: str | None) -> Iterator["Chain"]:
         yield Chain.open(home)
         return
 
-    from pouw_ray.network import Network, NotRunning
+    from pouw_ray.hosting.finding import NotRunning
+    from pouw_ray.network import Network
 
     try:
         network = Network.connect(address, home=home)

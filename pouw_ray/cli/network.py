@@ -220,7 +220,8 @@ def status(
     home: opt.Home = opt.DEFAULT_HOME, address: opt.Address = None, as_json: opt.AsJson = False
 ) -> None:
     """Show the chain's height and each node. Exits with 1 if no network is running."""
-    from pouw_ray.network import Network, NotRunning
+    from pouw_ray.hosting.finding import NotRunning
+    from pouw_ray.network import Network
 
     try:
         with Network.connect(address, home=home) as network:

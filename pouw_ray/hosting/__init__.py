@@ -7,6 +7,7 @@ background process, as after `pouw network up`.
   makes a home a site. Start there.
 - `launching.py` brings up Ray and the actors, and undoes that if a step fails. `funding.py` pays new workers.
 - `daemon.py` runs the background process, and keeps the note by which later commands find it.
+  `finding.py` connects to a network that is running.
 
 A *site* is one owner's part of a network that has several. `inviting.py` makes the lines that `invites.py`
 lays out, `joining.py` follows one, and `leaving.py` withdraws a site. They share `members.py` and

@@ -23,7 +23,8 @@ from pouw_ray.hosting.settings import has_joined
 from pouw_ray.hosting.waiting import OnProgress
 
 if TYPE_CHECKING:
-    from actors.cluster.deployment import Deployment, Overrides
+    from actors.cluster.deployment import Deployment
+    from actors.cluster.launch import Overrides
 
 logger = logging.getLogger(__name__)
 
@@ -54,8 +55,9 @@ def bring_up(
     `prepare` is the last step. If it fails, the network stops like after any other.
     """
     from actors.cluster.connection import RayConnection, check_room
-    from actors.cluster.deployment import Deployment, launch
+    from actors.cluster.deployment import Deployment
     from actors.cluster.errands import erase_elsewhere
+    from actors.cluster.launch import launch
 
     home, names = plan.home, plan.names
     lock = cleanup.enter_context(lock_folder(home.path))
@@ -113,7 +115,7 @@ def _write_site(plan: Launch, site: SiteSettings, on_failure: ExitStack) -> None
 def wait_for_machines(address: str, count: int, on_progress: OnProgress) -> None:
     """`ray up` returns before the workers have joined, and a node stays where it first starts."""
     from actors.cluster.connection import RayConnection
-    from actors.cluster.deployment import list_machines
+    from actors.cluster.spawning import list_machines
 
     with closing(RayConnection(address)):
         while (present := len(list_machines())) < count:

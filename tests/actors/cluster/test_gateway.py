@@ -10,8 +10,8 @@ import ray
 
 from actors.cluster import directory
 from actors.cluster.connection import RayConnection
-from actors.cluster.deployment import launch
 from actors.cluster.errors import ClusterError, UnsuitableClusterError
+from actors.cluster.launch import launch
 from actors.cluster.transport import RayTransport
 from actors.core.context import CachePacket, Send, SendCached
 from actors.core.links import Contact, unwrap_outbound, wrap_outbound

@@ -158,9 +158,7 @@ def test_a_taken_port_is_named(founder):
 
 @pytest.mark.slow
 def test_only_a_gateway_imports_websockets():
-    code = (
-        "import sys, actors.cluster.deployment, actors.runtime.bootstrap; print('websockets' in sys.modules)"
-    )
+    code = "import sys, actors.cluster.launch, actors.runtime.bootstrap; print('websockets' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
