@@ -2,12 +2,13 @@
 
 The names in `__all__` are the whole API. They load on first use, so that `pouw --help` starts at once.
 Start with `network.py`: a `Network` takes a `Dataset` and a `Task`, and gives a `Job` (`job.py`) that ends in
-a `Result`. `wallet.py` spends coins, and `ledger.py` reads the chain. The subpackages serve these:
+a `Result`. `wallet.py` spends coins, `ledger.py` reads the chain, and `pruning.py` drops its old blocks.
+The subpackages serve these:
 
 - `data` reads users' files, `task` reads task files and fills in defaults, and `result` saves and audits
   what a task delivers. `models` stores a delivered model, and converts to and from PyTorch. `pretrained`
   loads a published model or a user's module for fine-tuning, and exports the outcome.
-- `hosting` starts a network and keeps it running. `research` has `simulate` and `CheatingMiner`.
+- `hosting` starts, joins and leaves a network. `research` has `simulate` and `CheatingMiner`.
 - `cli` is the `pouw` command, and `tools` does the work of `doctor`, `inspect`, `predict` and `roi`.
 - `formatting` turns records into plain dicts, coins and addresses. `pages` draws the HTML that a result's
   report and the `explorer` share.

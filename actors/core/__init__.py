@@ -8,6 +8,8 @@ arrived, and returns what to store and what to send. So the same code runs on Ra
 - `wire.py` lists every message that roles exchange, and turns them into signed packets.
 - `patches.py` cuts a task's record down to what has changed, for a replica's followers.
 - `weights.py` is the interface to where a node keeps the base weights of graphs.
+- `links.py` is what a gateway asks of its sockets, and `enrolment.py` makes a node known to its gateway.
+- `token_bucket.py` limits a rate.
 
 The roles themselves are in `actors.roles`.
 """

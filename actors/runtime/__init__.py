@@ -5,6 +5,7 @@ Nothing here knows of Ray. `actors.cluster` puts these parts into an actor, and 
 Start at `runner.py`, the thread that feeds a role its packets and carries out what it returns. It uses:
 
 - `store.py`, the role's LMDB store, with `journal.py` for a miner's frequent writes.
+  `truncation.py` finds that its file was cut short, and `compaction.py` shrinks it after pruning.
 - `inbox.py`, where packets wait, and `transport.py`, the interface through which it sends.
 - `sockets`, the transport with which a gateway reaches other sites.
 - `ipc.py`, the Unix sockets on which it waits, and which carry small packets within one machine.

@@ -4,6 +4,7 @@
 host, and reads its answers. `run.py` holds one run's sites, checks and figures. The runs themselves are in
 `links.py` (the internet alone, with no Ray), `session.py` and `faults.py`. `needs.py` works out how many
 bytes each site has to receive, from the deliveries that `deliveries.py` finds in a finished task.
+`workloads.py` has the tasks. On the hosts, `probe.py` measures links and `chain_reader.py` reads a chain.
 
 It needs root, iproute2 and nftables, and a network namespace with no route out:
 

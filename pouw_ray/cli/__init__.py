@@ -9,6 +9,7 @@ from its flags to its output, start with `train.py`.
 - `inputs.py` turns arguments into a folder, a network, a wallet or a chain.
 - `output.py` prints tables or JSON on stdout, and `progress.py` shows a running task on stderr.
   `activity.py` shows any other long step there, and `plan.py` prints a dry run.
+  `sites.py` prints a site's part of the status.
 
 Each command imports what it needs when it runs, so that `--help` is quick.
 """

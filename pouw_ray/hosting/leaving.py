@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 # In probes, a minute on `wan`: how long a client who is there needs to ask for its result.
-_HANDOVER_PROBES = 12
+_DELIVERY_PROBES = 12
 
 
 class Departure:
@@ -56,7 +56,7 @@ class Departure:
         return None
 
     def find_wait(self, duties: Mapping[str, Duties | None]) -> str | None:
-        """The first thing that the site must still do, short of handing over results."""
+        """The first thing that the site must still do, short of delivering results."""
         if silent := [name for name, its in duties.items() if its is None]:
             return f"waiting for {', '.join(silent)} to answer"
         known = list(filter(None, duties.values()))
@@ -91,11 +91,11 @@ def _count(number: int, noun: str) -> str:
 
 
 def withdraw(deployment: "Deployment", on_progress: OnProgress) -> list[str]:
-    """Returns once the site may stop, with the IDs of the tasks whose results were not handed over."""
+    """Returns once the site may stop, with the IDs of the tasks whose results were not delivered."""
     read_gateway(deployment)
     _read_departure(deployment)
     set_leaving(deployment, True)
-    grace_seconds, busy_at = _HANDOVER_PROBES * deployment.genesis.params.probe_ms / 1_000, time.monotonic()
+    grace_seconds, busy_at = _DELIVERY_PROBES * deployment.genesis.params.probe_ms / 1_000, time.monotonic()
     while True:
         duties, status = _read_duties(deployment), read_gateway(deployment)
         wait = _read_departure(deployment).find_wait(duties)
@@ -104,13 +104,13 @@ def withdraw(deployment: "Deployment", on_progress: OnProgress) -> list[str]:
             busy_at = time.monotonic()
         if not wait and (not results or time.monotonic() > busy_at + grace_seconds):
             break
-        activity = wait or f"handing over {_count(len(results), 'result')}"
+        activity = wait or f"delivering {_count(len(results), 'result')}"
         is_cut_off = status.failures and not status.links
         on_progress(f"{activity}, but {explain_failures(status.failures)}" if is_cut_off else activity, 0, 0)
         time.sleep(POLL_SECONDS)
     if results:
         logger.warning(
-            "%s could not be handed over, since the other side is away; the home keeps what it has, "
+            "%s could not be delivered, since the other side is away; the home keeps what it has, "
             "and tries again after `pouw network up`",
             _count(len(results), "result"),
         )

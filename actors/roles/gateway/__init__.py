@@ -11,6 +11,7 @@ handed to that node unchanged. Start at `role.py`, and then read upwards from th
 - `router.py` seals parcels, and finds each a way: direct, or through a relay.
 - `admission.py` decides which packets may come in. `uploads.py` and `downloads.py` move the large ones by
   hash, and `body_store.py` keeps what has arrived.
+- `budgets.py` limits each sender's rate, and `bans.py` has the sites that are turned away.
 - `reporting.py` fills in the operator's `status.py`, and `stored_status.py` keeps it in the home.
 
 The chain's own gossip is the replicas' job, in `actors/roles/replica/relay.py`.

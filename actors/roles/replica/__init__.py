@@ -11,6 +11,7 @@ and is trusted. A *neighbour* is one of another site, and is not.
   `snapshots.py`, and `history_sync.py` what else a peer has kept.
 - `followers.py` sends each role its view of the ledger, and miners a template for the next block.
 - `upgrading.py` gathers the votes that move the chain to this release's rules.
+- `double_votes.py` finds validators who vote for two forks.
 
 Three files only read a store, and serve the commands and the explorer: `queries.py`, `activity.py`, and
 `verify.py`, which validates a whole chain again. What is valid is decided by `chain.ledger`.

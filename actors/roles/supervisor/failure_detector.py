@@ -30,7 +30,7 @@ class Probe:
 class FailureDetector:
     """Watches a task's workers for silence, probes them as in SWIM, and moves that they be voted offline.
 
-    It also moves the other changes of membership: a return or a recruit, an expulsion, and the hand-over to a
+    It also moves the other changes of membership: a return or a recruit, an expulsion, and the switch to a
     new committee.
     """
 

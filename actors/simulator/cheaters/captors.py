@@ -152,7 +152,7 @@ class JunkRecorder(Captor, IdleSupervisor):
 
 
 class Usurper(Captor):
-    """Has its own two supervisors expelled. After the hand-over, it removes the miners with the old key."""
+    """Has its own two supervisors expelled. Once replaced, it removes the miners with the old key."""
 
     def forge(self, task: TaskRecord) -> Iterator[SlotOutline]:
         recorder = self.sessions[task.terms.session].recorder

@@ -11,8 +11,9 @@ Start at `lifecycle.py`, which moves each task on as draws fill and deadlines pa
   (`closing.py`).
 
 `auditors.py` seats a task's auditors, and `convictions.py` has the evidence on which a seat loses its stake.
+`custodians.py` draws those with whom a client may leave its test rows.
 
-`standing.py` has the standing task, which no client posts.
+`standing.py` has the standing task, which no client posts, and `succession.py` draws its next term.
 
 The training itself happens off the chain, by the rules in `chain.task`.
 """

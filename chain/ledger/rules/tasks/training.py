@@ -77,7 +77,7 @@ def _time_work(ledger: Ledger, task: TaskRecord, task_state: TaskState) -> TaskR
 
 
 def check_succession(last: Seal, seal: Seal) -> None:
-    """A committee's authority ends at its hand-over, and no committee can take back recorded work."""
+    """A committee's authority ends when another replaces it, and none can take back recorded work."""
     require(seal.header.committee >= last.task_state.committee, Reason.RETIRED_COMMITTEE)
     before, after = last.task_state.members, seal.task_state.members
     is_kept = len(before) <= len(after) and all(
