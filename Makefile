@@ -92,7 +92,7 @@ wheel: $(INSTALLED)
 	rm -rf build
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 
-BENCHMARKS = throughput steps transfers sync footprint growth accuracy defaults reading crashes faults simulation profits mixed_faults
+BENCHMARKS = throughput steps transfers sync footprint growth accuracy defaults reading crashes faults simulation profits mixed_faults many_sites
 
 bench: $(INSTALLED)
 	for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name || exit 1; done
