@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from actors.cluster.errors import ClusterError
-from actors.roles.catalogue import find_role
+from actors.roles.catalogue import GATEWAY, find_role
 from actors.roles.client.jobs import JobStatus
 from actors.roles.client.role import Client
 from actors.roles.miner.role import Miner
@@ -23,7 +23,7 @@ from chain.work import explain_divergence
 from pouw_ray.errors import PouwError, TaskFailed
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import NodeNamer, describe_course, name_wallet
-from pouw_ray.formatting.gateway import GATEWAY, ask_gateway
+from pouw_ray.formatting.gateway import ask_gateway
 from pouw_ray.formatting.money import to_atoms, to_coins
 from pouw_ray.formatting.sites import describe_transfers
 from pouw_ray.result.report.page import ReportExtras

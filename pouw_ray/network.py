@@ -14,6 +14,7 @@ from actors.roles.catalogue import NodeCounts, find_role
 from actors.roles.client.role import Client
 from actors.runtime.home import Home
 from chain.ledger.rules.tasks.registration import MIN_SUPERVISORS
+from chain.task.spec.selection import TICKET_ROLES
 from pouw_ray.data import Dataset
 from pouw_ray.errors import InputError
 from pouw_ray.errors.shadowing import check_packages
@@ -340,7 +341,7 @@ class Network:
 
 
 def _name_counts(*counts: int | None) -> Counts:
-    return dict(zip(("replica", *members.WORKER_ROLES), counts, strict=True))
+    return dict(zip(("replica", *TICKET_ROLES), counts, strict=True))
 
 
 def stop_network(home: Path, address: str | None) -> bool:

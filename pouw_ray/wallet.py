@@ -5,7 +5,7 @@ import time
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 from actors.roles.catalogue import find_role
 from actors.roles.client.role import Client
@@ -15,7 +15,7 @@ from actors.roles.replica.queries import query_head, query_payment
 from actors.runtime.home import Home
 from chain.errors import Invalid, Reason
 from chain.ledger.types.transactions import Output, Transaction
-from chain.task.spec.selection import TicketRole
+from chain.task.spec.selection import TICKET_ROLES
 from pouw_ray.errors import InputError, PouwError
 from pouw_ray.errors.translation import translated
 from pouw_ray.formatting.descriptions import DEFAULT_WALLET, NodeNamer, name_agent
@@ -71,7 +71,7 @@ class Wallet:
         """
         deployment, deadline = self._deployment, time.monotonic() + timeout
         final_height = deployment.query(query_head).checkpoint_height
-        workers = [name for name in deployment.read_nodes() if find_role(name) in get_args(TicketRole)]
+        workers = [name for name in deployment.read_nodes() if find_role(name) in TICKET_ROLES]
         sent, atoms = deployment.ask_each(workers, Participant.pay_out, parse_address(self.address)), 0
         for payment in filter(None, sent.values()):
             while (fate := deployment.query(query_payment, payment, final_height)) == "absent":

@@ -11,12 +11,12 @@ from actors.cluster import directory
 from actors.cluster.deployment import Deployment
 from actors.cluster.errands import locate_nodes
 from actors.cluster.errors import ClusterError, UnsuitableClusterError
-from actors.cluster.placement import GATEWAY, check_standing_members, place_roles
+from actors.cluster.placement import check_standing_members, place_roles
 from actors.cluster.role_actor import ActorHealth
 from actors.cluster.spawning import START_SECONDS, kill_actors, list_machines, spawn
 from actors.core.context import RoleSetup
 from actors.core.role import Role
-from actors.roles.catalogue import ROLES, find_role
+from actors.roles.catalogue import GATEWAY, ROLES, find_role
 from actors.roles.founding import STANDING_SUPERVISORS, make_genesis, name_ceremony
 from actors.runtime.home import Charter, Home, HomeError, NodeEntry, SiteSettings
 from actors.runtime.runner import read_clock_ms

@@ -4,11 +4,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from actors.cluster.errors import UnsuitableClusterError
-from actors.roles.catalogue import find_role
+from actors.roles.catalogue import GATEWAY, find_role
 from actors.roles.founding import STANDING_MINERS, STANDING_SUPERVISORS
 from chain.crypto.threshold import compute_threshold
 
-GATEWAY = "gateway-0"
 _MIB = 1 << 20
 # Roles mostly wait, so they reserve little. These figures only keep a cluster from being overfilled.
 # A wallet's agent and the gateway run on the launching machine, and a cluster's head often offers no CPUs.

@@ -20,6 +20,8 @@ ROLES: dict[str, type[Role]] = {
     "client": Client,
     "gateway": Gateway,
 }
+# The name of a site's one gateway.
+GATEWAY = "gateway-0"
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import msgspec
 
+from actors.roles.catalogue import GATEWAY
 from actors.roles.gateway.role import Gateway
 from actors.roles.gateway.status import GatewayStatus
 from actors.roles.gateway.stored_status import load_status
 from actors.runtime.home import Home
 from actors.runtime.store import LmdbStore, StoreError
 
-GATEWAY = "gateway-0"
 # LMDB lets a process open a store only once at a time.
 _READING = threading.Lock()
 

@@ -11,23 +11,23 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 from msgspec.structs import replace
 
 from actors.cluster.errors import ClusterError
-from actors.roles.catalogue import find_role
+from actors.roles.catalogue import GATEWAY, find_role
 from actors.roles.gateway.connection import Traffic
 from actors.roles.gateway.status import DownloadStatus, GatewayStatus, LinkStatus, SiteStatus
 from actors.roles.gateway.stored_status import SAVE_INTERVAL_MS
 from actors.roles.replica import queries
 from chain.storage import ReadableStore
+from chain.task.spec.selection import TICKET_ROLES
 from pouw_ray.data.cells import printable
 from pouw_ray.formatting.descriptions import name_role
 from pouw_ray.formatting.diagnoses import explain
-from pouw_ray.formatting.gateway import GATEWAY, NodeSource, Running, ask_gateway, read_saved_status
+from pouw_ray.formatting.gateway import NodeSource, Running, ask_gateway, read_saved_status
 from pouw_ray.formatting.money import to_coins
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 RECENT_BLOCKS = 200
-_WORKERS = ("miner", "supervisor", "verifier", "evaluator")
 # A block that is on its way does not put a site out of sync.
 _SYNC_SLACK_BLOCKS = 1
 _MAX_TEXT_CHARS = 160
@@ -156,7 +156,7 @@ def _describe_download(download: DownloadStatus) -> dict[str, Any]:
 
 def _describe_earnings(source: SiteSource) -> dict[str, Any] | None:
     """None if no replica answers. What workers hold includes the coins that they were given to stake."""
-    workers = tuple(node for name, node in source.read_nodes().items() if find_role(name) in _WORKERS)
+    workers = tuple(node for name, node in source.read_nodes().items() if find_role(name) in TICKET_ROLES)
     try:
         balances = source.query(queries.query_balances, workers)
         earned = source.query(queries.query_earnings, workers, RECENT_BLOCKS if workers else 0)

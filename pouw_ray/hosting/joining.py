@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from actors.cluster.placement import GATEWAY
+from actors.roles.catalogue import GATEWAY
 from actors.roles.client.role import Client
 from actors.roles.gateway.status import GatewayStatus
 from actors.roles.participant.role import Participant

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from actors.cluster.placement import GATEWAY
-from actors.roles.catalogue import find_role
+from actors.roles.catalogue import GATEWAY, find_role
 from actors.roles.gateway.role import Gateway
 from actors.roles.gateway.status import GatewayStatus
 from actors.roles.participant.role import Participant
 from actors.roles.replica import queries
 from chain.ledger.rules.tasks.registration import MIN_MINERS
+from chain.task.spec.selection import TICKET_ROLES
 from pouw_ray.errors import InputError
 from pouw_ray.hosting.settings import Counts
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from actors.cluster.deployment import Deployment
     from pouw_ray.ledger import LedgerReader
 
-WORKER_ROLES = ("miner", "supervisor", "verifier", "evaluator")
 # Each further miner is another stranger who sees the data, and another slow link.
 _USUAL_MINERS = 3
 
@@ -35,7 +34,7 @@ def read_gateway(deployment: "Deployment") -> GatewayStatus:
 
 
 def list_workers(reader: "LedgerReader") -> dict[str, bytes]:
-    return {name: node for name, node in reader.read_nodes().items() if find_role(name) in WORKER_ROLES}
+    return {name: node for name, node in reader.read_nodes().items() if find_role(name) in TICKET_ROLES}
 
 
 def set_leaving(deployment: "Deployment", is_leaving: bool) -> None:

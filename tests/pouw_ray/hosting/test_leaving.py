@@ -17,8 +17,8 @@ from actors.simulator.world import World
 from chain.ledger.state.tables import TICKET_LIMITS
 from chain.params import COIN
 from chain.task.spec.pricing import TicketLimits
+from chain.task.spec.selection import TICKET_ROLES
 from pouw_ray.hosting.leaving import Departure
-from pouw_ray.hosting.members import WORKER_ROLES
 
 PARAMS = replace(FAST_PARAMS, checkpoint_blocks=8, checkpoint_depth_blocks=2)
 
@@ -42,7 +42,7 @@ def list_limits(world, name):
 def leave(simulation, site):
     """Returns what it waited for, once it has stopped."""
     world, waits = simulation.sites, []
-    names = [name for name in world.list_names(site) if find_role(name) in WORKER_ROLES]
+    names = [name for name in world.list_names(site) if find_role(name) in TICKET_ROLES]
     replica = next(name for name in world.list_names(site) if find_role(name) == "replica")
     order(world, names, "leaving", True)
 
@@ -67,7 +67,7 @@ def test_tickets_follow_the_operators_orders_and_limits_across_restarts():
 
     assert holds("miner-2", [None] * TICKETS_HELD)
     assert holds("miner-0", [limits["miner-0"]] * TICKETS_HELD)
-    everyone = [name for name in world.hosts if find_role(name) in WORKER_ROLES]
+    everyone = [name for name in world.hosts if find_role(name) in TICKET_ROLES]
     assert "standing task" in read_departure(world, everyone).find_vacancy(True)
     assert "2 verifiers" in read_departure(world, ["verifier-0", "verifier-1"]).find_vacancy(True)
     assert read_departure(world, ["miner-0", "verifier-0"]).find_vacancy(True) is None
@@ -103,7 +103,7 @@ def test_the_founder_leaves_in_the_middle_of_a_task_with_all_its_stake_and_the_c
         "client-0",
         "miner-2",
         "miner-3",
-        *(f"{role}-{it}" for role in WORKER_ROLES[1:] for it in (3, 4, 5)),
+        *(f"{role}-{it}" for role in TICKET_ROLES[1:] for it in (3, 4, 5)),
     )
     setting = ScenarioSetting(
         define_task(2, 2),
@@ -123,7 +123,7 @@ def test_the_founder_leaves_in_the_middle_of_a_task_with_all_its_stake_and_the_c
     assert world.run_until(lambda: all(simulation.list_results()), 120_000)
     assert simulation.list_results()[1].outcome == "evaluated"
     disk = world.hosts["replica-3"].disk
-    gone = tuple(world.find_node(it) for it in world.list_names("founder") if find_role(it) in WORKER_ROLES)
+    gone = tuple(world.find_node(it) for it in world.list_names("founder") if find_role(it) in TICKET_ROLES)
     for balance in queries.query_balances(disk, gone):
         assert balance.staked_atoms == 0
         assert balance.spendable_atoms + balance.immature_atoms > NODE_FUNDS_ATOMS - COIN // 100
