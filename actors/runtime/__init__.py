@@ -14,6 +14,6 @@ Start at `runner.py`, the thread that feeds a role its packets and carries out w
 
 `home.py` lays out the folder that holds a network's keys and stores. `calls.py` encodes an operator's calls
 to a role, and `tuning.py` sets up the process's memory for speed. `files.py` writes a file atomically.
-`memory.py` finds how much memory the machine or its container allows. `bootstrap.py` fetches a newcomer's
-genesis block.
+`memory.py` finds how much memory the machine or its container allows, and `cores.py` how many cores.
+`bootstrap.py` fetches a newcomer's genesis block.
 """

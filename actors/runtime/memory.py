@@ -24,14 +24,14 @@ def measure_memory(root: Path = Path("/")) -> Memory:
 
 
 def _read_cgroups(root: Path) -> Iterator[Memory]:
-    for folder in _list_cgroups(root, ""):
+    for folder in list_cgroups(root, ""):
         # Above `memory.high` the kernel does not kill, but without swap it all but stops the processes.
         yield from _read_cgroup(folder, ("memory.max", "memory.high"), ("anon", "shmem"))
-    for folder in _list_cgroups(root, "memory"):
+    for folder in list_cgroups(root, "memory"):
         yield from _read_cgroup(folder, ("memory.limit_in_bytes",), ("total_rss", "total_shmem"))
 
 
-def _list_cgroups(root: Path, controller: str) -> list[Path]:
+def list_cgroups(root: Path, controller: str) -> list[Path]:
     """This process's cgroup and its ancestors. Version 2 names no controller.
 
     A container may see its own cgroup as the top one, and yet be told the host's name for it.

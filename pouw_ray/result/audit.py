@@ -24,6 +24,7 @@ from pouw_ray.models.model_file import MODEL_FILE_NAME
 from pouw_ray.pretrained.tuned import TunedModel
 from pouw_ray.result.audit_failure import AuditFailed, expect
 from pouw_ray.result.audit_origins import check_origins
+from pouw_ray.result.audit_threads import replay_miners
 from pouw_ray.result.delivered import measure_base_model, read_delivered
 from pouw_ray.result.entries import list_kept
 from pouw_ray.result.history_file import HISTORY_FILE_NAME, decode_history
@@ -123,6 +124,7 @@ def audit_result(
             data,
             history_file.slots,
             lambda: on_progress(next(counter), total),
+            replay_miners,
         )
     return {
         "ok": True,

@@ -18,17 +18,23 @@ _SHARE_OF_PEAK = 0.7
 
 def estimate_memory(definition: TaskDefinition, replayers: int, with_network: bool = True) -> int:
     """In bytes. Each of `replayers`, such as a verifier, computes an iteration as a miner does."""
-    config, model = definition.config, definition.config.graph_model
-    state = 4 * config.parameter_count * (_COPIES_OF_TRAINED + config.optimizer.average_count)
+    model = definition.config.graph_model
     # The roles of a machine map the same files of frozen weights.
     shared = 4 * model.costs.frozen_count if model else 0
+    data = definition.data.rows * definition.row_bytes * (definition.miners + _OTHER_DATA_HOLDERS)
+    workers = (definition.miners + replayers) * estimate_worker_memory(definition)
+    return _NETWORK_BYTES * with_network + shared + data + workers
+
+
+def estimate_worker_memory(definition: TaskDefinition) -> int:
+    """In bytes, for one who computes iterations, without the data and the frozen weights."""
+    config, model = definition.config, definition.config.graph_model
+    state = 4 * config.parameter_count * (_COPIES_OF_TRAINED + config.optimizer.average_count)
     if model:
-        step = int(_SHARE_OF_PEAK * (model.costs.peak_bytes - shared))
+        step = int(_SHARE_OF_PEAK * (model.costs.peak_bytes - 4 * model.costs.frozen_count))
     else:
         step = 8 * definition.batch_size * config.activation_count
-    data = definition.data.rows * definition.row_bytes * (definition.miners + _OTHER_DATA_HOLDERS)
-    workers = (definition.miners + replayers) * (_KERNEL_BYTES + state + step)
-    return _NETWORK_BYTES * with_network + shared + data + workers
+    return _KERNEL_BYTES + state + step
 
 
 def check_memory(needed_bytes: int, purpose: str, cure: str) -> None:

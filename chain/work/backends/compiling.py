@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 from blake3 import blake3
 from filelock import BaseFileLock, FileLock
+from numba.core.compiler_lock import global_compiler_lock
 
 from chain.work.backends.spare_cache import find_spare_cache
 
@@ -30,10 +31,12 @@ def kernel(function: F) -> F:
     # another file. With a digest of the sources in the name, no stale kernel is ever loaded.
     function.__qualname__ += f"_{_digest_sources()}"
     dispatcher = numba.njit(**options)(function)
-    if _enable_cache(dispatcher, None) or (
-        (spare := find_spare_cache()) and _enable_cache(dispatcher, spare)
-    ):
-        _take_turns(dispatcher)
+    # Some kernels are built on first use, by any thread, and the cache's folder is a global setting.
+    with global_compiler_lock:
+        if _enable_cache(dispatcher, None) or (
+            (spare := find_spare_cache()) and _enable_cache(dispatcher, spare)
+        ):
+            _take_turns(dispatcher)
     return cast(F, dispatcher)
 
 
@@ -84,10 +87,11 @@ def _take_turns(dispatcher: Any) -> None:
     load_or_compile = dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        # Numba's own start, which needs no turn.
-        dispatcher.targetctx.refresh()
-        lock = _open_lock(dispatcher.stats.cache_path)
-        with ExitStack() as turn:
+        # Threads take their turns by Numba's lock, without which `refresh` is not safe.
+        with global_compiler_lock, ExitStack() as turn:
+            # Numba's own start, which needs no turn among processes.
+            dispatcher.targetctx.refresh()
+            lock = _open_lock(dispatcher.stats.cache_path)
             with suppress(OSError):
                 try:
                     turn.enter_context(lock.acquire())
