@@ -57,6 +57,7 @@ def test_many_tasks(run):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_cheater(run):
     """Also shows that swapped weights are convicted with the default assurance."""
     output = run("cheater.py")

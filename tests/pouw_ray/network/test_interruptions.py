@@ -21,6 +21,7 @@ stop: {epochs: 60}
 """
 
 
+@pytest.mark.slow
 def test_a_task_outlives_ctrl_c_and_the_death_of_the_whole_network(tmp_path):
     home, out = tmp_path / "home", tmp_path / "out"
     (tmp_path / "task.yaml").write_text(TASK)
