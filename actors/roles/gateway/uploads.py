@@ -49,13 +49,9 @@ class Uploads:
     def __init__(self, context: Context, router: Router) -> None:
         self._context, self._router = context, router
         self._held: OrderedDict[frames.Body, _Held] = OrderedDict()
-        self._held_bytes = 0
+        self.held_bytes = 0
         self._pushed: OrderedDict[tuple[bytes, frames.Body], None] = OrderedDict()
         self._queues: dict[bytes, deque[tuple[frames.Body, int]]] = {}
-
-    @property
-    def held_bytes(self) -> int:
-        return self._held_bytes
 
     def send(self, targets: dict[bytes, list[bytes]], packet: bytes, kind: type[Record]) -> None:
         """`targets` are the nodes, by their sites."""
@@ -74,7 +70,7 @@ class Uploads:
         now_ms = self._context.now_ms
         if offer.body not in self._held:
             self._held[offer.body] = _Held(data, now_ms, is_gossip)
-            self._held_bytes += len(data)
+            self.held_bytes += len(data)
         held = self._held[offer.body]
         self._held.move_to_end(offer.body)
         held.offers.setdefault(site, {})[offer] = None
@@ -85,7 +81,7 @@ class Uploads:
                 :-_HELD_GOSSIP
             ]:
                 self.take_receipt(site, body)
-        while self._held_bytes > HELD_BYTES and len(self._held) > 1:
+        while self.held_bytes > HELD_BYTES and len(self._held) > 1:
             self._release(next(iter(self._held)))
 
     def take_request(self, site: bytes, request: frames.WantChunks) -> None:
@@ -106,7 +102,7 @@ class Uploads:
                 self._release(body)
 
     def _release(self, body: frames.Body) -> None:
-        self._held_bytes -= len(self._held.pop(body).data)
+        self.held_bytes -= len(self._held.pop(body).data)
 
     def send_chunks(self) -> None:
         """Sites take turns, and a chunk waits here until its connection has room."""
